@@ -1,0 +1,34 @@
+//! Compiles `proto/` with protox, so that a build needs no `protoc`.
+
+use std::{env, error::Error, fs, path::PathBuf};
+
+use prost::Message;
+use prost_types::{DescriptorProto, field_descriptor_proto::Type};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=proto");
+    let mut files = protox::compile(["envoy/service/ratelimit/v3/rls.proto"], ["proto"])?;
+
+    // Reflection serves the files as written, so that grpcurl takes text.
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("reflection.bin"), files.encode_to_vec())?;
+
+    for file in &mut files.file {
+        file.message_type.iter_mut().for_each(request_text_as_bytes);
+    }
+    tonic_prost_build::configure().bytes(".").include_file("proto.rs").compile_fds(files)?;
+    Ok(())
+}
+
+/// Envoy forwards header bytes that are not UTF-8, which prost refuses in a `string`. An error
+/// would let the request through uncounted, so requests are decoded as `bytes`.
+fn request_text_as_bytes(message: &mut DescriptorProto) {
+    if matches!(message.name(), "RateLimitRequest" | "Entry") {
+        for field in &mut message.field {
+            if field.r#type() == Type::String {
+                field.set_type(Type::Bytes);
+            }
+        }
+    }
+    message.nested_type.iter_mut().for_each(request_text_as_bytes);
+}
