@@ -1,0 +1,110 @@
+//! Joins resources into the one policy that a request is matched against.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::{ActionList, Origin, Rule, Sets, Tree};
+
+/// What one config document compiles to, whatever its format.
+#[derive(Debug, Default)]
+pub struct Resource {
+    pub name: String,
+    pub domain: Arc<str>,
+    /// Whether a scope entry that names the domain reaches it too, as Gloo sends it.
+    pub scoped: bool,
+    pub tree: Tree,
+    pub sets: Sets,
+    /// Applies to every descriptor that matches nothing in the tree.
+    pub catch_all: Option<Arc<Rule>>,
+    pub actions: Vec<ActionList>,
+    pub origin: Origin,
+}
+
+impl Resource {
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        let others = self.sets.rules().iter().chain(&self.catch_all);
+        self.tree.rules().chain(others.map(Arc::as_ref))
+    }
+}
+
+/// The rules of all resources that share a domain.
+#[derive(Debug, Default)]
+pub struct Domain {
+    pub name: Arc<str>,
+    pub scoped: bool,
+    pub tree: Tree,
+    pub sets: Sets,
+    pub catch_all: Option<Arc<Rule>>,
+}
+
+/// Every rule in force. It is built once and swapped whole, never changed while in use.
+#[derive(Debug, Default)]
+pub struct Policy {
+    domains: HashMap<Arc<[u8]>, Domain>,
+    resources: Vec<Arc<Resource>>,
+}
+
+/// A resource repeats a rule that its domain already has.
+#[derive(Debug)]
+pub struct Clash {
+    pub what: String,
+    pub at: Origin,
+    pub earlier: Origin,
+}
+
+impl Policy {
+    /// Adds all of a resource, or none of it.
+    pub fn add(&mut self, resource: &Arc<Resource>) -> Result<(), Clash> {
+        let domain = self
+            .domains
+            .entry(resource.domain.clone().into())
+            .or_insert_with(|| Domain { name: resource.domain.clone(), ..Domain::default() });
+        if let Some(clash) = domain.clash_with(resource) {
+            return Err(clash);
+        }
+        resource.tree.nodes().iter().for_each(|node| domain.tree.push(node.clone()));
+        resource.sets.rules().iter().for_each(|rule| domain.sets.push(rule.clone()));
+        domain.catch_all = domain.catch_all.take().or_else(|| resource.catch_all.clone());
+        domain.scoped |= resource.scoped;
+        self.resources.push(resource.clone());
+        Ok(())
+    }
+
+    pub fn domain(&self, name: &[u8]) -> Option<&Domain> {
+        self.domains.get(name)
+    }
+
+    /// The names of all domains, sorted.
+    pub fn domain_names(&self) -> Vec<&str> {
+        let mut names: Vec<&str> = self.domains.values().map(|domain| &*domain.name).collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// The resources in force, in the order they were added.
+    pub fn resources(&self) -> &[Arc<Resource>] {
+        &self.resources
+    }
+}
+
+impl Domain {
+    fn clash_with(&self, resource: &Resource) -> Option<Clash> {
+        let in_tree = resource.tree.nodes().iter().find_map(|node| {
+            Some(Clash {
+                earlier: self.tree.twin(&node.step)?.origin.clone(),
+                what: format!("descriptor `{}`", node.step),
+                at: node.origin.clone(),
+            })
+        });
+        in_tree.or_else(|| {
+            resource.sets.rules().iter().find_map(|rule| {
+                Some(Clash {
+                    earlier: self.sets.twin(rule)?.origin.clone(),
+                    what: format!("set rule `{rule}`"),
+                    at: rule.origin.clone(),
+                })
+            })
+        })
+    }
+}

@@ -1,0 +1,56 @@
+//! How much is allowed, and how it is counted.
+
+use std::fmt;
+
+use super::{Override, Period};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Algorithm {
+    FixedWindow,
+    SlidingWindow,
+    TokenBucket,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 3] = [Self::FixedWindow, Self::SlidingWindow, Self::TokenBucket];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::FixedWindow => "FIXED_WINDOW",
+            Self::SlidingWindow => "SLIDING_WINDOW",
+            Self::TokenBucket => "TOKEN_BUCKET",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    pub amount: u32,
+    pub period: Period,
+    pub algorithm: Algorithm,
+    /// The most that passes at once: the amount, or a token bucket's burst.
+    pub capacity: u32,
+}
+
+impl Limit {
+    pub fn new(amount: u32, period: impl Into<Period>, algorithm: Algorithm) -> Self {
+        Self { amount, period: period.into(), algorithm, capacity: amount }
+    }
+
+    /// The limit that a caller's override makes of a rule's. Only the algorithm carries over.
+    pub fn overridden(configured: Option<Self>, by: Override) -> Self {
+        let algorithm = configured.map_or(Algorithm::FixedWindow, |limit| limit.algorithm);
+        Self::new(by.amount, by.period, algorithm)
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} per {}", self.amount, self.period)?;
+        match self.algorithm {
+            Algorithm::FixedWindow => Ok(()),
+            Algorithm::SlidingWindow => write!(f, ", sliding"),
+            Algorithm::TokenBucket => write!(f, ", burst {}", self.capacity),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! One limit, and the descriptors that it is for.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Entry, Limit, Pattern};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum RuleKind {
+    /// Its steps match a descriptor's entries in order.
+    #[default]
+    Tree,
+    /// Its steps match in any order.
+    Set,
+    /// Stands in for a rule where a descriptor brings its own limit and matches none.
+    Override,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Rule {
+    pub kind: RuleKind,
+    /// A tree rule's path from the root, or a set rule's simple descriptors in sorted order.
+    pub steps: Vec<Step>,
+    /// `None` is unlimited.
+    pub limit: Option<Limit>,
+    pub name: Option<Arc<str>>,
+    pub weight: u32,
+    pub always_apply: bool,
+    /// Names of rules that do not apply when this one matches.
+    pub replaces: Vec<Arc<str>>,
+    /// Counts and reports, but never denies.
+    pub shadow: bool,
+    /// Denies only when every such rule of the request is exceeded.
+    pub quota_mode: bool,
+    /// Returned to Envoy as dynamic metadata while the rule is not exceeded.
+    pub metadata: Option<Arc<serde_json::Map<String, serde_json::Value>>>,
+    pub on_store_error: Option<Fallback>,
+    pub store_timeout: Option<Duration>,
+    pub origin: Origin,
+}
+
+/// What to answer when the store cannot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    Error,
+    Allow,
+    Deny,
+    /// Count in this replica's memory.
+    Local,
+}
+
+/// Where something was written.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    pub file: Arc<str>,
+    /// 0 where the source has no lines.
+    pub line: u32,
+}
+
+/// What a rule asks of one entry.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Step {
+    pub key: Arc<str>,
+    pub test: ValueTest,
+    /// Whether metrics show the request's value.
+    pub value_in_metrics: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum ValueTest {
+    /// Any value, each counted apart.
+    Any,
+    Exact(Arc<str>),
+    /// Matching values, each counted apart unless `shared`.
+    Pattern {
+        pattern: Arc<Pattern>,
+        shared: bool,
+    },
+}
+
+impl Rule {
+    /// Pairs each step with the entry that satisfied it, among `entries` that the rule matches.
+    pub fn bind<'a>(&'a self, entries: &'a [Entry]) -> impl Iterator<Item = (&'a Step, &'a Entry)> {
+        self.steps.iter().enumerate().filter_map(move |(index, step)| match self.kind {
+            RuleKind::Set => Some((step, entries.iter().find(|entry| step.matches(entry))?)),
+            _ => Some((step, entries.get(index)?)),
+        })
+    }
+}
+
+impl Step {
+    pub fn new(key: &str, test: ValueTest) -> Self {
+        Self { key: key.into(), test, value_in_metrics: false }
+    }
+
+    pub fn matches(&self, entry: &Entry) -> bool {
+        entry.key == self.key.as_bytes() && self.test.matches(&entry.value)
+    }
+}
+
+impl ValueTest {
+    pub fn pattern(pattern: Pattern) -> Self {
+        Self::Pattern { pattern: Arc::new(pattern), shared: false }
+    }
+
+    pub fn matches(&self, value: &[u8]) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Exact(exact) => exact.as_bytes() == value,
+            Self::Pattern { pattern, .. } => pattern.matches(value),
+        }
+    }
+
+    /// The value or pattern as it was written.
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Any => None,
+            Self::Exact(value) => Some(value),
+            Self::Pattern { pattern, .. } => Some(pattern.source()),
+        }
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.test {
+            ValueTest::Any => write!(f, "{}", self.key),
+            ValueTest::Exact(value) => write!(f, "{}={value}", self.key),
+            ValueTest::Pattern { pattern, .. } => write!(f, "{}~{}", self.key, pattern.source()),
+        }
+    }
+}
+
+/// `plan=free > user` for a tree rule and `{plan=free, user}` for a set rule.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let steps: Vec<String> = self.steps.iter().map(Step::to_string).collect();
+        match self.kind {
+            RuleKind::Tree if steps.is_empty() => write!(f, "(every request)"),
+            RuleKind::Tree => write!(f, "{}", steps.join(" > ")),
+            RuleKind::Set => write!(f, "{{{}}}", steps.join(", ")),
+            RuleKind::Override => write!(f, "(the caller's own limit)"),
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            0 => write!(f, "{}", self.file),
+            line => write!(f, "{}:{line}", self.file),
+        }
+    }
+}
