@@ -1,0 +1,99 @@
+//! Tells a document's format from its content.
+
+use super::node::{Node, Value};
+use super::problem::{Problem, closest, quoted};
+use super::{solo, throttling};
+
+const RESOURCE_KINDS: [&str; 2] = ["RateLimitConfig", "RateLimitServerConfig"];
+
+pub enum Format<'a> {
+    /// By its kind.
+    Resource(&'static str),
+    /// With its rate limit section.
+    Settings(&'a Node),
+    Envoy,
+    Throttling,
+    List(&'a [Node]),
+    /// Empty, or a Kubernetes kind that is somebody else's.
+    Skipped,
+    Unknown(Problem<'a>),
+}
+
+impl<'a> Format<'a> {
+    pub fn of(root: &'a Node) -> Self {
+        match &root.value {
+            Value::Null => return Self::Skipped,
+            Value::List(items)
+                if !items.is_empty()
+                    && items.iter().all(|item| !matches!(Self::of(item), Self::Unknown(_))) =>
+            {
+                return Self::List(items);
+            }
+            _ => {}
+        }
+        if let Some(kind) = root.peek_text("kind") {
+            return Self::of_kind(root, kind);
+        }
+        if let Some(kind) = root.peek("policy").and_then(|policy| policy.peek_text("type")) {
+            return match kind.eq_ignore_ascii_case(throttling::TYPE) {
+                true => Self::Throttling,
+                false => Self::Unknown(root.problem(format!(
+                    "policy type {} is not `{}`",
+                    quoted(kind),
+                    throttling::TYPE
+                ))),
+            };
+        }
+        if root.peek("domain").is_some() || root.peek("descriptors").is_some() {
+            return Self::Envoy;
+        }
+        Self::Unknown(
+            root.problem(
+                "a document of no known format: it has no `kind`, `domain` or `policy.type`",
+            ),
+        )
+    }
+
+    fn of_kind(root: &'a Node, kind: &str) -> Self {
+        if let Some(kind) =
+            RESOURCE_KINDS.into_iter().find(|known| known.eq_ignore_ascii_case(kind))
+        {
+            return Self::Resource(kind);
+        }
+        if kind.eq_ignore_ascii_case("Settings") {
+            return solo::settings_section(root).map_or(Self::Skipped, Self::Settings);
+        }
+        if let Some(items) =
+            root.peek("items").filter(|_| kind.to_ascii_lowercase().ends_with("list"))
+        {
+            return match &items.value {
+                Value::Null => Self::Skipped,
+                _ => items.list().map_or_else(Self::Unknown, Self::List),
+            };
+        }
+        // Skipping a misspelt kind would drop its limits without a word.
+        let has_rules = root.peek("spec").and_then(|spec| spec.peek("raw")).is_some();
+        let slip =
+            closest(kind, RESOURCE_KINDS).or(Some(RESOURCE_KINDS[0]).filter(|_| !kind.is_ascii()));
+        match slip.filter(|_| has_rules) {
+            Some(known) => {
+                let node = root.peek("kind").unwrap_or(root);
+                Self::Unknown(
+                    node.problem(format!("unknown kind {}; did you mean `{known}`?", quoted(kind))),
+                )
+            }
+            None => Self::Skipped,
+        }
+    }
+
+    /// The kind that reports show.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Resource(kind) => kind,
+            Self::Settings(_) => "Settings",
+            Self::Envoy => "EnvoyRateLimit",
+            Self::Throttling => "ThrottlingPolicy",
+            Self::List(_) | Self::Skipped | Self::Unknown(_) => "",
+        }
+    }
+}

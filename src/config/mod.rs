@@ -1,0 +1,189 @@
+//! Text to policy: one module a format, over a shared tree that remembers where things were written.
+
+mod actions;
+mod descriptors;
+mod envoy;
+mod fields;
+mod format;
+mod limit;
+mod node;
+mod parse;
+mod problem;
+mod solo;
+#[cfg(test)]
+pub mod tests;
+mod text;
+mod throttling;
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use format::Format;
+use node::Node;
+pub use problem::one_line;
+use problem::{Context, Fault};
+
+use crate::policy::{Origin, Resource};
+
+pub const MAX_FILE_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// Throttling policies that do not list it are left out.
+    pub environment: Option<String>,
+}
+
+/// One document of a file, and what came of reading it.
+#[derive(Clone, Debug)]
+pub struct Document {
+    pub origin: Origin,
+    /// Empty, like `name`, where the document is too broken to tell.
+    pub kind: &'static str,
+    pub name: String,
+    pub id: Id,
+    pub body: Body,
+    pub warnings: Vec<String>,
+}
+
+/// What makes a document the same one after an edit.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Id {
+    /// A namespace and name, which must be unique across files.
+    Resource(String, String),
+    Settings(String, String),
+    /// The nth document for this domain in its file.
+    Domain(String, usize),
+    /// A digest of a document that is too broken to have a name.
+    Nameless(u64),
+}
+
+#[derive(Clone, Debug)]
+pub enum Body {
+    Rules(Arc<Resource>),
+    /// Valid, but not for this server; with the reason.
+    LeftOut(String),
+    /// With the whole message: file, line, field path and cause.
+    Rejected(String),
+}
+
+impl Document {
+    /// Stands for a whole file that could not be read.
+    pub fn unreadable(file: &Arc<str>, cause: &str) -> Self {
+        Self::broken(file, &Fault::new(0, cause), cause.as_bytes())
+    }
+
+    fn broken(file: &Arc<str>, fault: &Fault, text: &[u8]) -> Self {
+        let origin = Origin { file: file.clone(), line: fault.line };
+        let body = Body::Rejected(one_line(&format!("{origin}: {}", fault.cause)));
+        Self {
+            origin,
+            kind: "",
+            name: String::new(),
+            id: nameless(text),
+            body,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+fn nameless(text: &[u8]) -> Id {
+    let mut hasher = DefaultHasher::new();
+    text.trim_ascii().hash(&mut hasher);
+    Id::Nameless(hasher.finish())
+}
+
+/// Reads every document of a file. A fault in one has no effect on the others.
+pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
+    if bytes.is_empty() {
+        return vec![Document::unreadable(file, "the file is empty")];
+    }
+    let text = match text::decode(bytes) {
+        Ok(text) => text,
+        Err(fault) => return vec![Document::broken(file, &fault, bytes)],
+    };
+    let mut reader =
+        FileReader { file, options, documents: Vec::new(), domains_seen: HashMap::new() };
+    for chunk in text::documents(&text) {
+        match parse::parse(&chunk) {
+            Ok(root) => reader.read(&root, &nameless(chunk.text.as_bytes())),
+            Err(fault) => {
+                reader.documents.push(Document::broken(file, &fault, chunk.text.as_bytes()))
+            }
+        }
+    }
+    reader.documents
+}
+
+struct FileReader<'f> {
+    file: &'f Arc<str>,
+    options: &'f Options,
+    documents: Vec<Document>,
+    domains_seen: HashMap<String, usize>,
+}
+
+impl FileReader<'_> {
+    fn read(&mut self, root: &Node, nameless: &Id) {
+        let format = Format::of(root);
+        let (kind, id) =
+            (format.kind(), self.identify(root, &format).unwrap_or_else(|| nameless.clone()));
+        let name = match &id {
+            Id::Resource(namespace, name) | Id::Settings(namespace, name) => {
+                format!("{namespace}.{name}")
+            }
+            Id::Domain(domain, _) => domain.clone(),
+            Id::Nameless(_) => String::new(),
+        };
+
+        let mut context = Context::new(self.file.clone());
+        let origin = context.origin(root);
+        let rules = |resource| {
+            Body::Rules(Arc::new(Resource {
+                name: name.clone(),
+                origin: origin.clone(),
+                ..resource
+            }))
+        };
+        let body = match format {
+            Format::Skipped => return,
+            Format::List(items) => return items.iter().for_each(|item| self.read(item, nameless)),
+            Format::Unknown(problem) => Err(problem),
+            Format::Resource(_) => solo::rate_limit_config(root, &name, &mut context).map(rules),
+            Format::Settings(section) => solo::settings(section, &mut context).map(rules),
+            Format::Envoy => envoy::read(root, &mut context).map(rules),
+            Format::Throttling => {
+                throttling::read(root, &name, &mut context).and_then(|resource| {
+                    let left_out = throttling::left_out(root, self.options.environment.as_deref())?;
+                    Ok(left_out.map_or_else(|| rules(resource), Body::LeftOut))
+                })
+            }
+        };
+
+        let describe = |problem| context.describe(root, &name, problem);
+        let warnings = context.warnings.iter().map(describe).collect();
+        let body =
+            body.unwrap_or_else(|problem| Body::Rejected(context.describe(root, &name, &problem)));
+        self.documents.push(Document { origin, kind, name, id, body, warnings });
+    }
+
+    fn identify(&mut self, root: &Node, format: &Format<'_>) -> Option<Id> {
+        match format {
+            Format::Resource(_) => solo::name(root)
+                .map(|(namespace, name)| Id::Resource(namespace.into(), name.into())),
+            Format::Settings(_) => {
+                let (namespace, name) = solo::name(root).unwrap_or(("default", "default"));
+                Some(Id::Settings(namespace.into(), name.into()))
+            }
+            Format::Throttling => {
+                Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
+            }
+            Format::Envoy => {
+                let domain = root.peek_text("domain")?;
+                let seen = self.domains_seen.entry(domain.into()).or_default();
+                *seen += 1;
+                Some(Id::Domain(domain.into(), *seen))
+            }
+            Format::List(_) | Format::Skipped | Format::Unknown(_) => None,
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! What is wrong with a document, and where.
+
+use std::sync::Arc;
+
+use super::node::Node;
+use crate::policy::Origin;
+
+/// More than this many warnings about one document help nobody.
+const MAX_WARNINGS: usize = 50;
+
+/// A fault in the text, found before there is a tree to point into.
+#[derive(Debug)]
+pub struct Fault {
+    pub line: u32,
+    pub cause: String,
+}
+
+impl Fault {
+    pub fn new(line: usize, cause: impl Into<String>) -> Self {
+        Self { line: line as u32, cause: cause.into() }
+    }
+}
+
+/// A fault in one node. Its field path is worked out only if it is shown.
+#[derive(Debug)]
+pub struct Problem<'a> {
+    pub node: &'a Node,
+    /// Differs from the node's own where the fault is one of its fields.
+    pub line: u32,
+    pub cause: String,
+}
+
+pub type Result<'a, T> = std::result::Result<T, Problem<'a>>;
+
+/// What a format's reader needs beside the tree, and where it leaves its warnings.
+pub struct Context<'a> {
+    file: Arc<str>,
+    pub warnings: Vec<Problem<'a>>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(file: Arc<str>) -> Self {
+        Self { file, warnings: Vec::new() }
+    }
+
+    pub fn origin(&self, node: &Node) -> Origin {
+        Origin { file: self.file.clone(), line: node.line }
+    }
+
+    pub fn warn(&mut self, problem: Problem<'a>) {
+        if self.warnings.len() < MAX_WARNINGS {
+            self.warnings.push(problem);
+        }
+    }
+
+    /// `file:line: name: field.path: cause`, without the parts that are not known.
+    pub fn describe(&self, root: &Node, name: &str, problem: &Problem<'_>) -> String {
+        let place = Origin { file: self.file.clone(), line: problem.line }.to_string();
+        let path = root.path_to(problem.node).unwrap_or_default();
+        let parts = [&place, name, path.trim_start_matches('.'), &problem.cause];
+        one_line(&parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": "))
+    }
+}
+
+/// Escapes control characters, so that a file's text cannot forge a log line or drive a terminal.
+pub fn one_line(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { out.extend(c.escape_default()) } else { out.push(c) }
+    }
+    out
+}
+
+/// A user's text in backquotes, cut short if it is long.
+pub fn quoted(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("`{}…`", &text[..end]),
+        None => format!("`{text}`"),
+    }
+}
+
+/// The known word that `written` is most likely a slip for.
+pub fn closest<'k>(written: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {
+    let fold = |word: &str| {
+        word.chars().take(64).collect::<String>().replace(['_', '-'], "").to_lowercase()
+    };
+    let written = fold(written);
+    known
+        .into_iter()
+        .map(|word| (strsim::damerau_levenshtein(&written, &fold(word)), word))
+        .filter(|(distance, word)| *distance <= (word.len() / 4).clamp(1, 3))
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, word)| word)
+}

@@ -1,0 +1,106 @@
+use serde_json::{Value, json};
+
+use super::{documents, rejection, rules, solo};
+use crate::config::{Body, Options, read};
+
+#[test]
+fn a_star_is_a_wildcard_only_in_envoys_format() {
+    let descriptors = "descriptors: [{key: path, value: '/a/*/b', rate_limit: {unit: day, requests_per_unit: 1}}]";
+    assert_eq!(rules(format!("domain: edge\n{descriptors}")), ["edge: path~/a/*/b: 1 per day"]);
+    assert_eq!(rules(solo(descriptors)), ["default.app: path=/a/*/b: 1 per day"]);
+}
+
+#[test]
+fn envoys_format_rejects_what_its_server_rejects() {
+    for (descriptor, cause) in [
+        ("{key: k, ratelimit: {}}", "did you mean `rateLimit` or `rate_limit`?"),
+        (
+            "{key: k, rate_limit: {unit: day, requests_per_units: 1}}",
+            "did you mean `requests_per_unit`?",
+        ),
+        ("{key: k, value: v, share_threshold: true}", "needs a value with `*`"),
+        (
+            "{key: k, rate_limit: {unit: day, name: a, replaces: [{name: a}]}}",
+            "cannot replace itself",
+        ),
+        ("{key: k, rate_limit: {unit: day, replaces: [{name: ''}]}}", "`name` is missing or empty"),
+        ("{key: k, metadata: text}", "expected a mapping"),
+        ("word", "expected a mapping, found `word`"),
+    ] {
+        let message = rejection(format!("domain: edge\ndescriptors: [{descriptor}]"));
+        assert!(message.contains(cause), "{message}");
+    }
+    assert!(rejection("descriptors: []").contains("`domain` is missing"));
+}
+
+fn throttling(change: impl FnOnce(&mut Value)) -> String {
+    let mut document = json!({
+        "operationMetadata": {"targetScope": "ALL", "deploy": true, "deployTargetEnvironmentNameList": ["prod"]},
+        "policy": {
+            "type": "policy-api-based-throttling",
+            "name": "Api",
+            "messageCountForInterval": 10,
+            "throttlingInterval": "ONE_SECOND",
+            "targetVariableForIdentity": {"name": "client", "type": "HEADER", "headerName": "X-Client"},
+        },
+    });
+    change(&mut document);
+    serde_json::to_string_pretty(&document).unwrap()
+}
+
+#[test]
+fn the_first_matching_detail_wins_and_inherits_what_it_omits() {
+    let text = throttling(|document| {
+        document["policy"]["detailList"] = json!([
+            {"targetValue": "big.co", "messageCountForInterval": 20},
+            {"targetValue": "big.*", "regexExpression": true, "quotaInterval": "ONE_MINUTE", "intervalPeriodLength": 2},
+            {"targetValue": "bigger", "messageCountForInterval": 99},
+        ]);
+    });
+    assert_eq!(
+        rules(&text),
+        [
+            "default.Api: client=big.co: 20 per second",
+            "default.Api: client~big.*: 10 per 2 minutes",
+            "default.Api: client: 10 per second"
+        ]
+    );
+    assert!(documents(&text)[0].warnings[0].contains("policy.detailList[2]: never applies"));
+}
+
+#[test]
+fn an_identity_is_an_address_a_header_or_nothing() {
+    let with = |identity| {
+        throttling(|document| document["policy"]["targetVariableForIdentity"] = identity)
+    };
+    let context = |value| json!({"name": "ip", "type": "CONTEXT_VALUES", "contextValue": value});
+    assert_eq!(
+        rules(with(context("REQUEST_REMOTE_ADDRESS"))),
+        ["default.Api: remote_address: 10 per second"]
+    );
+    assert_eq!(rules(with(Value::Null)), ["default.Api: (every request): 10 per second"]);
+    assert!(
+        rejection(with(context("REQUEST_SIZE"))).contains("`REQUEST_SIZE` cannot be expressed")
+    );
+    assert!(
+        rejection(with(json!({"name": "id", "type": "BODY"})))
+            .contains("`BODY` cannot be expressed")
+    );
+}
+
+#[test]
+fn a_policy_is_left_out_of_other_environments_and_when_not_deployed() {
+    let is_served = |text: String, environment: Option<&str>| {
+        let options = Options { environment: environment.map(Into::into) };
+        match &read(&"a.json".into(), text.as_bytes(), &options)[0].body {
+            Body::Rejected(message) => panic!("{message}"),
+            body => matches!(body, Body::Rules(_)),
+        }
+    };
+    assert!(is_served(throttling(|_| ()), None) && is_served(throttling(|_| ()), Some("prod")));
+    assert!(!is_served(throttling(|_| ()), Some("test")));
+    assert!(!is_served(
+        throttling(|document| document["operationMetadata"]["deploy"] = false.into()),
+        None
+    ));
+}

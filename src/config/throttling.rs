@@ -1,0 +1,238 @@
+//! API throttling policies: JSON whose `policy.type` is `policy-api-based-throttling`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::actions::header_name;
+use super::descriptors::regex;
+use super::fields::Fields;
+use super::limit;
+use super::node::Node;
+use super::problem::{Context, Result, quoted};
+use crate::policy::{
+    self, Action, ActionList, Algorithm, Fallback, HeaderMatcher, HeaderTest, Limit, Pattern,
+    Period, Resource, Rule, Step, Tree, Unit, ValueTest,
+};
+
+pub const TYPE: &str = "policy-api-based-throttling";
+
+/// The identity that all requests without the header share.
+const ABSENT: &str = "(absent)";
+
+const OPERATION_FIELDS: &[&str] = &[
+    "targetScope",
+    "targetEndpoint",
+    "targetEndpointHTTPMethod",
+    "targetPipeline",
+    "deploy",
+    "deployTargetEnvironmentNameList",
+    "order",
+];
+const RATE_FIELDS: &[&str] =
+    &["messageCountForInterval", "throttlingInterval", "quotaInterval", "intervalPeriodLength"];
+const POLICY_FIELDS: &[&str] = &[
+    "type",
+    "name",
+    "description",
+    "targetVariableForIdentity",
+    "cacheConnectionTimeoutInSeconds",
+    "cacheErrorHandlingType",
+    "detailList",
+];
+
+pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result<'a, Resource> {
+    let top = Fields::lenient(root, &[&["operationMetadata", "policy"]], context)?;
+    let policy = Fields::strict(top.require("policy")?, &[POLICY_FIELDS, RATE_FIELDS])?;
+    let on_error = [
+        ("FAIL", None, Fallback::Deny),
+        ("CONTINUE", None, Fallback::Allow),
+        ("PASS", None, Fallback::Allow),
+    ];
+    let timeout = policy.read("cacheConnectionTimeoutInSeconds", Node::positive)?.unwrap_or(3);
+    let limit = rate(policy, None)?;
+    let rule = Rule {
+        limit: Some(limit),
+        name: Some(policy.require_text("name")?.into()),
+        on_store_error: policy
+            .read("cacheErrorHandlingType", |node| node.choice("handling type", &on_error))?
+            .or(Some(Fallback::Deny)),
+        store_timeout: Some(Duration::from_secs(timeout.into())),
+        origin: context.origin(policy.node),
+        ..Rule::default()
+    };
+
+    let only_when = top.read("operationMetadata", |node| {
+        endpoint(Fields::lenient(node, &[OPERATION_FIELDS], context)?)
+    })?;
+    let list = ActionList {
+        only_when: only_when.unwrap_or_default(),
+        origin: rule.origin.clone(),
+        ..ActionList::default()
+    };
+    let mut resource = Resource { domain: name.into(), scoped: true, ..Resource::default() };
+
+    let Some(variable) = policy.get("targetVariableForIdentity") else {
+        if let Some(detail) = policy.list("detailList")?.first() {
+            return Err(
+                detail.problem("`detailList` needs a `targetVariableForIdentity` to compare with")
+            );
+        }
+        return Ok(Resource { catch_all: Some(Arc::new(rule)), actions: vec![list], ..resource });
+    };
+    let (key, actions) = identity(variable, context)?;
+    resource.actions = actions
+        .into_iter()
+        .map(|action| ActionList { actions: vec![action], ..list.clone() })
+        .collect();
+
+    for item in policy.list("detailList")? {
+        let detail = Fields::strict(item, &[&["targetValue", "regexExpression"], RATE_FIELDS])?;
+        let value = detail.require_text("targetValue")?;
+        let (test, taken) = if detail.flag("regexExpression")? {
+            let test = ValueTest::pattern(regex(detail.require("targetValue")?)?);
+            (test.clone(), resource.tree.twin(&Step::new(key, test)))
+        } else {
+            (ValueTest::Exact(value.into()), resource.tree.child(&policy::Entry::new(key, value)))
+        };
+        let rule = Rule {
+            limit: Some(rate(detail, Some(limit))?),
+            origin: context.origin(item),
+            ..rule.clone()
+        };
+        // The first match wins here, while a tree prefers an exact value wherever it stands.
+        match taken {
+            Some(earlier) => context.warn(item.problem(format!(
+                "never applies: {} matches {} first",
+                earlier.origin,
+                quoted(value)
+            ))),
+            None => add(&mut resource.tree, Step::new(key, test), rule),
+        }
+    }
+    add(&mut resource.tree, Step::new(key, ValueTest::Any), rule);
+    Ok(resource)
+}
+
+/// Why a valid policy is not to be served, if it is not.
+pub fn left_out<'a>(root: &'a Node, environment: Option<&str>) -> Result<'a, Option<String>> {
+    let Some(node) = Fields::new(root, &[])?.get("operationMetadata") else { return Ok(None) };
+    let operation = Fields::new(node, &[])?;
+    if operation.read("deploy", Node::flag)? == Some(false) {
+        return Ok(Some("left out: `deploy` is false".to_owned()));
+    }
+    let listed = operation
+        .list("deployTargetEnvironmentNameList")?
+        .iter()
+        .map(Node::text)
+        .collect::<Result<Vec<_>>>()?;
+    let unlisted = environment.filter(|name| !listed.contains(name));
+    Ok(unlisted.map(|name| format!("left out: it does not list the environment {}", quoted(name))))
+}
+
+fn add(tree: &mut Tree, step: Step, rule: Rule) {
+    let origin = rule.origin.clone();
+    let rule = Some(Rule { steps: vec![step.clone()], ..rule });
+    tree.push(Arc::new(policy::Node { step, rule, children: Tree::default(), origin }));
+}
+
+/// A count and period. A detail takes what it does not state from its policy's `base`.
+fn rate<'a>(fields: Fields<'a>, base: Option<Limit>) -> Result<'a, Limit> {
+    let units = [
+        ("ONE_SECOND", None, Unit::Second),
+        ("ONE_MINUTE", None, Unit::Minute),
+        ("ONE_HOUR", None, Unit::Hour),
+        ("ONE_DAY", None, Unit::Day),
+        ("ONE_WEEK", None, Unit::Week),
+        ("ONE_MONTH", None, Unit::Month),
+    ];
+    let unit = |name| fields.read(name, |node| node.choice("interval", &units));
+    let length = fields.get("intervalPeriodLength");
+    let period: Period = match (unit("throttlingInterval")?, unit("quotaInterval")?, base) {
+        (Some(one), Some(other), _) if one != other => {
+            return Err(fields
+                .node
+                .problem("`throttlingInterval` and `quotaInterval` mean the same, but differ"));
+        }
+        (Some(unit), ..) | (_, Some(unit), _) => limit::period(unit, length)?,
+        (.., Some(base)) if length.is_some() => limit::period(base.period.unit(), length)?,
+        (.., Some(base)) => base.period,
+        (.., None) => return Err(fields.node.problem("`throttlingInterval` is missing")),
+    };
+    let amount = match base {
+        Some(base) => {
+            fields.read("messageCountForInterval", Node::positive)?.unwrap_or(base.amount)
+        }
+        None => fields.require("messageCountForInterval")?.count()?,
+    };
+    Ok(Limit::new(amount, period, Algorithm::FixedWindow))
+}
+
+/// The descriptor key of an identity, and the actions of which exactly one gives it.
+fn identity<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, (&'a str, Vec<Action>)> {
+    let fields = Fields::lenient(
+        node,
+        &[&["name", "type", "description", "headerName", "contextValue"]],
+        context,
+    )?;
+    let unsupported = |field| {
+        let (node, source) = (fields.require(field)?, quoted(fields.require_text(field)?));
+        Err(node.problem(format!("the identity source {source} cannot be expressed; use a HEADER, or REQUEST_REMOTE_ADDRESS")))
+    };
+    match &*fields.require_text("type")?.to_ascii_uppercase() {
+        "CONTEXT_VALUES"
+            if fields
+                .require_text("contextValue")?
+                .eq_ignore_ascii_case("REQUEST_REMOTE_ADDRESS") =>
+        {
+            Ok(("remote_address", vec![Action::RemoteAddress]))
+        }
+        "CONTEXT_VALUES" => unsupported("contextValue"),
+        "HEADER" => {
+            let (key, name) = (fields.require_text("name")?, header_name(fields, "headerName")?);
+            let present = HeaderMatcher {
+                name: name.clone(),
+                test: HeaderTest::Present(true),
+                invert: false,
+            };
+            let absent = Action::HeaderValueMatch {
+                key: key.into(),
+                value: ABSENT.into(),
+                expect: false,
+                headers: vec![present],
+            };
+            Ok((key, vec![Action::Header { name, key: key.into(), skip_if_absent: false }, absent]))
+        }
+        _ => unsupported("type"),
+    }
+}
+
+/// The conditions that keep a policy to its endpoint.
+fn endpoint(operation: Fields<'_>) -> Result<'_, Vec<HeaderMatcher>> {
+    let scopes = [("ALL", None, false), ("ENDPOINT", None, true)];
+    let scoped = operation.read("targetScope", |node| node.choice("scope", &scopes))?;
+    if !scoped.unwrap_or(operation.text("targetEndpoint")?.is_some()) {
+        return Ok(Vec::new());
+    }
+    let path = operation.require_text("targetEndpoint")?;
+    let node = operation.require("targetEndpoint")?;
+    if !path.starts_with('/') || path.contains('?') {
+        return Err(node.expected("a path that starts with `/` and has no query"));
+    }
+    let segments: Vec<String> = path
+        .split('/')
+        .map(|segment| match segment.starts_with('{') && segment.ends_with('}') {
+            true => "[^/?]+".to_owned(),
+            false => regex::escape(segment),
+        })
+        .collect();
+    // `:path` includes the query, which must not get a request round the limit.
+    let pattern = Pattern::regex(&format!(r"{}(\?.*)?", segments.join("/")))
+        .map_err(|cause| node.problem(cause))?;
+    let matcher = |name: &str, test| HeaderMatcher { name: name.to_owned(), test, invert: false };
+    let method = operation
+        .text("targetEndpointHTTPMethod")?
+        .map(str::to_ascii_uppercase)
+        .filter(|method| method != "ALL");
+    let method = method.map(|method| matcher(":method", HeaderTest::Exact(method)));
+    Ok([matcher(":path", HeaderTest::Regex(pattern))].into_iter().chain(method).collect())
+}
