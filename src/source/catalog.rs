@@ -1,0 +1,231 @@
+//! Decides which version of each document is in force.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::Unit;
+use crate::config::{Body, Document, Id, one_line};
+use crate::policy::{Origin, Policy, Resource};
+
+const KEPT: &str = "; the last good version stays in force";
+
+/// A policy, and what became of each document that was offered for it.
+pub struct Snapshot {
+    pub policy: Policy,
+    pub reports: Vec<Report>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Report {
+    pub file: Arc<str>,
+    pub kind: &'static str,
+    pub name: String,
+    pub state: State,
+    pub message: String,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum State {
+    Accepted,
+    Rejected,
+}
+
+impl Report {
+    /// The reason for a rejection, and the warnings.
+    pub fn complaints(&self) -> impl Iterator<Item = &str> {
+        let rejection = (self.state == State::Rejected).then_some(&self.message);
+        rejection.into_iter().chain(&self.warnings).map(String::as_str)
+    }
+}
+
+/// Remembers what each unit had in force, to fall back on.
+#[derive(Default)]
+pub struct Catalog {
+    units: HashMap<Arc<str>, Memory>,
+}
+
+#[derive(Default)]
+struct Memory {
+    in_force: Vec<(Id, Arc<Resource>)>,
+    /// The ids that the unit's documents had, in force or not.
+    seen: HashSet<Id>,
+}
+
+impl Catalog {
+    pub fn update<'a>(&mut self, units: impl Iterator<Item = &'a Unit>) -> Snapshot {
+        let mut before = std::mem::take(&mut self.units);
+        let mut joiner = Joiner::default();
+        let mut reports = Vec::new();
+        for unit in units {
+            let memory =
+                joiner.add_unit(unit, &before.remove(&unit.name).unwrap_or_default(), &mut reports);
+            self.units.insert(unit.name.clone(), memory);
+        }
+        Snapshot { policy: joiner.policy, reports }
+    }
+}
+
+#[derive(Default)]
+struct Joiner {
+    policy: Policy,
+    names: HashMap<Id, Origin>,
+}
+
+impl Joiner {
+    fn add_unit(&mut self, unit: &Unit, before: &Memory, reports: &mut Vec<Report>) -> Memory {
+        let last_good: HashMap<&Id, &Arc<Resource>> =
+            before.in_force.iter().map(|(id, resource)| (id, resource)).collect();
+        let mut now = Memory {
+            in_force: Vec::new(),
+            seen: unit.documents.iter().map(|document| document.id.clone()).collect(),
+        };
+        let is_nameless = |id: &Id| matches!(id, Id::Nameless(_));
+
+        // A document too broken to have a name may be any of those that went missing with it. One
+        // that went missing later, while the broken text stayed the same, was deleted.
+        let newly_broken = now.seen.iter().any(|id| is_nameless(id) && !before.seen.contains(id));
+        let mut missing: Vec<_> = before
+            .in_force
+            .iter()
+            .filter(|(id, _)| !now.seen.contains(id) && (newly_broken || !before.seen.contains(id)))
+            .map(|(id, resource)| (id, resource))
+            .collect();
+
+        for document in unit.documents.iter() {
+            let outcome = match &document.body {
+                Body::Rules(resource) => {
+                    self.add(&document.id, resource, &mut now).map(|()| String::new())
+                }
+                Body::LeftOut(reason) => Ok(reason.clone()),
+                Body::Rejected(message) => Err(message.clone()),
+            };
+            reports.push(match outcome {
+                Ok(message) => report(document, State::Accepted, message),
+                Err(message) => {
+                    let fallbacks = match is_nameless(&document.id) {
+                        true => std::mem::take(&mut missing),
+                        false => last_good
+                            .get(&document.id)
+                            .map(|resource| (&document.id, *resource))
+                            .into_iter()
+                            .collect(),
+                    };
+                    let kept = fallbacks
+                        .into_iter()
+                        .filter(|(id, resource)| self.add(id, resource, &mut now).is_ok())
+                        .count();
+                    report(document, State::Rejected, message + if kept > 0 { KEPT } else { "" })
+                }
+            });
+        }
+        now
+    }
+
+    fn add(
+        &mut self,
+        id: &Id,
+        resource: &Arc<Resource>,
+        memory: &mut Memory,
+    ) -> Result<(), String> {
+        let Resource { name, origin, domain, .. } = &**resource;
+        if let Some(earlier) = self.names.get(id) {
+            return Err(one_line(&format!(
+                "{origin}: {name}: this namespace and name are already used at {earlier}"
+            )));
+        }
+        self.policy.add(resource).map_err(|clash| {
+            one_line(&format!(
+                "{}: {name}: duplicate {} in domain `{domain}`, already given at {}",
+                clash.at, clash.what, clash.earlier
+            ))
+        })?;
+        if !matches!(id, Id::Domain(..)) {
+            self.names.insert(id.clone(), origin.clone());
+        }
+        memory.in_force.push((id.clone(), resource.clone()));
+        Ok(())
+    }
+}
+
+fn report(document: &Document, state: State, message: String) -> Report {
+    let Document { origin, kind, name, warnings, .. } = document.clone();
+    Report { file: origin.file, kind, name, state, message, warnings }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::tests::documents;
+
+    fn resource(name: &str, amount: &str) -> String {
+        format!(
+            "---\nkind: RateLimitConfig\nmetadata: {{name: {name}}}\n\
+             spec: {{raw: {{descriptors: [{{key: k, rateLimit: {{unit: DAY, requestsPerUnit: {amount}}}}}]}}}}\n"
+        )
+    }
+
+    const BROKEN: &str = "---\nkind: [oops\n";
+
+    /// Offers one version of a file, and gives each resource in force as `name=amount`.
+    fn offer(catalog: &mut Catalog, text: &str) -> String {
+        let unit = Unit { name: "a.yaml".into(), documents: documents(text).into() };
+        let policy = catalog.update([&unit].into_iter()).policy;
+        let amount = |resource: &Resource| resource.rules().next().unwrap().limit.unwrap().amount;
+        let all: Vec<_> =
+            policy.resources().iter().map(|r| format!("{}={}", &r.name[8..], amount(r))).collect();
+        all.join(" ")
+    }
+
+    #[test]
+    fn a_rejected_document_keeps_its_last_good_version_while_its_neighbour_changes() {
+        let catalog = &mut Catalog::default();
+        assert_eq!(offer(catalog, &(resource("a", "1") + &resource("b", "1"))), "a=1 b=1");
+        assert_eq!(offer(catalog, &(resource("a", "-5") + &resource("b", "2"))), "a=1 b=2");
+        assert_eq!(offer(catalog, &(BROKEN.to_owned() + &resource("b", "3"))), "a=1 b=3");
+        assert_eq!(offer(catalog, &(BROKEN.to_owned() + &resource("b", "4"))), "a=1 b=4");
+        assert_eq!(offer(catalog, ""), "a=1 b=4");
+        assert_eq!(offer(catalog, ""), "a=1 b=4");
+        assert_eq!(offer(catalog, &resource("b", "5")), "b=5");
+        assert_eq!(offer(catalog, "# nothing\n"), "");
+    }
+
+    #[test]
+    fn a_document_can_be_deleted_beside_one_that_stays_broken() {
+        let catalog = &mut Catalog::default();
+        assert_eq!(offer(catalog, &(resource("a", "1") + &resource("b", "1") + BROKEN)), "a=1 b=1");
+        assert_eq!(offer(catalog, &(resource("b", "1") + BROKEN)), "b=1");
+    }
+
+    #[test]
+    fn a_repeat_is_rejected_whole_and_names_both_places() {
+        let shared = |name, key| {
+            resource(&format!("{name}, annotations: {{weir/domain: d}}"), "1")
+                .replace("key: k", key)
+        };
+        let text = resource("a", "1")
+            + &resource("a", "2")
+            + &shared("x", "key: k")
+            + &shared("y", "key: j}, {key: k")
+            + &shared("z", "key: j");
+        let reports = crate::source::join(&[Unit {
+            name: "a.yaml".into(),
+            documents: documents(&text).into(),
+        }])
+        .reports;
+        let messages: Vec<_> = reports.iter().map(|report| &*report.message).collect();
+        assert_eq!(
+            messages,
+            [
+                "",
+                "a.yaml:6: default.a: this namespace and name are already used at a.yaml:2",
+                "",
+                "a.yaml:16: default.y: duplicate descriptor `k` in domain `d`, already given at a.yaml:12",
+                "",
+            ]
+        );
+    }
+}

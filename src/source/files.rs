@@ -1,0 +1,165 @@
+//! Finds config files, and reads those that changed.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use walkdir::WalkDir;
+
+use super::Unit;
+use crate::config::{self, Document, MAX_FILE_BYTES, Options};
+
+pub struct Files {
+    roots: Vec<PathBuf>,
+    options: Options,
+    loaded: HashMap<PathBuf, (Found, Unit)>,
+}
+
+/// What is on disk, short of the files' content.
+#[derive(Default, PartialEq)]
+pub struct Listing {
+    files: Vec<(PathBuf, Found)>,
+    /// Every folder in which a change could alter `files`.
+    pub folders: BTreeSet<PathBuf>,
+}
+
+/// A file's stamp, or why it cannot be had.
+type Found = Result<Stamp, String>;
+
+/// Changes when a file is written, replaced, or reached through a link that now leads elsewhere.
+#[derive(Clone, PartialEq)]
+struct Stamp {
+    inode: (u64, u64),
+    length: u64,
+    changed: (i64, i64),
+}
+
+impl From<&Metadata> for Stamp {
+    fn from(file: &Metadata) -> Self {
+        Self {
+            inode: (file.dev(), file.ino()),
+            length: file.len(),
+            changed: (file.ctime(), file.ctime_nsec()),
+        }
+    }
+}
+
+impl Files {
+    /// Fails if a path is missing.
+    pub fn new(roots: Vec<PathBuf>, options: Options) -> io::Result<Self> {
+        for root in &roots {
+            fs::metadata(root).map_err(|error| {
+                io::Error::new(error.kind(), format!("{}: {error}", root.display()))
+            })?;
+        }
+        Ok(Self { roots, options, loaded: HashMap::new() })
+    }
+
+    pub fn list(&self) -> Listing {
+        let mut listing = Listing::default();
+        let mut seen = HashSet::new();
+        for root in &self.roots {
+            // A link anywhere on the way may be swapped, which shows in the folder that holds it.
+            let links = root.ancestors().filter(|path| *path == root || path.is_symlink());
+            listing.folders.extend(links.filter_map(Path::parent).filter_map(real_folder));
+
+            let walk = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
+            for entry in walk.filter_entry(|entry| {
+                entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".")
+            }) {
+                match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
+                    Ok((file, entry)) if file.is_dir() => {
+                        listing.folders.extend(real_folder(entry.path()))
+                    }
+                    Ok((file, entry))
+                        if entry.depth() == 0 || file.is_file() && is_config(entry.path()) =>
+                    {
+                        let real =
+                            entry.path().canonicalize().unwrap_or_else(|_| entry.path().into());
+                        listing.folders.extend(real.parent().map(Path::to_owned));
+                        if seen.insert(real) {
+                            listing.files.push((entry.into_path(), Ok(Stamp::from(&file))));
+                        }
+                    }
+                    Ok(_) => {}
+                    Err(error) => listing.files.extend(self.unreachable(root, &error)),
+                }
+            }
+        }
+        listing
+    }
+
+    /// The files that an error hides, which keep their last good versions. A deletion hides none.
+    fn unreachable(&self, root: &Path, error: &walkdir::Error) -> Vec<(PathBuf, Found)> {
+        let (path, Some(cause)) = (error.path().unwrap_or(root), error.io_error()) else {
+            return Vec::new();
+        };
+        let is_hidden = path != root
+            && path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        if is_hidden || cause.kind() == io::ErrorKind::NotFound && !path.is_symlink() {
+            return Vec::new();
+        }
+        let mut hidden: Vec<PathBuf> =
+            self.loaded.keys().filter(|known| known.starts_with(path)).cloned().collect();
+        if hidden.is_empty() && (is_config(path) || cause.kind() != io::ErrorKind::NotFound) {
+            hidden.push(path.into());
+        }
+        hidden.sort();
+        hidden.into_iter().map(|path| (path, Err(cause.to_string()))).collect()
+    }
+
+    /// Every listed file's documents, in path order. Only files that changed are read again.
+    pub fn load(&mut self, listing: &Listing) -> Vec<Unit> {
+        let mut before = std::mem::take(&mut self.loaded);
+        let mut units = Vec::new();
+        for (path, found) in &listing.files {
+            let unit = match before.remove(path) {
+                Some((then, unit)) if then == *found => unit,
+                _ => self.read(path, found),
+            };
+            self.loaded.insert(path.clone(), (found.clone(), unit.clone()));
+            units.push(unit);
+        }
+        units
+    }
+
+    /// Makes the next [`load`](Self::load) read every file.
+    pub fn forget_stamps(&mut self) {
+        self.loaded.values_mut().for_each(|(found, _)| *found = Err(String::new()));
+    }
+
+    fn read(&self, path: &Path, found: &Found) -> Unit {
+        let name: Arc<str> = path.to_string_lossy().into();
+        let documents =
+            match found.clone().and_then(|_| read_bounded(path).map_err(|error| error.to_string()))
+            {
+                Ok(bytes) => config::read(&name, &bytes, &self.options),
+                Err(cause) => {
+                    vec![Document::unreadable(&name, &format!("cannot read the file: {cause}"))]
+                }
+            };
+        Unit { name, documents: documents.into() }
+    }
+}
+
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other(format!("it is larger than {} MiB", MAX_FILE_BYTES >> 20)));
+    }
+    Ok(bytes)
+}
+
+fn is_config(path: &Path) -> bool {
+    path.extension().is_some_and(|ending| {
+        ["yaml", "yml", "json"].iter().any(|known| ending.eq_ignore_ascii_case(known))
+    })
+}
+
+fn real_folder(path: &Path) -> Option<PathBuf> {
+    Path::new(".").join(path).canonicalize().ok()
+}
