@@ -1,0 +1,81 @@
+//! What a request asks of one counter, and what it is told.
+
+use smallvec::SmallVec;
+
+use super::Key;
+use crate::policy::{Algorithm, Cost, Limit};
+
+/// Where counts saturate. Redis's Lua adds in doubles, and two of these still add exactly.
+pub const MAX_COUNT: u64 = 1 << 52;
+
+#[derive(Clone, Debug)]
+pub struct Charge {
+    pub key: Key,
+    pub limit: Limit,
+    pub cost: Cost,
+    pub role: Role,
+    /// Whether a fixed window counts this cost even if the request is denied.
+    pub count_denied: bool,
+}
+
+/// What it means for the request when this counter is exceeded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It is denied.
+    Enforce = 0,
+    /// It is denied if all of its other alternatives are exceeded too.
+    Alternative = 1,
+    /// Nothing.
+    Observe = 2,
+}
+
+/// One step on one counter. `charge.lua` knows these by number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    /// Counts the amount, whether it fits or not.
+    Add = 0,
+    /// Counts the amount if it fits.
+    Take = 1,
+    /// Says whether the amount would fit.
+    Peek = 2,
+    Refund = 3,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Outcome {
+    /// The cost did not fit.
+    pub over: bool,
+    /// How much of the capacity is in use after this request.
+    pub used: u64,
+    /// If over, until the cost would fit. Otherwise until the window ends, the oldest hit leaves a
+    /// sliding window, or a bucket is full.
+    pub reset_ms: u64,
+}
+
+pub type Outcomes = SmallVec<[Outcome; 2]>;
+
+impl Charge {
+    pub(super) fn step(&self) -> (Verb, u64) {
+        let always = self.count_denied && self.limit.algorithm == Algorithm::FixedWindow;
+        match self.cost {
+            Cost::Take(amount) => {
+                (if always { Verb::Add } else { Verb::Take }, amount.min(MAX_COUNT))
+            }
+            Cost::Look => (Verb::Peek, 1),
+            Cost::Refund(amount) => (Verb::Refund, amount.min(MAX_COUNT)),
+        }
+    }
+}
+
+/// Whether these outcomes deny their request. `charge.lua` holds the same rule.
+pub fn is_denied(charges: &[Charge], outcomes: &[Outcome]) -> bool {
+    let over = |role| {
+        charges
+            .iter()
+            .zip(outcomes)
+            .filter(move |(charge, _)| charge.role == role)
+            .map(|(_, outcome)| outcome.over)
+    };
+    over(Role::Enforce).any(|over| over)
+        || over(Role::Alternative).reduce(|all, over| all && over) == Some(true)
+}

@@ -1,0 +1,120 @@
+//! The names of counters. They are stored, so their form is fixed for a given [`VERSION`]:
+//!
+//! ```text
+//! tf60s@1798761600:default.shop|plan=free|user~bob
+//! ```
+//!
+//! That is the kind of rule (tree, set or override), the algorithm (fixed, sliding or bucket), the
+//! period, a fixed window's start, the domain, and one field for each step of the rule.
+//!
+//! A field is `key=value` for an exact value, `key~value` for any value, and for a pattern
+//! `key*glob~value` or `key^regex~value`, without the value if the counter is shared. Text is
+//! escaped so that it holds none of those signs, which is why no two tuples share a key.
+
+use std::fmt::{self, Write};
+
+use sha2::{Digest, Sha256};
+
+use crate::policy::{Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest};
+
+/// The version of the keys and of the values under them.
+pub const VERSION: u32 = 1;
+
+/// Text that is longer once escaped is replaced by `#` and this many bytes of its SHA-256, in hex.
+const MAX_TEXT: usize = 64;
+const DIGEST_BYTES: usize = 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key(String);
+
+impl Key {
+    /// The counter that `rule` keeps for `entries`, which it matches.
+    pub fn new(domain: &str, rule: &Rule, entries: &[Entry], limit: Limit, now: Timestamp) -> Self {
+        let mut key = Self::start(domain, rule.kind, limit, now);
+        if rule.kind == RuleKind::Override {
+            entries.iter().for_each(|entry| key.field(&entry.key, &ValueTest::Any, &entry.value));
+        }
+        for (step, entry) in rule.bind(entries) {
+            key.field(step.key.as_bytes(), &step.test, &entry.value);
+        }
+        key
+    }
+
+    fn start(domain: &str, kind: RuleKind, limit: Limit, now: Timestamp) -> Self {
+        let mut text = String::with_capacity(96);
+        text.push(match kind {
+            RuleKind::Tree => 't',
+            RuleKind::Set => 's',
+            RuleKind::Override => 'o',
+        });
+        text.push(match limit.algorithm {
+            Algorithm::FixedWindow => 'f',
+            Algorithm::SlidingWindow => 's',
+            Algorithm::TokenBucket => 'b',
+        });
+        let (count, unit) = limit.period.canonical();
+        text.push_str(itoa::Buffer::new().format(count));
+        text.push_str(unit);
+        if limit.algorithm == Algorithm::FixedWindow {
+            text.push('@');
+            text.push_str(itoa::Buffer::new().format(limit.period.window(now).start / 1000));
+        }
+        let mut key = Self(text);
+        key.push(':', domain.as_bytes());
+        key
+    }
+
+    fn field(&mut self, key: &[u8], test: &ValueTest, value: &[u8]) {
+        self.push('|', key);
+        match test {
+            ValueTest::Exact(_) => self.push('=', value),
+            ValueTest::Any => self.push('~', value),
+            ValueTest::Pattern { pattern, shared } => {
+                self.push(if pattern.is_glob() { '*' } else { '^' }, pattern.source().as_bytes());
+                if !shared {
+                    self.push('~', value);
+                }
+            }
+        }
+    }
+
+    fn push(&mut self, sign: char, text: &[u8]) {
+        self.0.push(sign);
+        escape(text, &mut self.0);
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Braces and glob signs are escaped too, so a value can pick no cluster slot and widen no scan.
+fn escape(text: &[u8], out: &mut String) {
+    let is_plain = |byte: u8| {
+        byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'/' | b':' | b'@')
+    };
+    let start = out.len();
+    for &byte in text.iter().take(MAX_TEXT + 1) {
+        if is_plain(byte) {
+            out.push(byte.into());
+        } else {
+            let _ = write!(out, "%{byte:02X}");
+        }
+    }
+    if out.len() - start > MAX_TEXT {
+        out.truncate(start);
+        out.push('#');
+        for byte in &Sha256::digest(text)[..DIGEST_BYTES] {
+            let _ = write!(out, "{byte:02x}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,141 @@
+//! The three algorithms, as arithmetic on a time that is passed in.
+//!
+//! `redis/charge.lua` is the same arithmetic, and the store tests hold the two to equal answers.
+
+use serde::{Deserialize, Serialize};
+
+use crate::policy::{Algorithm, Limit, Timestamp};
+use crate::store::charge::{MAX_COUNT, Outcome, Verb};
+
+/// A sliding window is this many slots, plus the one that is filling.
+const SLOTS: u64 = 20;
+/// A bucket that refills very slowly is forgotten after a century.
+const MAX_WAIT_MS: f64 = 3_153_600_000_000.0;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Counter {
+    Fixed(u64),
+    /// The slots that hold hits, oldest first.
+    Sliding(Box<[Slot]>),
+    /// What has been drawn and not yet refilled, so that usage survives a change of limit. It is in
+    /// tokens times the period's milliseconds, which keeps it whole and the arithmetic exact.
+    Bucket {
+        debt: f64,
+        at: u64,
+    },
+}
+
+/// A slot's number since the epoch, and its hits.
+type Slot = (u64, u32);
+
+/// An outcome, and until when the counter must be kept if it changed.
+pub type Stepped = (Outcome, Option<u64>);
+
+impl Counter {
+    pub fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::FixedWindow => Self::Fixed(0),
+            Algorithm::SlidingWindow => Self::Sliding(Box::default()),
+            Algorithm::TokenBucket => Self::Bucket { debt: 0.0, at: 0 },
+        }
+    }
+
+    pub fn step(&mut self, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Stepped {
+        match self {
+            Self::Fixed(used) => fixed(used, verb, cost, limit, now),
+            Self::Sliding(slots) => sliding(slots, verb, cost, limit, now.0),
+            Self::Bucket { debt, at } => bucket(debt, at, verb, cost, limit, now.0),
+        }
+    }
+}
+
+fn fixed(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Stepped {
+    let before = *used;
+    let over = verb != Verb::Refund && before + cost > limit.capacity.into();
+    match verb {
+        Verb::Add => *used = (before + cost).min(MAX_COUNT),
+        Verb::Take if !over => *used += cost,
+        Verb::Refund => *used = before.saturating_sub(cost),
+        _ => {}
+    }
+    let end = limit.period.window(now).end;
+    (Outcome { over, used: *used, reset_ms: end - now.0 }, (*used != before).then_some(end))
+}
+
+fn sliding(stored: &mut Box<[Slot]>, verb: Verb, cost: u64, limit: Limit, now: u64) -> Stepped {
+    let width = limit.period.millis() / SLOTS;
+    let leaves_at = |slot: &Slot| (slot.0 + SLOTS + 1) * width;
+    let total = |slots: &[Slot]| slots.iter().map(|slot| u64::from(slot.1)).sum::<u64>();
+
+    let mut slots = std::mem::take(stored).into_vec();
+    slots.retain(|slot| leaves_at(slot) > now);
+    let before = total(&slots);
+    let over = verb != Verb::Refund && before + cost > limit.capacity.into();
+    match (verb, slots.last_mut()) {
+        // A hit that was overtaken by a later one joins the later slot, and so leaves no earlier.
+        (Verb::Take, Some(newest)) if !over && newest.0 >= now / width => newest.1 += cost as u32,
+        (Verb::Take, _) if !over => {
+            slots.reserve_exact(1);
+            slots.push((now / width, cost as u32));
+        }
+        (Verb::Refund, _) => refund_newest(&mut slots, cost),
+        _ => {}
+    }
+
+    let used = total(&slots);
+    let excess = if over { used + cost - u64::from(limit.capacity) } else { 1 };
+    let mut freed = 0;
+    let room = slots.iter().find(|slot| {
+        freed += u64::from(slot.1);
+        freed >= excess
+    });
+    let never = if over { limit.period.millis() } else { 0 };
+    let reset_ms = room.map_or(never, |slot| leaves_at(slot) - now);
+    let keep_until = (used != before).then(|| slots.last().map_or(now, leaves_at));
+    *stored = slots.into();
+    (Outcome { over, used, reset_ms }, keep_until)
+}
+
+fn refund_newest(slots: &mut Vec<Slot>, mut amount: u64) {
+    while let Some(newest) = slots.last_mut() {
+        if u64::from(newest.1) > amount {
+            newest.1 -= amount as u32;
+            return;
+        }
+        amount -= u64::from(newest.1);
+        slots.pop();
+    }
+}
+
+fn bucket(
+    stored: &mut f64,
+    at: &mut u64,
+    verb: Verb,
+    cost: u64,
+    limit: Limit,
+    now: u64,
+) -> Stepped {
+    let (span, rate) = (limit.period.millis() as f64, f64::from(limit.amount));
+    let time_to_refill =
+        |debt: f64| if rate > 0.0 { (debt / rate).ceil().min(MAX_WAIT_MS) } else { span } as u64;
+
+    let before = (*stored - now.saturating_sub(*at) as f64 * rate).max(0.0);
+    let (price, room) = (cost as f64 * span, f64::from(limit.capacity) * span);
+    let over = verb != Verb::Refund && before + price > room;
+    let debt = match verb {
+        Verb::Take if !over => before + price,
+        Verb::Refund => (before - price).max(0.0),
+        _ => before,
+    };
+    let keep_until = (debt != before).then(|| {
+        (*stored, *at) = (debt, now.max(*at));
+        *at + time_to_refill(debt)
+    });
+    let reset_ms = match over {
+        true if price > room => span as u64,
+        true => time_to_refill(debt + price - room),
+        false => time_to_refill(debt),
+    };
+    (Outcome { over, used: (debt / span).ceil() as u64, reset_ms }, keep_until)
+}

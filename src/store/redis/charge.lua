@@ -1,0 +1,168 @@
+-- Settles a batch of requests, in order, as one atomic step.
+--
+-- KEYS has one counter for each charge, and ARGV[1] one CHARGE record for each. The reply is one
+-- OUTCOME record for each. Every counter is read once and written at most once, however many
+-- requests of the batch touch it. The arithmetic is that of memory/counter.rs.
+
+local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBddddd', 44, '<Bdd'
+local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
+local ENFORCE, ALTERNATIVE = 0, 1
+local MAX_COUNT, MAX_WAIT = 2 ^ 52, 3153600000000
+-- A counter outlives its use by this much, for replicas whose clocks run behind.
+local GRACE = 2000
+
+local pack, read, sub = struct.pack, struct.unpack, string.sub
+local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
+
+-- Each algorithm returns: over, used, reset, and if it changed the counter, its value and lifetime.
+
+-- The value is the count. `span` is the time left in the window.
+local function fixed(value, verb, cost, capacity, _, span)
+  local before = tonumber(value) or 0
+  local over, used = verb < REFUND and before + cost > capacity, before
+  if verb == ADD or (verb == TAKE and not over) then
+    used = before + cost
+    if used > MAX_COUNT then used = MAX_COUNT end
+  elseif verb >= REFUND then
+    used = max(before - cost, 0)
+  end
+  return over, used, span, used ~= before and used, span
+end
+
+-- The value is the total, then a SLOT for each twentieth of the period with hits, oldest first.
+local TOTAL, SLOT, SLOT_SIZE = '<I4', '<dI4', 12
+
+local function sliding(value, verb, cost, capacity, _, span, now)
+  local width = span / 20
+  local current = floor(now / width)
+  local before, slots = 0, ''
+  if value and #value % SLOT_SIZE == 4 then
+    local at = 5
+    before = read(TOTAL, value)
+    while at < #value do
+      local number, hits = read(SLOT, value, at)
+      if number + 20 >= current then break end
+      before, at = before - hits, at + SLOT_SIZE
+    end
+    slots = sub(value, at)
+  end
+
+  local over, used = verb < REFUND and before + cost > capacity, before
+  if verb == TAKE and not over then
+    local number, hits = -1, 0
+    if slots ~= '' then number, hits = read(SLOT, slots, #slots - SLOT_SIZE + 1) end
+    if number >= current then
+      slots = sub(slots, 1, -SLOT_SIZE - 1) .. pack(SLOT, number, hits + cost)
+    else
+      slots = slots .. pack(SLOT, current, cost)
+    end
+    used = before + cost
+  elseif verb == REFUND then
+    while slots ~= '' and before - used < cost do
+      local number, hits = read(SLOT, slots, #slots - SLOT_SIZE + 1)
+      local back = min(hits, cost - (before - used))
+      slots = sub(slots, 1, -SLOT_SIZE - 1) .. (hits > back and pack(SLOT, number, hits - back) or '')
+      used = used - back
+    end
+  elseif verb == UNDO then
+    -- From the earliest slot that the hit can be in, so that no later hit leaves too soon.
+    for at = 1, #slots, SLOT_SIZE do
+      local number, hits = read(SLOT, slots, at)
+      if number >= current then
+        local back = min(hits, cost)
+        local rest = hits > back and pack(SLOT, number, hits - back) or ''
+        slots, used = sub(slots, 1, at - 1) .. rest .. sub(slots, at + SLOT_SIZE), used - back
+        break
+      end
+    end
+  end
+
+  local reset, excess = over and span or 0, over and used + cost - capacity or 1
+  for at = 1, #slots, SLOT_SIZE do
+    local number, hits = read(SLOT, slots, at)
+    excess = excess - hits
+    if excess <= 0 then
+      reset = (number + 21) * width - now
+      break
+    end
+  end
+  return over, used, reset, used ~= before and pack(TOTAL, used) .. slots, span + width
+end
+
+-- The value is the debt, in tokens times the period's milliseconds, and when it was last changed.
+local BUCKET = '<dd'
+
+local function time_to_refill(debt, rate, span)
+  return rate > 0 and min(ceil(debt / rate), MAX_WAIT) or span
+end
+
+local function bucket(value, verb, cost, capacity, rate, span, now)
+  local before, at = 0, now
+  if value and #value == 16 then
+    before, at = read(BUCKET, value)
+    if now > at then before, at = max(before - (now - at) * rate, 0), now end
+  end
+
+  local price, room = cost * span, capacity * span
+  local over, debt = verb < REFUND and before + price > room, before
+  if verb == TAKE and not over then
+    debt = before + price
+  elseif verb == REFUND then
+    debt = max(before - price, 0)
+  elseif verb == UNDO then
+    -- What has refilled since the take may be this very debt, and must not come back twice.
+    debt = max(before - max(price - (at - now) * rate, 0), 0)
+  end
+
+  local until_full = time_to_refill(debt, rate, span)
+  local reset = until_full
+  if over then reset = price > room and span or time_to_refill(debt + price - room, rate, span) end
+  return over, ceil(debt / span), reset, debt ~= before and pack(BUCKET, debt, at), at - now + until_full
+end
+
+local algorithms = { [0] = fixed, sliding, bucket }
+local keys, records, count = KEYS, ARGV[1], #KEYS
+local values, lifetimes, outcomes = {}, {}, {}
+
+-- In pieces, because Lua's stack bounds how many arguments a call takes.
+for from = 1, count, 1000 do
+  local stored = redis.call('MGET', unpack(keys, from, min(from + 999, count)))
+  for i = 1, #stored do values[keys[from + i - 1]] = stored[i] end
+end
+
+-- Runs the charge at this index, or with `instead` another verb on the same counter.
+local function step(index, instead)
+  local algorithm, verb, role, last, cost, capacity, rate, span, now =
+    read(CHARGE, records, (index - 1) * CHARGE_SIZE + 1)
+  local key = keys[index]
+  local over, used, reset, value, lifetime =
+    algorithms[algorithm](values[key], instead or verb, cost, capacity, rate, span, now)
+  if value then values[key], lifetimes[key] = value, lifetime end
+  outcomes[index] = pack(OUTCOME, over and 1 or 0, used, reset)
+  return over, verb, role, last == 1
+end
+
+local taken, takes, denied, alternatives_spent = {}, 0, false, nil
+for index = 1, count do
+  local over, verb, role, last = step(index)
+  if verb == TAKE and not over then
+    takes = takes + 1
+    taken[takes] = index
+  end
+  if role == ENFORCE then
+    denied = denied or over
+  elseif role == ALTERNATIVE then
+    alternatives_spent = over and alternatives_spent ~= false
+  end
+  if last then
+    if denied or alternatives_spent then
+      for i = 1, takes do step(taken[i], REFUND) end
+    end
+    takes, denied, alternatives_spent = 0, false, nil
+  end
+end
+
+for key, lifetime in pairs(lifetimes) do
+  redis.call('SET', key, values[key], 'PX', string.format('%d', lifetime + GRACE))
+end
+return table.concat(outcomes)

@@ -1,0 +1,209 @@
+//! Routes each key to the lane of the master that owns it.
+//!
+//! Decisions do not go through the redis crate's `ClusterConnection`. It holds every request back
+//! while it refreshes the topology, so one frozen node would delay all keys, and it follows a
+//! redirect by sending the whole pipeline again, which would count twice.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use futures_util::future::{join_all, select_ok};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use redis::cluster_routing::Slot;
+use redis::{FromRedisValue, Value};
+use smallvec::smallvec;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+
+use super::batch::Refusal;
+use super::breaker::Breaker;
+use super::connect::RedisSettings;
+use super::failure::Failure;
+use super::lane::{self, Lane};
+use super::script::Op;
+use super::url::Address;
+use crate::store::{Outcome, StoreError};
+
+const MAX_REDIRECTS: usize = 5;
+/// How often the topology is read: always, and at most when nodes fail or redirect.
+const REFRESH: Duration = Duration::from_secs(10);
+const PACE: Duration = Duration::from_millis(200);
+
+pub struct Cluster {
+    settings: Arc<RedisSettings>,
+    seeds: Vec<Address>,
+    owners: ArcSwap<HashMap<Slot, Arc<Node>>>,
+    nodes: Mutex<HashMap<Address, Arc<Node>>>,
+    /// Open while no node has told us the topology.
+    discovery: Arc<Breaker>,
+    trouble: Arc<Notify>,
+}
+
+struct Node {
+    address: Address,
+    lane: Lane,
+}
+
+/// A run of slots, and its master followed by its replicas.
+type Shard = (std::ops::RangeInclusive<u16>, Vec<Address>);
+
+impl Cluster {
+    pub async fn start(settings: Arc<RedisSettings>, seeds: Vec<Address>) -> Arc<Self> {
+        let discovery = Arc::new(Breaker::new(settings.location.topology.to_string()));
+        let cluster = Arc::new(Self {
+            settings,
+            seeds,
+            discovery,
+            owners: ArcSwap::default(),
+            nodes: Mutex::default(),
+            trouble: Arc::default(),
+        });
+        let mut shards = Vec::new();
+        cluster.refresh(&mut shards).await;
+        join_all(cluster.breakers().iter().map(|breaker| breaker.first_attempt())).await;
+        tokio::spawn(Self::keep_fresh(Arc::downgrade(&cluster), cluster.trouble.clone(), shards));
+        cluster
+    }
+
+    /// Runs one op where its key is. `op` makes it anew for each redirect.
+    pub async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
+        let mut first = Some(op());
+        let owner =
+            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(op.key())).cloned());
+        let Some(mut node) = owner else {
+            self.trouble.notify_one();
+            return Err(self
+                .discovery
+                .failure()
+                .unwrap_or_else(|| Failure::broken("no master serves this slot"))
+                .into());
+        };
+        let mut asking = false;
+        for _ in 0..=MAX_REDIRECTS {
+            match node
+                .lane
+                .submit(smallvec![first.take().unwrap_or_else(&op)], asking, timeout)
+                .await
+            {
+                Ok(outcomes) => return Ok(outcomes[0]),
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Redirect { to, for_now }) => {
+                    let Some((host, Ok(port))) =
+                        to.rsplit_once(':').map(|(host, port)| (host, port.parse()))
+                    else {
+                        break;
+                    };
+                    (node, asking) =
+                        (self.node(&Address::from_reply(host, port, &node.address)), for_now);
+                    if !for_now {
+                        self.trouble.notify_one();
+                    }
+                }
+            }
+        }
+        Err(Failure::broken("the cluster's nodes disagree on who owns this slot").into())
+    }
+
+    /// One for each master, or the cluster's own while no master is known.
+    pub fn breakers(&self) -> Vec<Arc<Breaker>> {
+        let mut breakers: Vec<_> =
+            self.nodes.lock().values().map(|node| node.lane.breaker.clone()).collect();
+        breakers.sort_by(|one, other| one.node.cmp(&other.node));
+        if breakers.is_empty() { vec![self.discovery.clone()] } else { breakers }
+    }
+
+    fn node(&self, address: &Address) -> Arc<Node> {
+        let start = || {
+            let (_, whereabouts) = watch::channel(Ok(self.settings.tcp(address)));
+            let lane = Lane::start(&self.settings, address.to_string(), whereabouts, &self.trouble);
+            Arc::new(Node { address: address.clone(), lane })
+        };
+        self.nodes.lock().entry(address.clone()).or_insert_with(start).clone()
+    }
+
+    async fn keep_fresh(cluster: Weak<Self>, trouble: Arc<Notify>, mut shards: Vec<Shard>) {
+        loop {
+            sleep(PACE).await;
+            if !shards.is_empty() {
+                let _ = timeout(REFRESH, trouble.notified()).await;
+            }
+            let Some(cluster) = cluster.upgrade() else { return };
+            cluster.refresh(&mut shards).await;
+        }
+    }
+
+    /// Asks a few nodes at once and believes the quickest, so that a frozen one costs nothing. If
+    /// its view is stale, a redirect corrects it.
+    async fn refresh(&self, shards: &mut Vec<Shard>) {
+        let since = Instant::now();
+        let known = fastrand::choose_multiple(shards.iter().flat_map(|(_, nodes)| nodes), 2);
+        let seeds = fastrand::choose_multiple(
+            &self.seeds,
+            if known.is_empty() { self.seeds.len() } else { 1 },
+        );
+        let asks = known.into_iter().chain(seeds).map(|address| Box::pin(self.ask(address)));
+        match select_ok(asks).await.map(|(found, _)| found) {
+            Ok(found) => {
+                self.discovery.connected();
+                if found != *shards {
+                    self.adopt(&found);
+                    *shards = found;
+                }
+                let masters: hashbrown::HashSet<_> =
+                    shards.iter().map(|(_, nodes)| &nodes[0]).collect();
+                self.nodes.lock().retain(|address, _| masters.contains(address));
+            }
+            Err(failure) => self.discovery.trip(since, failure),
+        }
+    }
+
+    async fn ask(&self, address: &Address) -> Result<Vec<Shard>, Failure> {
+        let ask = async {
+            let mut connection = self.settings.connect(self.settings.tcp(address)).await?;
+            Ok::<Vec<Vec<Value>>, Failure>(
+                redis::cmd("CLUSTER").arg("SLOTS").query_async(&mut connection).await?,
+            )
+        };
+        let rows = timeout(self.settings.patience(), ask).await.unwrap_or(Err(Failure::Silent))?;
+        let mut shards: Vec<Shard> = rows.iter().filter_map(|row| shard(row, address)).collect();
+        shards.sort_by_key(|(slots, _)| *slots.start());
+        if shards.is_empty() {
+            Err(Failure::broken("the cluster has no slots assigned"))
+        } else {
+            Ok(shards)
+        }
+    }
+
+    fn adopt(&self, shards: &[Shard]) {
+        let mut owners = HashMap::new();
+        for (slots, nodes) in shards {
+            let node = self.node(&nodes[0]);
+            owners.extend(slots.clone().filter_map(Slot::new).map(|slot| (slot, node.clone())));
+        }
+        for number in 0..shards.len().min(100) as u32 * 20 {
+            let key = lane::probe_key(&self.settings, number);
+            if let Some(node) = owners.get(&Slot::for_key(&key)) {
+                *node.lane.probe_key.lock() = key;
+            }
+        }
+        self.owners.store(Arc::new(owners));
+    }
+}
+
+/// One row of `CLUSTER SLOTS`.
+fn shard(row: &[Value], replier: &Address) -> Option<Shard> {
+    let number = |value| u16::from_redis_value_ref(value).ok();
+    let [first, last, nodes @ ..] = row else { return None };
+    let address = |node| {
+        let [host, port, ..] = Value::as_sequence(node)? else { return None };
+        Some(Address::from_reply(
+            &String::from_redis_value_ref(host).unwrap_or_default(),
+            number(port)?,
+            replier,
+        ))
+    };
+    let nodes: Vec<Address> = nodes.iter().map(address).collect::<Option<_>>()?;
+    (!nodes.is_empty()).then_some((number(first)?..=number(last)?, nodes))
+}

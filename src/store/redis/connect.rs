@@ -1,0 +1,196 @@
+//! Opens connections. Passwords and certificates are read for each, so they can be rotated.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
+    RedisConnectionInfo, TlsCertificates, TlsMode,
+};
+
+use super::failure::Failure;
+use super::url::{Address, Location};
+
+#[derive(Clone)]
+pub struct RedisSettings {
+    pub location: Location,
+    /// These two take the place of the URL's.
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub sentinel_username: Option<String>,
+    pub sentinel_password: Option<Secret>,
+    pub tls: TlsFiles,
+    pub key_prefix: String,
+    /// The usual wait for a call, from which the breaker takes its patience.
+    pub timeout: Duration,
+}
+
+#[derive(Clone)]
+pub enum Secret {
+    Text(String),
+    File(PathBuf),
+}
+
+#[derive(Clone, Default)]
+pub struct TlsFiles {
+    /// In place of the system's roots.
+    pub ca: Option<PathBuf>,
+    /// A client certificate and its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub insecure: bool,
+}
+
+impl Secret {
+    fn read(&self) -> Result<String, Failure> {
+        match self {
+            Self::Text(text) => Ok(text.clone()),
+            Self::File(path) => Ok(String::from_utf8_lossy(&read(path)?)
+                .trim_start_matches('\u{feff}')
+                .trim_end_matches(['\r', '\n'])
+                .into()),
+        }
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, Failure> {
+    fs::read(path).map_err(|error| Failure::broken(format!("{}: {error}", path.display())))
+}
+
+fn read_pem(path: &Path) -> Result<Vec<u8>, Failure> {
+    let bytes = read(path)?;
+    match memchr::memmem::find(&bytes, b"-----BEGIN ") {
+        Some(_) => Ok(bytes),
+        None => Err(Failure::broken(format!(
+            "{}: this is not a PEM certificate or key",
+            path.display()
+        ))),
+    }
+}
+
+impl RedisSettings {
+    pub fn new(location: Location, key_prefix: String, timeout: Duration) -> Self {
+        let tls = TlsFiles::default();
+        Self {
+            location,
+            username: None,
+            password: None,
+            sentinel_username: None,
+            sentinel_password: None,
+            tls,
+            key_prefix,
+            timeout,
+        }
+    }
+
+    /// Finds the faults that no amount of retrying would mend.
+    pub(super) fn validate(&self) -> Result<(), Failure> {
+        self.sentinel_password.as_ref().map(Secret::read).transpose()?;
+        self.client(self.tcp(&Address { host: "localhost".into(), port: 0 })).map(drop)
+    }
+
+    /// How long a connection may stay silent before it is given up.
+    pub(super) fn patience(&self) -> Duration {
+        (self.timeout * 3).max(Duration::from_secs(1))
+    }
+
+    pub(super) fn tcp(&self, Address { host, port }: &Address) -> ConnectionAddr {
+        let (host, port) = (host.clone(), *port);
+        match self.location.tls {
+            true => {
+                ConnectionAddr::TcpTls { host, port, insecure: self.tls.insecure, tls_params: None }
+            }
+            false => ConnectionAddr::Tcp(host, port),
+        }
+    }
+
+    pub(super) async fn connect(
+        &self,
+        address: ConnectionAddr,
+    ) -> Result<MultiplexedConnection, Failure> {
+        // Callers set their own deadlines, which differ from rule to rule.
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(self.patience()))
+            .set_response_timeout(None);
+        Ok(self.client(address)?.get_multiplexed_async_connection_with_config(&config).await?)
+    }
+
+    fn client(&self, address: ConnectionAddr) -> Result<Client, Failure> {
+        let mut login =
+            RedisConnectionInfo::default().set_db(self.location.database).set_skip_set_lib_name();
+        login = self.username().into_iter().fold(login, RedisConnectionInfo::set_username);
+        login = self.password()?.into_iter().fold(login, RedisConnectionInfo::set_password);
+        let info = address
+            .into_connection_info()?
+            .set_redis_settings(login)
+            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        Ok(match self.certificates()? {
+            Some(certificates) => Client::build_with_tls(info, certificates)?,
+            None => Client::open(info)?,
+        })
+    }
+
+    pub(super) fn sentinel_client(
+        &self,
+        sentinels: &[Address],
+        master: &str,
+    ) -> Result<SentinelClient, Failure> {
+        type Builder = SentinelClientBuilder;
+        let mut builder = Builder::new(
+            sentinels.iter().map(|address| self.tcp(address)),
+            master,
+            SentinelServerType::Master,
+        )?;
+        let sentinel_password = self.sentinel_password.as_ref().map(Secret::read).transpose()?;
+        builder = self.username().into_iter().fold(builder, Builder::set_client_to_redis_username);
+        builder = self.password()?.into_iter().fold(builder, Builder::set_client_to_redis_password);
+        builder =
+            self.sentinel_username.iter().fold(builder, Builder::set_client_to_sentinel_username);
+        builder =
+            sentinel_password.into_iter().fold(builder, Builder::set_client_to_sentinel_password);
+        if let Some(certificates) = self.certificates()? {
+            builder = builder
+                .set_client_to_redis_tls_mode(self.tls_mode())
+                .set_client_to_redis_certificates(certificates.clone())
+                .set_client_to_sentinel_certificates(certificates);
+        }
+        Ok(builder.build()?)
+    }
+
+    fn tls_mode(&self) -> TlsMode {
+        if self.tls.insecure { TlsMode::Insecure } else { TlsMode::Secure }
+    }
+
+    fn username(&self) -> Option<&String> {
+        self.username.as_ref().or(self.location.username.as_ref())
+    }
+
+    fn password(&self) -> Result<Option<String>, Failure> {
+        Ok(self
+            .password
+            .as_ref()
+            .map(Secret::read)
+            .transpose()?
+            .or_else(|| self.location.password.clone()))
+    }
+
+    /// `None` without TLS.
+    fn certificates(&self) -> Result<Option<TlsCertificates>, Failure> {
+        if !self.location.tls {
+            return Ok(None);
+        }
+        let client_tls = match &self.tls.identity {
+            Some((cert, key)) => {
+                Some(ClientTlsConfig { client_cert: read_pem(cert)?, client_key: read_pem(key)? })
+            }
+            None => None,
+        };
+        Ok(Some(TlsCertificates {
+            client_tls,
+            root_cert: self.tls.ca.as_deref().map(read_pem).transpose()?,
+        }))
+    }
+}

@@ -1,0 +1,53 @@
+use super::{Ask, T0, ask};
+use crate::policy::{Algorithm, Timestamp, Unit};
+use crate::store::MemoryStore;
+
+fn used(store: &MemoryStore, ask: &Ask, elapsed: u64) -> u64 {
+    let now = Timestamp(T0 + elapsed);
+    store.charge(&[ask.at(now)], now)[0].used
+}
+
+#[test]
+fn a_sweep_removes_only_what_has_expired() {
+    let store = MemoryStore::new(1_000_000);
+    for user in 0..3000 {
+        used(&store, &ask(user, 1, Algorithm::ALL[user % 3]), 0);
+    }
+    for (elapsed, live) in [(59_999, 3000), (61_000, 1000), (64_000, 0)] {
+        store.sweep(Timestamp(T0 + elapsed));
+        assert_eq!(store.live_counters(), live);
+    }
+}
+
+#[test]
+fn a_flood_of_new_keys_is_bounded_and_does_not_reset_a_heavy_user() {
+    for bound in [1000, 20_000] {
+        let (store, heavy) = (MemoryStore::new(bound), ask("heavy", 2, Algorithm::FixedWindow));
+        assert_eq!((0..3).map(|_| used(&store, &heavy, 0)).max(), Some(3));
+        for user in 0..bound * 3 {
+            used(&store, &ask(user, 2, Algorithm::FixedWindow), 0);
+            assert!(store.live_counters() <= bound);
+        }
+        assert_eq!(store.evictions() as usize + store.live_counters(), bound * 3 + 1);
+        assert_eq!(used(&store, &heavy, 0), 4);
+    }
+}
+
+#[test]
+fn expired_counters_go_before_any_live_one() {
+    let store = MemoryStore::new(100);
+    let mut daily = ask("daily", 5, Algorithm::FixedWindow);
+    daily.limit.period = Unit::Day.into();
+    used(&store, &daily, 0);
+    for user in 0..99 {
+        assert_eq!(
+            (0..3).map(|_| used(&store, &ask(user, 5, Algorithm::FixedWindow), 0)).max(),
+            Some(3)
+        );
+    }
+    used(&store, &ask("new", 5, Algorithm::FixedWindow), 120_000);
+    assert_eq!(
+        (store.live_counters(), store.evictions(), used(&store, &daily, 120_000)),
+        (2, 0, 2)
+    );
+}

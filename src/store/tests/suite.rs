@@ -1,0 +1,199 @@
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+
+use super::{Ask, ask, memory, settle};
+use crate::policy::Algorithm::{self, FixedWindow, SlidingWindow, TokenBucket};
+use crate::policy::Cost::{Look, Refund, Take};
+use crate::policy::{Limit, Period, Unit};
+use crate::store::{Role, Store};
+
+pub async fn run(store: &Store) {
+    fixed_window(store).await;
+    sliding_window(store).await;
+    token_bucket(store).await;
+    for algorithm in Algorithm::ALL {
+        looks_and_refunds(store, algorithm).await;
+        usage_survives_a_new_amount(store, algorithm).await;
+        a_denied_request_consumes_nothing(store, algorithm).await;
+        racing_requests_never_pass_a_limit(store, algorithm).await;
+    }
+    the_largest_request(store).await;
+    answers_equal_those_of_memory(store).await;
+}
+
+/// Each step is: when, the charge, and the expected over, used and reset.
+async fn script(store: &Store, steps: &[(u64, &Ask, bool, u64, u64)]) {
+    for (index, &(elapsed, ask, over, used, reset_ms)) in steps.iter().enumerate() {
+        let outcome = settle(store, &[ask], elapsed).await[0];
+        assert_eq!(
+            (outcome.over, outcome.used, outcome.reset_ms),
+            (over, used, reset_ms),
+            "step {index}: {ask:?}"
+        );
+    }
+}
+
+async fn fixed_window(store: &Store) {
+    let one = &ask("fixed", 2, FixedWindow);
+    let huge = &one.costing(Take(u64::MAX));
+    script(
+        store,
+        &[
+            (0, one, false, 1, 60_000),
+            (1_000, one, false, 2, 59_000),
+            (59_999, one, true, 3, 1),
+            (60_000, one, false, 1, 60_000),
+            // A request that was overtaken still counts in its own window.
+            (59_999, one, true, 4, 1),
+            (60_000, huge, true, 1 << 52, 60_000),
+            (60_000, huge, true, 1 << 52, 60_000),
+        ],
+    )
+    .await;
+}
+
+async fn sliding_window(store: &Store) {
+    let one = &ask("sliding", 3, SlidingWindow);
+    script(
+        store,
+        &[
+            (0, one, false, 1, 63_000),
+            (30_000, &one.costing(Take(2)), false, 3, 33_000),
+            (62_999, one, true, 3, 1),
+            (62_999, &one.costing(Take(2)), true, 3, 30_001),
+            (62_999, &one.costing(Take(4)), true, 3, 60_000),
+            (63_000, one, false, 3, 30_000),
+            (200_000, &one.costing(Look), false, 0, 0),
+        ],
+    )
+    .await;
+}
+
+async fn token_bucket(store: &Store) {
+    let mut one = ask("bucket", 6, TokenBucket);
+    one.limit.capacity = 2;
+    script(
+        store,
+        &[
+            (0, &one, false, 1, 10_000),
+            (0, &one, false, 2, 20_000),
+            (9_999, &one, true, 2, 1),
+            (10_000, &one, false, 2, 20_000),
+            (500_000, &one.costing(Take(3)), true, 0, 60_000),
+            (500_000, &one.costing(Take(2)), false, 2, 20_000),
+        ],
+    )
+    .await;
+}
+
+async fn looks_and_refunds(store: &Store, algorithm: Algorithm) {
+    let one = ask("refunds", 3, algorithm);
+    for (cost, over, used) in [
+        (Refund(5), false, 0),
+        (Look, false, 0),
+        (Take(3), false, 3),
+        (Look, true, 3),
+        (Refund(1), false, 2),
+        (Look, false, 2),
+        (Refund(u64::MAX), false, 0),
+    ] {
+        let outcome = settle(store, &[&one.costing(cost)], 0).await[0];
+        assert_eq!((outcome.over, outcome.used), (over, used), "{algorithm:?} {cost:?}");
+    }
+}
+
+async fn usage_survives_a_new_amount(store: &Store, algorithm: Algorithm) {
+    settle(store, &[&ask("amount", 10, algorithm).costing(Take(4))], 0).await;
+    assert_eq!(settle(store, &[&ask("amount", 5, algorithm)], 0).await[0].used, 5);
+    assert!(settle(store, &[&ask("amount", 2, algorithm)], 0).await[0].over);
+}
+
+fn allowed_only(user: impl ToString, amount: u32, algorithm: Algorithm) -> Ask {
+    Ask { count_denied: false, ..ask(user, amount, algorithm) }
+}
+
+async fn a_denied_request_consumes_nothing(store: &Store, algorithm: Algorithm) {
+    let organisation = allowed_only("organisation", 10, algorithm);
+    for (app, expected) in [("first", 5), ("second", 5), ("third", 0)] {
+        let mut allowed = 0;
+        for _ in 0..8 {
+            let outcomes =
+                settle(store, &[&organisation, &allowed_only(app, 5, algorithm)], 0).await;
+            allowed += u32::from(outcomes.iter().all(|outcome| !outcome.over));
+        }
+        assert_eq!(allowed, expected, "{algorithm:?} {app}");
+    }
+
+    // The same counter twice needs room for both.
+    let twice = allowed_only("twice", 1, algorithm);
+    assert!(settle(store, &[&twice, &twice], 0).await.iter().any(|outcome| outcome.over));
+    assert!(!settle(store, &[&twice], 0).await[0].over);
+}
+
+async fn racing_requests_never_pass_a_limit(store: &Store, algorithm: Algorithm) {
+    let (alone, shared) =
+        (Arc::new(ask("alone", 100, algorithm)), Arc::new(allowed_only("shared", 100, algorithm)));
+    let mut races = JoinSet::new();
+    for number in 0..1000 {
+        let (store, alone, shared) = (store.clone(), alone.clone(), shared.clone());
+        races.spawn(async move {
+            let app = allowed_only(format!("app {}", number % 4), 30, algorithm);
+            let single = !settle(&store, &[&alone], 0).await[0].over;
+            (single, settle(&store, &[&app, &shared], 0).await.iter().all(|outcome| !outcome.over))
+        });
+    }
+    let results = races.join_all().await;
+    assert_eq!(results.iter().filter(|result| result.0).count(), 100, "{algorithm:?}");
+    let allowed = results.iter().filter(|result| result.1).count() as u64;
+    assert!((1..=100).contains(&allowed), "{algorithm:?} allowed {allowed}");
+    assert_eq!(settle(store, &[&shared.costing(Look)], 0).await[0].used, allowed, "{algorithm:?}");
+}
+
+async fn the_largest_request(store: &Store) {
+    let asks: Vec<Ask> =
+        (0..4096).map(|number| ask(format!("many {number}"), 1, FixedWindow)).collect();
+    for over in [false, true] {
+        let outcomes = settle(store, &asks.iter().collect::<Vec<_>>(), 0).await;
+        assert!(outcomes.len() == 4096 && outcomes.iter().all(|outcome| outcome.over == over));
+    }
+}
+
+async fn answers_equal_those_of_memory(store: &Store) {
+    let (reference, mut random, mut elapsed) = (memory(), fastrand::Rng::with_seed(7), 0);
+    for round in 0..3000 {
+        let mut users: Vec<u32> = (0..6).collect();
+        random.shuffle(&mut users);
+        let asks: Vec<Ask> =
+            users[..random.usize(1..4)].iter().map(|user| random_ask(&mut random, *user)).collect();
+        let asks: Vec<&Ask> = asks.iter().collect();
+        elapsed += [0, 1, 700, 3_000, 20_000][random.usize(..5)];
+        assert_eq!(
+            settle(store, &asks, elapsed).await,
+            settle(&reference, &asks, elapsed).await,
+            "round {round}: {asks:?}"
+        );
+    }
+}
+
+fn random_ask(random: &mut fastrand::Rng, user: u32) -> Ask {
+    let period =
+        [Period::from(Unit::Minute), Period::new(Unit::Second, 77).unwrap(), Unit::Month.into()]
+            [random.usize(..3)];
+    let algorithm = Algorithm::ALL[user as usize % 3];
+    // A bucket's rate stays, since how far it drains across a change depends on when it was last written.
+    let amount = if algorithm == TokenBucket {
+        [7, 9_000][user as usize % 2]
+    } else {
+        [0, 7, 7, 7, 20, u32::MAX][random.usize(..6)]
+    };
+    let limit = Limit::new(amount, period, algorithm);
+    Ask {
+        user: format!("random {user}"),
+        limit,
+        cost: [Take(1), Take(1), Take(2), Take(5), Take(1 << 31), Look, Refund(3), Refund(1 << 31)]
+            [random.usize(..8)],
+        role: [Role::Enforce, Role::Alternative, Role::Observe][random.usize(..3)],
+        count_denied: random.bool(),
+    }
+}
