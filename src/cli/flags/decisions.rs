@@ -1,0 +1,70 @@
+//! How requests are counted and answered.
+
+use clap::{Args, ValueEnum};
+use http::HeaderName;
+
+use super::store::StoreFlags;
+use crate::limiter::{HeaderNames, Options, ResponseHeaders};
+
+#[derive(Args)]
+#[command(next_help_heading = "Decisions")]
+pub struct Decisions {
+    /// Whether fixed windows count denied requests.
+    #[arg(long, default_value = "true")]
+    count_denied: bool,
+    /// Count and report as usual, but allow every request.
+    #[arg(long)]
+    shadow: bool,
+    /// Deny a request only when all of its rules are exceeded.
+    #[arg(long)]
+    quota_mode: bool,
+    /// Which headers Envoy adds to its response.
+    #[arg(long, value_name = "STYLE", default_value = "off", ignore_case = true)]
+    response_headers: HeaderStyle,
+    /// The name of the limit header in the `ratelimit` style.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Limit", value_parser = header_name)]
+    limit_header: String,
+    /// The name of the remaining header in the `ratelimit` style.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Remaining", value_parser = header_name)]
+    remaining_header: String,
+    /// The name of the reset header in the `ratelimit` style.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Reset", value_parser = header_name)]
+    reset_header: String,
+    /// Return the request and its rules' `metadata` to Envoy as dynamic metadata.
+    #[arg(long)]
+    dynamic_metadata: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum HeaderStyle {
+    /// None.
+    Off,
+    /// RateLimit-Limit, -Remaining and -Reset (in seconds), as envoyproxy/ratelimit sends them.
+    Ratelimit,
+}
+
+fn header_name(text: &str) -> Result<String, &'static str> {
+    HeaderName::try_from(text).map(|_| text.to_owned()).map_err(|_| "this is not a header name")
+}
+
+impl Decisions {
+    pub fn options(&self, store: &StoreFlags) -> Options {
+        let response_headers = match self.response_headers {
+            HeaderStyle::Off => ResponseHeaders::Off,
+            HeaderStyle::Ratelimit => ResponseHeaders::Named(HeaderNames {
+                limit: self.limit_header.clone(),
+                remaining: self.remaining_header.clone(),
+                reset: self.reset_header.clone(),
+            }),
+        };
+        Options {
+            store_timeout: store.store_timeout,
+            on_store_error: store.fallback(),
+            count_denied: self.count_denied,
+            shadow: self.shadow,
+            quota_mode: self.quota_mode,
+            response_headers,
+            dynamic_metadata: self.dynamic_metadata,
+        }
+    }
+}

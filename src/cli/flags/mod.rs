@@ -1,0 +1,97 @@
+//! `weir serve`'s flags, in groups that each resolve to one part's settings.
+
+mod decisions;
+mod ports;
+mod store;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Args};
+
+use super::compat::{Translation, Variables};
+use super::logging::Logging;
+
+#[derive(Args)]
+#[command(after_help = "Every flag is also a variable: --store-timeout is WEIR_STORE_TIMEOUT. \
+                        In a variable, commas separate the values of a flag that repeats.")]
+pub struct Serve {
+    /// A config file, or a folder of them. Repeat for more.
+    #[arg(long, value_name = "PATH")]
+    pub config: Vec<PathBuf>,
+    /// Leave out throttling policies that do not list this environment.
+    #[arg(long, value_name = "NAME")]
+    pub environment: Option<String>,
+    #[command(flatten)]
+    pub ports: ports::Ports,
+    #[command(flatten)]
+    pub store: store::StoreFlags,
+    #[command(flatten)]
+    pub decisions: decisions::Decisions,
+    #[command(flatten)]
+    pub logging: Logging,
+}
+
+/// Gives each flag its `WEIR_` variable, and below that any value from envoyproxy/ratelimit's.
+pub fn with_variables(
+    serve: clap::Command,
+    variables: &Variables,
+    translation: &Translation,
+) -> clap::Command {
+    serve.mut_args(|mut arg: Arg| {
+        let flag = arg.get_long().unwrap_or_default().to_owned();
+        let variable = format!("WEIR_{}", flag.replace('-', "_").to_uppercase());
+        match arg.get_action() {
+            // A switch takes a value too, so that a flag can turn off what a variable turned on.
+            ArgAction::SetTrue => {
+                arg = arg
+                    .action(ArgAction::Set)
+                    .num_args(0..=1)
+                    .value_name("BOOL")
+                    .value_parser(BoolishValueParser::new());
+                arg = arg.default_missing_value("true").hide_possible_values(true);
+                if arg.get_default_values().is_empty() {
+                    arg = arg.default_value("false").hide_default_value(true);
+                }
+            }
+            ArgAction::Append if variables.contains_key(&variable) => {
+                arg = arg.value_delimiter(',')
+            }
+            _ => {}
+        }
+        if let Some(value) = translation.value(&flag) {
+            arg = arg.default_value(value.to_owned()).hide_default_value(true);
+        }
+        // Templates often leave a variable set but empty.
+        if variables.get(&variable).is_some_and(String::is_empty) {
+            arg
+        } else {
+            arg.env(variable).hide_env(true)
+        }
+    })
+}
+
+/// Whether a flag was set by name or by its `WEIR_` variable.
+pub fn is_given(serve: Option<&ArgMatches>, flag: &str) -> bool {
+    serve
+        .and_then(|serve| serve.value_source(&flag.replace('-', "_")))
+        .is_some_and(|source| source != ValueSource::DefaultValue)
+}
+
+/// A length of time with its unit, such as `50ms`, of at most ten years.
+fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration.as_secs() > 10 * 366 * 86_400 => {
+            Err("it must be at most ten years".into())
+        }
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
+}
+
+fn positive_duration(text: &str) -> Result<Duration, String> {
+    duration(text).and_then(|duration| {
+        if duration.is_zero() { Err("it must be above zero".into()) } else { Ok(duration) }
+    })
+}

@@ -1,0 +1,90 @@
+//! Flags, and wiring the parts together. Nothing else reads the command line or the environment.
+
+mod check;
+mod compat;
+mod flags;
+mod logging;
+mod serve;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
+
+use crate::config;
+use crate::source::{self, Files, Snapshot};
+
+/// An exact, fast global rate limit server for Envoy.
+#[derive(Parser)]
+#[command(name = "weir", version)]
+enum Command {
+    /// Answer rate limit calls.
+    Serve(Box<flags::Serve>),
+    /// Say whether each config document is accepted.
+    Check(check::Check),
+}
+
+/// A fault in how Weir was called, as against one in its input or its run.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct WrongCall(String);
+
+/// Runs the `weir` command with this process's arguments and environment.
+///
+/// The status is 0 for success, 1 for a fault in the input or the run, and 2 for a wrong call.
+pub fn run() -> ExitCode {
+    let variables: compat::Variables = std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+        .collect();
+    let translation = compat::translate(&variables);
+
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    // envoyproxy/ratelimit's deployments pass no arguments.
+    if arguments.len() == 1 && translation.is_drop_in {
+        arguments.push("serve".into());
+    }
+    let parser = Command::command()
+        .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
+    let matches = parser.get_matches_from(arguments);
+    let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
+        Command::Serve(flags) => {
+            let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
+            translation.admit(given).and_then(|warnings| serve::run(&flags, &warnings))
+        }
+        Command::Check(check) => check.run(),
+    };
+    result.unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+        ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
+    })
+}
+
+/// The config that a command other than `serve` works on.
+#[derive(Args)]
+struct Input {
+    /// Config files, or folders of them.
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Leave out throttling policies that do not list this environment.
+    #[arg(long, value_name = "NAME")]
+    environment: Option<String>,
+}
+
+impl Input {
+    fn load(&self) -> io::Result<Snapshot> {
+        let mut files = Files::new(
+            self.paths.clone(),
+            config::Options { environment: self.environment.clone() },
+        )?;
+        Ok(source::join(&files.load(&files.list())))
+    }
+}
+
+/// Writes a command's output. A reader that has seen enough, such as `head`, is no fault.
+fn print(text: &str) -> io::Result<()> {
+    io::stdout().write_all(text.as_bytes()).or_else(|error| {
+        if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) }
+    })
+}

@@ -1,0 +1,86 @@
+//! Envoy's messages to ours and back.
+
+use prost_types::value::Kind;
+use serde_json::Value;
+
+use super::proto::envoy::config::core::v3::HeaderValue;
+use super::proto::envoy::service::ratelimit::v3::rate_limit_response::{
+    Code, DescriptorStatus, RateLimit,
+};
+use super::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
+use crate::limiter::{Decision, Status};
+use crate::policy::{Descriptor, Entry, Override, Request};
+
+pub fn request(message: RateLimitRequest) -> Request {
+    let descriptors = message.descriptors.into_iter().map(|descriptor| Descriptor {
+        entries: descriptor
+            .entries
+            .into_iter()
+            .map(|entry| Entry { key: entry.key, value: entry.value })
+            .collect(),
+        limit: descriptor.limit.and_then(|limit| {
+            Override::new(limit.requests_per_unit, limit.unit, limit.unit_multiplier)
+        }),
+        hits_addend: descriptor.hits_addend,
+        is_negative_hits: descriptor.is_negative_hits,
+    });
+    Request {
+        domain: message.domain,
+        descriptors: descriptors.collect(),
+        hits_addend: message.hits_addend,
+    }
+}
+
+pub fn response(decision: Decision) -> RateLimitResponse {
+    RateLimitResponse {
+        overall_code: code(decision.denied),
+        statuses: decision.statuses.iter().map(status).collect(),
+        response_headers_to_add: decision
+            .headers
+            .into_iter()
+            .map(|(key, value)| HeaderValue { key, value })
+            .collect(),
+        dynamic_metadata: decision.metadata.map(structure),
+        ..RateLimitResponse::default()
+    }
+}
+
+fn code(over: bool) -> i32 {
+    (if over { Code::OverLimit } else { Code::Ok }).into()
+}
+
+fn status(status: &Status) -> DescriptorStatus {
+    let usage = status.usage();
+    DescriptorStatus {
+        code: code(status.is_over()),
+        current_limit: usage.map(|usage| RateLimit {
+            requests_per_unit: usage.limit.amount,
+            unit: usage.limit.period.unit() as i32,
+            name: usage.name.as_deref().unwrap_or_default().to_owned(),
+            unit_multiplier: usage.unit_multiplier(),
+        }),
+        limit_remaining: status.remaining(),
+        duration_until_reset: usage
+            .map(|usage| prost_types::Duration { seconds: usage.reset_seconds as i64, nanos: 0 }),
+    }
+}
+
+fn structure(fields: serde_json::Map<String, Value>) -> prost_types::Struct {
+    prost_types::Struct {
+        fields: fields.into_iter().map(|(key, json)| (key, value(json))).collect(),
+    }
+}
+
+fn value(json: Value) -> prost_types::Value {
+    let kind = match json {
+        Value::Null => Kind::NullValue(0),
+        Value::Bool(flag) => Kind::BoolValue(flag),
+        Value::Number(number) => Kind::NumberValue(number.as_f64().unwrap_or_default()),
+        Value::String(text) => Kind::StringValue(text),
+        Value::Array(items) => Kind::ListValue(prost_types::ListValue {
+            values: items.into_iter().map(value).collect(),
+        }),
+        Value::Object(fields) => Kind::StructValue(structure(fields)),
+    };
+    prost_types::Value { kind: Some(kind) }
+}

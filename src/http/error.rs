@@ -1,0 +1,76 @@
+//! The one shape of every error.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderValue, StatusCode, header};
+use serde::Serialize;
+
+use crate::limiter;
+use crate::store::StoreError;
+
+#[derive(Debug, Serialize)]
+pub struct ApiError {
+    #[serde(skip)]
+    status: StatusCode,
+    /// A code for programs, such as `bad_request`.
+    error: &'static str,
+    /// The cause, for people.
+    error_description: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, error: &'static str, cause: impl ToString) -> Self {
+        Self { status, error, error_description: cause.to_string() }
+    }
+
+    pub fn bad_request(cause: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", cause)
+    }
+
+    pub fn not_found(cause: impl ToString) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", cause)
+    }
+
+    pub fn method_not_allowed() -> Self {
+        Self::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            "this route does not take that method",
+        )
+    }
+
+    pub fn unavailable(cause: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "service_unavailable", cause)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let mut response = (self.status, Json(&self)).into_response();
+        match self.status {
+            StatusCode::SERVICE_UNAVAILABLE => {
+                response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1))
+            }
+            StatusCode::UNAUTHORIZED => response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
+            _ => None,
+        };
+        response
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+impl From<limiter::Error> for ApiError {
+    fn from(error: limiter::Error) -> Self {
+        match error {
+            limiter::Error::Invalid(cause) => Self::bad_request(cause),
+            limiter::Error::Store(error) => error.into(),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Probes, and what is loaded.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use axum::Json;
+
+use super::{ApiError, State};
+use crate::net::Phase;
+use crate::source::Report;
+
+/// A store outage does not fail it: every replica would leave the load balancer at once.
+pub async fn healthcheck(app: State) -> Result<&'static str, ApiError> {
+    match *app.phase.borrow() {
+        Phase::Ready => Ok("OK"),
+        Phase::Starting => Err(ApiError::unavailable("no policy is loaded yet")),
+        Phase::Draining | Phase::Stopping => {
+            Err(ApiError::unavailable("the server is shutting down"))
+        }
+    }
+}
+
+pub async fn livez() -> &'static str {
+    "OK"
+}
+
+pub async fn status(app: State) -> Json<Arc<Vec<Report>>> {
+    Json(app.publisher.reports())
+}
+
+/// One line a rule, as envoyproxy/ratelimit prints them.
+pub async fn rlconfig(app: State) -> String {
+    let mut text = String::new();
+    for resource in app.publisher.policy().load().resources() {
+        for rule in resource.rules() {
+            let mut path = resource.domain.to_string();
+            for step in &rule.steps {
+                path.extend(
+                    [".", &step.key]
+                        .into_iter()
+                        .chain(step.test.text().into_iter().flat_map(|value| ["_", value])),
+                );
+            }
+            let (unit, amount) = rule
+                .limit
+                .map_or(("UNKNOWN", 0), |limit| (limit.period.unit().name(), limit.amount));
+            let _ = write!(
+                text,
+                "{}: unit={unit} requests_per_unit={amount}, shadow_mode: {}, quota_mode: {}",
+                crate::config::one_line(&path),
+                rule.shadow,
+                rule.quota_mode
+            );
+            let _ = match rule.limit.map(|limit| limit.period.multiplier()) {
+                Some(multiplier @ 2..) => writeln!(text, ", unit_multiplier: {multiplier}"),
+                _ => writeln!(text),
+            };
+        }
+    }
+    text
+}

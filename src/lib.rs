@@ -1,0 +1,26 @@
+//! Weir is a global rate limit server for Envoy and the gateways built on it.
+//!
+//! Its interfaces are the command line, gRPC and HTTP. The library's whole API is [`run`].
+
+mod cli;
+mod config;
+mod grpc;
+mod http;
+mod limiter;
+mod net;
+mod policy;
+mod source;
+mod store;
+
+#[cfg(test)]
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+pub use cli::run;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

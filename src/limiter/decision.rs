@@ -1,0 +1,108 @@
+//! The answer to a request.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Plan;
+use crate::policy::{Limit, Match, Request};
+use crate::store::{Outcome, is_denied};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Decision {
+    pub denied: bool,
+    /// One for each descriptor, in order.
+    pub statuses: SmallVec<[Status; 2]>,
+    /// For the response to the end user.
+    pub headers: Vec<(String, String)>,
+    pub metadata: Option<serde_json::Map<String, serde_json::Value>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Status {
+    #[default]
+    NoRule,
+    Unlimited,
+    Counted(Usage),
+}
+
+/// Where one counter stands after the request.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Usage {
+    /// Exceeded, and not in shadow mode.
+    pub over: bool,
+    pub limit: Limit,
+    pub name: Option<Arc<str>>,
+    pub remaining: u32,
+    /// Rounded up, so that a client that waits this long finds room.
+    pub reset_seconds: u64,
+}
+
+impl Decision {
+    pub(super) fn new(
+        request: &Request,
+        matches: &[Match<'_>],
+        plan: &Plan<'_>,
+        outcomes: &[Outcome],
+    ) -> Self {
+        let mut statuses: SmallVec<[Status; 2]> =
+            smallvec![Status::NoRule; request.descriptors.len()];
+        for found in matches.iter().filter(|found| found.applies() && found.limit.is_none()) {
+            statuses[found.descriptor] = Status::Unlimited;
+        }
+        for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
+            let usage = Usage {
+                over: outcome.over && !found.rule.shadow,
+                limit: charge.limit,
+                name: found.rule.name.clone(),
+                remaining: u64::from(charge.limit.capacity).saturating_sub(outcome.used) as u32,
+                reset_seconds: outcome.reset_ms.div_ceil(1000),
+            };
+            let status = &mut statuses[found.descriptor];
+            if status.usage().is_none_or(|shown| usage.urgency() < shown.urgency()) {
+                *status = Status::Counted(usage);
+            }
+        }
+        Self { denied: is_denied(&plan.charges, outcomes), statuses, ..Self::default() }
+    }
+
+    /// The one counter that best explains the decision.
+    pub fn tightest(&self) -> Option<&Usage> {
+        self.statuses.iter().filter_map(Status::usage).min_by_key(|usage| usage.urgency())
+    }
+}
+
+impl Status {
+    pub fn usage(&self) -> Option<&Usage> {
+        match self {
+            Self::Counted(usage) => Some(usage),
+            Self::NoRule | Self::Unlimited => None,
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.usage().is_some_and(|usage| usage.over)
+    }
+
+    /// As Envoy's API reports it.
+    pub fn remaining(&self) -> u32 {
+        match self {
+            Self::NoRule => 0,
+            Self::Unlimited => u32::MAX,
+            Self::Counted(usage) => usage.remaining,
+        }
+    }
+}
+
+impl Usage {
+    /// As Envoy's API reports it: only where it is not one.
+    pub fn unit_multiplier(&self) -> Option<u32> {
+        Some(self.limit.period.multiplier()).filter(|multiplier| *multiplier > 1)
+    }
+
+    /// Least for the exceeded counter with the longest wait, else the one with least remaining.
+    fn urgency(&self) -> impl Ord + use<> {
+        (!self.over, if self.over { 0 } else { self.remaining }, Reverse(self.reset_seconds))
+    }
+}

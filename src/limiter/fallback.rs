@@ -1,0 +1,61 @@
+//! What to answer when the store cannot.
+
+use super::{Decision, Error, Limiter, Plan};
+use crate::policy::{Cost, Fallback, Match, Request, Timestamp};
+use crate::store::{Outcome, Outcomes, Role, StoreError};
+
+impl Limiter {
+    /// Each rule answers in its own way. A denial stands; otherwise one rule that wants the error
+    /// makes it the answer.
+    pub(super) fn fall_back(
+        &self,
+        request: &Request,
+        matches: &[Match<'_>],
+        plan: Plan<'_>,
+        error: StoreError,
+        now: Timestamp,
+    ) -> Result<Decision, Error> {
+        let (mut local, mut refused) = (Plan::default(), Plan::default());
+        let (mut wants_error, mut alternative_allowed) = (false, false);
+        for (charge, found) in plan.charges.into_iter().zip(plan.matches) {
+            let can_deny = charge.role != Role::Observe && !matches!(charge.cost, Cost::Refund(_));
+            let part = match found.rule.on_store_error.unwrap_or(self.options.on_store_error) {
+                Fallback::Local => &mut local,
+                Fallback::Deny if can_deny => &mut refused,
+                fallback => {
+                    // Shadow mode must not cost traffic, which an error would under `failure_mode_deny`.
+                    wants_error |= fallback == Fallback::Error
+                        && charge.role != Role::Observe
+                        && !self.options.shadow;
+                    alternative_allowed |= charge.role == Role::Alternative;
+                    continue;
+                }
+            };
+            part.charges.push(charge);
+            part.matches.push(found);
+        }
+
+        let mut outcomes = match &self.local {
+            Some(store) => store.charge(&local.charges, now),
+            None if local.charges.is_empty() => Outcomes::new(),
+            None => return Err(error.into()),
+        };
+        outcomes.extend(refused.charges.iter().map(|_| Outcome {
+            over: true,
+            used: u64::MAX,
+            reset_ms: 1000,
+        }));
+        local.charges.extend(refused.charges);
+        local.matches.extend(refused.matches);
+        for charge in local
+            .charges
+            .iter_mut()
+            .filter(|charge| alternative_allowed && charge.role == Role::Alternative)
+        {
+            charge.role = Role::Observe;
+        }
+
+        let decision = Decision::new(request, matches, &local, &outcomes);
+        if wants_error && !decision.denied { Err(error.into()) } else { Ok(decision) }
+    }
+}

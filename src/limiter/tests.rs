@@ -1,0 +1,272 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde_json::json;
+
+use super::{Decision, Error, Limiter, Options, ResponseHeaders, Status};
+use crate::config::tests::{policy, solo};
+use crate::policy::{Entry, Fallback, Override, Request, SET_MARKER, Timestamp};
+use crate::store::{MemoryStore, RedisSettings, RedisStore, Store};
+use crate::support::process::free_port;
+
+/// Ten seconds into a minute and an hour.
+const NOW: Timestamp = Timestamp(1_798_761_610_000);
+
+pub fn options() -> Options {
+    Options {
+        store_timeout: Duration::from_secs(30),
+        on_store_error: Fallback::Error,
+        count_denied: true,
+        shadow: false,
+        quota_mode: false,
+        response_headers: ResponseHeaders::Off,
+        dynamic_metadata: false,
+    }
+}
+
+fn memory() -> Arc<MemoryStore> {
+    Arc::new(MemoryStore::new(1000))
+}
+
+fn limiter_on(store: Store, config: &str, options: Options) -> Limiter {
+    Limiter::new(Arc::new(ArcSwap::from_pointee(policy(config))), store, Some(memory()), options)
+}
+
+fn limiter(config: &str) -> Limiter {
+    limiter_on(Store::Memory(memory()), config, options())
+}
+
+fn envoy(descriptors: &str) -> String {
+    format!("domain: default.app\ndescriptors:\n{descriptors}")
+}
+
+/// Descriptors are separated by spaces and entries by commas. `set` is the set marker.
+fn request(text: &str) -> Request {
+    let entry = |text: &str| {
+        text.split_once('=')
+            .map_or(Entry::new("generic_key", SET_MARKER), |(key, value)| Entry::new(key, value))
+    };
+    Request::new(
+        "default.app",
+        text.split(' ').map(|descriptor| descriptor.split(',').map(entry).collect()),
+    )
+}
+
+/// The verdict, then each status as `remaining/limit`, with `!` if it is over.
+fn summary(decision: Result<Decision, Error>) -> String {
+    let Ok(decision) = decision else { return "ERROR".into() };
+    let status = |status: &Status| match status {
+        Status::NoRule => " -".to_owned(),
+        Status::Unlimited => " unlimited".to_owned(),
+        Status::Counted(usage) => format!(
+            " {}/{}{}",
+            usage.remaining,
+            usage.limit.amount,
+            if usage.over { "!" } else { "" }
+        ),
+    };
+    (if decision.denied { "OVER" } else { "OK" }).to_owned()
+        + &decision.statuses.iter().map(status).collect::<String>()
+}
+
+async fn expect(limiter: &Limiter, calls: &[(&str, &str)]) {
+    for (index, (text, expected)) in calls.iter().enumerate() {
+        assert_eq!(
+            summary(limiter.decide(&request(text), NOW).await),
+            *expected,
+            "call {index}: {text}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn outweighed_rules_are_not_counted() {
+    let limiter = limiter(&solo(
+        "descriptors:
+- {key: ip, rateLimit: {unit: HOUR, requestsPerUnit: 1}}
+- {key: all, alwaysApply: true, rateLimit: {unit: HOUR, requestsPerUnit: 9}}
+- {key: vip, weight: 1, rateLimit: {unit: HOUR, requestsPerUnit: 5}}
+- {key: staff, weight: 2, rateLimit: {unlimited: true}}",
+    ));
+    expect(
+        &limiter,
+        &[
+            ("ip=a vip=a all=x other=1", "OK - 4/5 8/9 -"),
+            ("ip=a vip=a staff=a", "OK - - unlimited"),
+            ("ip=a all=x", "OK 0/1 7/9"),
+            ("ip=a all=x", "OVER 0/1! 6/9"),
+        ],
+    )
+    .await;
+}
+
+const TWO_PERIODS: &str = "setDescriptors:
+- {simpleDescriptors: [{key: user}], rateLimit: {unit: MINUTE, requestsPerUnit: 1}}
+- {simpleDescriptors: [{key: user}], alwaysApply: true, rateLimit: {unit: HOUR, requestsPerUnit: 2}}";
+
+#[tokio::test]
+async fn a_status_shows_the_longest_wait_else_the_least_remaining() {
+    let limiter = limiter(&solo(TWO_PERIODS));
+    expect(
+        &limiter,
+        &[
+            ("set,user=a", "OK 0/1"),
+            ("set,x=1,user=a", "OVER 0/1!"),
+            ("set,user=a,user=b", "OVER 0/2!"),
+            ("user=a", "OK -"),
+        ],
+    )
+    .await;
+    let decision = limiter.decide(&request("set,user=a"), Timestamp(NOW.0 + 1)).await.unwrap();
+    assert_eq!(decision.tightest().unwrap().reset_seconds, 3590);
+}
+
+#[tokio::test]
+async fn costs_looks_and_refunds() {
+    let limiter = limiter(&envoy("- {key: k, rate_limit: {unit: hour, requests_per_unit: 10}}"));
+    for (request_hits, own_hits, negative, expected) in [
+        (0, None, false, "OK 9/10"),
+        (3, None, false, "OK 6/10"),
+        (3, Some(0), false, "OK 6/10"),
+        (3, Some(6), false, "OK 0/10"),
+        (0, Some(0), false, "OVER 0/10!"),
+        (2, None, true, "OK 2/10"),
+        (0, Some(u64::MAX), false, "OVER 0/10!"),
+        (0, Some(1), true, "OK 0/10"),
+        (0, Some(u64::MAX), true, "OK 10/10"),
+    ] {
+        let mut request = Request { hits_addend: request_hits, ..request("k=v") };
+        (request.descriptors[0].hits_addend, request.descriptors[0].is_negative_hits) =
+            (own_hits, negative);
+        assert_eq!(summary(limiter.decide(&request, NOW).await), expected);
+    }
+}
+
+#[tokio::test]
+async fn an_override_replaces_a_limit_or_stands_alone_at_weight_zero() {
+    let limiter = limiter(&solo(&format!(
+        "descriptors: [{{key: k, weight: 1, rateLimit: {{unit: HOUR, requestsPerUnit: 1}}}}]\n{TWO_PERIODS}"
+    )));
+    for (text, unit, expected) in [
+        ("k=v", 3, "OK 4/5"),
+        ("k=v", 0, "OVER 0/1!"),
+        ("other=v", 3, "OK 4/5"),
+        ("other=v k=w", 3, "OK - 4/5"),
+        ("other=v", 3, "OK 3/5"),
+        ("set,user=a", 4, "OK 4/5"),
+    ] {
+        let mut request = request(text);
+        request
+            .descriptors
+            .iter_mut()
+            .for_each(|descriptor| descriptor.limit = Override::new(5, unit, None));
+        assert_eq!(summary(limiter.decide(&request, NOW).await), expected, "{text}");
+        request.domain = "unknown".into();
+        assert!(
+            limiter
+                .decide(&request, NOW)
+                .await
+                .unwrap()
+                .statuses
+                .iter()
+                .all(|status| *status == Status::NoRule)
+        );
+    }
+}
+
+#[tokio::test]
+async fn shadow_mode_counts_and_never_denies() {
+    let config = envoy(
+        "- {key: trial, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}
+- {key: real, rate_limit: {unit: hour, requests_per_unit: 2, algorithm: sliding_window}}",
+    );
+    expect(
+        &limiter(&config),
+        &[
+            ("trial=a real=a", "OK 0/1 1/2"),
+            ("trial=a real=a", "OK 0/1 0/2"),
+            ("trial=a real=a", "OVER 0/1 0/2!"),
+        ],
+    )
+    .await;
+    let global =
+        limiter_on(Store::Memory(memory()), &config, Options { shadow: true, ..options() });
+    expect(&global, &[("real=a", "OK 1/2"), ("real=a", "OK 0/2"), ("real=a", "OK 0/2!")]).await;
+}
+
+#[tokio::test]
+async fn replaces_and_shared_wildcards() {
+    let limiter = limiter(&envoy(
+        "- {key: base, rate_limit: {name: base, unit: hour, requests_per_unit: 1}}
+- {key: special, rate_limit: {replaces: [{name: base}], unit: hour, requests_per_unit: 5}}
+- {key: shared, value: 'a*z', share_threshold: true, rate_limit: {unit: hour, requests_per_unit: 2}}
+- {key: apart, value: 'a*z', rate_limit: {unit: hour, requests_per_unit: 2}}",
+    ));
+    expect(
+        &limiter,
+        &[
+            ("base=a special=a", "OK - 4/5"),
+            ("base=a", "OK 0/1"),
+            ("shared=abz apart=abz", "OK 1/2 1/2"),
+            ("shared=acz apart=acz shared=a", "OK 0/2 1/2 -"),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn quota_mode_denies_when_all_are_spent_and_names_those_that_are_not() {
+    let config = envoy(
+        "- {key: a, quota_mode: true, metadata: {to: {a: 1}, first: a}, rate_limit: {unit: hour, requests_per_unit: 1}}
+- {key: b, quota_mode: true, metadata: {to: {b: true}, first: b}, rate_limit: {unit: hour, requests_per_unit: 2}}",
+    );
+    let limiter = limiter_on(
+        Store::Memory(memory()),
+        &config,
+        Options { dynamic_metadata: true, ..options() },
+    );
+    for (expected, metadata) in [
+        ("OK 0/1 1/2", Some(json!({"to": {"a": 1, "b": true}, "first": "a"}))),
+        ("OK 0/1! 0/2", Some(json!({"to": {"b": true}, "first": "b"}))),
+        ("OVER 0/1! 0/2!", None),
+    ] {
+        let decision = limiter.decide(&request("a=x b=x"), NOW).await;
+        let fields = decision.as_ref().unwrap().metadata.clone().unwrap();
+        assert_eq!((&*summary(decision), fields.get("metadata")), (expected, metadata.as_ref()));
+        assert_eq!(fields["descriptors"], json!([{"entries": ["a=x"]}, {"entries": ["b=x"]}]));
+    }
+}
+
+#[tokio::test]
+async fn a_policy_with_no_identity_has_one_counter_for_all() {
+    let limiter = limiter(
+        r#"{"policy": {"type": "policy-api-based-throttling", "name": "app", "messageCountForInterval": 2, "throttlingInterval": "ONE_HOUR"}}"#,
+    );
+    expect(&limiter, &[("a=1", "OK 1/2"), ("b=2", "OK 0/2"), ("c=3", "OVER 0/2!")]).await;
+}
+
+#[tokio::test]
+async fn without_the_store_each_setting_gives_its_answer() {
+    let url = format!("redis://127.0.0.1:{}", free_port());
+    let settings =
+        RedisSettings::new(url.parse().unwrap(), "weir:".into(), Duration::from_secs(30));
+    let store = Store::Redis(Arc::new(RedisStore::open(settings).await.unwrap()));
+    let config = envoy(
+        "- {key: k, rate_limit: {unit: hour, requests_per_unit: 1}}
+- {key: trial, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}",
+    );
+    for (on_store_error, first, second, shadow) in [
+        (Fallback::Error, "ERROR", "ERROR", "OK -"),
+        (Fallback::Allow, "OK -", "OK -", "OK -"),
+        (Fallback::Deny, "OVER 0/1!", "OVER 0/1!", "OK -"),
+        (Fallback::Local, "OK 0/1", "OVER 0/1!", "OK 0/1"),
+    ] {
+        let limiter = limiter_on(store.clone(), &config, Options { on_store_error, ..options() });
+        expect(
+            &limiter,
+            &[("k=v", first), ("k=v", second), ("trial=v", shadow), ("other=v", "OK -")],
+        )
+        .await;
+    }
+}

@@ -1,0 +1,153 @@
+//! One connection, from its handshake to its end.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use axum::response::{IntoResponse, Response};
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tower::Service;
+use tracing::{debug, warn};
+
+use super::listener::Stream;
+use super::{Phase, Tls, stopping};
+
+const MAX_STREAMS: u32 = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Grpc,
+    Http,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Lifetimes {
+    /// For a handshake, for a new connection's first request, and for a request to arrive whole.
+    pub request: Duration,
+    pub idle: Duration,
+    pub keepalive: Duration,
+    pub max_age: Duration,
+    /// For calls in flight once a connection has been told to go away.
+    pub grace: Duration,
+}
+
+#[derive(Clone)]
+pub struct Server {
+    pub protocol: Protocol,
+    pub router: axum::Router,
+    pub tls: Option<Tls>,
+    pub lifetimes: Lifetimes,
+    pub phase: watch::Receiver<Phase>,
+}
+
+impl Server {
+    pub async fn serve(self, stream: Stream, peer: String) {
+        let result = match &self.tls {
+            None => self.speak(stream).await,
+            Some(tls) => match timeout(self.lifetimes.request, tls.accept(stream)).await {
+                Ok(Ok(stream)) => self.speak(stream).await,
+                // A TCP health check connects and leaves without a word.
+                Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
+                    return warn!(peer, "refused a TLS client: {error}");
+                }
+                Ok(Err(_)) | Err(_) => return debug!(peer, "the TLS handshake did not finish"),
+            },
+        };
+        if let Err(error) = result {
+            debug!(peer, "a connection ended: {error}");
+        }
+    }
+
+    async fn speak(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> hyper::Result<()> {
+        let Self { protocol, router, lifetimes, mut phase, .. } = self;
+        let used = Arc::new(AtomicBool::new(false));
+        let service = service_fn(|request| {
+            used.store(true, Relaxed);
+            answer(router.clone(), request, protocol, lifetimes.request)
+        });
+        let retirement = async {
+            tokio::select! {
+                () = stopping(&mut phase) => {}
+                () = unused(&used, lifetimes) => {}
+                // Spread out, or a client's connections would all be replaced at once.
+                () = sleep(lifetimes.max_age.mul_f64(0.9 + fastrand::f64() / 10.0)) => {}
+            }
+        };
+
+        let stream = TokioIo::new(stream);
+        if protocol == Protocol::Http {
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(lifetimes.request)
+                .serve_connection(stream, service);
+            return drive(
+                connection,
+                http1::Connection::graceful_shutdown,
+                retirement,
+                lifetimes.grace,
+            )
+            .await;
+        }
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .keep_alive_interval(lifetimes.keepalive)
+            .keep_alive_timeout(lifetimes.request)
+            .max_concurrent_streams(MAX_STREAMS)
+            // Envoy resets every call that times out. Under overload that must not look like an attack.
+            .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+            .auto_date_header(false)
+            .serve_connection(stream, service);
+        drive(connection, http2::Connection::graceful_shutdown, retirement, lifetimes.grace).await
+    }
+}
+
+async fn answer(
+    mut router: axum::Router,
+    request: Request<Incoming>,
+    protocol: Protocol,
+    limit: Duration,
+) -> Result<Response, Infallible> {
+    // HTTP routes time their own bodies, because a reset may rightly take long to answer.
+    if protocol == Protocol::Http {
+        return router.call(request).await;
+    }
+    timeout(limit, router.call(request)).await.unwrap_or_else(|_| {
+        let status =
+            tonic::Status::deadline_exceeded(format!("the call took longer than {limit:?}"));
+        Ok((StatusCode::OK, status.into_http::<axum::body::Body>()).into_response())
+    })
+}
+
+async fn drive<C: Future<Output = hyper::Result<()>>>(
+    connection: C,
+    go_away: fn(Pin<&mut C>),
+    retirement: impl Future<Output = ()>,
+    grace: Duration,
+) -> hyper::Result<()> {
+    let mut connection = pin!(connection);
+    tokio::select! {
+        biased;
+        result = &mut connection => return result,
+        () = retirement => go_away(connection.as_mut()),
+    }
+    timeout(grace, connection).await.unwrap_or(Ok(()))
+}
+
+async fn unused(used: &AtomicBool, lifetimes: Lifetimes) {
+    sleep(lifetimes.request.min(lifetimes.idle)).await;
+    while used.swap(false, Relaxed) {
+        sleep(lifetimes.idle).await;
+    }
+}

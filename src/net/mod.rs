@@ -1,0 +1,69 @@
+//! Accepts connections for both ports, and ends them when they are old, idle or no longer wanted.
+
+mod connection;
+mod listener;
+mod tls;
+
+use std::time::Duration;
+
+pub use connection::{Lifetimes, Protocol};
+pub use listener::{Endpoint, Listener};
+pub use tls::{Tls, TlsSettings};
+use tokio::sync::watch;
+use tokio_util::task::TaskTracker;
+use tracing::warn;
+
+/// Where the server is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Serving, with no policy yet.
+    Starting,
+    Ready,
+    /// Still serving, while load balancers learn that it is leaving.
+    Draining,
+    /// Accepting nothing, and finishing the calls in flight.
+    Stopping,
+}
+
+/// One port, and how its connections are served.
+pub struct Port {
+    pub listener: Listener,
+    pub protocol: Protocol,
+    pub router: axum::Router,
+    pub tls: Option<Tls>,
+    pub lifetimes: Lifetimes,
+}
+
+impl Port {
+    /// Serves until [`Phase::Stopping`], and returns when every connection has closed.
+    pub async fn serve(self, mut phase: watch::Receiver<Phase>) {
+        let Self { listener, protocol, router, tls, lifetimes } = self;
+        let server = connection::Server { protocol, router, tls, lifetimes, phase: phase.clone() };
+        let connections = TaskTracker::new();
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                accepted = listener.accept() => accepted,
+                () = stopping(&mut phase) => break,
+            };
+            match accepted {
+                Ok((stream, peer)) => drop(connections.spawn(server.clone().serve(stream, peer))),
+                // Most likely out of file descriptors, which time may mend.
+                Err(error) => {
+                    warn!("cannot accept a connection on {listener}: {error}");
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                }
+            }
+            if *phase.borrow() == Phase::Stopping {
+                break;
+            }
+        }
+        drop(listener);
+        connections.close();
+        connections.wait().await;
+    }
+}
+
+async fn stopping(phase: &mut watch::Receiver<Phase>) {
+    let _ = phase.wait_for(|phase| *phase == Phase::Stopping).await;
+}

@@ -1,0 +1,139 @@
+//! TLS for a port, with certificates that can be replaced while it serves.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use anyhow::{Context, ensure};
+use arc_swap::ArcSwap;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tracing::{info, warn};
+
+use super::Protocol;
+use super::listener::Stream;
+
+const POLL: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+pub struct TlsSettings {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    /// With it, a client must show a certificate that it signed.
+    pub client_ca: Option<PathBuf>,
+    /// If there are any, the client's certificate must hold one: a DNS name, IP address or URI.
+    pub client_names: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct Tls {
+    config: Arc<ArcSwap<ServerConfig>>,
+    client_names: Arc<[String]>,
+}
+
+impl Tls {
+    pub fn start(settings: TlsSettings, protocol: Protocol) -> anyhow::Result<Self> {
+        let content = settings.content();
+        let config = Arc::new(ArcSwap::from_pointee(settings.load(protocol)?));
+        let tls = Self { config, client_names: settings.client_names.clone().into() };
+        let config = Arc::downgrade(&tls.config);
+        thread::Builder::new()
+            .name("weir-tls".into())
+            .spawn(move || settings.follow(protocol, content, &config))?;
+        Ok(tls)
+    }
+
+    pub(super) async fn accept(&self, stream: Stream) -> io::Result<TlsStream<Stream>> {
+        let stream = TlsAcceptor::from(self.config.load_full()).accept(stream).await?;
+        let client = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        if self.client_names.is_empty()
+            || client.is_some_and(|cert| self.client_names.iter().any(|name| has_name(cert, name)))
+        {
+            return Ok(stream);
+        }
+        let cause =
+            format!("its certificate has none of the names {}", self.client_names.join(", "));
+        Err(io::Error::new(io::ErrorKind::InvalidData, cause))
+    }
+}
+
+fn has_name(cert: &CertificateDer<'_>, name: &str) -> bool {
+    webpki::EndEntityCert::try_from(cert).is_ok_and(|cert| {
+        cert.valid_uri_names().any(|uri| uri == name)
+            || ServerName::try_from(name)
+                .is_ok_and(|name| cert.verify_is_valid_for_subject_name(&name).is_ok())
+    })
+}
+
+impl TlsSettings {
+    fn content(&self) -> Vec<Option<Vec<u8>>> {
+        [&self.cert, &self.key]
+            .into_iter()
+            .chain(&self.client_ca)
+            .map(|path| fs::read(path).ok())
+            .collect()
+    }
+
+    /// A certificate and its key are seldom replaced in one step, so a pair that does not fit
+    /// leaves the old one in use.
+    fn follow(
+        &self,
+        protocol: Protocol,
+        mut content: Vec<Option<Vec<u8>>>,
+        config: &Weak<ArcSwap<ServerConfig>>,
+    ) {
+        loop {
+            thread::sleep(POLL);
+            let Some(config) = config.upgrade() else { return };
+            if std::mem::replace(&mut content, self.content()) == content {
+                continue;
+            }
+            match self.load(protocol) {
+                Ok(loaded) => {
+                    config.store(Arc::new(loaded));
+                    info!("loaded the new certificate {}", self.cert.display());
+                }
+                Err(error) => warn!("keeping the old certificate: {error:#}"),
+            }
+        }
+    }
+
+    fn load(&self, protocol: Protocol) -> anyhow::Result<ServerConfig> {
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let builder = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()?;
+        let builder = match &self.client_ca {
+            None => builder.with_no_client_auth(),
+            Some(path) => {
+                let mut roots = RootCertStore::empty();
+                for cert in certificates(path)? {
+                    roots.add(cert).with_context(|| path.display().to_string())?;
+                }
+                builder.with_client_cert_verifier(
+                    WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build()?,
+                )
+            }
+        };
+        let chain = certificates(&self.cert)?;
+        let key = PrivateKeyDer::from_pem_file(&self.key)
+            .with_context(|| format!("{}: cannot read a private key", self.key.display()))?;
+        let mut config = builder.with_single_cert(chain, key).with_context(|| {
+            format!("{} is not the key of {}", self.key.display(), self.cert.display())
+        })?;
+        config.alpn_protocols =
+            vec![if protocol == Protocol::Grpc { "h2" } else { "http/1.1" }.into()];
+        Ok(config)
+    }
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = all.with_context(|| format!("{}: cannot read certificates", path.display()))?;
+    ensure!(!all.is_empty(), "{}: there is no PEM certificate in it", path.display());
+    Ok(all)
+}
