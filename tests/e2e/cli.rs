@@ -1,0 +1,129 @@
+//! `weir check`, flags and exit statuses.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+/// The exit status, and both outputs.
+pub fn run(command: &mut Command) -> (i32, String) {
+    let output = command.output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
+}
+
+pub fn examples() -> Vec<String> {
+    let files = fs::read_dir("examples")
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.is_file());
+    files.map(|path| path.display().to_string()).collect()
+}
+
+#[test]
+fn every_example_is_accepted_without_a_warning() {
+    let report = output(weir("check --strict").args(examples()));
+    assert_eq!(
+        report.lines().filter(|line| line.starts_with("ACCEPTED")).count(),
+        examples().len()
+    );
+}
+
+#[test]
+fn check_reports_each_document_of_a_folder_as_status_does() {
+    let folder = TempDir::new().unwrap();
+    for (name, text) in [
+        ("a/deep/good.YML", "domain: good\ndescriptors: [{key: k, rate_limit: {unit: day}}]"),
+        ("b.json", r#"{"domain": "bad", "descriptors": [{"key": ""}]}"#),
+        ("c.yaml", "kind: Service"),
+        ("notes.txt", "{"),
+        (".hidden.yaml", "{"),
+        (".git/config.yaml", "{"),
+    ] {
+        let path = folder.path().join("conf").join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, text).unwrap();
+    }
+    let in_folder = |arguments| {
+        let mut command = weir(arguments);
+        command.current_dir(&folder);
+        command
+    };
+
+    let (status, text) = run(&mut in_folder("check conf conf/b.json --json"));
+    let expected = json!([
+        {"file": "conf/a/deep/good.YML", "kind": "EnvoyRateLimit", "name": "good", "state": "ACCEPTED", "message": "", "warnings": [
+            "conf/a/deep/good.YML:2: good: descriptors[0].rate_limit: `requestsPerUnit` is omitted, so it is 0 and every request is denied"
+        ]},
+        {"file": "conf/b.json", "kind": "EnvoyRateLimit", "name": "bad", "state": "REJECTED", "warnings": [],
+         "message": "conf/b.json:1: bad: descriptors[0].key: `key` is missing or empty"},
+    ]);
+    assert_eq!((status, &serde_json::from_str::<Value>(&text).unwrap()), (1, &expected));
+    assert_eq!(run(&mut in_folder("check conf/a")).0, 0);
+    assert_eq!(run(&mut in_folder("check conf/a --strict")).0, 1);
+
+    let server = Weir::start(in_folder("serve --config conf"));
+    assert_eq!(server.http.get("/status").json(), expected);
+    assert_eq!(server.client().ask("good", "k=v"), "OVER 0/0");
+}
+
+#[test]
+fn faults_exit_1_and_wrong_calls_exit_2() {
+    let folder = TempDir::new().unwrap();
+    let huge = folder.path().join("huge.yaml");
+    fs::File::create(&huge).unwrap().set_len((64 << 20) + 1).unwrap();
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let serve = "serve --config examples/quickstart.yaml --http-addr 127.0.0.1:0";
+    for (arguments, status, cause) in [
+        ("check nowhere.yaml".to_owned(), 1, "nowhere.yaml: No such file"),
+        (format!("check {}", huge.display()), 1, "larger than 64 MiB"),
+        (format!("{serve} --config nowhere"), 1, "nowhere: No such file"),
+        ("serve --config examples/envoy".into(), 1, "every document was rejected"),
+        (
+            format!("{serve} --grpc-addr {}", taken.local_addr().unwrap()),
+            1,
+            "cannot listen on 127.0.0.1:",
+        ),
+        (
+            format!("{serve} --store redis://127.0.0.1:1 --store-password-file nowhere"),
+            1,
+            "nowhere: No such file",
+        ),
+        (String::new(), 2, "Usage"),
+        ("serve".into(), 2, "--config"),
+        (format!("{serve} --store-timeout 50"), 2, "unit"),
+        (format!("{serve} --store redis:/:hunter2@host"), 2, "--store: this is not a URL"),
+        (format!("{serve} --grpc-tls-cert a.pem"), 2, "go together"),
+    ] {
+        let (actual, text) = run(&mut weir(&arguments));
+        assert!(
+            actual == status && text.contains(cause) && !text.contains("hunter2"),
+            "{arguments}: {actual} {text}"
+        );
+    }
+}
+
+#[test]
+fn every_flag_is_a_variable_and_help_shows_no_value() {
+    let mut command = weir("serve");
+    command.envs([
+        ("WEIR_CONFIG", "examples/sets.yaml,examples/quickstart.yaml"),
+        ("WEIR_SHADOW", "1"),
+        ("WEIR_STORE", ""),
+    ]);
+    let server = Weir::start(command);
+    let request =
+        proto::RateLimitRequest { hits_addend: 4, ..request("default.quickstart", "user=a") };
+    assert_eq!(server.client().answer(request), "OK 0/3");
+
+    let help = output(
+        weir("serve --help")
+            .envs([("WEIR_STORE", "redis://:hunter2@host"), ("REDIS_AUTH", "hunter2")]),
+    );
+    assert!(help.contains("--store-timeout") && !help.contains("hunter2"));
+}

@@ -1,0 +1,106 @@
+//! A real Redis Cluster of three masters.
+
+use crate::harness::*;
+use crate::outages::expect_counting;
+
+#[test]
+fn two_replicas_are_exact() {
+    crate::grpc::two_replicas_admit_exactly_the_limit(&Cluster::start().url());
+}
+
+/// Moves the slot of `key` from its master to the next, with `between` run at each stage.
+fn migrate(cluster: &Cluster, key: &str, between: impl Fn()) {
+    let index =
+        cluster.nodes.iter().position(|node| node.keys().iter().any(|held| held == key)).unwrap();
+    let (from, to) = (&cluster.nodes[index], &cluster.nodes[(index + 1) % 3]);
+    let id = |node: &Redis| node.query::<String>("CLUSTER MYID");
+    let slot: u16 = from.query(&format!("CLUSTER KEYSLOT {key}"));
+    to.run(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
+    from.run(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
+    between();
+    let keys: Vec<String> = from.query(&format!("CLUSTER GETKEYSINSLOT {slot} 100"));
+    from.run(&format!("MIGRATE 127.0.0.1 {}  0 5000 KEYS {}", to.port, keys.join(" ")));
+    between();
+    for node in [to, from, &cluster.nodes[(index + 2) % 3]] {
+        node.run(&format!("CLUSTER SETSLOT {slot} NODE {}", id(to)));
+    }
+    between();
+}
+
+#[test]
+fn every_call_counts_once_through_slot_migrations() {
+    let cluster = Cluster::start();
+    let replicas = [(); 2].map(|()| {
+        Weir::serve(&yearly(10_000_000), &format!("--store {} {PATIENT}", cluster.url()))
+    });
+    let load = Load::of(&replicas.each_ref(), 32, 2_000_000, |_| {
+        request("app", "user=ann user=bob user=eve")
+    });
+    load.next(100);
+    for key in cluster.nodes.iter().flat_map(Redis::keys).collect::<Vec<_>>() {
+        migrate(&cluster, &key, || assert_eq!(load.next(300).last_error, None));
+    }
+    let tally = load.stop();
+    let left = format!(" {}/10000000", 9_999_999 - tally.ok);
+    assert_eq!(
+        (tally.errors, replicas[0].ask("user=ann user=bob user=eve")),
+        (0, format!("OK{}", left.repeat(3)))
+    );
+}
+
+#[test]
+fn a_sick_master_delays_only_its_own_keys_until_its_replica_takes_over() {
+    let cluster = Cluster::start();
+    let replica = cluster.add_replica(0);
+    // The replica waits to be told, so that the outage lasts as long as the test needs.
+    replica.run("CONFIG SET cluster-replica-no-failover yes");
+    let weir = Weir::serve(
+        &yearly(2),
+        &format!("--store redis+cluster://{} --store-timeout 500ms", cluster.nodes[0].address()),
+    );
+    let load = Load::background(&weir);
+    let users: Vec<String> = (0..30).map(|number| format!("user={number}")).collect();
+    users.iter().for_each(|user| assert_eq!(weir.ask(user), "OK 1/2"));
+    let on = |node: &Redis| {
+        let keys = node.keys();
+        users
+            .iter()
+            .filter(|user| keys.iter().any(|key| key.ends_with(&user.replace('=', "~"))))
+            .collect::<Vec<_>>()
+    };
+    let sick = on(&cluster.nodes[0]);
+    assert!(cluster.nodes.iter().all(|node| !on(node).is_empty()));
+    eventually("the counts are replicated", || on(&replica) == sick);
+
+    cluster.nodes[0].process.signal(Signal::SIGSTOP);
+    weir.process.logged("the store is failing");
+    for user in &users {
+        let answer = weir.ask(user);
+        assert!(
+            answer.starts_with(if sick.contains(&user) { "Unavailable" } else { "OK 0/2" }),
+            "{user}: {answer}"
+        );
+    }
+
+    replica.run("CONFIG SET cluster-replica-no-failover no");
+    eventually("the replica serves", || weir.ask(sick[0]).contains("/2"));
+    sick[1..].iter().for_each(|user| assert_eq!(weir.ask(user), "OK 0/2"));
+    expect_counting(&weir);
+    assert_eq!(load.stop().over, 0);
+}
+
+#[test]
+fn a_cluster_that_is_down_at_the_start_is_joined_and_a_plain_url_is_told_so() {
+    let mut cluster = Cluster::start();
+    cluster.nodes[0].process.kill();
+    let weir =
+        Weir::serve(&yearly(2), &format!("--store redis+cluster://{}", cluster.nodes[0].address()));
+    assert!(weir.ask("user=a").contains("refused"));
+    cluster.nodes[0].restart();
+    expect_counting(&weir);
+
+    let plain = Weir::serve(&yearly(2), &format!("--store {}", cluster.nodes[1].url()));
+    eventually("it names the cause", || {
+        plain.ask(&format!("user={}", fastrand::u32(..))).contains("use redis+cluster://")
+    });
+}

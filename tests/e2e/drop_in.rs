@@ -1,0 +1,97 @@
+//! Standing in for envoyproxy/ratelimit.
+
+use std::fs;
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::cli::run;
+use crate::harness::*;
+
+#[test]
+fn it_starts_from_their_variables_alone() {
+    let (root, redis) =
+        (TempDir::new().unwrap(), Redis::with("redis-server", "user app on >secret ~* +@all"));
+    fs::create_dir_all(root.path().join("ratelimit/config")).unwrap();
+    fs::write(root.path().join("ratelimit/config/limits.yaml"), yearly(2)).unwrap();
+    let port = free_port().to_string();
+    let mut command = weir("");
+    command.env("RUNTIME_ROOT", root.path()).envs([
+        ("RUNTIME_SUBDIRECTORY", "ratelimit"),
+        ("REDIS_SOCKET_TYPE", "tcp"),
+        ("REDIS_URL", &redis.address()),
+        ("REDIS_AUTH", "app:secret"),
+        ("REDIS_TIMEOUT", "1s"),
+        ("CACHE_KEY_PREFIX", "edge_"),
+        ("HOST", "127.0.0.1"),
+        ("PORT", "0"),
+        ("GRPC_HOST", "127.0.0.1"),
+        ("GRPC_PORT", &port),
+        ("GRPC_MAX_CONNECTION_AGE", "1h30m"),
+        ("LOG_LEVEL", "DEBUG"),
+        ("LOG_FORMAT", "json"),
+        ("NEAR_LIMIT_RATIO", "0.9"),
+        ("LIMIT_RESPONSE_HEADERS_ENABLED", "true"),
+        ("LIMIT_REMAINING_HEADER", "Left"),
+        ("RESPONSE_DYNAMIC_METADATA", "true"),
+    ]);
+    let weir = Weir::exactly(command);
+    assert_eq!(weir.grpc_port(), port);
+    weir.process.logged("REDIS_TIMEOUT is a setting of envoyproxy/ratelimit");
+    crate::outages::expect_counting(&weir);
+    assert!(redis.keys()[0].starts_with("edge_v1:"));
+
+    let response = weir.client().call(request("app", "load=a user=a")).unwrap();
+    let headers: Vec<_> = response
+        .response_headers_to_add
+        .iter()
+        .map(|header| (&*header.key, &*header.value))
+        .collect();
+    assert_eq!(headers[..2], [("RateLimit-Limit", "2"), ("Left", "1")]);
+    assert!(response.dynamic_metadata.unwrap().fields.keys().eq(["descriptors", "domain"]));
+}
+
+#[test]
+fn a_variable_that_would_change_enforcement_stops_the_start_unless_our_flag_is_given() {
+    let (status, text) =
+        run(weir("serve --config examples/quickstart.yaml").env("BACKEND_TYPE", "memcache"));
+    assert!(status == 1 && text.contains("BACKEND_TYPE=memcache"), "{text}");
+
+    let mut command = weir("serve --store memory --shadow false");
+    command.envs([("BACKEND_TYPE", "memcache"), ("SHADOW_MODE", "true")]);
+    assert_eq!(Weir::serve_with(&yearly(0), command).ask("user=a"), "OVER 0/0");
+}
+
+#[test]
+fn json_and_rlconfig() {
+    let weir = Weir::serve(&yearly(3), "");
+    let call = json!({"domain": "app", "descriptors": [{"entries": [{"key": "user", "value": "a"}], "hits_addend": "2"}, {"entries": [{"key": "x"}]}]});
+    let reply = weir.http.send("POST", "/json", &call);
+    let reset = &reply.json()["statuses"][0]["durationUntilReset"];
+    let counted = json!({"code": "OK", "currentLimit": {"requestsPerUnit": 3, "unit": "YEAR"}, "limitRemaining": 1, "durationUntilReset": reset});
+    assert_eq!(
+        (reply.status, reply.json()),
+        (200, json!({"overallCode": "OK", "statuses": [counted, {"code": "OK"}]}))
+    );
+    let reply = weir.http.send("POST", "/json", &call);
+    assert_eq!((reply.status, &reply.json()["overallCode"]), (429, &json!("OVER_LIMIT")));
+    assert_eq!(weir.ask("user=a"), "OVER 0/3");
+
+    for (body, status, cause) in [
+        ("{".to_owned(), 400, "EOF"),
+        (r#"{"domain": "", "descriptors": [{}]}"#.into(), 400, "the domain is empty"),
+        (
+            r#"{"domain": "app", "descriptors": [{"hitsAddend": -1}]}"#.into(),
+            400,
+            "descriptors[0].hitsAddend",
+        ),
+        (r#"{"domain": "app", "descriptor": []}"#.into(), 400, "unknown field `descriptor`"),
+        (" ".repeat((4 << 20) + 1), 413, "larger than 4096 KiB"),
+    ] {
+        let reply = weir.http.send("POST", "/json", body);
+        assert!(reply.status == status && reply.body.contains(cause), "{reply:?}");
+    }
+    assert!(weir.http.get("/rlconfig").body.starts_with(
+        "app.user: unit=YEAR requests_per_unit=3, shadow_mode: false, quota_mode: false\n"
+    ));
+}

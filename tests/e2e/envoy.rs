@@ -1,0 +1,81 @@
+//! A real Envoy, with the example bootstrap, in front of a real upstream.
+
+use crate::harness::*;
+
+fn start() -> (Weir, Envoy) {
+    let weir = Weir::start(weir(
+        "serve --config examples/per-client.yaml --config examples/weights.yaml --config examples/sets.yaml",
+    ));
+    let envoy = Envoy::example(&weir, |_| ());
+    stay_inside_window(3600);
+    (weir, envoy)
+}
+
+/// Expects `limit` 200s and then 429s, each with the right headers.
+#[track_caller]
+pub fn expect_hourly_limit(client: &Http, method: &str, path: &str, limit: u64) {
+    for call in 1..=limit + 2 {
+        let before = unix_time();
+        let reply = client.send(method, path, "");
+        assert_eq!(reply.status, if call <= limit { 200 } else { 429 }, "call {call}: {reply:?}");
+        assert!(reply.header("x-ratelimit-limit").starts_with(&format!("{limit}, ")), "{reply:?}");
+        assert!(
+            reply.header("x-ratelimit-limit").contains(&format!(" {limit};w=3600")),
+            "{reply:?}"
+        );
+        assert_eq!(reply.header("x-ratelimit-remaining"), limit.saturating_sub(call).to_string());
+        let reset: u64 = reply.header("x-ratelimit-reset").parse().unwrap();
+        assert!((before..=unix_time()).any(|now| reset == 3600 - now % 3600), "{reply:?}");
+    }
+}
+
+#[test]
+fn a_tree_limits_each_client_whatever_bytes_its_header_holds() {
+    let (_weir, envoy) = start();
+    let free = envoy.http.with("x-plan: free");
+    let huge = "x".repeat(55_000);
+    for client in
+        [&b"ann"[..], b"caf\xe9", b"caf\xe8", b"", huge.as_bytes(), (huge.clone() + "y").as_bytes()]
+    {
+        expect_hourly_limit(&free.with([b"x-client: ", client].concat()), "GET", "/", 5);
+    }
+    assert_eq!(
+        envoy
+            .http
+            .with("x-plan: paid")
+            .with("x-client: ann")
+            .get("/")
+            .header("x-ratelimit-remaining"),
+        "999"
+    );
+    assert_eq!(free.get("/").body, "upstream");
+}
+
+#[test]
+fn a_heavier_rule_applies_and_the_lighter_is_not_counted() {
+    let (_weir, envoy) = start();
+    expect_hourly_limit(&envoy.http.with("x-partner: acme"), "GET", "/search", 4);
+    expect_hourly_limit(&envoy.http, "GET", "/search", 2);
+}
+
+#[test]
+fn the_first_matching_set_rule_applies() {
+    let (_weir, envoy) = start();
+    let account = envoy.http.with("x-account: 7").with("x-region: eu");
+    expect_hourly_limit(&account.with("x-operation: export"), "GET", "/", 2);
+    expect_hourly_limit(&account, "GET", "/", 6);
+    assert_eq!(envoy.http.with("x-region: eu").get("/").header("x-ratelimit-remaining"), "4987");
+}
+
+#[test]
+fn a_unit_multiplier_reaches_envoys_header() {
+    let config = std::fs::read_to_string("examples/per-client.yaml")
+        .unwrap()
+        .replace("unit: HOUR", "unit: MINUTE\n              unitMultiplier: 2");
+    let weir = Weir::serve(&config, "");
+    let envoy = Envoy::example(&weir, |_| ());
+    assert_eq!(
+        envoy.http.with("x-plan: free").with("x-client: a").get("/").header("x-ratelimit-limit"),
+        "5, 5;w=120"
+    );
+}

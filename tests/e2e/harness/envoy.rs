@@ -1,0 +1,57 @@
+use std::fs;
+use std::sync::LazyLock;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Http, Process, Weir, free_port, serve_http, tool};
+
+/// What Envoy proxies to. It answers 200 to everything.
+pub static UPSTREAM: LazyLock<u16> =
+    LazyLock::new(|| serve_http(axum::Router::new().fallback(async || "upstream")));
+
+pub struct Envoy {
+    pub http: Http,
+    _process: Process,
+    _folder: TempDir,
+}
+
+impl Envoy {
+    /// Runs the example bootstrap against `weir`, after `change` has had its way with it.
+    pub fn example(weir: &Weir, change: impl FnOnce(&mut Value)) -> Self {
+        let port = free_port();
+        let text = fs::read_to_string("examples/envoy/bootstrap.yaml")
+            .unwrap()
+            .replace(": 8000 ", &format!(": {} ", *UPSTREAM))
+            .replace(": 8081 ", &format!(": {} ", weir.grpc_port()))
+            .replace(": 10000 ", &format!(": {port} "));
+        Self::start(&text, port, change)
+    }
+
+    /// Each rate limit filter is made patient and strict, so that no error passes for an answer.
+    pub fn start(bootstrap: &str, port: u16, change: impl FnOnce(&mut Value)) -> Self {
+        let mut bootstrap: Value = serde_yaml_ng::from_str(bootstrap).unwrap();
+        let filters = bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"]
+            [0]["typed_config"]["http_filters"]
+            .as_array_mut();
+        for config in filters
+            .unwrap()
+            .iter_mut()
+            .map(|filter| &mut filter["typed_config"])
+            .filter(|config| config.get("domain").is_some())
+        {
+            (config["timeout"], config["failure_mode_deny"]) = ("20s".into(), true.into());
+        }
+        change(&mut bootstrap);
+
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join("envoy.json");
+        fs::write(&path, bootstrap.to_string()).unwrap();
+        let mut process = Process::listening(
+            tool("envoy").args(["--disable-hot-restart", "--concurrency", "1", "-c"]).arg(path),
+            port,
+        );
+        process.until("its workers start", |process| process.log().contains("starting workers"));
+        Self { http: Http::new(format!("127.0.0.1:{port}")), _process: process, _folder: folder }
+    }
+}

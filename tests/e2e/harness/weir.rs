@@ -1,0 +1,78 @@
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Client, Http, Process};
+
+/// The binary with these space-separated arguments, and none of this process's variables.
+pub fn weir(arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+    command.env_clear().args(arguments.split_whitespace());
+    command
+}
+
+/// A running server.
+pub struct Weir {
+    pub process: Process,
+    pub grpc: String,
+    pub http: Http,
+    folder: TempDir,
+}
+
+impl Weir {
+    /// Serves a folder that holds `config` as `limits.yaml`.
+    pub fn serve(config: &str, flags: &str) -> Self {
+        Self::serve_with(config, weir(&format!("serve {flags}")))
+    }
+
+    pub fn serve_with(config: &str, mut command: Command) -> Self {
+        let folder = TempDir::new().unwrap();
+        fs::write(folder.path().join("limits.yaml"), config).unwrap();
+        command.arg("--config").arg(folder.path());
+        Self { folder, ..Self::start(command) }
+    }
+
+    /// On ports that the system picks, unless a flag says otherwise.
+    pub fn start(mut command: Command) -> Self {
+        command.envs([
+            ("WEIR_GRPC_ADDR", "127.0.0.1:0"),
+            ("WEIR_HTTP_ADDR", "127.0.0.1:0"),
+            ("WEIR_LOG_FORMAT", "json"),
+        ]);
+        Self::exactly(command)
+    }
+
+    /// The command must make it log as JSON.
+    pub fn exactly(mut command: Command) -> Self {
+        let mut process = Process::start(&mut command);
+        process.until("it serves", |process| process.log().contains(r#""serving""#));
+        let line: Value = serde_json::from_str(&process.logged(r#""serving""#)).unwrap();
+        let address = |port: &str| line[port].as_str().unwrap().to_owned();
+        Self {
+            process,
+            grpc: address("grpc"),
+            http: Http::new(address("http")),
+            folder: TempDir::new().unwrap(),
+        }
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn client(&self) -> Client {
+        Client::new(&self.grpc)
+    }
+
+    /// The answer to one call in the domain `app`, as [`Client::ask`] gives it.
+    pub fn ask(&self, descriptors: &str) -> String {
+        self.client().ask("app", descriptors)
+    }
+
+    pub fn grpc_port(&self) -> &str {
+        self.grpc.rsplit(':').next().unwrap()
+    }
+}

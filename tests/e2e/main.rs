@@ -1,0 +1,16 @@
+//! Tests that start the built binary, and the real programs that it works with.
+
+mod cli;
+mod cluster;
+mod drop_in;
+mod envoy;
+mod grpc;
+mod harness;
+mod lifecycle;
+mod outages;
+mod reload;
+mod sentinel;
+mod store_access;
+#[path = "../support/mod.rs"]
+mod support;
+mod tls;

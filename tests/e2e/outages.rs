@@ -1,0 +1,175 @@
+//! One Redis, failing in each way that it can, under load.
+
+use crate::harness::*;
+
+/// Waits until a fresh user is counted exactly.
+#[track_caller]
+pub fn expect_counting(weir: &Weir) {
+    let client = weir.client();
+    eventually("counting resumes", || {
+        let user = format!("user={}", fastrand::u64(..));
+        ["OK 1/2", "OK 0/2", "OVER 0/2"]
+            .iter()
+            .all(|expected| client.ask("app", &user) == *expected)
+    });
+}
+
+type Step = fn(&mut Redis);
+
+/// How to cause it, what the log says, and how to end it.
+const FAULTS: [(Step, &str, Step); 4] = [
+    (
+        |redis| redis.process.signal(Signal::SIGSTOP),
+        "does not answer",
+        |redis| redis.process.signal(Signal::SIGCONT),
+    ),
+    (|redis| redis.process.kill(), "refused", Redis::restart),
+    (
+        |redis| redis.run("CONFIG SET maxmemory 1"),
+        "OOM",
+        |redis| redis.run("CONFIG SET maxmemory 0"),
+    ),
+    (
+        |redis| redis.run(&format!("REPLICAOF 127.0.0.1 {}", free_port())),
+        "READONLY",
+        |redis| redis.run("REPLICAOF NO ONE"),
+    ),
+];
+
+fn each_fault_gets(mode: &str, check: fn(&Weir, &Load)) {
+    let mut redis = Redis::start();
+    let weir = Weir::serve(&yearly(2), &format!("--store {} --on-store-error {mode}", redis.url()));
+    let load = Load::background(&weir);
+    for (cause, message, cure) in FAULTS {
+        let seen = weir.process.log().len();
+        let logged = |texts: &[&str]| {
+            weir.process.log()[seen..]
+                .lines()
+                .any(|line| texts.iter().all(|text| line.contains(text)))
+        };
+        cause(&mut redis);
+        eventually(message, || logged(&["the store is failing", message]));
+        load.next(50);
+        check(&weir, &load);
+        assert_eq!(weir.http.get("/healthcheck").status, 200);
+
+        cure(&mut redis);
+        let (before, client) = (redis.keys().len(), weir.client());
+        eventually("Redis counts again", || {
+            client.ask("app", &format!("user={}", fastrand::u64(..))).starts_with("OK")
+                && redis.keys().len() > before
+        });
+        expect_counting(&weir);
+    }
+    assert!(mode == "error" || load.stop().errors == 0);
+}
+
+#[test]
+fn on_store_error_error() {
+    each_fault_gets("error", |weir, load| {
+        let tally = load.next(200);
+        assert_eq!((tally.ok, tally.over), (0, 0));
+        assert!(weir.ask("user=a").starts_with("Unavailable: the store is unavailable"));
+    });
+}
+
+#[test]
+fn on_store_error_allow() {
+    each_fault_gets("allow", |weir, load| {
+        assert_eq!(load.next(200).over, 0);
+        (0..3).for_each(|_| assert_eq!(weir.ask("user=a"), "OK -"));
+    });
+}
+
+#[test]
+fn on_store_error_deny() {
+    each_fault_gets("deny", |_, load| assert_eq!(load.next(200).ok, 0));
+}
+
+#[test]
+fn on_store_error_local() {
+    each_fault_gets("local", |weir, load| {
+        assert_eq!(load.next(200).over, 0);
+        expect_counting(weir);
+    });
+}
+
+#[test]
+fn flushed_scripts_fail_no_call_and_count_none_twice() {
+    let redis = Redis::start();
+    let weir = Weir::serve(&yearly(10_000_000), &format!("--store {} {PATIENT}", redis.url()));
+    let load = Load::of(&[&weir], 32, 2_000_000, |_| request("app", "user=ann"));
+    for _ in 0..5 {
+        redis.run("SCRIPT FLUSH");
+        load.next(200);
+    }
+    let tally = load.stop();
+    assert_eq!(
+        (tally.errors, weir.ask("user=ann")),
+        (0, format!("OK {}/10000000", 9_999_999 - tally.ok))
+    );
+}
+
+#[test]
+fn an_increment_of_unknown_outcome_is_not_sent_again() {
+    let redis = Redis::start();
+    let weir = Weir::serve(&yearly(2), &format!("--store {} --store-timeout 200ms", redis.url()));
+    expect_counting(&weir);
+    redis.process.signal(Signal::SIGSTOP);
+    assert!(weir.ask("user=ann").starts_with("Unavailable"));
+    weir.process.logged("reconnecting to the store");
+    redis.process.signal(Signal::SIGCONT);
+    expect_counting(&weir);
+    // Once if it had been sent when Redis froze, and not at all if it waited behind a heartbeat.
+    assert!(["OK 0/2", "OK 1/2"].contains(&&*weir.ask("user=ann")));
+}
+
+#[test]
+fn the_server_starts_without_redis_and_joins_it() {
+    let mut redis = Redis::start();
+    redis.process.kill();
+    let weir = Weir::serve(&yearly(2), &format!("--store {} --key-prefix mine/", redis.url()));
+    assert!(weir.ask("user=a").contains("refused"));
+    redis.restart();
+    expect_counting(&weir);
+    assert!(redis.keys().iter().all(|key| key.starts_with("mine/v1:")));
+}
+
+#[test]
+fn with_redis_frozen_a_fail_policy_denies_beside_a_continue_policy_that_allows() {
+    let policy = |name| {
+        format!(
+            r#"{{"policy": {{"type": "policy-api-based-throttling", "name": "{name}", "cacheErrorHandlingType": "{name}",
+                "cacheConnectionTimeoutInSeconds": 1, "messageCountForInterval": 9, "throttlingInterval": "ONE_DAY"}}}}"#
+        )
+    };
+    let redis = Redis::start();
+    let weir = Weir::serve(
+        &[policy("FAIL"), policy("CONTINUE"), yearly(2)].join("\n---\n"),
+        &format!("--store {}", redis.url()),
+    );
+    let client = weir.client();
+    assert_eq!(client.ask("default.FAIL", "k=v"), "OK 8/9");
+    redis.process.signal(Signal::SIGSTOP);
+    assert_eq!(client.ask("default.FAIL", "k=v"), "OVER 0/9");
+    assert_eq!(client.ask("default.CONTINUE", "k=v"), "OK -");
+    assert_eq!(
+        client.ask("crd", "generic_key=default.CONTINUE generic_key=default.FAIL"),
+        "OVER - 0/9"
+    );
+    assert!(weir.ask("user=a").starts_with("Unavailable"));
+}
+
+#[test]
+fn a_policy_waits_out_a_pause_that_is_shorter_than_its_own_timeout() {
+    let config = r#"{"policy": {"type": "policy-api-based-throttling", "name": "p", "cacheConnectionTimeoutInSeconds": 9,
+        "messageCountForInterval": 9, "throttlingInterval": "ONE_DAY"}}"#;
+    let redis = Redis::start();
+    let weir = Weir::serve(config, &format!("--store {}", redis.url()));
+    redis.process.signal(Signal::SIGSTOP);
+    weir.process.logged("the store is failing");
+    let load = Load::of(&[&weir], 1, 1, |_| request("default.p", "k=v"));
+    weir.process.logged("reconnecting to the store");
+    redis.process.signal(Signal::SIGCONT);
+    assert_eq!(load.finish().ok, 1);
+}

@@ -1,0 +1,89 @@
+//! A master and its replica, behind real sentinels.
+
+use crate::harness::*;
+use crate::outages::expect_counting;
+use crate::store_access::{expect_refusal, tls_flags};
+use crate::support::redis::tls_config;
+
+fn sentinel(master: &Redis, quorum: u8, config: &str) -> Redis {
+    let watch = format!("sentinel monitor main 127.0.0.1 {} {quorum}", master.port);
+    Redis::with(
+        "redis-sentinel",
+        &format!(
+            "{watch}\nsentinel down-after-milliseconds main 1000\nsentinel failover-timeout main 3000\n{config}"
+        ),
+    )
+}
+
+fn fails_over_when(fail: fn(&mut Redis, &Redis)) {
+    let mut master = Redis::start();
+    let replica = Redis::with("redis-server", &format!("replicaof 127.0.0.1 {}", master.port));
+    eventually("the replica is in step", || replica.is_synced_replica());
+    let sentinels = [(); 3].map(|()| sentinel(&master, 2, ""));
+    eventually("the sentinels meet", || {
+        sentinels
+            .iter()
+            .all(|one| one.query::<String>("INFO sentinel").contains("slaves=1,sentinels=3"))
+    });
+
+    // The first address is of a sentinel that is gone.
+    let addresses = sentinels.each_ref().map(Redis::address).join(",");
+    let weir = Weir::serve(
+        &yearly(2),
+        &format!(
+            "--store redis+sentinel://127.0.0.1:{},{addresses}/main --store-timeout 500ms",
+            free_port()
+        ),
+    );
+    let load = Load::background(&weir);
+    assert_eq!(weir.ask("user=ann"), "OK 1/2");
+    eventually("the count is replicated", || {
+        replica.keys().iter().any(|key| key.ends_with("user~ann"))
+    });
+
+    fail(&mut master, &sentinels[0]);
+    weir.process.logged(&format!("Sentinel names {}", replica.address()));
+    expect_counting(&weir);
+    assert_eq!(weir.ask("user=ann"), "OK 0/2");
+    assert_eq!(load.stop().over, 0);
+}
+
+#[test]
+fn the_master_is_killed() {
+    fails_over_when(|master, _| master.process.kill());
+}
+
+#[test]
+fn the_master_freezes() {
+    fails_over_when(|master, _| master.process.signal(Signal::SIGSTOP));
+}
+
+#[test]
+fn an_operator_asks_for_a_failover() {
+    fails_over_when(|_, sentinel| sentinel.run("SENTINEL FAILOVER main"));
+}
+
+#[test]
+fn over_tls_with_a_password_for_each() {
+    let authority = Authority::new();
+    let master =
+        Redis::with("redis-server", &format!("{}\nrequirepass hunter1", tls_config(&authority)));
+    let sentinel = sentinel(
+        &master,
+        1,
+        &format!(
+            "{}\nrequirepass hunter2\nsentinel auth-pass main hunter1",
+            tls_config(&authority)
+        ),
+    );
+    let flags = |name, password| {
+        format!(
+            "--store rediss+sentinel://:hunter1@{}/{name} --sentinel-password {password} {}",
+            sentinel.address(),
+            tls_flags(&authority, &authority)
+        )
+    };
+    expect_counting(&Weir::serve(&yearly(2), &flags("main", "hunter2")));
+    expect_refusal(&flags("main", "hunter1"), "through Sentinel: authentication failed");
+    expect_refusal(&flags("other", "hunter2"), "not found in sentinel");
+}

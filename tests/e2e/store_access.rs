@@ -1,0 +1,124 @@
+//! Passwords, users, sockets and certificates on the way to Redis.
+
+use std::fs;
+
+use tempfile::TempDir;
+
+use crate::harness::*;
+use crate::outages::expect_counting;
+use crate::support::redis::tls_config;
+
+/// The server must start, and say why it cannot count without saying the secret.
+#[track_caller]
+pub fn expect_refusal(flags: &str, cause: &str) {
+    let weir = Weir::serve(&yearly(2), &format!("{flags} --log-level trace"));
+    weir.process.logged(cause);
+    let answer = weir.ask("user=a");
+    assert!(
+        answer.starts_with("Unavailable") && !(answer + &weir.process.log()).contains("hunter")
+    );
+}
+
+#[test]
+fn an_acl_user_with_the_documented_rights_and_a_password_that_rotates() {
+    let docs = fs::read_to_string("docs/operations.md").unwrap();
+    let rights =
+        docs.lines().find_map(|line| line.strip_prefix("ACL SETUSER weir on >PASSWORD ")).unwrap();
+    let redis = Redis::with(
+        "redis-server",
+        &format!("requirepass hunter0\nuser weir on >hunter/@2 {rights}"),
+    );
+    let address = redis.address();
+    expect_counting(&Weir::serve(
+        &yearly(2),
+        &format!("--store redis://weir:hunter%2F%402@{address}/1"),
+    ));
+    expect_refusal(
+        &format!("--store redis://weir:hunter3@{address}"),
+        "user name or password is wrong",
+    );
+    expect_refusal(&format!("--store redis://{address}"), "a password is required");
+
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("password");
+    fs::write(&file, "stale").unwrap();
+    let weir = Weir::serve(
+        &yearly(2),
+        &format!("--store redis://{address} --store-password-file {}", file.display()),
+    );
+    weir.process.logged("password is wrong");
+    fs::write(&file, "hunter0\r\n").unwrap();
+    expect_counting(&weir);
+}
+
+#[test]
+fn unix_sockets_on_both_sides() {
+    let folder = TempDir::new().unwrap();
+    let folder = folder.path().display();
+    let _redis = Redis::with("redis-server", &format!("unixsocket {folder}/redis"));
+    // The second start finds the socket that the first left when it was killed.
+    for _ in 0..2 {
+        expect_counting(&Weir::serve(
+            &yearly(2),
+            &format!("--store redis+unix://{folder}/redis --grpc-addr unix:{folder}/weir"),
+        ));
+    }
+}
+
+pub fn tls_flags(trusted: &Authority, issuer: &Authority) -> String {
+    let client = issuer.issue("weir");
+    format!(
+        "--store-tls-ca {} --store-tls-cert {} --store-tls-key {}",
+        trusted.ca, client.cert, client.key
+    )
+}
+
+#[test]
+fn a_private_ca_and_a_client_certificate() {
+    let (ours, theirs) = (Authority::new(), Authority::new());
+    let redis = Redis::over_tls(&ours);
+    let store = format!("--store rediss://{}", redis.address());
+    expect_counting(&Weir::serve(&yearly(2), &format!("{store} {}", tls_flags(&ours, &ours))));
+    expect_counting(&Weir::serve(
+        &yearly(2),
+        &format!("{store} {} --store-tls-insecure", tls_flags(&theirs, &ours)),
+    ));
+    expect_refusal(
+        &format!("{store} {}", tls_flags(&theirs, &ours)),
+        "invalid peer certificate: UnknownIssuer",
+    );
+    expect_refusal(
+        &format!("{store} {}", tls_flags(&ours, &theirs)),
+        "(UnknownCA); check the client certificate",
+    );
+    expect_refusal(&format!("{store} --store-tls-ca {}", ours.ca), "check the client certificate");
+}
+
+#[test]
+fn a_cluster_over_tls_with_a_password() {
+    let authority = Authority::new();
+    let client = authority.issue("cli");
+    let cluster = Cluster::with(
+        &format!("{}\ntls-cluster yes\nrequirepass hunter2", tls_config(&authority)),
+        &[
+            "--tls",
+            "--cacert",
+            &authority.ca,
+            "--cert",
+            &client.cert,
+            "--key",
+            &client.key,
+            "-a",
+            "hunter2",
+        ],
+    );
+    let flags = |password| {
+        format!(
+            "--store rediss+cluster://:{password}@{} {}",
+            cluster.nodes[0].address(),
+            tls_flags(&authority, &authority)
+        )
+    };
+    expect_counting(&Weir::serve(&yearly(2), &flags("hunter2")));
+    expect_refusal(&flags("hunter3"), "password is wrong");
+}

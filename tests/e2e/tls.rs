@@ -1,0 +1,96 @@
+//! TLS and mutual TLS on Weir's own ports.
+
+use std::fs;
+
+use serde_json::json;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
+
+use crate::harness::*;
+use crate::support::certs::Identity;
+
+fn client(weir: &Weir, trusted: &Authority, identity: Option<Identity>) -> Client {
+    let mut tls = ClientTlsConfig::new()
+        .ca_certificate(Certificate::from_pem(fs::read(&trusted.ca).unwrap()));
+    if let Some(Identity { cert, key }) = identity {
+        tls = tls.identity(tonic::transport::Identity::from_pem(
+            fs::read(cert).unwrap(),
+            fs::read(key).unwrap(),
+        ));
+    }
+    Client::to(
+        &Endpoint::from_shared(format!("https://{}", weir.grpc)).unwrap().tls_config(tls).unwrap(),
+    )
+}
+
+#[test]
+fn only_a_client_with_the_right_certificate_is_served() {
+    let (ours, theirs) = (Authority::new(), Authority::new());
+    let Identity { cert, key } = ours.issue("127.0.0.1");
+    let weir = Weir::start(weir(&format!(
+        "serve --config examples/per-client.yaml --grpc-tls-cert {cert} --grpc-tls-key {key} --grpc-tls-client-ca {} \
+         --grpc-tls-client-name envoy.test --grpc-tls-client-name spiffe://mesh/gateway",
+        ours.ca
+    )));
+    let is_served = |client: Client| client.ask("app", "k=v") == "OK -";
+    assert!(!is_served(weir.client()));
+    assert!(!is_served(client(&weir, &ours, None)));
+    assert!(!is_served(client(&weir, &ours, Some(theirs.issue("envoy.test")))));
+    assert!(!is_served(client(&weir, &ours, Some(ours.issue("other.test")))));
+    weir.process.logged("none of the names envoy.test");
+    assert!(is_served(client(&weir, &ours, Some(ours.issue("spiffe://mesh/gateway")))));
+
+    let identity = ours.issue("envoy.test");
+    let envoy = Envoy::example(&weir, |bootstrap| {
+        bootstrap["static_resources"]["clusters"][1]["transport_socket"] = json!({"name": "tls", "typed_config": {
+            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+            "common_tls_context": {
+                "tls_certificates": [{"certificate_chain": {"filename": identity.cert}, "private_key": {"filename": identity.key}}],
+                "validation_context": {"trusted_ca": {"filename": ours.ca}},
+            },
+        }});
+    });
+    stay_inside_window(3600);
+    crate::envoy::expect_hourly_limit(
+        &envoy.http.with("x-plan: free").with("x-client: a"),
+        "GET",
+        "/",
+        5,
+    );
+}
+
+#[test]
+fn rotated_certificates_are_picked_up_on_both_ports() {
+    let (old, new) = (Authority::new(), Authority::new());
+    let (Identity { cert, key }, next) = (old.issue("127.0.0.1"), new.issue("127.0.0.1"));
+    let weir = Weir::serve(
+        &yearly(9),
+        &format!(
+            "--grpc-tls-cert {cert} --grpc-tls-key {key} --http-tls-cert {cert} --http-tls-key {key}"
+        ),
+    );
+    let trusts = |authority: &Authority| {
+        let https = tool("curl")
+            .args([
+                "-sf",
+                "--noproxy",
+                "*",
+                "--cacert",
+                &authority.ca,
+                &format!("https://{}/livez", weir.http.address),
+            ])
+            .output();
+        (client(&weir, authority, None).ask("app", "k=v") == "OK -", https.unwrap().stdout == b"OK")
+    };
+    let connected = client(&weir, &old, None);
+    assert_eq!(
+        (connected.ask("app", "user=a"), trusts(&old), trusts(&new)),
+        ("OK 8/9".into(), (true, true), (false, false))
+    );
+
+    fs::copy(&next.cert, &cert).unwrap();
+    weir.process.logged("keeping the old certificate");
+    assert_eq!(trusts(&old), (true, true));
+    fs::copy(&next.key, &key).unwrap();
+    eventually("the new certificate is served", || trusts(&new) == (true, true));
+    assert_eq!(connected.ask("app", "user=a"), "OK 7/9");
+}
