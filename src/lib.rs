@@ -4,6 +4,7 @@
 
 mod cli;
 mod config;
+mod envoy;
 mod grpc;
 mod http;
 mod limiter;

@@ -2,6 +2,8 @@
 
 mod check;
 mod compat;
+mod envoy;
+mod explain;
 mod flags;
 mod logging;
 mod serve;
@@ -14,7 +16,8 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
 
 use crate::config;
-use crate::source::{self, Files, Snapshot};
+use crate::policy::Policy;
+use crate::source::{self, Files, Snapshot, State};
 
 /// An exact, fast global rate limit server for Envoy.
 #[derive(Parser)]
@@ -24,6 +27,10 @@ enum Command {
     Serve(Box<flags::Serve>),
     /// Say whether each config document is accepted.
     Check(check::Check),
+    /// Print the Envoy configuration that sends what the files' rules count.
+    Envoy(envoy::Envoy),
+    /// Show which rules a request would meet, and why it would miss the others.
+    Explain(Box<explain::Explain>),
 }
 
 /// A fault in how Weir was called, as against one in its input or its run.
@@ -54,9 +61,11 @@ pub fn run() -> ExitCode {
             translation.admit(given).and_then(|warnings| serve::run(&flags, &warnings))
         }
         Command::Check(check) => check.run(),
+        Command::Envoy(envoy) => envoy.run(),
+        Command::Explain(explain) => explain.run(),
     };
     result.unwrap_or_else(|error| {
-        let _ = writeln!(io::stderr(), "error: {error:#}");
+        note(&format!("error: {error:#}"));
         ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
     })
 }
@@ -80,6 +89,19 @@ impl Input {
         )?;
         Ok(source::join(&files.load(&files.list())))
     }
+
+    /// The policy, unless a document was rejected: work on the rest would mislead.
+    fn whole_policy(&self) -> anyhow::Result<Policy> {
+        let Snapshot { policy, reports } = self.load()?;
+        reports
+            .iter()
+            .flat_map(|report| &report.warnings)
+            .for_each(|warning| note(&format!("warning: {warning}")));
+        match reports.iter().find(|report| report.state == State::Rejected) {
+            Some(report) => anyhow::bail!("{}", report.message),
+            None => Ok(policy),
+        }
+    }
 }
 
 /// Writes a command's output. A reader that has seen enough, such as `head`, is no fault.
@@ -87,4 +109,9 @@ fn print(text: &str) -> io::Result<()> {
     io::stdout().write_all(text.as_bytes()).or_else(|error| {
         if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) }
     })
+}
+
+/// Writes one line for the person, apart from the output.
+fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", config::one_line(text));
 }

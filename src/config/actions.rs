@@ -27,7 +27,9 @@ pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<
         let limit = fields.read("limit", |node| limit_source(node, context))?.flatten();
         for (name, is_set) in [("actions", false), ("setActions", true)] {
             let nodes = fields.list(name)?;
-            let Some(first) = nodes.first() else { continue };
+            if nodes.is_empty() {
+                continue;
+            }
             let actions =
                 nodes.iter().map(|node| action(node, is_set, context)).collect::<Result<_>>()?;
             lists.push(ActionList {
@@ -35,7 +37,7 @@ pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<
                 is_set,
                 only_when: Vec::new(),
                 limit: limit.clone(),
-                origin: context.origin(first),
+                origin: context.origin(fields.require(name)?),
             });
         }
     }

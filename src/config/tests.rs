@@ -3,7 +3,7 @@ use std::sync::Arc;
 use proptest::prelude::*;
 
 use super::{Body, Document, Options, read};
-use crate::policy::{Policy, Resource};
+use crate::policy::{Limit, Policy, Resource};
 use crate::seeded;
 
 mod other_formats;
@@ -39,12 +39,9 @@ pub fn solo(raw: &str) -> String {
 #[track_caller]
 fn rules(text: impl AsRef<[u8]>) -> Vec<String> {
     let describe = |resource: &Arc<Resource>| {
-        let limit = |rule: &crate::policy::Rule| {
-            rule.limit.map_or("unlimited".into(), |limit| limit.to_string())
-        };
         resource
             .rules()
-            .map(|rule| format!("{}: {rule}: {}", resource.domain, limit(rule)))
+            .map(|rule| format!("{}: {rule}: {}", resource.domain, Limit::describe(rule.limit)))
             .collect::<Vec<_>>()
     };
     resources(text).iter().flat_map(describe).collect()

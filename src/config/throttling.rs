@@ -10,7 +10,7 @@ use super::limit;
 use super::node::Node;
 use super::problem::{Context, Result, quoted};
 use crate::policy::{
-    self, Action, ActionList, Algorithm, Fallback, HeaderMatcher, HeaderTest, Limit, Pattern,
+    self, Action, ActionList, Algorithm, Endpoint, Fallback, HeaderMatcher, HeaderTest, Limit,
     Period, Resource, Rule, Step, Tree, Unit, ValueTest,
 };
 
@@ -56,6 +56,8 @@ pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result
         on_store_error: policy
             .read("cacheErrorHandlingType", |node| node.choice("handling type", &on_error))?
             .or(Some(Fallback::Deny)),
+        // A policy knows nothing of weights, so another resource's must not set it aside.
+        always_apply: true,
         store_timeout: Some(Duration::from_secs(timeout.into())),
         origin: context.origin(policy.node),
         ..Rule::default()
@@ -218,21 +220,14 @@ fn endpoint(operation: Fields<'_>) -> Result<'_, Vec<HeaderMatcher>> {
     if !path.starts_with('/') || path.contains('?') {
         return Err(node.expected("a path that starts with `/` and has no query"));
     }
-    let segments: Vec<String> = path
-        .split('/')
-        .map(|segment| match segment.starts_with('{') && segment.ends_with('}') {
-            true => "[^/?]+".to_owned(),
-            false => regex::escape(segment),
-        })
-        .collect();
-    // `:path` includes the query, which must not get a request round the limit.
-    let pattern = Pattern::regex(&format!(r"{}(\?.*)?", segments.join("/")))
-        .map_err(|cause| node.problem(cause))?;
     let matcher = |name: &str, test| HeaderMatcher { name: name.to_owned(), test, invert: false };
     let method = operation
         .text("targetEndpointHTTPMethod")?
         .map(str::to_ascii_uppercase)
         .filter(|method| method != "ALL");
     let method = method.map(|method| matcher(":method", HeaderTest::Exact(method)));
-    Ok([matcher(":path", HeaderTest::Regex(pattern))].into_iter().chain(method).collect())
+    Ok([matcher(":path", HeaderTest::Endpoint(Endpoint(path.into())))]
+        .into_iter()
+        .chain(method)
+        .collect())
 }

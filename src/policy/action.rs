@@ -1,5 +1,6 @@
 //! What Envoy does to turn an HTTP request into descriptors.
 
+use std::fmt;
 use std::ops::Range;
 
 use super::{Origin, Pattern};
@@ -66,7 +67,12 @@ pub enum HeaderTest {
     Present(bool),
     Prefix(String),
     Suffix(String),
+    Endpoint(Endpoint),
 }
+
+/// A path, with or without a query after it. A segment in braces stands for any one segment.
+#[derive(Clone, Debug)]
+pub struct Endpoint(pub String);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MetadataSource {
@@ -79,4 +85,89 @@ pub enum MetadataSource {
 pub struct MetadataKey {
     pub namespace: String,
     pub path: Vec<String>,
+}
+
+impl Action {
+    /// The key of the entry that it gives.
+    pub fn key(&self) -> &str {
+        match self {
+            Self::SourceCluster => "source_cluster",
+            Self::DestinationCluster => "destination_cluster",
+            Self::RemoteAddress => "remote_address",
+            Self::Header { key, .. }
+            | Self::GenericKey { key, .. }
+            | Self::HeaderValueMatch { key, .. }
+            | Self::Metadata { key, .. }
+            | Self::Unknown(key) => key,
+        }
+    }
+
+    /// The entry's value, where it does not come from the request.
+    pub fn fixed_value(&self) -> Option<&str> {
+        match self {
+            Self::GenericKey { value, .. } | Self::HeaderValueMatch { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+
+    /// Whether the descriptor is still sent when this action gives no entry.
+    pub fn is_optional(&self) -> bool {
+        matches!(self, Self::Header { skip_if_absent: true, .. })
+    }
+}
+
+impl Endpoint {
+    /// `None` for a segment that may be anything.
+    pub fn segments(&self) -> impl Iterator<Item = Option<&str>> {
+        self.0.split('/').map(|segment| {
+            Some(segment).filter(|segment| !(segment.starts_with('{') && segment.ends_with('}')))
+        })
+    }
+
+    pub fn matches(&self, target: &str) -> bool {
+        let mut given = target.split('?').next().unwrap_or_default().split('/');
+        self.segments().all(|wanted| {
+            given.next().is_some_and(|segment| {
+                wanted.map_or(!segment.is_empty(), |wanted| wanted == segment)
+            })
+        }) && given.next().is_none()
+    }
+}
+
+/// The entries that it gives, with their values where those are fixed.
+impl fmt::Display for ActionList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entry = |action: &Action| {
+            action
+                .fixed_value()
+                .map_or(action.key().into(), |value| format!("{}={value}", action.key()))
+        };
+        f.write_str(&self.actions.iter().map(entry).collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// What the header must be.
+impl fmt::Display for HeaderMatcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let but = if self.invert { "anything but " } else { "" };
+        match &self.test {
+            HeaderTest::Present(present) => {
+                f.write_str(if *present == self.invert { "absent" } else { "present" })
+            }
+            HeaderTest::Exact(text) => write!(f, "{but}{text:?}"),
+            HeaderTest::Prefix(text) => write!(f, "{but}text that starts with {text:?}"),
+            HeaderTest::Suffix(text) => write!(f, "{but}text that ends with {text:?}"),
+            HeaderTest::Regex(pattern) => write!(f, "{but}a match for `{}`", pattern.source()),
+            HeaderTest::Range(range) => {
+                write!(f, "{but}a number from {} to below {}", range.start, range.end)
+            }
+            HeaderTest::Endpoint(endpoint) => write!(f, "{but}the endpoint {}", endpoint.0),
+        }
+    }
+}
+
+impl fmt::Display for MetadataKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.namespace, self.path.join(":"))
+    }
 }

@@ -37,6 +37,11 @@ impl Limit {
         Self { amount, period: period.into(), algorithm, capacity: amount }
     }
 
+    /// In words, where `None` is no limit.
+    pub fn describe(limit: Option<Self>) -> String {
+        limit.map_or("unlimited".into(), |limit| limit.to_string())
+    }
+
     /// The limit that a caller's override makes of a rule's. Only the algorithm carries over.
     pub fn overridden(configured: Option<Self>, by: Override) -> Self {
         let algorithm = configured.map_or(Algorithm::FixedWindow, |limit| limit.algorithm);

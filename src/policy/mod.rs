@@ -1,11 +1,16 @@
 //! Rules, limits and actions, and matching requests against them. Nothing here does I/O.
 
 mod action;
+mod call;
 mod domain;
+mod explain;
+mod http_request;
 mod limit;
+mod lint;
 mod matching;
 mod pattern;
 mod period;
+mod reach;
 mod request;
 mod rule;
 mod set;
@@ -13,10 +18,15 @@ mod set;
 mod tests;
 mod tree;
 
-pub use action::{Action, ActionList, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource};
+pub use action::{
+    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
+};
+pub use call::Call;
 pub use domain::{Domain, Policy, Resource};
+pub use explain::{Explanation, Verdict};
+pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 pub use limit::{Algorithm, Limit};
-pub use matching::{GENERIC_KEY, Match, SCOPE_DOMAINS, SET_MARKER, Standing};
+pub use matching::{GENERIC_KEY, Match, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
 pub use pattern::Pattern;
 pub use period::{Period, Timestamp, Unit};
 pub use request::{Cost, Descriptor, Entry, Override, Request};

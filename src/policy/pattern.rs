@@ -45,6 +45,14 @@ impl Pattern {
             None => glob_matches(&self.source, value).is_some(),
         }
     }
+
+    /// As Envoy's RE2 runs a regex: on bytes, so that `.` does not match all of `é`.
+    pub fn matches_bytewise(&self, value: &[u8]) -> bool {
+        let bytewise = self.regex.as_ref().and_then(|regex| {
+            regex::bytes::RegexBuilder::new(regex.as_str()).unicode(false).build().ok()
+        });
+        bytewise.map_or_else(|| self.matches(value), |regex| regex.is_match(value))
+    }
 }
 
 impl PartialEq for Pattern {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{Entry, Rule, Step, ValueTest};
+use super::{Entry, Rule, RuleKind, Step, ValueTest};
 
 /// Set rules in priority order. Each is filed under one of its steps, so that a lookup tests only
 /// the rules that one of the descriptor's entries could satisfy.
@@ -70,19 +70,46 @@ impl Sets {
 
     /// The rules whose every step is among `entries`, in priority order.
     pub fn find<'a>(&'a self, entries: &[Entry]) -> impl Iterator<Item = &'a Rule> {
+        self.candidates(entries.iter().map(|entry| (&*entry.key, &*entry.value))).filter(|rule| {
+            rule.steps.iter().all(|step| entries.iter().any(|entry| step.matches(entry)))
+        })
+    }
+
+    /// An earlier rule that matches every set that `rule` does, so that it never applies.
+    pub fn hider(&self, rule: &Rule) -> Option<&Rule> {
+        if rule.kind != RuleKind::Set || rule.always_apply {
+            return None;
+        }
+        let implies = |own: &Step, other: &Step| match &own.test {
+            _ if own.key != other.key => false,
+            ValueTest::Exact(value) => other.test.matches(value.as_bytes()),
+            test => other.test == ValueTest::Any || other.test == *test,
+        };
+        self.candidates(
+            rule.steps
+                .iter()
+                .map(|step| (step.key.as_bytes(), step.test.text().unwrap_or_default().as_bytes())),
+        )
+        .take_while(|other| !std::ptr::eq(*other, rule))
+        .find(|other| {
+            other.steps.iter().all(|step| rule.steps.iter().any(|own| implies(own, step)))
+        })
+    }
+
+    /// The rules that are filed under any of these keys and values, in priority order.
+    fn candidates<'e>(
+        &self,
+        entries: impl Iterator<Item = (&'e [u8], &'e [u8])>,
+    ) -> impl Iterator<Item = &Rule> {
         let mut candidates = SmallVec::<[usize; 16]>::from_slice(&self.unconditional);
-        for entry in entries {
-            if let Some(filed) = self.by_key.get(&*entry.key) {
+        for (key, value) in entries {
+            if let Some(filed) = self.by_key.get(key) {
                 candidates.extend_from_slice(&filed.any_value);
-                candidates.extend_from_slice(
-                    filed.by_value.get(&*entry.value).map_or(&[], Vec::as_slice),
-                );
+                candidates.extend_from_slice(filed.by_value.get(value).map_or(&[], Vec::as_slice));
             }
         }
         candidates.sort_unstable();
         candidates.dedup();
-        candidates.into_iter().map(|index| &*self.rules[index]).filter(|rule| {
-            rule.steps.iter().all(|step| entries.iter().any(|entry| step.matches(entry)))
-        })
+        candidates.into_iter().map(|index| &*self.rules[index])
     }
 }

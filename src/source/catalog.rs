@@ -65,6 +65,13 @@ impl Catalog {
                 joiner.add_unit(unit, &before.remove(&unit.name).unwrap_or_default(), &mut reports);
             self.units.insert(unit.name.clone(), memory);
         }
+        for (owner, findings) in joiner.owners.into_iter().zip(joiner.policy.lint()) {
+            if let Some(report) =
+                reports.get_mut(owner).filter(|report| report.state == State::Accepted)
+            {
+                report.warnings.extend(findings.iter().map(|finding| one_line(finding)));
+            }
+        }
         Snapshot { policy: joiner.policy, reports }
     }
 }
@@ -73,6 +80,8 @@ impl Catalog {
 struct Joiner {
     policy: Policy,
     names: HashMap<Id, Origin>,
+    /// For each of the policy's resources, the place of its document's report.
+    owners: Vec<usize>,
 }
 
 impl Joiner {
@@ -121,6 +130,7 @@ impl Joiner {
                     report(document, State::Rejected, message + if kept > 0 { KEPT } else { "" })
                 }
             });
+            self.owners.resize(self.policy.resources().len(), reports.len() - 1);
         }
         now
     }

@@ -2,8 +2,11 @@
 
 mod cli;
 mod cluster;
+mod differential;
 mod drop_in;
 mod envoy;
+mod explain;
+mod generated;
 mod grpc;
 mod harness;
 mod lifecycle;

@@ -4,10 +4,10 @@ use std::sync::LazyLock;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Http, Process, Weir, free_port, serve_http, tool};
+use super::{Http, Process, Weir, free_port, output, serve_http, tool, weir};
 
 /// What Envoy proxies to. It answers 200 to everything.
-pub static UPSTREAM: LazyLock<u16> =
+static UPSTREAM: LazyLock<u16> =
     LazyLock::new(|| serve_http(axum::Router::new().fallback(async || "upstream")));
 
 pub struct Envoy {
@@ -26,6 +26,16 @@ impl Envoy {
             .replace(": 8081 ", &format!(": {} ", weir.grpc_port()))
             .replace(": 10000 ", &format!(": {port} "));
         Self::start(&text, port, change)
+    }
+
+    /// Runs what `weir envoy` writes for these paths, with its rate limit service on `rls_port`.
+    pub fn generated(paths: &str, rls_port: &str, change: impl FnOnce(&mut Value)) -> Self {
+        let port = free_port();
+        let flags = format!(
+            "--upstream 127.0.0.1:{} --listen 127.0.0.1:{port} --rls 127.0.0.1:{rls_port}",
+            *UPSTREAM
+        );
+        Self::start(&output(&mut weir(&format!("envoy {paths} {flags}"))), port, change)
     }
 
     /// Each rate limit filter is made patient and strict, so that no error passes for an answer.

@@ -1,0 +1,153 @@
+//! `weir explain`.
+
+use std::net::IpAddr;
+use std::process::ExitCode;
+
+use clap::Args;
+use serde_json::Value;
+
+use super::{Input, WrongCall, print};
+use crate::config::one_line;
+use crate::policy::{
+    DESTINATION_CLUSTER, Explanation, HttpRequest, Policy, SOURCE_CLUSTER, Verdict,
+};
+
+#[derive(Args)]
+pub struct Explain {
+    #[command(flatten)]
+    input: Input,
+    /// The request's method.
+    #[arg(
+        short = 'X',
+        long = "request",
+        alias = "method",
+        value_name = "METHOD",
+        default_value = "GET"
+    )]
+    method: String,
+    /// The request's path, with any query.
+    #[arg(long, value_name = "PATH", default_value = "/")]
+    path: String,
+    /// A header, as 'name: value'. Repeat for more.
+    #[arg(short = 'H', long, value_name = "HEADER")]
+    header: Vec<String>,
+    /// The client's address.
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    remote_address: IpAddr,
+    /// Envoy's own cluster.
+    #[arg(long, value_name = "NAME", default_value = SOURCE_CLUSTER)]
+    source_cluster: String,
+    /// The cluster that the request is routed to.
+    #[arg(long, value_name = "NAME", default_value = DESTINATION_CLUSTER)]
+    destination_cluster: String,
+    /// Dynamic metadata, as NAMESPACE:KEY:KEY=VALUE. The value is text, or a JSON object.
+    #[arg(long, value_name = "ENTRY", value_parser = metadata_entry)]
+    metadata: Vec<(Vec<String>, Value)>,
+    /// The route's metadata, in the same form.
+    #[arg(long, value_name = "ENTRY", value_parser = metadata_entry)]
+    route_metadata: Vec<(Vec<String>, Value)>,
+    /// Explain this descriptor in place of a request, as key=value,key=value. Repeat for more.
+    #[arg(long, value_name = "ENTRIES", conflicts_with_all = ["method", "path", "header", "remote_address", "metadata", "route_metadata"])]
+    descriptor: Vec<String>,
+    /// The domain of --descriptor, where the files have more than one.
+    #[arg(long, value_name = "NAME", requires = "descriptor")]
+    domain: Option<String>,
+    /// Print JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+impl Explain {
+    pub fn run(&self) -> anyhow::Result<ExitCode> {
+        let explanation = self.explain(&self.input.whole_policy()?).map_err(WrongCall)?;
+        print(&if self.json {
+            serde_json::to_string_pretty(&explanation)? + "\n"
+        } else {
+            describe(&explanation)
+        })?;
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn explain(&self, policy: &Policy) -> Result<Explanation, String> {
+        if !self.descriptor.is_empty() {
+            return policy.explain_descriptors(self.domain.as_deref(), &self.descriptor);
+        }
+        let mut request =
+            HttpRequest::new(&self.method, &self.path, &self.header, self.remote_address)?;
+        request.source_cluster.clone_from(&self.source_cluster);
+        request.destination_cluster.clone_from(&self.destination_cluster);
+        (request.dynamic_metadata, request.route_metadata) =
+            (nest(&self.metadata), nest(&self.route_metadata));
+        Ok(policy.explain_http(&request))
+    }
+}
+
+fn metadata_entry(text: &str) -> Result<(Vec<String>, Value), String> {
+    let (path, value) = text.split_once('=').ok_or("expected NAMESPACE:KEY=VALUE")?;
+    let value = if value.starts_with('{') {
+        serde_json::from_str(value).map_err(|error| error.to_string())?
+    } else {
+        value.into()
+    };
+    Ok((path.splitn(64, ':').map(Into::into).collect(), value))
+}
+
+fn nest(entries: &[(Vec<String>, Value)]) -> Value {
+    let mut root = Value::Null;
+    for (path, value) in entries {
+        let place = path.iter().fold(&mut root, |place, key| {
+            if !place.is_object() {
+                *place = Value::Null;
+            }
+            &mut place[key]
+        });
+        place.clone_from(value);
+    }
+    root
+}
+
+fn describe(explanation: &Explanation) -> String {
+    let sent = explanation.descriptors.iter().flat_map(|sent| {
+        let entries: Vec<String> =
+            sent.entries.iter().map(|entry| format!("{}={}", entry.key, entry.value)).collect();
+        let limit =
+            sent.limit_override.iter().map(|limit| format!("    with its own limit of {limit}"));
+        let reaches = sent.reaches.iter().map(|rule| format!("    reaches {rule}"));
+        let reason = sent.reason.iter().map(|reason| format!("    reaches no rule: {reason}"));
+        [format!("  {}: {}", sent.domain, entries.join(", "))]
+            .into_iter()
+            .chain(limit)
+            .chain(reaches)
+            .chain(reason)
+    });
+    let not_sent = explanation.not_sent.iter().flat_map(|list| {
+        [
+            format!("  {}: [{}]  ({})", list.resource, list.actions, list.source),
+            format!("    {}", list.reason),
+        ]
+    });
+    let rules = |applies| {
+        explanation.rules.iter().filter(move |rule| rule.applies == applies).flat_map(describe_rule)
+    };
+    let more =
+        (explanation.more_rules > 0).then(|| format!("  and {} more", explanation.more_rules));
+
+    let sections: [(&str, Vec<String>, Option<&str>); 4] = [
+        ("Descriptors sent", sent.collect(), Some("  none")),
+        ("Descriptors not sent", not_sent.collect(), None),
+        ("Rules that apply", rules(true).collect(), Some("  none, so this request is not limited")),
+        ("Rules that do not apply", rules(false).chain(more).collect(), None),
+    ];
+    let section = |(title, lines, if_empty): (&str, Vec<String>, Option<&str>)| {
+        let lines = if lines.is_empty() { vec![if_empty?.to_owned()] } else { lines };
+        Some(lines.iter().fold(format!("{title}\n"), |text, line| text + &one_line(line) + "\n"))
+    };
+    sections.into_iter().filter_map(section).collect::<Vec<_>>().join("\n")
+}
+
+fn describe_rule(rule: &Verdict) -> impl Iterator<Item = String> {
+    let source =
+        if rule.source.is_empty() { String::new() } else { format!("  ({})", rule.source) };
+    let reason = rule.reason.iter().map(|reason| format!("    {reason}"));
+    [format!("  {}: {}: {}{source}", rule.domain, rule.rule, rule.limit)].into_iter().chain(reason)
+}

@@ -1,0 +1,327 @@
+//! Says which rules a request would meet and why it would miss the others, counting nothing.
+
+use std::ptr;
+
+use serde::Serialize;
+
+use super::reach::RuleSet;
+use super::{
+    Descriptor, Domain, Entry, HttpRequest, Limit, Match, Policy, Request, Resource, Rule,
+    RuleKind, Standing, Step, Target,
+};
+
+/// The rules that do not apply are listed up to this many.
+const MAX_OTHERS: usize = 200;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Explanation {
+    /// What Envoy sends, in order.
+    pub descriptors: Vec<Sent>,
+    /// Action lists that give no descriptor for this request.
+    pub not_sent: Vec<NotSent>,
+    /// Those that apply come first.
+    pub rules: Vec<Verdict>,
+    /// How many more rules do not apply.
+    pub more_rules: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Sent {
+    pub domain: String,
+    pub entries: Vec<Pair>,
+    pub limit_override: Option<String>,
+    /// The rules that it reaches, whether they apply or not.
+    pub reaches: Vec<String>,
+    /// Why it reaches none, if so.
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Pair {
+    pub key: String,
+    pub value: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct NotSent {
+    pub resource: String,
+    pub actions: String,
+    pub source: String,
+    pub reason: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Verdict {
+    pub domain: String,
+    pub rule: String,
+    pub name: Option<String>,
+    pub limit: String,
+    pub source: String,
+    pub applies: bool,
+    /// Why it does not apply, or that it applies in shadow mode.
+    pub reason: Option<String>,
+}
+
+/// An action that gave no entry, and the rules that its list could otherwise have reached.
+struct Gap {
+    rules: RuleSet,
+    key: String,
+    /// Whether the whole descriptor was lost, and not only this entry.
+    fatal: bool,
+    reason: String,
+}
+
+impl Policy {
+    /// For a request that comes through Envoy, whose descriptors the policy's actions make.
+    pub fn explain_http(&self, http: &HttpRequest) -> Explanation {
+        let (mut requests, mut not_sent, mut gaps) = (Vec::new(), Vec::new(), Vec::new());
+        for call in self.calls() {
+            let mut request = Request::new(call.domain, []);
+            'lists: for (resource, list) in call.lists {
+                let mut entries = Vec::new();
+                for action in list.in_full(resource) {
+                    let reason = match http.entry(&action) {
+                        Ok(entry) => {
+                            entries.push(entry);
+                            continue;
+                        }
+                        Err(reason) => reason,
+                    };
+                    let rules = self
+                        .domain(resource.domain.as_bytes())
+                        .map(|domain| list.reach(domain))
+                        .unwrap_or_default();
+                    gaps.push(Gap {
+                        rules,
+                        key: action.key().into(),
+                        fatal: !action.is_optional(),
+                        reason: reason.clone(),
+                    });
+                    if !action.is_optional() {
+                        not_sent.push(NotSent {
+                            resource: resource.name.clone(),
+                            actions: list.to_string(),
+                            source: list.origin.to_string(),
+                            reason,
+                        });
+                        continue 'lists;
+                    }
+                }
+                if !entries.is_empty() {
+                    request.descriptors.push(Descriptor {
+                        entries,
+                        limit: list.limit.as_ref().and_then(|key| http.limit(key)),
+                        ..Descriptor::default()
+                    });
+                }
+            }
+            requests.push(request);
+        }
+        Explanation { not_sent, ..self.explain_all(&requests, &gaps, true) }
+    }
+
+    /// For descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
+    /// The domain may be left out where there is only one.
+    pub fn explain_descriptors(
+        &self,
+        domain: Option<&str>,
+        descriptors: &[String],
+    ) -> Result<Explanation, String> {
+        let domain = match (domain, &self.domain_names()[..]) {
+            (Some(domain), _) | (None, &[domain]) => domain,
+            (None, names) => return Err(format!("give the domain, one of: {}", names.join(", "))),
+        };
+        let entry = |text: &str| {
+            let text = text.replace('\0', ",");
+            text.split_once('=')
+                .map(|(key, value)| Entry::new(key.trim(), value))
+                .ok_or(format!("{text:?} is not key=value"))
+        };
+        let descriptors = descriptors
+            .iter()
+            .map(|text| text.replace("\\,", "\0").split(',').map(entry).collect());
+        Ok(self.explain_all(
+            &[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)],
+            &[],
+            false,
+        ))
+    }
+
+    fn explain_all(&self, requests: &[Request], gaps: &[Gap], every_domain: bool) -> Explanation {
+        let (mut out, mut targets, mut matched) =
+            (Explanation::default(), Vec::new(), RuleSet::new());
+        for request in requests {
+            let matches = self.matches(request);
+            for (index, descriptor) in request.descriptors.iter().enumerate() {
+                let target = self.target(&request.domain, &descriptor.entries);
+                let reaches: Vec<String> = matches
+                    .iter()
+                    .filter(|found| found.descriptor == index)
+                    .map(|found| found.rule.to_string())
+                    .collect();
+                out.descriptors.push(Sent {
+                    domain: text(&request.domain),
+                    entries: descriptor
+                        .entries
+                        .iter()
+                        .map(|entry| Pair { key: text(&entry.key), value: text(&entry.value) })
+                        .collect(),
+                    limit_override: descriptor
+                        .limit
+                        .map(|by| Limit::overridden(None, by).to_string()),
+                    reason: reaches.is_empty().then(|| self.dead_end(target)),
+                    reaches,
+                });
+                targets.extend(target);
+            }
+            matched.extend(matches.iter().map(|found| ptr::from_ref(found.rule)));
+            out.rules.extend(matches.iter().map(|found| {
+                verdict(
+                    found.target.domain,
+                    found.rule,
+                    found.limit,
+                    found.applies(),
+                    standing(found),
+                )
+            }));
+        }
+        out.rules.sort_by_key(|verdict| !verdict.applies);
+
+        let is_asked = |domain: &Domain| {
+            every_domain || targets.iter().any(|target| ptr::eq(target.domain, domain))
+        };
+        let all = self.with_domains().filter(|(_, domain)| is_asked(domain));
+        let mut others = all
+            .flat_map(|(resource, domain)| {
+                resource.rules().map(move |rule| (resource, domain, rule))
+            })
+            .filter(|(.., rule)| !matched.contains(&ptr::from_ref(*rule)));
+        for (resource, domain, rule) in others.by_ref().take(MAX_OTHERS) {
+            let sent: Vec<Target> =
+                targets.iter().copied().filter(|target| ptr::eq(target.domain, domain)).collect();
+            out.rules.push(verdict(
+                domain,
+                rule,
+                rule.limit,
+                false,
+                Some(why_missed(resource, rule, &sent, gaps)),
+            ));
+        }
+        out.more_rules = others.count();
+        out
+    }
+
+    fn dead_end(&self, target: Option<Target<'_>>) -> String {
+        let Some(target) = target else {
+            return format!(
+                "the domain is unknown; the known ones are {}",
+                self.domain_names().join(", ")
+            );
+        };
+        if target.is_set {
+            return "no set rule matches".into();
+        }
+        let mut level = &target.domain.tree;
+        for entry in target.entries {
+            let Some(node) = level.child(entry) else {
+                return format!("no descriptor at this level matches {entry}");
+            };
+            level = &node.children;
+        }
+        "its last entry lands on a descriptor with no limit".into()
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+fn verdict(
+    domain: &Domain,
+    rule: &Rule,
+    limit: Option<Limit>,
+    applies: bool,
+    reason: Option<String>,
+) -> Verdict {
+    Verdict {
+        domain: domain.name.to_string(),
+        rule: rule.to_string(),
+        name: rule.name.as_deref().map(Into::into),
+        limit: Limit::describe(limit),
+        source: rule.origin.to_string(),
+        applies,
+        reason,
+    }
+}
+
+fn standing(found: &Match<'_>) -> Option<String> {
+    match found.standing {
+        Standing::Applies => found.rule.shadow.then(|| "in shadow mode, so it never denies".into()),
+        Standing::OutweighedBy(by) => Some(format!(
+            "outweighed by `{by}` at {} (weight {} against {})",
+            by.origin, by.weight, found.rule.weight
+        )),
+        Standing::ReplacedBy(by) => Some(format!("replaced by `{by}` at {}", by.origin)),
+        Standing::AfterSetRule(by) => {
+            Some(format!("an earlier set rule matched: `{by}` at {}", by.origin))
+        }
+    }
+}
+
+/// Why none of the descriptors that were `sent` to a rule's domain reached it.
+fn why_missed(resource: &Resource, rule: &Rule, sent: &[Target<'_>], gaps: &[Gap]) -> String {
+    let is_set = rule.kind == RuleKind::Set;
+    let gap = |wanted: &dyn Fn(&Gap) -> bool| {
+        gaps.iter()
+            .find(|gap| gap.rules.contains(&ptr::from_ref(rule)) && wanted(gap))
+            .map(|gap| gap.reason.clone())
+    };
+    let differs = |step: &Step, entry: &Entry| {
+        format!(
+            "{} is {:?}, not {:?}",
+            step.key,
+            text(&entry.value),
+            step.test.text().unwrap_or_default()
+        )
+    };
+
+    let near_miss = sent.iter().filter(|target| target.is_set == is_set).find_map(|target| {
+        if is_set {
+            let step = rule
+                .steps
+                .iter()
+                .find(|step| !target.entries.iter().any(|entry| step.matches(entry)))?;
+            let entry = target.entries.iter().find(|entry| entry.key == step.key.as_bytes());
+            return entry
+                .map(|entry| differs(step, entry))
+                .or_else(|| gap(&|gap| gap.key == *step.key));
+        }
+        if !rule
+            .steps
+            .iter()
+            .map(|step| step.key.as_bytes())
+            .eq(target.entries.iter().map(|entry| &*entry.key))
+        {
+            return None;
+        }
+        let mut level = &target.domain.tree;
+        rule.steps.iter().zip(target.entries).find_map(|(step, entry)| match level.child(entry) {
+            _ if !step.matches(entry) => Some(differs(step, entry)),
+            Some(node) if node.step.test != step.test => {
+                Some(format!("{entry} matches `{}` at {} first", node.step, node.origin))
+            }
+            node => {
+                level = &node?.children;
+                None
+            }
+        })
+    });
+    near_miss.or_else(|| gap(&|gap| gap.fatal)).or_else(|| gap(&|_| true)).unwrap_or_else(|| {
+        let keys = rule.steps.iter().map(|step| &*step.key).collect::<Vec<_>>().join(", ");
+        match (sent.is_empty() && resource.actions.is_empty(), is_set) {
+            (true, _) => "its document has no actions, so give the descriptors themselves".into(),
+            (false, true) => format!("no set descriptor has the keys {keys}"),
+            (false, false) => format!("no descriptor has just the keys {keys}, in that order"),
+        }
+    })
+}

@@ -1,0 +1,175 @@
+//! Finds rules and actions that can never do anything.
+
+use std::ptr;
+
+use hashbrown::HashMap;
+
+use super::reach::{RuleSet, could_satisfy};
+use super::{Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind};
+
+const MAX_FINDINGS: usize = 50;
+
+impl Policy {
+    /// The warnings for each of [`resources`](Self::resources), in the same order.
+    pub fn lint(&self) -> Vec<Vec<String>> {
+        // Resources that share a domain may supply each other's actions. `None` where an unknown
+        // action might reach anything.
+        let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
+        let mut findings = Vec::new();
+        for (resource, domain) in self.with_domains() {
+            let mut found = Vec::new();
+            let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
+            for list in &resource.actions {
+                if list.actions.iter().any(|action| matches!(action, Action::Unknown(_))) {
+                    *reached = None;
+                    continue;
+                }
+                let rules = list.reach(domain);
+                // A descriptor that brings its own limit needs no rule.
+                if rules.is_empty() && list.limit.is_none() && found.len() < MAX_FINDINGS {
+                    found.push(warning(resource, &list.origin, &dead_actions(list, resource)));
+                }
+                reached.iter_mut().for_each(|reached| reached.extend(&rules));
+            }
+            findings.push(found);
+        }
+
+        for ((resource, domain), found) in self.with_domains().zip(&mut findings) {
+            let reached = reached
+                .get(&*resource.domain)
+                .and_then(Option::as_ref)
+                .filter(|_| !resource.actions.is_empty());
+            let dead_rules = resource.rules().filter_map(|rule| {
+                let cause = match domain.sets.hider(rule) {
+                    Some(earlier) => format!(
+                        "the earlier set rule `{earlier}` at {} matches all that it does",
+                        earlier.origin
+                    ),
+                    None if reached?.contains(&ptr::from_ref(rule)) => return None,
+                    None => format!(
+                        "no `{}` list can produce it",
+                        list_field(rule.kind == RuleKind::Set)
+                    ),
+                };
+                Some(warning(
+                    resource,
+                    &rule.origin,
+                    &format!("the rule `{rule}` never applies: {cause}"),
+                ))
+            });
+            found.extend(dead_rules.take(MAX_FINDINGS));
+        }
+        findings
+    }
+
+    pub(super) fn with_domains(&self) -> impl Iterator<Item = (&Resource, &Domain)> {
+        self.resources()
+            .iter()
+            .filter_map(|resource| Some((&**resource, self.domain(resource.domain.as_bytes())?)))
+    }
+}
+
+fn warning(resource: &Resource, origin: &Origin, cause: &str) -> String {
+    format!("{origin}: {}: {cause}", resource.name)
+}
+
+fn list_field(is_set: bool) -> &'static str {
+    if is_set { "setActions" } else { "actions" }
+}
+
+fn dead_actions(list: &ActionList, resource: &Resource) -> String {
+    let (actions, is_set) = list.shape();
+    let is_alike = |rule: &Rule| (rule.kind == RuleKind::Set) == is_set;
+    let near = resource
+        .rules()
+        .filter(|rule| could_satisfy(actions, rule))
+        .min_by_key(|rule| !is_alike(rule));
+    let in_order =
+        |rule: &Rule| rule.steps.iter().map(|step| &*step.key).eq(actions.iter().map(Action::key));
+    let advice = match near {
+        Some(rule) if !is_alike(rule) => {
+            format!(": the rule `{rule}` needs them under `{}`", list_field(!is_set))
+        }
+        Some(rule) if !in_order(rule) => {
+            format!(": only the order is wrong, as the rule is `{rule}`")
+        }
+        _ => String::new(),
+    };
+    format!("the actions [{list}] reach no rule{advice}")
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::tests::{policy, solo};
+
+    fn lint(raw: &str) -> Vec<String> {
+        let raw = raw.replace("LIMIT", "rateLimit: {unit: DAY, requestsPerUnit: 1}");
+        let raw = raw
+            .replace("PLAN", "{requestHeaders: {headerName: x-plan, descriptorKey: plan}}")
+            .replace("IP", "{remoteAddress: {}}");
+        policy(solo(&raw))
+            .lint()
+            .concat()
+            .iter()
+            .map(|warning| warning.replace(" default.app:", ""))
+            .collect()
+    }
+
+    const TREE: &str =
+        "descriptors: [{key: plan, value: free, descriptors: [{key: remote_address, LIMIT}]}]";
+
+    #[test]
+    fn what_lines_up_or_cannot_be_known_is_not_warned_of() {
+        for actions in ["[]", "[{actions: [PLAN, IP]}]", "[{actions: [{novel: {}}]}]"] {
+            assert_eq!(lint(&format!("{TREE}\nrateLimits: {actions}")), [""; 0]);
+        }
+        let optional = "{requestHeaders: {headerName: x, descriptorKey: x, skipIfAbsent: true}}";
+        assert_eq!(
+            lint(&format!("{TREE}\nrateLimits: [{{actions: [PLAN, {optional}, IP]}}]")),
+            [""; 0]
+        );
+    }
+
+    #[test]
+    fn dead_actions_and_the_rules_that_they_strand() {
+        let stranded = "a.yaml:5: the rule `plan=free > remote_address` never applies: no `actions` list can produce it";
+        for (list, expected) in [
+            (
+                "actions: [IP, PLAN]",
+                "[remote_address, plan] reach no rule: only the order is wrong, as the rule is `plan=free > remote_address`",
+            ),
+            ("actions: [PLAN]", "[plan] reach no rule"),
+            (
+                "actions: [{genericKey: {descriptorKey: plan, descriptorValue: paid}}, IP]",
+                "[plan=paid, remote_address] reach no rule",
+            ),
+            (
+                "setActions: [PLAN, IP]",
+                "[plan, remote_address] reach no rule: the rule `plan=free > remote_address` needs them under `actions`",
+            ),
+        ] {
+            assert_eq!(
+                lint(&format!("{TREE}\nrateLimits: [{{{list}}}]")),
+                [&format!("a.yaml:6: the actions {expected}"), stranded]
+            );
+        }
+    }
+
+    #[test]
+    fn a_set_rule_is_hidden_by_an_earlier_one_that_asks_for_less() {
+        let warnings = lint(
+            "setDescriptors:
+- {simpleDescriptors: [{key: a, value: x}, {key: b}], LIMIT}
+- {simpleDescriptors: [{key: a, valueRegex: 'x.*'}], LIMIT}
+- {simpleDescriptors: [{key: a}], LIMIT}
+- {simpleDescriptors: [{key: a, value: xy}], LIMIT}
+- {simpleDescriptors: [{key: a}, {key: c}], alwaysApply: true, LIMIT}",
+        );
+        assert_eq!(
+            warnings,
+            [
+                "a.yaml:9: the rule `{a=xy}` never applies: the earlier set rule `{a~x.*}` at a.yaml:7 matches all that it does"
+            ]
+        );
+    }
+}

@@ -1,0 +1,75 @@
+//! Which rules an action list could reach, over all requests.
+
+use std::ptr;
+
+use hashbrown::HashSet;
+
+use super::{Action, ActionList, Domain, Entry, Node, Rule, RuleKind, SET_MARKER, Step, Tree};
+
+/// Rules by their address, which is all that tells two rules apart.
+pub type RuleSet = HashSet<*const Rule>;
+
+impl ActionList {
+    /// Its actions after any marker that was written by hand, and whether they make a set.
+    pub(super) fn shape(&self) -> (&[Action], bool) {
+        match &self.actions[..] {
+            [marker, rest @ ..] if marker.fixed_value() == Some(SET_MARKER) => (rest, true),
+            all => (all, self.is_set),
+        }
+    }
+
+    pub(super) fn reach(&self, domain: &Domain) -> RuleSet {
+        let (actions, is_set) = self.shape();
+        if is_set {
+            let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
+            return rules.map(|rule| ptr::from_ref(&**rule)).collect();
+        }
+        // Where the entries so far can have led. `None` is the root.
+        let mut places: Vec<Option<&Node>> = vec![None];
+        for action in actions {
+            let mut next = if action.is_optional() { places.clone() } else { Vec::new() };
+            for place in places {
+                next.extend(
+                    children(place.map_or(&domain.tree, |node| &node.children), action).map(Some),
+                );
+            }
+            let mut seen = HashSet::new();
+            next.retain(|place| seen.insert(place.map(ptr::from_ref)));
+            places = next;
+        }
+        let rules = places.into_iter().filter_map(|place| place?.rule.as_ref());
+        rules.chain(domain.catch_all.as_deref()).map(ptr::from_ref).collect()
+    }
+}
+
+fn children<'a>(tree: &'a Tree, action: &'a Action) -> Box<dyn Iterator<Item = &'a Node> + 'a> {
+    match action.fixed_value() {
+        Some(value) => Box::new(tree.child(&Entry::new(action.key(), value)).into_iter()),
+        None => Box::new(
+            tree.nodes().iter().map(|node| &**node).filter(|node| *node.step.key == *action.key()),
+        ),
+    }
+}
+
+/// Whether these actions, in the right order, could give all that a rule asks for.
+pub(super) fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
+    let gives = |action: &Action, step: &Step| {
+        action.key() == &*step.key
+            && action.fixed_value().is_none_or(|value| step.test.matches(value.as_bytes()))
+    };
+    if rule.kind == RuleKind::Set {
+        return rule.steps.iter().all(|step| actions.iter().any(|action| gives(action, step)));
+    }
+    let mut unused: Vec<&Action> = actions.iter().collect();
+    // The pickier steps choose first, and take the actions that suit the fewest others.
+    unused.sort_by_key(|action| action.fixed_value().is_none());
+    let mut steps: Vec<&Step> = rule.steps.iter().collect();
+    steps.sort_by_key(|step| step.test.text().is_none());
+    steps.into_iter().all(|step| {
+        unused
+            .iter()
+            .position(|action| gives(action, step))
+            .map(|index| unused.remove(index))
+            .is_some()
+    }) && unused.iter().all(|action| action.is_optional())
+}
