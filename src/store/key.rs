@@ -4,7 +4,7 @@
 //! tf60s@1798761600:default.shop|plan=free|user~bob
 //! ```
 //!
-//! That is the kind of rule (tree, set or override), the algorithm (fixed, sliding or bucket), the
+//! That is the kind of rule (tree, set, override or quota), the algorithm (fixed, sliding or bucket), the
 //! period, a fixed window's start, the domain, and one field for each step of the rule.
 //!
 //! A field is `key=value` for an exact value, `key~value` for any value, and for a pattern
@@ -46,6 +46,7 @@ impl Key {
             RuleKind::Tree => 't',
             RuleKind::Set => 's',
             RuleKind::Override => 'o',
+            RuleKind::Quota => 'q',
         });
         text.push(match limit.algorithm {
             Algorithm::FixedWindow => 'f',
@@ -92,6 +93,28 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+/// The keys and values by which a counter is told apart, still escaped.
+pub(super) fn fields(key: &str) -> impl Iterator<Item = (&str, &str)> {
+    key.split('|').skip(1).filter_map(|field| {
+        let (name, _) = field.split_once(['=', '~', '*', '^'])?;
+        Some((name, field.rsplit_once(['=', '~'])?.1))
+    })
+}
+
+/// Whether a counter's period is a day or longer.
+pub(super) fn lasts_a_day(key: &str) -> bool {
+    let period = key.get(2..).and_then(|rest| rest.split([':', '@']).next()).unwrap_or_default();
+    period
+        .strip_suffix('s')
+        .is_none_or(|seconds| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400))
+}
+
+pub(super) fn escaped(text: &str) -> String {
+    let mut out = String::new();
+    escape(text.as_bytes(), &mut out);
+    out
 }
 
 /// Braces and glob signs are escaped too, so a value can pick no cluster slot and widen no scan.

@@ -1,9 +1,11 @@
-//! Counters behind one small interface, in memory or in Redis.
+//! Counters and admin records behind one small interface, in memory or in Redis.
 
 mod charge;
 mod key;
 mod memory;
+mod records;
 mod redis;
+mod selector;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +16,8 @@ pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 pub use charge::{Charge, Outcome, Outcomes, Role, is_denied};
 pub use key::Key;
 pub use memory::MemoryStore;
+pub use records::{Changes, Cursor, Write};
+pub use selector::Selector;
 
 use crate::policy::Timestamp;
 
@@ -46,6 +50,42 @@ impl Store {
         match self {
             Self::Memory(memory) => Ok(memory.charge(charges, now)),
             Self::Redis(redis) => redis.charge(charges, now, timeout).await,
+        }
+    }
+
+    /// Removes the selected counters everywhere, and says how many.
+    pub async fn clear(&self, selector: &Selector) -> Result<usize, StoreError> {
+        match self {
+            Self::Memory(memory) => {
+                let (store, selector) = (memory.clone(), selector.clone());
+                let cleared = tokio::task::spawn_blocking(move || store.clear(&selector)).await;
+                memory.flush().await?;
+                cleared.map_err(|error| StoreError::Unavailable(error.to_string().into()))
+            }
+            Self::Redis(redis) => Ok(redis.clear(selector).await?),
+        }
+    }
+
+    /// Returns once the write is as durable as the store is, and says whether the record existed.
+    pub async fn write(&self, write: Write) -> Result<bool, StoreError> {
+        match self {
+            Self::Memory(memory) => memory.write(write).await,
+            Self::Redis(redis) => Ok(redis.control.write(write).await?),
+        }
+    }
+
+    pub async fn changes(&self, since: &Cursor) -> Result<Changes, StoreError> {
+        match self {
+            Self::Memory(memory) => Ok(memory.changes(since)),
+            Self::Redis(redis) => Ok(redis.control.changes(since).await?),
+        }
+    }
+
+    /// Returns once the counters as they stand are as durable as the store is.
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        match self {
+            Self::Memory(memory) => memory.flush().await,
+            Self::Redis(_) => Ok(()),
         }
     }
 }

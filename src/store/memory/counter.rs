@@ -41,6 +41,22 @@ impl Counter {
         }
     }
 
+    /// Whether this could be the state under that key, for what comes from a file.
+    pub fn is_sound_for(&self, key: &str) -> bool {
+        // Centuries from now, and far from overflow when multiplied by a slot's width.
+        const LATEST: u64 = 1 << 44;
+        match (self, key.as_bytes().get(1)) {
+            (Self::Fixed(used), Some(b'f')) => *used <= MAX_COUNT,
+            (Self::Sliding(slots), Some(b's')) => {
+                slots.len() <= 64
+                    && slots.is_sorted()
+                    && slots.iter().all(|slot| slot.0 < LATEST >> 20)
+            }
+            (Self::Bucket { debt, at }, Some(b'b')) => *debt >= 0.0 && *at < LATEST,
+            _ => false,
+        }
+    }
+
     pub fn step(&mut self, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Stepped {
         match self {
             Self::Fixed(used) => fixed(used, verb, cost, limit, now),

@@ -1,11 +1,16 @@
 //! Counters in this process, under many locks so that every core can count at once.
 
 mod counter;
+mod durable;
+mod records;
+mod saver;
 mod shard;
+mod state_file;
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use counter::Counter;
@@ -13,6 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use shard::{Entry, Shard};
 use smallvec::SmallVec;
 
+use super::Selector;
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
 use crate::policy::Timestamp;
 
@@ -29,6 +35,10 @@ pub struct MemoryStore {
     max_counters: usize,
     live: AtomicUsize,
     evicted: AtomicU64,
+    records: Mutex<records::Records>,
+    /// Set where there is a state file.
+    saver: OnceLock<SyncSender<saver::Save>>,
+    warned: Once,
 }
 
 impl MemoryStore {
@@ -40,6 +50,9 @@ impl MemoryStore {
             max_counters,
             live: AtomicUsize::new(0),
             evicted: AtomicU64::new(0),
+            records: Mutex::default(),
+            saver: OnceLock::new(),
+            warned: Once::new(),
         }
     }
 
@@ -136,6 +149,17 @@ impl MemoryStore {
         for shard in &self.shards {
             self.live.fetch_sub(shard.lock().sweep(seconds(now), &self.hasher), Relaxed);
         }
+    }
+
+    /// Removes the selected counters, one shard at a time, and says how many.
+    pub fn clear(&self, selector: &Selector) -> usize {
+        let cleared = self
+            .shards
+            .iter()
+            .map(|shard| shard.lock().retain(&self.hasher, |entry| !selector.matches(&entry.key)))
+            .sum();
+        self.live.fetch_sub(cleared, Relaxed);
+        cleared
     }
 
     pub fn live_counters(&self) -> usize {

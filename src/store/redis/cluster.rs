@@ -12,7 +12,7 @@ use futures_util::future::{join_all, select_ok};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use redis::cluster_routing::Slot;
-use redis::{FromRedisValue, Value};
+use redis::{ConnectionAddr, FromRedisValue, Value};
 use smallvec::smallvec;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
@@ -104,6 +104,16 @@ impl Cluster {
             }
         }
         Err(Failure::broken("the cluster's nodes disagree on who owns this slot").into())
+    }
+
+    pub fn masters(&self) -> Result<Vec<ConnectionAddr>, Failure> {
+        let masters: Vec<_> =
+            self.nodes.lock().keys().map(|address| self.settings.tcp(address)).collect();
+        if masters.is_empty() {
+            Err(self.discovery.failure().unwrap_or(Failure::Silent))
+        } else {
+            Ok(masters)
+        }
     }
 
     /// One for each master, or the cluster's own while no master is known.

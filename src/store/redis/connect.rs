@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
+use redis::cluster::{ClusterClient, ClusterClientBuilder};
 use redis::io::tcp::TcpSettings;
 use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
 use redis::{
@@ -156,6 +157,20 @@ impl RedisSettings {
                 .set_client_to_redis_tls_mode(self.tls_mode())
                 .set_client_to_redis_certificates(certificates.clone())
                 .set_client_to_sentinel_certificates(certificates);
+        }
+        Ok(builder.build()?)
+    }
+
+    pub(super) fn cluster_client(&self, seeds: &[Address]) -> Result<ClusterClient, Failure> {
+        // A sick node must leave time to ask the others.
+        let timeout = self.patience() / 4;
+        let mut builder = ClusterClient::builder(seeds.iter().map(|seed| self.tcp(seed)))
+            .connection_timeout(timeout)
+            .response_timeout(timeout * 2);
+        builder = self.username().into_iter().fold(builder, ClusterClientBuilder::username);
+        builder = self.password()?.into_iter().fold(builder, ClusterClientBuilder::password);
+        if let Some(certificates) = self.certificates()? {
+            builder = builder.certs(certificates).tls(self.tls_mode());
         }
         Ok(builder.build()?)
     }

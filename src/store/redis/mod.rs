@@ -4,6 +4,7 @@ mod batch;
 mod breaker;
 mod cluster;
 mod connect;
+mod control;
 mod failure;
 mod lane;
 mod script;
@@ -17,7 +18,9 @@ use std::time::Duration;
 use batch::Refusal;
 use cluster::Cluster;
 pub use connect::{RedisSettings, Secret, TlsFiles};
+use control::Control;
 use failure::Failure;
+use futures_util::future::join_all;
 use lane::Lane;
 use redis::ConnectionAddr;
 use script::Op;
@@ -25,7 +28,7 @@ use tokio::sync::{Notify, watch};
 pub use url::Location;
 use url::Topology;
 
-use super::{Charge, Outcomes, StoreError, key};
+use super::{Charge, Outcomes, Selector, StoreError, key};
 use crate::policy::Timestamp;
 
 /// A start waits this long at most for the first connection, to spare the first calls the wait.
@@ -35,6 +38,7 @@ pub struct RedisStore {
     /// The key prefix and the format's version.
     prefix: String,
     route: Route,
+    pub(super) control: Control,
 }
 
 enum Route {
@@ -56,15 +60,26 @@ impl RedisStore {
                 sentinel::follow(settings.clone(), sentinels, master, trouble.clone()).await
             }
             Topology::Cluster(seeds) => {
-                return Ok(Self {
-                    prefix,
-                    route: Route::Cluster(Cluster::start(settings.clone(), seeds).await),
-                });
+                let route = Route::Cluster(Cluster::start(settings.clone(), seeds).await);
+                return Ok(Self { prefix, route, control: Control::new(settings, None) });
             }
         };
+        let control = Control::new(settings.clone(), Some(whereabouts.clone()));
         let lane = Lane::start(&settings, topology.to_string(), whereabouts, &trouble);
         let _ = tokio::time::timeout(START_WAIT, lane.breaker.first_attempt()).await;
-        Ok(Self { prefix, route: Route::One(lane) })
+        Ok(Self { prefix, route: Route::One(lane), control })
+    }
+
+    /// Clears what it can on every master, and fails if any of them did.
+    pub async fn clear(&self, selector: &Selector) -> Result<usize, Failure> {
+        let masters = match &self.route {
+            Route::One(_) => self.control.master()?.into_iter().collect(),
+            Route::Cluster(cluster) => cluster.masters()?,
+        };
+        join_all(masters.into_iter().map(|master| self.control.clear(master, selector)))
+            .await
+            .into_iter()
+            .sum()
     }
 
     pub async fn charge(

@@ -1,0 +1,91 @@
+//! The memory store's admin records, and what it keeps in a state file.
+
+use std::hash::BuildHasher;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, SyncSender};
+use std::{io, thread};
+
+use tokio::sync::oneshot;
+use tracing::warn;
+
+use super::counter::Counter;
+use super::saver::{self, Save};
+use super::shard::Entry;
+use super::state_file::StateFile;
+use super::{MemoryStore, seconds};
+use crate::policy::Timestamp;
+use crate::store::records::{Changes, Cursor, Write};
+use crate::store::{StoreError, key};
+
+const MAX_WAITING_SAVES: usize = 4096;
+
+impl MemoryStore {
+    /// Takes in what the file holds, and gives a function that starts to keep it up to date. So the
+    /// caller can look at the records first, and leave a file that it cannot use as it was.
+    pub fn restore(
+        self: &Arc<Self>,
+        path: &Path,
+        now: Timestamp,
+    ) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
+        let (file, state) = StateFile::open(path)?;
+        self.records.lock().values = state.records;
+        for (key, counter, expires) in
+            state.counters.into_iter().filter(|(.., expires)| *expires > seconds(now))
+        {
+            let hash = self.hasher.hash_one(&*key);
+            self.insert(
+                &mut self.shards[self.place(hash)].lock(),
+                hash,
+                Entry { key, counter, expires, touches: 1 },
+                now,
+            );
+        }
+        let store = self.clone();
+        Ok(move || {
+            let (saver, asked) = mpsc::sync_channel(MAX_WAITING_SAVES);
+            let _ = store.saver.set(saver);
+            let store = Arc::downgrade(&store);
+            thread::Builder::new()
+                .name("weir-state".into())
+                .spawn(move || saver::run(&store, &file, &asked))
+                .map(drop)
+        })
+    }
+
+    pub async fn write(&self, write: Write) -> Result<bool, StoreError> {
+        if let Some(saver) = self.saver.get() {
+            return save(saver, Some(write)).await;
+        }
+        self.warned.call_once(|| warn!("this change is held in memory and will not survive a restart; set --state-file or use Redis"));
+        Ok(self.records.lock().write(write))
+    }
+
+    /// Returns once the counters as they stand are in the state file, if there is one.
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        let Some(saver) = self.saver.get() else { return Ok(()) };
+        save(saver, None).await.map(drop)
+    }
+
+    pub fn changes(&self, since: &Cursor) -> Changes {
+        self.records.lock().changes(since)
+    }
+
+    pub(super) fn lasting_counters(&self) -> Vec<(Box<str>, Counter, u32)> {
+        let mut counters = Vec::new();
+        for shard in &self.shards {
+            let shard = shard.lock();
+            let lasting = shard.entries.iter().filter(|entry| key::lasts_a_day(&entry.key));
+            counters.extend(
+                lasting.map(|entry| (entry.key.clone(), entry.counter.clone(), entry.expires)),
+            );
+        }
+        counters
+    }
+}
+
+async fn save(saver: &SyncSender<Save>, write: Option<Write>) -> Result<bool, StoreError> {
+    let (done, result) = oneshot::channel();
+    saver.try_send(Save { write, done }).map_err(|_| StoreError::Overloaded)?;
+    result.await.unwrap_or(Err(StoreError::Overloaded))
+}
