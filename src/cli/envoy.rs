@@ -24,6 +24,9 @@ pub struct Envoy {
     /// Print only the filter, cluster and rate_limits, to paste into a config of your own.
     #[arg(long)]
     fragment: bool,
+    /// Turn off Envoy's own x-ratelimit headers, for a server that runs with --response-headers.
+    #[arg(long)]
+    no_headers: bool,
 }
 
 impl Envoy {
@@ -45,9 +48,10 @@ impl Envoy {
                 resource.origin, resource.name
             ));
         }
+        let options = envoy::Options { rls: self.rls.clone(), headers: !self.no_headers };
         print(&match self.upstream.as_ref().filter(|_| !self.fragment) {
-            Some(upstream) => envoy::bootstrap(&policy, self.listen, upstream, &self.rls)?,
-            None => envoy::fragment(&policy, &self.rls)?,
+            Some(upstream) => envoy::bootstrap(&policy, self.listen, upstream, &options)?,
+            None => envoy::fragment(&policy, &options)?,
         })?;
         Ok(ExitCode::SUCCESS)
     }

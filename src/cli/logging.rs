@@ -29,7 +29,8 @@ impl Logging {
         // Other crates' finer levels may print what they send, secrets included.
         let filter = Targets::new()
             .with_default(self.log_level.min(LevelFilter::WARN))
-            .with_target("weir", self.log_level);
+            .with_target("weir", self.log_level)
+            .with_target(crate::admin::AUDIT, LevelFilter::INFO);
         let lines = tracing_subscriber::fmt::layer()
             .with_writer(io::stderr)
             .with_target(false)

@@ -7,6 +7,7 @@ mod explain;
 mod flags;
 mod logging;
 mod serve;
+mod state;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -9,13 +9,11 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::WrongCall;
 use super::flags::Serve;
+use super::{WrongCall, state};
 use crate::limiter::Limiter;
 use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
-use crate::policy::Fallback;
 use crate::source::{FileWatcher, Files, Publisher, State};
-use crate::store::{MemoryStore, RedisStore, Store};
 use crate::{config, grpc, http};
 
 pub fn run(flags: &Serve, warnings: &[String]) -> anyhow::Result<ExitCode> {
@@ -34,21 +32,23 @@ async fn serve(flags: &Serve) -> anyhow::Result<()> {
         bail!(WrongCall("there is nothing to serve: give --config PATH".into()));
     }
     let (grpc_tls, http_tls) = (flags.ports.grpc_tls()?, flags.ports.http_tls()?);
+    let auth = flags.admin.auth()?;
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Starting);
 
     let publisher = Arc::new(Publisher::default());
     let files = watch_files(flags, &publisher)?;
-    let store = open_store(flags).await?;
+    let state::State { store, local, admin } = state::open(flags).await?;
     let options = flags.decisions.options(&flags.store);
-    let local = (options.on_store_error == Fallback::Local)
-        .then(|| MemoryStore::start(flags.store.max_counters.get()));
-    let limiter = Arc::new(Limiter::new(publisher.policy(), store, local, options));
+    let limiter =
+        Arc::new(Limiter::new(publisher.policy(), store.clone(), local, admin.clone(), options));
     phase.send_replace(Phase::Ready);
 
     let grpc = grpc::routes(limiter.clone(), watcher.clone()).await?.into_axum_router();
     let http = http::router(http::App {
         limiter,
+        admin,
+        auth,
         publisher,
         phase: watcher.clone(),
         body_timeout: flags.ports.lifetimes().request,
@@ -66,6 +66,7 @@ async fn serve(flags: &Serve) -> anyhow::Result<()> {
     }
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
+    store.flush().await?;
     info!("stopped");
     Ok(())
 }
@@ -84,15 +85,6 @@ fn watch_files(flags: &Serve, publisher: &Arc<Publisher>) -> anyhow::Result<File
         _ => {}
     }
     Ok(watcher)
-}
-
-async fn open_store(flags: &Serve) -> anyhow::Result<Store> {
-    Ok(match flags.store.redis()? {
-        None => Store::Memory(MemoryStore::start(flags.store.max_counters.get())),
-        Some(settings) => Store::Redis(Arc::new(
-            RedisStore::open(settings).await.context("cannot set up the store")?,
-        )),
-    })
 }
 
 async fn port(

@@ -46,17 +46,26 @@ impl FromStr for HostPort {
     }
 }
 
-/// A whole configuration that proxies `listen` to `upstream`, and asks Weir at `rls`.
+/// How Envoy uses Weir.
+pub struct Options {
+    pub rls: HostPort,
+    /// Whether Envoy writes `x-ratelimit-*` headers of its own.
+    pub headers: bool,
+}
+
+/// A whole configuration that proxies `listen` to `upstream`.
 pub fn bootstrap(
     policy: &Policy,
     listen: SocketAddr,
     upstream: &HostPort,
-    rls: &HostPort,
+    options: &Options,
 ) -> Result<String, Error> {
     let calls = calls(policy)?;
     let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
-    let (rate_limits, filters) = (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls), 18));
-    let clusters = indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(rls)), 4);
+    let (rate_limits, filters) =
+        (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls, options), 18));
+    let clusters =
+        indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
     Ok(format!(
         r#"# Written by `weir envoy`. Run it with: envoy -c FILE
 node: {{ id: {SOURCE_CLUSTER}, cluster: {SOURCE_CLUSTER} }}
@@ -97,10 +106,13 @@ layered_runtime:
 }
 
 /// Only the parts that an existing configuration lacks.
-pub fn fragment(policy: &Policy, rls: &HostPort) -> Result<String, Error> {
+pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     let calls = calls(policy)?;
-    let (filters, cluster, rate_limits) =
-        (indent(&filters(&calls), 2), indent(&weir_cluster(rls), 2), rate_limits(&calls)?);
+    let (filters, cluster, rate_limits) = (
+        indent(&filters(&calls, options), 2),
+        indent(&weir_cluster(&options.rls), 2),
+        rate_limits(&calls)?,
+    );
     Ok(format!(
         "# In the HTTP connection manager, before the router:\nhttp_filters:\n{filters}\n\
          # In static_resources:\nclusters:\n{cluster}\n\
@@ -144,7 +156,8 @@ fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
     Ok(text)
 }
 
-fn filters(calls: &[Call<'_>]) -> String {
+fn filters(calls: &[Call<'_>], options: &Options) -> String {
+    let headers = if options.headers { "DRAFT_VERSION_03" } else { "\"OFF\"" };
     let filter = |(stage, call): (usize, &Call<'_>)| {
         let timeouts =
             call.lists.iter().flat_map(|(resource, _)| resource.rules().next()?.store_timeout);
@@ -160,7 +173,7 @@ fn filters(calls: &[Call<'_>]) -> String {
     timeout: {timeout:.2}s
     # When Weir errs or is late, let the request through.
     failure_mode_deny: false
-    enable_x_ratelimit_headers: DRAFT_VERSION_03
+    enable_x_ratelimit_headers: {headers}
     rate_limit_service:
       transport_api_version: V3
       grpc_service:

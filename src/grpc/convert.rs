@@ -40,6 +40,7 @@ pub fn response(decision: Decision) -> RateLimitResponse {
             .into_iter()
             .map(|(key, value)| HeaderValue { key, value })
             .collect(),
+        raw_body: decision.body.into(),
         dynamic_metadata: decision.metadata.map(structure),
         ..RateLimitResponse::default()
     }
@@ -61,7 +62,7 @@ fn status(status: &Status) -> DescriptorStatus {
         }),
         limit_remaining: status.remaining(),
         duration_until_reset: usage
-            .map(|usage| prost_types::Duration { seconds: usage.reset_seconds as i64, nanos: 0 }),
+            .map(|usage| prost_types::Duration { seconds: usage.reset_seconds() as i64, nanos: 0 }),
     }
 }
 

@@ -5,10 +5,10 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderValue, StatusCode, header};
 use serde::Serialize;
 
-use crate::limiter;
 use crate::store::StoreError;
+use crate::{admin, limiter};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ApiError {
     #[serde(skip)]
     status: StatusCode,
@@ -71,6 +71,16 @@ impl From<limiter::Error> for ApiError {
         match error {
             limiter::Error::Invalid(cause) => Self::bad_request(cause),
             limiter::Error::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<admin::Error> for ApiError {
+    fn from(error: admin::Error) -> Self {
+        match error {
+            admin::Error::Invalid(cause) => Self::bad_request(cause),
+            admin::Error::NotFound(cause) => Self::not_found(cause),
+            admin::Error::Store(error) => error.into(),
         }
     }
 }

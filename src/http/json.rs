@@ -2,62 +2,96 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::StatusCode;
 use serde::de::{Deserializer, Error};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use utoipa::ToSchema;
 
-use super::body::Body;
-use super::{ApiError, State};
+use super::input::Body;
+use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Decision, Status};
 use crate::policy::{Descriptor, Entry, Override, Request, Timestamp, Unit};
 
+/// Ask as Envoy does
+#[utoipa::path(post, path = "/json", tag = "decisions", request_body = RateLimitRequest, responses(
+    (status = 200, description = "Allowed", body = RateLimitResponse), (status = 429, description = "Over the limit", body = RateLimitResponse)))]
 pub async fn decide(
     app: State,
     Body(message): Body<RateLimitRequest, { Request::MAX_BYTES }>,
 ) -> Result<Response, ApiError> {
-    let decision = app.limiter.decide(&message.into(), Timestamp::now()).await?;
+    let now = Timestamp::now();
+    let decision = app.limiter.decide(&message.into(), now).await?;
     let status = if decision.denied { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
-    Ok((status, Json(RateLimitResponse::from(decision))).into_response())
+    Ok((status, rate_limit_headers(&decision, now), Json(RateLimitResponse::from(decision)))
+        .into_response())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct RateLimitRequest {
+    #[schema(min_length = 1)]
     domain: String,
+    #[schema(min_items = 1, max_items = 4096)]
     descriptors: Vec<RateLimitDescriptor>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
+    #[schema(value_type = Option<Count>)]
     hits_addend: Option<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct RateLimitDescriptor {
+    #[schema(max_items = 64)]
     entries: Option<Vec<DescriptorEntry>>,
     limit: Option<RateLimitOverride>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
+    #[schema(value_type = Option<Cost>)]
     hits_addend: Option<u64>,
     #[serde(alias = "is_negative_hits")]
     is_negative_hits: Option<bool>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct DescriptorEntry {
     key: Option<String>,
     value: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct RateLimitOverride {
     #[serde(default, alias = "requests_per_unit", deserialize_with = "number")]
+    #[schema(value_type = Option<Count>)]
     requests_per_unit: Option<u32>,
     #[serde(default, deserialize_with = "unit")]
+    #[schema(value_type = Option<UnitName>)]
     unit: i32,
     #[serde(default, alias = "unit_multiplier", deserialize_with = "number")]
+    #[schema(value_type = Option<Count>)]
     unit_multiplier: Option<u32>,
 }
+
+/// The schema of a field that protobuf's JSON lets be written in more than one way.
+macro_rules! schema {
+    ($name:ident, $json:tt) => {
+        struct $name;
+
+        impl ToSchema for $name {}
+
+        impl utoipa::PartialSchema for $name {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                serde_json::from_value(serde_json::json!($json)).unwrap_or_default()
+            }
+        }
+    };
+}
+
+schema!(Count, {"oneOf": [{"type": "integer", "minimum": 0, "maximum": u32::MAX}, {"type": "string", "pattern": "^[0-9]{1,10}$"}]});
+schema!(Cost, {"oneOf": [{"type": "integer", "minimum": 0, "maximum": u64::MAX}, {"type": "string", "pattern": "^[0-9]{1,20}$"}]});
+schema!(UnitName, {"oneOf": [{"type": "integer", "format": "int32"}, {"type": "string", "enum": Unit::ALL.map(Unit::name)}]});
 
 /// Protobuf's JSON writes a whole number bare, with a fraction of zero, or in quotes.
 fn number<'de, D: Deserializer<'de>, T: TryFrom<u64>>(json: D) -> Result<Option<T>, D::Error> {
@@ -122,31 +156,35 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RateLimitResponse {
     overall_code: Code,
     statuses: Vec<DescriptorStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     response_headers_to_add: Vec<HeaderValue>,
+    /// In base64.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    raw_body: String,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
     dynamic_metadata: Option<Map<String, Value>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 enum Code {
     Ok,
     OverLimit,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct HeaderValue {
     key: String,
     value: String,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct DescriptorStatus {
     code: Code,
@@ -158,7 +196,7 @@ struct DescriptorStatus {
     duration_until_reset: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct RateLimit {
     #[serde(skip_serializing_if = "is_default")]
@@ -182,7 +220,7 @@ impl From<Decision> for RateLimitResponse {
                 unit_multiplier: usage.unit_multiplier(),
             }),
             limit_remaining: status.remaining(),
-            duration_until_reset: status.usage().map(|usage| format!("{}s", usage.reset_seconds)),
+            duration_until_reset: status.usage().map(|usage| format!("{}s", usage.reset_seconds())),
         };
         Self {
             overall_code: code(decision.denied),
@@ -192,6 +230,7 @@ impl From<Decision> for RateLimitResponse {
                 .into_iter()
                 .map(|(key, value)| HeaderValue { key, value })
                 .collect(),
+            raw_body: BASE64_STANDARD.encode(decision.body),
             dynamic_metadata: decision.metadata,
         }
     }

@@ -1,25 +1,36 @@
 //! The HTTP port: one module for each group of routes.
 
-mod body;
+mod allowlist;
+mod auth;
 mod error;
+mod input;
 mod json;
+mod limits;
+mod openapi;
+mod quotas;
 mod status;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use auth::Auth;
 use axum::Router;
-use axum::routing::{get, post};
+use axum::response::AppendHeaders;
+use axum::routing::{get, post, put};
 use error::ApiError;
 use tokio::sync::watch;
 
-use crate::limiter::Limiter;
+use crate::admin::Admin;
+use crate::limiter::{Decision, Limiter};
 use crate::net::Phase;
+use crate::policy::Timestamp;
 use crate::source::Publisher;
 
 /// What the routes share.
 pub struct App {
     pub limiter: Arc<Limiter>,
+    pub admin: Arc<Admin>,
+    pub auth: Auth,
     pub publisher: Arc<Publisher>,
     pub phase: watch::Receiver<Phase>,
     /// How long a request's body may take to arrive.
@@ -35,7 +46,27 @@ pub fn router(app: App) -> Router {
         .route("/status", get(status::status))
         .route("/rlconfig", get(status::rlconfig))
         .route("/json", post(json::decide))
+        .route("/check", post(limits::check))
+        .route("/limits", get(limits::list_limits))
+        .route("/limits/{id}", put(limits::set_limit).delete(limits::delete_limit))
+        .route(
+            "/admin/rate-limit/allowlist",
+            post(allowlist::allow).get(allowlist::list_allowlist).delete(allowlist::disallow),
+        )
+        .route("/admin/rate-limit/reset", post(allowlist::reset))
+        .route("/admin/rate-limit/quotas", get(quotas::list_quotas))
+        .route("/admin/rate-limit/quota/{api_key}", get(quotas::quota))
+        .route("/admin/rate-limit/quota/{api_key}/reset", post(quotas::reset_quota))
+        .route("/admin/rate-limit/quota/{api_key}/tier", put(quotas::set_tier))
+        .route("/openapi.json", get(openapi::document))
         .fallback(async || ApiError::not_found("there is no such route"))
         .method_not_allowed_fallback(async || ApiError::method_not_allowed())
         .with_state(Arc::new(app))
+}
+
+fn rate_limit_headers(
+    decision: &Decision,
+    now: Timestamp,
+) -> AppendHeaders<Vec<(&'static str, u64)>> {
+    AppendHeaders(decision.x_ratelimit_headers(now))
 }

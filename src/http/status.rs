@@ -5,11 +5,16 @@ use std::sync::Arc;
 
 use axum::Json;
 
+use super::auth::Viewer;
 use super::{ApiError, State};
 use crate::net::Phase;
 use crate::source::Report;
 
+/// Readiness
+///
 /// A store outage does not fail it: every replica would leave the load balancer at once.
+#[utoipa::path(get, path = "/healthcheck", tag = "status", responses(
+    (status = 200, description = "Ready", body = String), (status = 503, description = "Starting or draining", body = ApiError)))]
 pub async fn healthcheck(app: State) -> Result<&'static str, ApiError> {
     match *app.phase.borrow() {
         Phase::Ready => Ok("OK"),
@@ -20,16 +25,23 @@ pub async fn healthcheck(app: State) -> Result<&'static str, ApiError> {
     }
 }
 
+/// Liveness
+#[utoipa::path(get, path = "/livez", tag = "status", responses((status = 200, description = "Alive", body = String)))]
 pub async fn livez() -> &'static str {
     "OK"
 }
 
-pub async fn status(app: State) -> Json<Arc<Vec<Report>>> {
+/// Each config document and its state
+#[utoipa::path(get, path = "/status", tag = "status", security((), ("token" = [])),
+    responses((status = 200, description = "As `weir check --json` prints it", body = [Report])))]
+pub async fn status(app: State, _: Viewer) -> Json<Arc<Vec<Report>>> {
     Json(app.publisher.reports())
 }
 
-/// One line a rule, as envoyproxy/ratelimit prints them.
-pub async fn rlconfig(app: State) -> String {
+/// The rules in force
+#[utoipa::path(get, path = "/rlconfig", tag = "status", security((), ("token" = [])),
+    responses((status = 200, description = "One a line, as envoyproxy/ratelimit prints them", body = String)))]
+pub async fn rlconfig(app: State, _: Viewer) -> String {
     let mut text = String::new();
     for resource in app.publisher.policy().load().resources() {
         for rule in resource.rules() {

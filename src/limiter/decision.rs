@@ -16,6 +16,8 @@ pub struct Decision {
     pub statuses: SmallVec<[Status; 2]>,
     /// For the response to the end user.
     pub headers: Vec<(String, String)>,
+    /// The body of that response, if it is a denial.
+    pub body: Vec<u8>,
     pub metadata: Option<serde_json::Map<String, serde_json::Value>>,
 }
 
@@ -35,8 +37,9 @@ pub struct Usage {
     pub limit: Limit,
     pub name: Option<Arc<str>>,
     pub remaining: u32,
-    /// Rounded up, so that a client that waits this long finds room.
-    pub reset_seconds: u64,
+    pub reset_ms: u64,
+    /// The rule, by its place among the request's matches.
+    pub(super) source: usize,
 }
 
 impl Decision {
@@ -57,7 +60,8 @@ impl Decision {
                 limit: charge.limit,
                 name: found.rule.name.clone(),
                 remaining: u64::from(charge.limit.capacity).saturating_sub(outcome.used) as u32,
-                reset_seconds: outcome.reset_ms.div_ceil(1000),
+                reset_ms: outcome.reset_ms,
+                source: matches.element_offset(found).unwrap_or_default(),
             };
             let status = &mut statuses[found.descriptor];
             if status.usage().is_none_or(|shown| usage.urgency() < shown.urgency()) {
@@ -96,6 +100,11 @@ impl Status {
 }
 
 impl Usage {
+    /// Rounded up, so that a client that waits this long finds room.
+    pub fn reset_seconds(&self) -> u64 {
+        self.reset_ms.div_ceil(1000)
+    }
+
     /// As Envoy's API reports it: only where it is not one.
     pub fn unit_multiplier(&self) -> Option<u32> {
         Some(self.limit.period.multiplier()).filter(|multiplier| *multiplier > 1)
@@ -103,6 +112,6 @@ impl Usage {
 
     /// Least for the exceeded counter with the longest wait, else the one with least remaining.
     fn urgency(&self) -> impl Ord + use<> {
-        (!self.over, if self.over { 0 } else { self.remaining }, Reverse(self.reset_seconds))
+        (!self.over, if self.over { 0 } else { self.remaining }, Reverse(self.reset_ms))
     }
 }

@@ -5,7 +5,7 @@ mod fallback;
 mod notices;
 mod reply;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,8 @@ use notices::Notices;
 pub use reply::{HeaderNames, ResponseHeaders};
 use smallvec::SmallVec;
 
-use crate::policy::{Fallback, Match, Policy, Request, Timestamp};
+use crate::admin::{Admin, LIMITS_DOMAIN};
+use crate::policy::{Fallback, Match, Policy, Request, Rule, RuleKind, Timestamp};
 use crate::store::{Charge, Key, MemoryStore, Role, Store, StoreError};
 
 #[derive(Clone, Debug)]
@@ -47,6 +48,7 @@ pub struct Limiter {
     store: Store,
     /// Counts in place of the store under [`Fallback::Local`].
     local: Option<Arc<MemoryStore>>,
+    admin: Arc<Admin>,
     options: Options,
     notices: Notices,
 }
@@ -63,18 +65,35 @@ impl Limiter {
         policy: Arc<ArcSwap<Policy>>,
         store: Store,
         local: Option<Arc<MemoryStore>>,
+        admin: Arc<Admin>,
         options: Options,
     ) -> Self {
-        Self { policy, store, local, options, notices: Notices::default() }
+        Self { policy, store, local, admin, options, notices: Notices::default() }
     }
 
     pub async fn decide(&self, request: &Request, now: Timestamp) -> Result<Decision, Error> {
         validate(request)?;
-        let policy = self.policy.load_full();
-        let matches = policy.matches(request);
-        if matches.len() < request.descriptors.len() {
+        if self.admin.is_allowlisted(request, now) {
+            return Ok(Decision::new(request, &[], &Plan::default(), &[]));
+        }
+        let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
+        let runtime = (request.domain == LIMITS_DOMAIN).then(|| self.admin.runtime_policy());
+        let mut matches = policy.matches(request);
+        if let Some(runtime) = &runtime {
+            // Files may use this domain too. A runtime limit then takes the descriptors that it matches.
+            let own = runtime
+                .matches(request)
+                .into_iter()
+                .filter(|found| found.rule.kind != RuleKind::Override)
+                .collect::<Vec<_>>();
+            matches.retain(|found| {
+                own.binary_search_by_key(&found.descriptor, |own| own.descriptor).is_err()
+            });
+            matches.extend(own);
+        } else if matches.len() < request.descriptors.len() {
             self.notices.unmatched(&policy, request, now);
         }
+        matches.extend(quotas.matches());
 
         let plan = self.plan(request, &matches, now);
         let timeout = plan
@@ -94,7 +113,7 @@ impl Limiter {
             }
         };
         decision.denied &= !self.options.shadow;
-        reply::dress(&mut decision, request, &matches, &self.options);
+        self.dress(&mut decision, request, &matches, now);
         Ok(decision)
     }
 
@@ -119,23 +138,23 @@ impl Limiter {
             }
             let role = match found.rule {
                 rule if rule.shadow => Role::Observe,
-                rule if rule.quota_mode || self.options.quota_mode => Role::Alternative,
+                rule if self.in_quota_mode(rule) => Role::Alternative,
                 _ => Role::Enforce,
             };
+            let count_denied = self.options.count_denied && found.rule.kind != RuleKind::Quota;
             plan.charges.push(Charge {
                 key,
                 limit,
                 cost: request.cost(descriptor),
                 role,
-                count_denied: self.options.count_denied,
+                count_denied,
             });
             plan.matches.push(found);
         }
 
         // As in envoyproxy/ratelimit, a quota that cannot run out is an alternative that always has
         // room: one in shadow mode, or under the global switch a descriptor with no rule.
-        let in_quota_mode = |found: &Match| found.rule.quota_mode || self.options.quota_mode;
-        if plan.matches.iter().any(|found| found.rule.shadow && in_quota_mode(found))
+        if plan.matches.iter().any(|found| found.rule.shadow && self.in_quota_mode(found.rule))
             || self.options.quota_mode
                 && matches.iter().filter(|found| found.applies()).count()
                     < request.descriptors.len()
@@ -145,6 +164,11 @@ impl Limiter {
             alternatives.for_each(|charge| charge.role = Role::Observe);
         }
         plan
+    }
+
+    /// A monthly quota is never one alternative among others.
+    fn in_quota_mode(&self, rule: &Rule) -> bool {
+        rule.quota_mode || self.options.quota_mode && rule.kind != RuleKind::Quota
     }
 }
 

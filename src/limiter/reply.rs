@@ -1,9 +1,10 @@
-//! What a decision carries for Envoy to pass on: response headers and dynamic metadata.
+//! What a decision carries for Envoy to pass on: response headers, a body and dynamic metadata.
 
 use serde_json::{Map, Value, json};
 
-use super::{Decision, Options};
-use crate::policy::{Descriptor, Match, Request};
+use super::decision::Usage;
+use super::{Decision, Limiter};
+use crate::policy::{Descriptor, Match, Request, Timestamp};
 
 #[derive(Clone, Debug, Default)]
 pub enum ResponseHeaders {
@@ -11,6 +12,8 @@ pub enum ResponseHeaders {
     Off,
     /// envoyproxy/ratelimit's three, with the reset in seconds from now.
     Named(HeaderNames),
+    /// With the reset as a Unix time, and for a denial `Retry-After` and a JSON body.
+    XRateLimit,
 }
 
 #[derive(Clone, Debug)]
@@ -20,23 +23,70 @@ pub struct HeaderNames {
     pub reset: String,
 }
 
-pub(super) fn dress(
-    decision: &mut Decision,
-    request: &Request,
-    matches: &[Match<'_>],
-    options: &Options,
-) {
-    if let ResponseHeaders::Named(names) = &options.response_headers
-        && let Some(usage) = decision.tightest()
-    {
-        decision.headers = vec![
-            (names.limit.clone(), usage.limit.amount.to_string()),
-            (names.remaining.clone(), usage.remaining.to_string()),
-            (names.reset.clone(), usage.reset_seconds.to_string()),
+impl Decision {
+    /// `X-RateLimit-Limit`, `-Remaining` and `-Reset`, and for a denial `Retry-After`.
+    pub fn x_ratelimit_headers(&self, now: Timestamp) -> Vec<(&'static str, u64)> {
+        let Some(usage) = self.tightest() else { return Vec::new() };
+        let mut headers = vec![
+            ("X-RateLimit-Limit", usage.limit.amount.into()),
+            ("X-RateLimit-Remaining", usage.remaining.into()),
+            ("X-RateLimit-Reset", (now.0 + usage.reset_ms).div_ceil(1000)),
         ];
+        headers.extend(self.denied.then(|| ("Retry-After", usage.reset_seconds().max(1))));
+        headers
     }
-    if options.dynamic_metadata {
-        decision.metadata = Some(metadata(decision, request, matches));
+}
+
+impl Limiter {
+    pub(super) fn dress(
+        &self,
+        decision: &mut Decision,
+        request: &Request,
+        matches: &[Match<'_>],
+        now: Timestamp,
+    ) {
+        match &self.options.response_headers {
+            ResponseHeaders::Off => {}
+            ResponseHeaders::Named(names) => {
+                let values = decision.tightest().map(|usage| {
+                    [usage.limit.amount.into(), usage.remaining.into(), usage.reset_seconds()]
+                });
+                let headers = [&names.limit, &names.remaining, &names.reset]
+                    .into_iter()
+                    .zip(values.into_iter().flatten());
+                decision.headers =
+                    headers.map(|(name, value)| (name.clone(), value.to_string())).collect();
+            }
+            ResponseHeaders::XRateLimit => {
+                decision.headers = decision
+                    .x_ratelimit_headers(now)
+                    .into_iter()
+                    .map(|(name, value)| (name.into(), value.to_string()))
+                    .collect();
+                if let Some(usage) = decision.tightest().filter(|_| decision.denied) {
+                    decision.body = self.denial(usage, &matches[usage.source]).to_string().into();
+                    decision.headers.push(("Content-Type".into(), "application/json".into()));
+                }
+            }
+        }
+        if self.options.dynamic_metadata {
+            decision.metadata = Some(metadata(decision, request, matches));
+        }
+    }
+
+    /// This goes to the end user, so it names no rule and no value.
+    fn denial(&self, usage: &Usage, found: &Match<'_>) -> Value {
+        let error = match &self.admin.identities {
+            identities if found.is_keyed_by(&identities.user) => "user_rate_limit_exceeded",
+            identities if found.is_keyed_by(&identities.api_key) => "client_rate_limit_exceeded",
+            _ => "rate_limit_exceeded",
+        };
+        let (limit, wait) = (usage.limit, usage.reset_seconds().max(1));
+        let cause = format!(
+            "The limit of {} per {} is exceeded. Try again in {wait} s.",
+            limit.amount, limit.period
+        );
+        json!({"error": error, "error_description": cause, "retry_after": wait})
     }
 }
 

@@ -5,15 +5,18 @@ use arc_swap::ArcSwap;
 use serde_json::json;
 
 use super::{Decision, Error, Limiter, Options, ResponseHeaders, Status};
+use crate::admin::{Admin, DEFAULT_TIERS};
 use crate::config::tests::{policy, solo};
-use crate::policy::{Entry, Fallback, Override, Request, SET_MARKER, Timestamp};
+use crate::policy::{
+    Entry, Fallback, Identities, Override, Policy, Request, SET_MARKER, Timestamp,
+};
 use crate::store::{MemoryStore, RedisSettings, RedisStore, Store};
 use crate::support::process::free_port;
 
 /// Ten seconds into a minute and an hour.
 const NOW: Timestamp = Timestamp(1_798_761_610_000);
 
-pub fn options() -> Options {
+fn options() -> Options {
     Options {
         store_timeout: Duration::from_secs(30),
         on_store_error: Fallback::Error,
@@ -30,7 +33,24 @@ fn memory() -> Arc<MemoryStore> {
 }
 
 fn limiter_on(store: Store, config: &str, options: Options) -> Limiter {
-    Limiter::new(Arc::new(ArcSwap::from_pointee(policy(config))), store, Some(memory()), options)
+    let admin =
+        Admin::new(store.clone(), None, Identities::default(), DEFAULT_TIERS.parse().unwrap());
+    assemble(&Arc::new(admin), store, policy(config), options)
+}
+
+/// With no rules but those of `admin`.
+pub fn limiter_for(admin: &Arc<Admin>, store: Store) -> Limiter {
+    assemble(admin, store, Policy::default(), options())
+}
+
+fn assemble(admin: &Arc<Admin>, store: Store, policy: Policy, options: Options) -> Limiter {
+    Limiter::new(
+        Arc::new(ArcSwap::from_pointee(policy)),
+        store,
+        Some(memory()),
+        admin.clone(),
+        options,
+    )
 }
 
 fn limiter(config: &str) -> Limiter {
@@ -119,7 +139,7 @@ async fn a_status_shows_the_longest_wait_else_the_least_remaining() {
     )
     .await;
     let decision = limiter.decide(&request("set,user=a"), Timestamp(NOW.0 + 1)).await.unwrap();
-    assert_eq!(decision.tightest().unwrap().reset_seconds, 3590);
+    assert_eq!(decision.tightest().unwrap().reset_seconds(), 3590);
 }
 
 #[tokio::test]

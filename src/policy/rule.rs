@@ -15,6 +15,8 @@ pub enum RuleKind {
     Set,
     /// Stands in for a rule where a descriptor brings its own limit and matches none.
     Override,
+    /// A tier of monthly quotas.
+    Quota,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -140,6 +142,7 @@ impl fmt::Display for Rule {
             RuleKind::Tree if steps.is_empty() => write!(f, "(every request)"),
             RuleKind::Tree => write!(f, "{}", steps.join(" > ")),
             RuleKind::Set => write!(f, "{{{}}}", steps.join(", ")),
+            RuleKind::Quota => write!(f, "quota {}", self.name.as_deref().unwrap_or_default()),
             RuleKind::Override => write!(f, "(the caller's own limit)"),
         }
     }

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Unit;
 use crate::config::{Body, Document, Id, one_line};
@@ -17,8 +18,9 @@ pub struct Snapshot {
     pub reports: Vec<Report>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
 pub struct Report {
+    #[schema(value_type = String)]
     pub file: Arc<str>,
     pub kind: &'static str,
     pub name: String,
@@ -27,7 +29,7 @@ pub struct Report {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum State {
     Accepted,

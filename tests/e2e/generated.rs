@@ -1,7 +1,6 @@
 //! What `weir envoy` writes, in a real Envoy.
 
 use std::fs;
-use std::process::Command;
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -121,22 +120,8 @@ fn the_tutorial_works_as_written() {
         .map(|(_, output)| *output)
         .collect();
 
-    let (folder, binary) =
-        (TempDir::new().unwrap(), std::path::Path::new(env!("CARGO_BIN_EXE_weir")));
-    let path = format!(
-        "{}:{}/.tools/bin:{}",
-        binary.parent().unwrap().display(),
-        env!("CARGO_MANIFEST_DIR"),
-        std::env::var("PATH").unwrap()
-    );
     let script = format!("trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}");
+    let folder = TempDir::new().unwrap();
     stay_inside_window(3600);
-    let printed = output(
-        Command::new("bash")
-            .args(["-ec", &script])
-            .current_dir(&folder)
-            .env("PATH", path)
-            .env("no_proxy", "*"),
-    );
-    assert_eq!(printed, expected);
+    assert_eq!(output(shell(&script).current_dir(&folder)), expected);
 }

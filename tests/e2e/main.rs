@@ -1,5 +1,7 @@
 //! Tests that start the built binary, and the real programs that it works with.
 
+mod admin;
+mod admin_guards;
 mod cli;
 mod cluster;
 mod differential;
@@ -13,6 +15,7 @@ mod lifecycle;
 mod outages;
 mod reload;
 mod sentinel;
+mod state_file;
 mod store_access;
 #[path = "../support/mod.rs"]
 mod support;

@@ -19,6 +19,23 @@ pub fn expect_refusal(flags: &str, cause: &str) {
     );
 }
 
+/// Counting, and each command that the admin API needs.
+fn expect_everything_works(flags: &str) {
+    let weir =
+        Weir::serve(&yearly(2), &format!("{flags} --admin-open --user-entry user {PATIENT}"));
+    assert_eq!(weir.ask("user=ann"), "OK 1/2");
+    assert_eq!(
+        weir.http
+            .send("POST", "/admin/rate-limit/reset", r#"{"type": "user_id", "identifier": "ann"}"#)
+            .status,
+        204
+    );
+    assert_eq!(weir.ask("user=ann"), "OK 1/2");
+    assert_eq!(weir.http.send("PUT", "/limits/a", r#"{"period": 1, "limit": 1}"#).status, 204);
+    assert_eq!(weir.http.send("DELETE", "/limits/a", "").status, 204);
+    assert_eq!(weir.http.get("/admin/rate-limit/quotas").status, 200);
+}
+
 #[test]
 fn an_acl_user_with_the_documented_rights_and_a_password_that_rotates() {
     let docs = fs::read_to_string("docs/operations.md").unwrap();
@@ -29,10 +46,7 @@ fn an_acl_user_with_the_documented_rights_and_a_password_that_rotates() {
         &format!("requirepass hunter0\nuser weir on >hunter/@2 {rights}"),
     );
     let address = redis.address();
-    expect_counting(&Weir::serve(
-        &yearly(2),
-        &format!("--store redis://weir:hunter%2F%402@{address}/1"),
-    ));
+    expect_everything_works(&format!("--store redis://weir:hunter%2F%402@{address}/1"));
     expect_refusal(
         &format!("--store redis://weir:hunter3@{address}"),
         "user name or password is wrong",
@@ -119,6 +133,6 @@ fn a_cluster_over_tls_with_a_password() {
             tls_flags(&authority, &authority)
         )
     };
-    expect_counting(&Weir::serve(&yearly(2), &flags("hunter2")));
+    expect_everything_works(&flags("hunter2"));
     expect_refusal(&flags("hunter3"), "password is wrong");
 }

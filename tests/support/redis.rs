@@ -74,7 +74,7 @@ impl Redis {
 
     pub fn keys(&self) -> Vec<String> {
         let mut keys: Vec<String> = self.query("KEYS *");
-        keys.retain(|key| !key.contains(":probe:"));
+        keys.retain(|key| !key.contains(":probe:") && !key.contains("{admin}"));
         keys.sort();
         keys
     }

@@ -41,6 +41,8 @@ enum HeaderStyle {
     Off,
     /// RateLimit-Limit, -Remaining and -Reset (in seconds), as envoyproxy/ratelimit sends them.
     Ratelimit,
+    /// X-RateLimit-Limit, -Remaining and -Reset (a Unix time); when denied, Retry-After and a JSON body.
+    XRatelimit,
 }
 
 fn header_name(text: &str) -> Result<String, &'static str> {
@@ -51,6 +53,7 @@ impl Decisions {
     pub fn options(&self, store: &StoreFlags) -> Options {
         let response_headers = match self.response_headers {
             HeaderStyle::Off => ResponseHeaders::Off,
+            HeaderStyle::XRatelimit => ResponseHeaders::XRateLimit,
             HeaderStyle::Ratelimit => ResponseHeaders::Named(HeaderNames {
                 limit: self.limit_header.clone(),
                 remaining: self.remaining_header.clone(),

@@ -1,5 +1,6 @@
 //! `weir serve`'s flags, in groups that each resolve to one part's settings.
 
+mod admin;
 mod decisions;
 mod ports;
 mod store;
@@ -30,6 +31,8 @@ pub struct Serve {
     pub store: store::StoreFlags,
     #[command(flatten)]
     pub decisions: decisions::Decisions,
+    #[command(flatten)]
+    pub admin: admin::AdminFlags,
     #[command(flatten)]
     pub logging: Logging,
 }

@@ -32,6 +32,9 @@ pub struct StoreFlags {
     /// The most counters to hold in memory.
     #[arg(long, value_name = "COUNT", default_value = "5000000")]
     pub max_counters: NonZeroUsize,
+    /// Keep the memory store's admin records, and its counters of a day or longer, in this file.
+    #[arg(long, value_name = "FILE")]
+    pub state_file: Option<PathBuf>,
     /// The Redis ACL user, in place of the URL's.
     #[arg(long, value_name = "NAME")]
     store_username: Option<String>,

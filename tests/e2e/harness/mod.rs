@@ -13,7 +13,7 @@ pub use envoy::Envoy;
 pub use grpc::{Client, proto, request};
 pub use http::{Http, serve_http};
 pub use load::Load;
-pub use weir::{Weir, weir};
+pub use weir::{Weir, shell, weir};
 
 pub use crate::support::certs::Authority;
 pub use crate::support::process::{Process, Signal, eventually, free_port, output, tool};

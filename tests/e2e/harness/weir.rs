@@ -1,5 +1,5 @@
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
@@ -75,4 +75,17 @@ impl Weir {
     pub fn grpc_port(&self) -> &str {
         self.grpc.rsplit(':').next().unwrap()
     }
+}
+
+/// Runs commands from the docs, with the binary and the tools on the `PATH`. Any failure ends it.
+pub fn shell(script: &str) -> Command {
+    let binary = Path::new(env!("CARGO_BIN_EXE_weir")).parent().unwrap().display();
+    let path = format!(
+        "{binary}:{}/.tools/bin:{}",
+        env!("CARGO_MANIFEST_DIR"),
+        std::env::var("PATH").unwrap()
+    );
+    let mut command = Command::new("bash");
+    command.args(["-ec", script]).env("PATH", path).env("no_proxy", "*");
+    command
 }

@@ -1,0 +1,141 @@
+//! What operators change at run time: limits, the allowlist, quotas and resets.
+//!
+//! The records live in the store. Each replica keeps a copy in memory, so a decision makes no round
+//! trip for them.
+
+mod allowlist;
+mod limits;
+mod quotas;
+mod reset;
+mod subject;
+#[cfg(test)]
+mod tests;
+mod view;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+pub use allowlist::AllowlistEntry;
+use arc_swap::ArcSwap;
+pub use limits::{LIMITS_DOMAIN, RuntimeLimit};
+use parking_lot::RwLock;
+pub use quotas::{DEFAULT_TIERS, Quota, Tiers};
+pub use subject::{Subject, SubjectType};
+use tracing::{debug, info, warn};
+use view::View;
+
+use crate::policy::{Identities, Policy, Timestamp};
+use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
+
+/// The log target of audit lines, which are written whatever the log level.
+pub const AUDIT: &str = "audit";
+
+const SYNC_INTERVAL: Duration = Duration::from_millis(250);
+const PURGE_EVERY: u32 = 240;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Who makes a change, and why.
+#[derive(Clone, Copy)]
+pub struct Actor<'a> {
+    pub who: &'a str,
+    pub why: Option<&'a str>,
+}
+
+pub struct Admin {
+    store: Store,
+    /// The counters that stand in while the store is away, which a reset must clear too.
+    local: Option<Arc<MemoryStore>>,
+    pub identities: Identities,
+    tiers: Tiers,
+    view: RwLock<View>,
+    /// The runtime limits, compiled.
+    limits: ArcSwap<Policy>,
+    /// Held for the whole of a sync, so that changes are applied in order.
+    cursor: tokio::sync::Mutex<Cursor>,
+    synced: AtomicBool,
+}
+
+impl Admin {
+    pub fn new(
+        store: Store,
+        local: Option<Arc<MemoryStore>>,
+        identities: Identities,
+        tiers: Tiers,
+    ) -> Self {
+        let (view, limits, cursor, synced) = Default::default();
+        Self { store, local, identities, tiers, view, limits, cursor, synced }
+    }
+
+    /// Follows other replicas' changes, for as long as the server runs.
+    pub async fn follow(self: Arc<Self>) {
+        for round in (0..PURGE_EVERY).cycle() {
+            tokio::time::sleep(SYNC_INTERVAL).await;
+            if let Err(error) = self.sync().await {
+                debug!("cannot read the admin records: {error}");
+            } else if round == 0 {
+                self.purge_allowlist(Timestamp::now()).await;
+            }
+        }
+    }
+
+    /// Brings the copy up to date, and gives the names of any records that it could not read.
+    pub async fn sync(&self) -> Result<Vec<String>, StoreError> {
+        let mut cursor = self.cursor.lock().await;
+        let changes = self.store.changes(&cursor).await?;
+        let applied = if changes.complete {
+            // Built aside, so that decisions do not wait for it.
+            let mut view = View::default();
+            let applied = view.apply(&changes.records, &self.tiers);
+            let old = std::mem::replace(&mut *self.view.write(), view);
+            drop(old);
+            applied
+        } else if changes.records.is_empty() {
+            view::Applied::default()
+        } else {
+            self.view.write().apply(&changes.records, &self.tiers)
+        };
+        if changes.complete || applied.limits_changed {
+            self.limits.store(Arc::new(limits::compile(self.view.read().limits.values())));
+        }
+        applied.unreadable.iter().for_each(|name| {
+            warn!("ignoring the admin record {name:?}, which this version cannot read")
+        });
+        *cursor = changes.cursor;
+        self.synced.store(true, Ordering::Release);
+        Ok(applied.unreadable)
+    }
+
+    /// Fails until the records have been read once: till then, nothing is known not to exist.
+    fn require_synced(&self) -> Result<(), StoreError> {
+        match self.synced.load(Ordering::Acquire) {
+            true => Ok(()),
+            false => {
+                Err(StoreError::Unavailable("the admin records have not been read yet".into()))
+            }
+        }
+    }
+
+    /// Writes a record, and says whether there was one. This replica acts on it at once.
+    async fn write(&self, name: String, value: Option<String>) -> Result<bool, StoreError> {
+        let existed = self.store.write(Write { name, value, only_if: None }).await?;
+        // The write stands either way, and `follow` will find it.
+        let _ = self.sync().await;
+        Ok(existed)
+    }
+}
+
+impl Actor<'_> {
+    fn did(self, what: &str) {
+        info!(target: AUDIT, who = self.who, what, why = self.why.unwrap_or("not given"), "audit");
+    }
+}

@@ -1,0 +1,61 @@
+//! Opens the store and the admin records that live in it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+
+use super::WrongCall;
+use super::flags::Serve;
+use crate::admin::Admin;
+use crate::policy::{Fallback, Timestamp};
+use crate::store::{MemoryStore, RedisStore, Store};
+
+/// A start waits this long at most for the records, so that the first calls meet the allowlist.
+const START_WAIT: Duration = Duration::from_secs(2);
+
+pub struct State {
+    pub store: Store,
+    /// Counts while the store is away, if that is asked for.
+    pub local: Option<Arc<MemoryStore>>,
+    pub admin: Arc<Admin>,
+}
+
+pub async fn open(flags: &Serve) -> anyhow::Result<State> {
+    let memory = || MemoryStore::start(flags.store.max_counters.get());
+    let (store, local) = match flags.store.redis()? {
+        None => (Store::Memory(memory()), None),
+        Some(_) if flags.store.state_file.is_some() => bail!(WrongCall(
+            "--state-file is for the memory store; Redis holds its own state".into()
+        )),
+        Some(settings) => {
+            let redis = RedisStore::open(settings).await.context("cannot set up the store")?;
+            (
+                Store::Redis(Arc::new(redis)),
+                (flags.store.fallback() == Fallback::Local).then(memory),
+            )
+        }
+    };
+    let admin = Arc::new(Admin::new(
+        store.clone(),
+        local.clone(),
+        flags.admin.identities(),
+        flags.admin.quota_tiers.clone(),
+    ));
+
+    if let (Store::Memory(memory), Some(path)) = (&store, &flags.store.state_file) {
+        let restore = async {
+            let keep_saving = memory.restore(path, Timestamp::now())?;
+            if let Some(name) = admin.sync().await?.first() {
+                bail!("it is damaged (the record {name:?} cannot be read)");
+            }
+            Ok(keep_saving()?)
+        };
+        restore.await.with_context(|| format!("cannot use the state file {}", path.display()))?;
+    } else {
+        // A store that is away has said so in the log, and `follow` will try again.
+        let _ = tokio::time::timeout(START_WAIT, admin.sync()).await;
+    }
+    tokio::spawn(admin.clone().follow());
+    Ok(State { store, local, admin })
+}

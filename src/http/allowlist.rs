@@ -1,0 +1,141 @@
+//! The allowlist and resets: what is done to one address or user.
+
+use axum::Json;
+use chrono::{DateTime, Datelike, Utc};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::auth::Operator;
+use super::input::{Body, Reason};
+use super::{ApiError, State};
+use crate::admin::{AllowlistEntry, Subject, SubjectType};
+use crate::policy::Timestamp;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewEntry {
+    #[serde(rename = "type")]
+    kind: SubjectType,
+    /// An IP address, a CIDR range or a user id.
+    #[schema(min_length = 1)]
+    identifier: String,
+    reason: Reason,
+    /// In the future. Without it, the entry lasts until it is removed.
+    expires_at: Option<DateTime<Utc>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Allowlisted {
+    allowlisted: bool,
+    id: String,
+    /// In the one spelling that is stored.
+    identifier: String,
+    expires_at: Option<DateTime<Utc>>,
+}
+
+/// Exempt an address or user from all limits
+#[utoipa::path(post, path = "/admin/rate-limit/allowlist", tag = "allowlist", security(("token" = [])), request_body = NewEntry,
+    responses((status = 200, description = "The entry is in force", body = Allowlisted)))]
+pub async fn allow(
+    app: State,
+    operator: Operator,
+    Body(body): Body<NewEntry>,
+) -> Result<Json<Allowlisted>, ApiError> {
+    let subject = Subject::parse(body.kind, &body.identifier)?;
+    if body.expires_at.is_some_and(|expiry| expiry.year() > 9999) {
+        return Err(ApiError::bad_request("expires_at: it is after the year 9999"));
+    }
+    let entry = app
+        .admin
+        .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), Timestamp::now())
+        .await?;
+    Ok(Json(Allowlisted {
+        allowlisted: true,
+        id: entry.id,
+        identifier: entry.identifier,
+        expires_at: entry.expires_at,
+    }))
+}
+
+/// List the entries that have not expired
+#[utoipa::path(get, path = "/admin/rate-limit/allowlist", tag = "allowlist", security(("token" = [])),
+    responses((status = 200, description = "Oldest first", body = [AllowlistEntry])))]
+pub async fn list_allowlist(
+    app: State,
+    _: Operator,
+) -> Result<Json<Vec<AllowlistEntry>>, ApiError> {
+    Ok(Json(app.admin.allowlist(Timestamp::now()).await?))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Removal {
+    #[serde(rename = "type")]
+    kind: SubjectType,
+    #[schema(min_length = 1)]
+    identifier: String,
+    reason: Option<Reason>,
+}
+
+/// Remove an entry
+#[utoipa::path(delete, path = "/admin/rate-limit/allowlist", tag = "allowlist", security(("token" = [])), request_body = Removal,
+    responses((status = 204, description = "The entry is removed")))]
+pub async fn disallow(
+    app: State,
+    operator: Operator,
+    Body(body): Body<Removal>,
+) -> Result<StatusCode, ApiError> {
+    app.admin
+        .disallow(
+            &Subject::parse(body.kind, &body.identifier)?,
+            operator.because(body.reason.as_ref()),
+        )
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Reset {
+    #[serde(rename = "type")]
+    kind: SubjectType,
+    #[schema(min_length = 1)]
+    identifier: String,
+    /// Clears only the counters that are also keyed by this class.
+    class: Option<Class>,
+    reason: Option<Reason>,
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Class {
+    Auth,
+    Sensitive,
+    Read,
+    Write,
+}
+
+/// Clear the counters of an address or user
+#[utoipa::path(post, path = "/admin/rate-limit/reset", tag = "allowlist", security(("token" = [])), request_body = Reset,
+    responses((status = 204, description = "The counters are cleared")))]
+pub async fn reset(
+    app: State,
+    operator: Operator,
+    Body(body): Body<Reset>,
+) -> Result<StatusCode, ApiError> {
+    let class = body.class.map(|class| match class {
+        Class::Auth => "auth",
+        Class::Sensitive => "sensitive",
+        Class::Read => "read",
+        Class::Write => "write",
+    });
+    app.admin
+        .reset(
+            &Subject::parse(body.kind, &body.identifier)?,
+            class,
+            operator.because(body.reason.as_ref()),
+        )
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
+}

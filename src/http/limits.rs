@@ -1,0 +1,89 @@
+//! Runtime limits, and the plain check.
+
+use axum::Json;
+use axum::response::IntoResponse;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::auth::Operator;
+use super::input::{Body, Name, Reason, Why};
+use super::{ApiError, State, rate_limit_headers};
+use crate::admin::RuntimeLimit;
+use crate::policy::Timestamp;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LimitSettings {
+    /// The sliding window, in seconds.
+    #[schema(minimum = 1, maximum = 3153600000_u32, format = Int64)]
+    period: u32,
+    /// How many requests each client may make in it.
+    #[schema(maximum = 4294967295_u32, format = Int64)]
+    limit: u32,
+    reason: Option<Reason>,
+    /// Ignored, so that an item of `GET /limits` can be sent back.
+    #[serde(rename = "id")]
+    _id: Option<String>,
+}
+
+/// Create or change a limit
+#[utoipa::path(put, path = "/limits/{id}", tag = "limits", security(("token" = [])), params(("id" = Name, Path)), request_body = LimitSettings,
+    responses((status = 204, description = "The limit is set")))]
+pub async fn set_limit(
+    app: State,
+    operator: Operator,
+    Name(id): Name,
+    Body(body): Body<LimitSettings>,
+) -> Result<StatusCode, ApiError> {
+    let limit = RuntimeLimit { id, period: body.period, limit: body.limit };
+    app.admin.set_limit(&limit, operator.because(body.reason.as_ref())).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Delete a limit
+#[utoipa::path(delete, path = "/limits/{id}", tag = "limits", security(("token" = [])), params(("id" = Name, Path)), request_body = Option<Why>,
+    responses((status = 204, description = "The limit is deleted")))]
+pub async fn delete_limit(
+    app: State,
+    operator: Operator,
+    Name(id): Name,
+    Body(body): Body<Why>,
+) -> Result<StatusCode, ApiError> {
+    app.admin.delete_limit(&id, operator.because(body.reason.as_ref())).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List the limits
+#[utoipa::path(get, path = "/limits", tag = "limits", responses((status = 200, description = "In order of id", body = [RuntimeLimit])))]
+pub async fn list_limits(app: State) -> Result<Json<Vec<RuntimeLimit>>, ApiError> {
+    Ok(Json(app.admin.limits()?))
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Check {
+    limit_id: String,
+    client_id: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CheckResult {
+    allowed: bool,
+    /// What is left after this call.
+    #[schema(format = Int64)]
+    remaining: u32,
+}
+
+/// Count one request of a client against a limit
+#[utoipa::path(post, path = "/check", tag = "decisions", request_body = Check,
+    responses((status = 200, description = "Allowed or not, with X-RateLimit headers", body = CheckResult)))]
+pub async fn check(app: State, Body(body): Body<Check>) -> Result<impl IntoResponse, ApiError> {
+    let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
+    let now = Timestamp::now();
+    let decision = app.limiter.decide(&request, now).await?;
+    let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);
+    Ok((
+        rate_limit_headers(&decision, now),
+        Json(CheckResult { allowed: !decision.denied, remaining }),
+    ))
+}
