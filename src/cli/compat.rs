@@ -193,6 +193,10 @@ impl<'a> Translator<'a> {
         if let Some(path) = self.get("GRPC_UDS") {
             self.set("grpc-addr", format!("unix:{path}"));
         }
+        if self.is_on("USE_PROMETHEUS", "metrics-addr") {
+            self.set("metrics-addr", self.get("PROMETHEUS_ADDR").unwrap_or(":9090"));
+            self.copy("PROMETHEUS_PATH", "metrics-path");
+        }
         if self.is_on("GRPC_SERVER_USE_TLS", "grpc-tls-cert") {
             if self.get("GRPC_SERVER_TLS_CERT").is_none() {
                 self.out.refusals.push((

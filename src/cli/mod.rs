@@ -59,7 +59,7 @@ pub fn run() -> ExitCode {
     let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
         Command::Serve(flags) => {
             let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
-            translation.admit(given).and_then(|warnings| serve::run(&flags, &warnings))
+            translation.admit(given).and_then(|warnings| serve::run(&flags, &variables, &warnings))
         }
         Command::Check(check) => check.run(),
         Command::Envoy(envoy) => envoy.run(),

@@ -2,73 +2,127 @@
 
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::flags::Serve;
+use super::compat::Variables;
+use super::flags::{Serve, reporting};
 use super::{WrongCall, state};
-use crate::limiter::Limiter;
+use crate::events::Events;
+use crate::limiter::{Limiter, Parts};
+use crate::metrics::{Metrics, Traces};
 use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
 use crate::source::{FileWatcher, Files, Publisher, State};
 use crate::{config, grpc, http};
 
-pub fn run(flags: &Serve, warnings: &[String]) -> anyhow::Result<ExitCode> {
+/// How long a stop waits for events, and then for traces, to leave.
+const FLUSH: Duration = Duration::from_secs(5);
+
+pub fn run(flags: &Serve, variables: &Variables, warnings: &[String]) -> anyhow::Result<ExitCode> {
     flags.logging.start();
     warnings.iter().for_each(|warning| warn!("{warning}"));
 
     let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(serve(flags));
+    let traces = {
+        let _runtime = runtime.enter();
+        reporting::traces(variables).context("cannot set up traces")?.map(Arc::new)
+    };
+    let result = runtime.block_on(serve(flags, traces.clone()));
+    traces.inspect(|traces| traces.flush(FLUSH));
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
     runtime.shutdown_background();
     result.map(|()| ExitCode::SUCCESS)
 }
 
-async fn serve(flags: &Serve) -> anyhow::Result<()> {
+async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()> {
     if flags.config.is_empty() {
         bail!(WrongCall("there is nothing to serve: give --config PATH".into()));
     }
-    let (grpc_tls, http_tls) = (flags.ports.grpc_tls()?, flags.ports.http_tls()?);
-    let auth = flags.admin.auth()?;
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Starting);
 
     let publisher = Arc::new(Publisher::default());
     let files = watch_files(flags, &publisher)?;
-    let state::State { store, local, admin } = state::open(flags).await?;
-    let options = flags.decisions.options(&flags.store);
-    let limiter =
-        Arc::new(Limiter::new(publisher.policy(), store.clone(), local, admin.clone(), options));
+    let metrics = Arc::new(Metrics::new(&flags.reporting.metrics())?);
+    let events = Arc::new(Events::start(&flags.reporting.sinks()?, flags.reporting.envelope())?);
+    let state::State { store, local, admin } = state::open(flags, metrics.clone()).await?;
+    let parts = Parts {
+        policy: publisher.policy(),
+        store,
+        local,
+        admin: admin.clone(),
+        metrics,
+        events,
+        traces,
+    };
+    let limiter = Arc::new(Limiter::new(parts, flags.decisions.options(&flags.store)));
     phase.send_replace(Phase::Ready);
 
-    let grpc = grpc::routes(limiter.clone(), watcher.clone()).await?.into_axum_router();
-    let http = http::router(http::App {
-        limiter,
+    let (auth, body_timeout) = (flags.admin.auth()?, flags.ports.lifetimes().request);
+    let app = Arc::new(http::App {
+        limiter: limiter.clone(),
         admin,
         auth,
         publisher,
         phase: watcher.clone(),
-        body_timeout: flags.ports.lifetimes().request,
+        body_timeout,
     });
-    let grpc = port(flags, &flags.ports.grpc_addr, Protocol::Grpc, grpc, grpc_tls).await?;
-    let http = port(flags, &flags.ports.http_addr, Protocol::Http, http, http_tls).await?;
-    info!(grpc = %grpc.listener, http = %http.listener, "serving");
     let ports: JoinSet<()> =
-        [grpc, http].into_iter().map(|port| port.serve(watcher.clone())).collect();
+        open_ports(flags, app).await?.into_iter().map(|port| port.serve(watcher.clone())).collect();
 
     if signals.until_stop(&files).await == Stop::Drain {
         info!("draining for {:?}", flags.ports.drain_delay);
         phase.send_replace(Phase::Draining);
-        let _ = tokio::time::timeout(flags.ports.drain_delay, signals.until_stop(&files)).await;
+        let _ = timeout(flags.ports.drain_delay, signals.until_stop(&files)).await;
     }
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
-    store.flush().await?;
+    if timeout(FLUSH, limiter.flush_events()).await.is_err() {
+        warn!("some events could not be sent before stopping");
+    }
+    limiter.store.flush().await?;
     info!("stopped");
     Ok(())
+}
+
+async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<Vec<Port>> {
+    let open = async |endpoint: &Endpoint, protocol, router, tls: Option<TlsSettings>| {
+        let tls = tls.map(|settings| Tls::start(settings, protocol)).transpose()?;
+        let listener = Listener::bind(endpoint)
+            .await
+            .with_context(|| format!("cannot listen on {endpoint}"))?;
+        anyhow::Ok(Port { listener, protocol, router, tls, lifetimes: flags.ports.lifetimes() })
+    };
+    let grpc = grpc::routes(app.limiter.clone(), app.phase.clone()).await?.into_axum_router();
+    let mut ports = vec![
+        open(&flags.ports.grpc_addr, Protocol::Grpc, grpc, flags.ports.grpc_tls()?).await?,
+        open(
+            &flags.ports.http_addr,
+            Protocol::Http,
+            http::router(app.clone()),
+            flags.ports.http_tls()?,
+        )
+        .await?,
+    ];
+    if let Some(endpoint) = &flags.reporting.metrics_addr {
+        ports.push(
+            open(
+                endpoint,
+                Protocol::Http,
+                http::metrics_router(app, flags.reporting.metrics_path.clone()),
+                None,
+            )
+            .await?,
+        );
+    }
+    info!(grpc = %ports[0].listener, http = %ports[1].listener, "serving");
+    Ok(ports)
 }
 
 fn watch_files(flags: &Serve, publisher: &Arc<Publisher>) -> anyhow::Result<FileWatcher> {
@@ -85,19 +139,6 @@ fn watch_files(flags: &Serve, publisher: &Arc<Publisher>) -> anyhow::Result<File
         _ => {}
     }
     Ok(watcher)
-}
-
-async fn port(
-    flags: &Serve,
-    endpoint: &Endpoint,
-    protocol: Protocol,
-    router: axum::Router,
-    tls: Option<TlsSettings>,
-) -> anyhow::Result<Port> {
-    let tls = tls.map(|settings| Tls::start(settings, protocol)).transpose()?;
-    let listener =
-        Listener::bind(endpoint).await.with_context(|| format!("cannot listen on {endpoint}"))?;
-    Ok(Port { listener, protocol, router, tls, lifetimes: flags.ports.lifetimes() })
 }
 
 struct Signals {

@@ -8,6 +8,7 @@ use anyhow::{Context, bail};
 use super::WrongCall;
 use super::flags::Serve;
 use crate::admin::Admin;
+use crate::metrics::Metrics;
 use crate::policy::{Fallback, Timestamp};
 use crate::store::{MemoryStore, RedisStore, Store};
 
@@ -21,14 +22,16 @@ pub struct State {
     pub admin: Arc<Admin>,
 }
 
-pub async fn open(flags: &Serve) -> anyhow::Result<State> {
+pub async fn open(flags: &Serve, metrics: Arc<Metrics>) -> anyhow::Result<State> {
     let memory = || MemoryStore::start(flags.store.max_counters.get());
     let (store, local) = match flags.store.redis()? {
         None => (Store::Memory(memory()), None),
         Some(_) if flags.store.state_file.is_some() => bail!(WrongCall(
             "--state-file is for the memory store; Redis holds its own state".into()
         )),
-        Some(settings) => {
+        Some(mut settings) => {
+            settings.on_round_trip =
+                Arc::new(move |requests, took| metrics.round_trip(requests, took));
             let redis = RedisStore::open(settings).await.context("cannot set up the store")?;
             (
                 Store::Redis(Arc::new(redis)),

@@ -77,8 +77,9 @@ impl RateLimitService for Service {
         &self,
         call: tonic::Request<RateLimitRequest>,
     ) -> Result<Response<RateLimitResponse>, Status> {
-        let request = convert::request(call.into_inner());
-        match self.limiter.decide(&request, Timestamp::now()).await {
+        let (metadata, _, message) = call.into_parts();
+        let (headers, request) = (metadata.into_headers(), convert::request(message));
+        match self.limiter.answer(&request, &headers, Timestamp::now()).await {
             Ok(decision) => Ok(Response::new(convert::response(decision))),
             Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
             Err(Error::Store(error)) => Err(Status::unavailable(error.to_string())),

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use serde::de::{Deserializer, Error};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -19,10 +19,11 @@ use crate::policy::{Descriptor, Entry, Override, Request, Timestamp, Unit};
     (status = 200, description = "Allowed", body = RateLimitResponse), (status = 429, description = "Over the limit", body = RateLimitResponse)))]
 pub async fn decide(
     app: State,
+    headers: HeaderMap,
     Body(message): Body<RateLimitRequest, { Request::MAX_BYTES }>,
 ) -> Result<Response, ApiError> {
     let now = Timestamp::now();
-    let decision = app.limiter.decide(&message.into(), now).await?;
+    let decision = app.limiter.answer(&message.into(), &headers, now).await?;
     let status = if decision.denied { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
     Ok((status, rate_limit_headers(&decision, now), Json(RateLimitResponse::from(decision)))
         .into_response())

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::response::IntoResponse;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -77,10 +77,14 @@ pub struct CheckResult {
 /// Count one request of a client against a limit
 #[utoipa::path(post, path = "/check", tag = "decisions", request_body = Check,
     responses((status = 200, description = "Allowed or not, with X-RateLimit headers", body = CheckResult)))]
-pub async fn check(app: State, Body(body): Body<Check>) -> Result<impl IntoResponse, ApiError> {
+pub async fn check(
+    app: State,
+    headers: HeaderMap,
+    Body(body): Body<Check>,
+) -> Result<impl IntoResponse, ApiError> {
     let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
     let now = Timestamp::now();
-    let decision = app.limiter.decide(&request, now).await?;
+    let decision = app.limiter.answer(&request, &headers, now).await?;
     let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);
     Ok((
         rate_limit_headers(&decision, now),

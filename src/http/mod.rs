@@ -7,7 +7,9 @@ mod input;
 mod json;
 mod limits;
 mod openapi;
+mod page;
 mod quotas;
+mod scrape;
 mod status;
 
 use std::sync::Arc;
@@ -39,8 +41,19 @@ pub struct App {
 
 type State = axum::extract::State<Arc<App>>;
 
-pub fn router(app: App) -> Router {
-    Router::new()
+/// The metrics alone, for a port of their own.
+pub fn metrics_router(app: Arc<App>, path: String) -> Router {
+    // Not a route, whose syntax would give some characters of the path a meaning.
+    let scrape = async move |uri: http::Uri, app| match uri.path() == path {
+        true => scrape::metrics(app).await,
+        false => Err(ApiError::not_found("there is no such route")),
+    };
+    Router::new().fallback(scrape).with_state(app)
+}
+
+pub fn router(app: Arc<App>) -> Router {
+    page::routes()
+        .route("/metrics", get(scrape::metrics))
         .route("/healthcheck", get(status::healthcheck))
         .route("/livez", get(status::livez))
         .route("/status", get(status::status))
@@ -61,7 +74,7 @@ pub fn router(app: App) -> Router {
         .route("/openapi.json", get(openapi::document))
         .fallback(async || ApiError::not_found("there is no such route"))
         .method_not_allowed_fallback(async || ApiError::method_not_allowed())
-        .with_state(Arc::new(app))
+        .with_state(app)
 }
 
 fn rate_limit_headers(

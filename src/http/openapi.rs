@@ -4,7 +4,7 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiError, State, allowlist, json as decide, limits, quotas, status};
+use super::{ApiError, State, allowlist, json as decide, limits, quotas, scrape, status};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -31,6 +31,7 @@ use super::{ApiError, State, allowlist, json as decide, limits, quotas, status};
         status::livez,
         status::status,
         status::rlconfig,
+        scrape::metrics,
     )
 )]
 struct Api;

@@ -1,7 +1,9 @@
 //! What to answer when the store cannot.
 
+use std::sync::Arc;
+
 use super::{Decision, Error, Limiter, Plan};
-use crate::policy::{Cost, Fallback, Match, Request, Timestamp};
+use crate::policy::{Cost, Fallback, Match, Policy, Request, Timestamp};
 use crate::store::{Outcome, Outcomes, Role, StoreError};
 
 impl Limiter {
@@ -10,6 +12,7 @@ impl Limiter {
     pub(super) fn fall_back(
         &self,
         request: &Request,
+        policy: &Arc<Policy>,
         matches: &[Match<'_>],
         plan: Plan<'_>,
         error: StoreError,
@@ -40,6 +43,7 @@ impl Limiter {
             None if local.charges.is_empty() => Outcomes::new(),
             None => return Err(error.into()),
         };
+        let counted = outcomes.len();
         outcomes.extend(refused.charges.iter().map(|_| Outcome {
             over: true,
             used: u64::MAX,
@@ -56,6 +60,7 @@ impl Limiter {
         }
 
         let decision = Decision::new(request, matches, &local, &outcomes);
+        self.report(request, policy, &local, &outcomes[..counted], decision.denied, now);
         if wants_error && !decision.denied { Err(error.into()) } else { Ok(decision) }
     }
 }

@@ -1,22 +1,28 @@
 //! One request to one decision.
 
+mod announcer;
 mod decision;
 mod fallback;
 mod notices;
 mod reply;
+mod report;
 #[cfg(test)]
 pub mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use announcer::Announcer;
 use arc_swap::ArcSwap;
 pub use decision::{Decision, Status};
+use http::HeaderMap;
 use notices::Notices;
 pub use reply::{HeaderNames, ResponseHeaders};
 use smallvec::SmallVec;
 
 use crate::admin::{Admin, LIMITS_DOMAIN};
+use crate::events::Events;
+use crate::metrics::{Metrics, Traces};
 use crate::policy::{Fallback, Match, Policy, Request, Rule, RuleKind, Timestamp};
 use crate::store::{Charge, Key, MemoryStore, Role, Store, StoreError};
 
@@ -43,12 +49,29 @@ pub enum Error {
     Store(#[from] StoreError),
 }
 
+/// What a limiter works with.
+pub struct Parts {
+    pub policy: Arc<ArcSwap<Policy>>,
+    pub store: Store,
+    /// Counts in place of the store under [`Fallback::Local`].
+    pub local: Option<Arc<MemoryStore>>,
+    pub admin: Arc<Admin>,
+    pub metrics: Arc<Metrics>,
+    pub events: Arc<Events>,
+    pub traces: Option<Arc<Traces>>,
+}
+
 pub struct Limiter {
     policy: Arc<ArcSwap<Policy>>,
-    store: Store,
-    /// Counts in place of the store under [`Fallback::Local`].
+    pub store: Store,
     local: Option<Arc<MemoryStore>>,
     admin: Arc<Admin>,
+    pub metrics: Arc<Metrics>,
+    pub events: Arc<Events>,
+    traces: Option<Arc<Traces>>,
+    announcer: Option<Announcer>,
+    /// Names counters for events.
+    hasher: hashbrown::DefaultHashBuilder,
     options: Options,
     notices: Notices,
 }
@@ -61,19 +84,68 @@ struct Plan<'a> {
 }
 
 impl Limiter {
-    pub fn new(
-        policy: Arc<ArcSwap<Policy>>,
-        store: Store,
-        local: Option<Arc<MemoryStore>>,
-        admin: Arc<Admin>,
-        options: Options,
-    ) -> Self {
-        Self { policy, store, local, admin, options, notices: Notices::default() }
+    pub fn new(parts: Parts, options: Options) -> Self {
+        let Parts { policy, store, local, admin, metrics, events, traces } = parts;
+        let announcer = events.has_sinks().then(|| Announcer::start(store.clone(), events.clone()));
+        let (hasher, notices) = Default::default();
+        Self {
+            policy,
+            store,
+            local,
+            admin,
+            metrics,
+            events,
+            traces,
+            announcer,
+            hasher,
+            options,
+            notices,
+        }
+    }
+
+    /// The counters that this replica holds itself, if any.
+    pub fn memory(&self) -> Option<&MemoryStore> {
+        match &self.store {
+            Store::Memory(memory) => Some(memory),
+            Store::Redis(_) => self.local.as_deref(),
+        }
+    }
+
+    /// Returns when every breach so far has been sent or given up.
+    pub async fn flush_events(&self) {
+        if let Some(announcer) = &self.announcer {
+            announcer.drained().await;
+        }
+        self.events.flush().await;
+    }
+
+    /// Decides, and records the call. `headers` may carry the caller's trace.
+    pub async fn answer(
+        &self,
+        request: &Request,
+        headers: &HeaderMap,
+        now: Timestamp,
+    ) -> Result<Decision, Error> {
+        let span = self.traces.as_ref().map(|traces| Box::new(traces.span(request, headers)));
+        let _timer = self.metrics.time_call();
+        let result = self.decide(request, now).await;
+        match &result {
+            _ if !self.metrics.enabled => {}
+            Ok(decision) if decision.denied => self.metrics.denied.inc(),
+            Ok(_) => self.metrics.allowed.inc(),
+            Err(Error::Invalid(_)) => self.metrics.invalid_calls.inc(),
+            Err(Error::Store(_)) => self.metrics.failed_calls.inc(),
+        }
+        if let Some(span) = span {
+            span.end(result.as_ref().map(|decision| decision.denied).map_err(|error| error as _));
+        }
+        result
     }
 
     pub async fn decide(&self, request: &Request, now: Timestamp) -> Result<Decision, Error> {
         validate(request)?;
         if self.admin.is_allowlisted(request, now) {
+            self.metrics.allowlisted.inc();
             return Ok(Decision::new(request, &[], &Plan::default(), &[]));
         }
         let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
@@ -90,8 +162,8 @@ impl Limiter {
                 own.binary_search_by_key(&found.descriptor, |own| own.descriptor).is_err()
             });
             matches.extend(own);
-        } else if matches.len() < request.descriptors.len() {
-            self.notices.unmatched(&policy, request, now);
+        } else {
+            self.report_unmatched(request, &policy, &matches, now);
         }
         matches.extend(quotas.matches());
 
@@ -106,10 +178,14 @@ impl Limiter {
             None => Ok(SmallVec::new()),
         };
         let mut decision = match settled {
-            Ok(outcomes) => Decision::new(request, &matches, &plan, &outcomes),
+            Ok(outcomes) => {
+                let decision = Decision::new(request, &matches, &plan, &outcomes);
+                self.report(request, &policy, &plan, &outcomes, decision.denied, now);
+                decision
+            }
             Err(error) => {
-                self.notices.store_error(&error, now);
-                self.fall_back(request, &matches, plan, error, now)?
+                self.report_store_error(&error, now);
+                self.fall_back(request, &policy, &matches, plan, error, now)?
             }
         };
         decision.denied &= !self.options.shadow;

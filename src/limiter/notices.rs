@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tracing::warn;
 
-use crate::policy::{GENERIC_KEY, Policy, Request, SCOPE_DOMAINS, SET_MARKER, Timestamp};
+use crate::policy::{
+    Descriptor, GENERIC_KEY, Policy, Request, SCOPE_DOMAINS, SET_MARKER, Timestamp,
+};
 use crate::store::StoreError;
 
 const QUIET_MS: u64 = 10_000;
@@ -17,14 +19,16 @@ pub struct Notices {
 }
 
 impl Notices {
-    /// Warns if some descriptor matched nothing because its domain is unknown.
-    pub fn unmatched(&self, policy: &Policy, request: &Request, now: Timestamp) {
-        let lost = request
-            .descriptors
-            .iter()
-            .find(|descriptor| policy.target(&request.domain, &descriptor.entries).is_none());
-        let Some(descriptor) = lost.filter(|_| self.unknown_domain.is_due(now)) else { return };
-
+    pub fn unknown_domain(
+        &self,
+        policy: &Policy,
+        request: &Request,
+        descriptor: &Descriptor,
+        now: Timestamp,
+    ) {
+        if !self.unknown_domain.is_due(now) {
+            return;
+        }
         let is_scoped = SCOPE_DOMAINS.iter().any(|name| request.domain == name.as_bytes());
         let scope = descriptor
             .entries

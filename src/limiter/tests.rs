@@ -4,9 +4,10 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use serde_json::json;
 
-use super::{Decision, Error, Limiter, Options, ResponseHeaders, Status};
+use super::{Decision, Error, Limiter, Options, Parts, ResponseHeaders, Status};
 use crate::admin::{Admin, DEFAULT_TIERS};
 use crate::config::tests::{policy, solo};
+use crate::metrics::{self, Metrics};
 use crate::policy::{
     Entry, Fallback, Identities, Override, Policy, Request, SET_MARKER, Timestamp,
 };
@@ -44,13 +45,20 @@ pub fn limiter_for(admin: &Arc<Admin>, store: Store) -> Limiter {
 }
 
 fn assemble(admin: &Arc<Admin>, store: Store, policy: Policy, options: Options) -> Limiter {
-    Limiter::new(
-        Arc::new(ArcSwap::from_pointee(policy)),
+    let metrics =
+        Metrics::new(&metrics::Options { enabled: true, near_limit_ratio: 0.8, max_series: 100 })
+            .unwrap();
+    let policy = Arc::new(ArcSwap::from_pointee(policy));
+    let parts = Parts {
+        policy,
         store,
-        Some(memory()),
-        admin.clone(),
-        options,
-    )
+        local: Some(memory()),
+        admin: admin.clone(),
+        metrics: metrics.into(),
+        events: Arc::default(),
+        traces: None,
+    };
+    Limiter::new(parts, options)
 }
 
 fn limiter(config: &str) -> Limiter {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use smallvec::SmallVec;
 
-use super::{Domain, Entry, Limit, Policy, Request, Rule, RuleKind, Step, ValueTest};
+use super::{Domain, Entry, Limit, Policy, Request, Rule, RuleKind};
 
 pub const GENERIC_KEY: &str = "generic_key";
 /// The `generic_key` value that makes a descriptor a set.
@@ -50,13 +50,12 @@ pub type Matches<'a> = SmallVec<[Match<'a>; 2]>;
 impl Match<'_> {
     /// Whether each value of this key has a counter of its own.
     pub fn is_keyed_by(&self, key: &str) -> bool {
-        let is_shared = |step: &Step| matches!(step.test, ValueTest::Pattern { shared: true, .. });
         match self.rule.kind {
             RuleKind::Override => self.target.entries.iter().any(|entry| entry.key == key),
             _ => self
                 .rule
                 .bind(self.target.entries)
-                .any(|(step, entry)| entry.key == key && !is_shared(step)),
+                .any(|(step, entry)| entry.key == key && !step.is_shared()),
         }
     }
 

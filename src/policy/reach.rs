@@ -18,6 +18,12 @@ impl ActionList {
         }
     }
 
+    /// Whether it is of the rule's kind, and could give all that the rule asks for.
+    pub fn could_satisfy(&self, rule: &Rule) -> bool {
+        let (actions, is_set) = self.shape();
+        is_set == (rule.kind == RuleKind::Set) && could_satisfy(actions, rule)
+    }
+
     pub(super) fn reach(&self, domain: &Domain) -> RuleSet {
         let (actions, is_set) = self.shape();
         if is_set {

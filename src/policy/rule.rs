@@ -96,6 +96,11 @@ impl Step {
         Self { key: key.into(), test, value_in_metrics: false }
     }
 
+    /// Whether all the values that it matches have one counter.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.test, ValueTest::Pattern { shared: true, .. })
+    }
+
     pub fn matches(&self, entry: &Entry) -> bool {
         entry.key == self.key.as_bytes() && self.test.matches(&entry.value)
     }

@@ -34,6 +34,7 @@ pub struct Publisher {
     policy: Arc<ArcSwap<Policy>>,
     reports: ArcSwap<Vec<Report>>,
     catalog: Mutex<catalog::Catalog>,
+    loads: Mutex<(u64, u64)>,
 }
 
 impl Publisher {
@@ -44,6 +45,11 @@ impl Publisher {
 
     pub fn reports(&self) -> Arc<Vec<Report>> {
         self.reports.load_full()
+    }
+
+    /// How many loads accepted every document, and how many did not.
+    pub fn loads(&self) -> (u64, u64) {
+        *self.loads.lock()
     }
 
     pub fn publish(&self, units: Vec<Unit>) {
@@ -62,6 +68,8 @@ impl Publisher {
             warn!("{complaint}");
         }
         let rejected = reports.iter().filter(|report| report.state == State::Rejected).count();
+        let mut loads = self.loads.lock();
+        *if rejected == 0 { &mut loads.0 } else { &mut loads.1 } += 1;
         info!(in_force, rejected, "loaded the configuration");
     }
 }

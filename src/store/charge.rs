@@ -55,11 +55,15 @@ pub struct Outcome {
 pub type Outcomes = SmallVec<[Outcome; 2]>;
 
 impl Charge {
+    /// Whether its cost is counted whatever the decision.
+    pub fn always_counts(&self) -> bool {
+        self.count_denied && self.limit.algorithm == Algorithm::FixedWindow
+    }
+
     pub(super) fn step(&self) -> (Verb, u64) {
-        let always = self.count_denied && self.limit.algorithm == Algorithm::FixedWindow;
         match self.cost {
             Cost::Take(amount) => {
-                (if always { Verb::Add } else { Verb::Take }, amount.min(MAX_COUNT))
+                (if self.always_counts() { Verb::Add } else { Verb::Take }, amount.min(MAX_COUNT))
             }
             Cost::Look => (Verb::Peek, 1),
             Cost::Refund(amount) => (Verb::Refund, amount.min(MAX_COUNT)),

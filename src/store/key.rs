@@ -84,6 +84,16 @@ impl Key {
         escape(text, &mut self.0);
     }
 
+    /// The counter that says whether this one's breach has been announced. Its key starts with `e`,
+    /// and has no fields, so that a reset leaves it alone.
+    pub fn marker(&self) -> Self {
+        let algorithm = if &self.0[1..2] == "f" { 'f' } else { 's' };
+        let period = self.0[2..].split(':').next().unwrap_or_default();
+        let mut marker = format!("e{algorithm}{period}:");
+        push_digest(self.0.as_bytes(), &mut marker);
+        Self(marker)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -132,10 +142,14 @@ fn escape(text: &[u8], out: &mut String) {
     }
     if out.len() - start > MAX_TEXT {
         out.truncate(start);
-        out.push('#');
-        for byte in &Sha256::digest(text)[..DIGEST_BYTES] {
-            let _ = write!(out, "{byte:02x}");
-        }
+        push_digest(text, out);
+    }
+}
+
+fn push_digest(text: &[u8], out: &mut String) {
+    out.push('#');
+    for byte in &Sha256::digest(text)[..DIGEST_BYTES] {
+        let _ = write!(out, "{byte:02x}");
     }
 }
 

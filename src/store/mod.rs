@@ -37,7 +37,22 @@ pub enum StoreError {
     Unavailable(Arc<str>),
 }
 
+/// A Redis node, and why its breaker is open if it is.
+#[derive(serde::Serialize)]
+pub struct Node {
+    pub name: String,
+    pub failure: Option<String>,
+}
+
 impl Store {
+    /// None for the memory store.
+    pub fn nodes(&self) -> Vec<Node> {
+        match self {
+            Self::Memory(_) => Vec::new(),
+            Self::Redis(redis) => redis.nodes(),
+        }
+    }
+
     /// Settles all of one request's charges as one step, and gives an outcome for each.
     ///
     /// After an error, the charges may or may not have been counted.

@@ -3,6 +3,7 @@
 mod admin;
 mod decisions;
 mod ports;
+pub mod reporting;
 mod store;
 
 use std::path::PathBuf;
@@ -33,6 +34,8 @@ pub struct Serve {
     pub decisions: decisions::Decisions,
     #[command(flatten)]
     pub admin: admin::AdminFlags,
+    #[command(flatten)]
+    pub reporting: reporting::Reporting,
     #[command(flatten)]
     pub logging: Logging,
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
@@ -28,6 +29,8 @@ pub struct RedisSettings {
     pub key_prefix: String,
     /// The usual wait for a call, from which the breaker takes its patience.
     pub timeout: Duration,
+    /// Told how many requests each round trip carried, and how long it took.
+    pub on_round_trip: Arc<dyn Fn(usize, Duration) + Send + Sync>,
 }
 
 #[derive(Clone)]
@@ -84,6 +87,7 @@ impl RedisSettings {
             tls,
             key_prefix,
             timeout,
+            on_round_trip: Arc::new(|_, _| ()),
         }
     }
 

@@ -174,7 +174,9 @@ impl Driver {
                     idle = false;
                     let jobs = self.gather(first);
                     let Some(longest) = jobs.iter().map(|job| job.timeout).max() else { continue };
+                    let (requests, start) = (jobs.len(), Instant::now());
                     self.watched(longest, batch::send(&mut connection, jobs, self.is_sharded())).await?;
+                    (self.settings.on_round_trip)(requests, start.elapsed());
                 }
                 // Finds a dead connection before a request does.
                 _ = heartbeat.tick() => if std::mem::replace(&mut idle, true) {

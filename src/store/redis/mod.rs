@@ -28,7 +28,7 @@ use tokio::sync::{Notify, watch};
 pub use url::Location;
 use url::Topology;
 
-use super::{Charge, Outcomes, Selector, StoreError, key};
+use super::{Charge, Node, Outcomes, Selector, StoreError, key};
 use crate::policy::Timestamp;
 
 /// A start waits this long at most for the first connection, to spare the first calls the wait.
@@ -68,6 +68,20 @@ impl RedisStore {
         let lane = Lane::start(&settings, topology.to_string(), whereabouts, &trouble);
         let _ = tokio::time::timeout(START_WAIT, lane.breaker.first_attempt()).await;
         Ok(Self { prefix, route: Route::One(lane), control })
+    }
+
+    pub fn nodes(&self) -> Vec<Node> {
+        let breakers = match &self.route {
+            Route::One(lane) => vec![lane.breaker.clone()],
+            Route::Cluster(cluster) => cluster.breakers(),
+        };
+        breakers
+            .iter()
+            .map(|breaker| Node {
+                name: breaker.node.clone(),
+                failure: breaker.failure().map(|failure| failure.to_string()),
+            })
+            .collect()
     }
 
     /// Clears what it can on every master, and fails if any of them did.

@@ -1,5 +1,6 @@
 //! Makes a test read as config, calls and answers.
 
+mod browser;
 mod envoy;
 mod grpc;
 mod http;
@@ -9,6 +10,7 @@ mod weir;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use browser::Browser;
 pub use envoy::Envoy;
 pub use grpc::{Client, proto, request};
 pub use http::{Http, serve_http};
@@ -43,4 +45,18 @@ pub fn stay_inside_window(seconds: u64) {
     if left <= 20 {
         std::thread::sleep(Duration::from_secs(left));
     }
+}
+
+/// For each document, the first reason that it does not fit the JSON Schema, or else "".
+pub fn schema_errors(schema: &str, documents: &[serde_json::Value]) -> Vec<String> {
+    const SCRIPT: &str = "
+import json, sys, jsonschema
+schema, documents = (json.load(open(path)) for path in sys.argv[1:])
+kind = jsonschema.validators.validator_for(schema)
+kind.check_schema(schema)
+print(json.dumps([next((error.message for error in kind(schema).iter_errors(one)), '') for one in documents]))";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    serde_json::to_writer(&file, documents).unwrap();
+    serde_json::from_str(&output(tool("python").args(["-c", SCRIPT, schema]).arg(file.path())))
+        .unwrap()
 }

@@ -72,6 +72,14 @@ impl Weir {
         self.client().ask("app", descriptors)
     }
 
+    /// The value of the series that is written this way in `/metrics`.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> u64 {
+        let text = self.http.get("/metrics").body;
+        let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value.unwrap_or_else(|| panic!("{series} is not in:\n{text}")).parse().unwrap()
+    }
+
     pub fn grpc_port(&self) -> &str {
         self.grpc.rsplit(':').next().unwrap()
     }

@@ -1,0 +1,100 @@
+//! A bounded queue in front of one sink, with retries.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+use tracing::{info, warn};
+
+use super::sink::{Connection, Refusal};
+
+const MAX_QUEUED: usize = 4096;
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// The waits between tries double from this, and come to most of a minute.
+const FIRST_WAIT: Duration = Duration::from_millis(200);
+const RETRIES: u32 = 8;
+
+pub struct Queue {
+    events: mpsc::Sender<(Bytes, TaskTrackerToken)>,
+    unfinished: TaskTracker,
+    totals: Arc<Totals>,
+}
+
+#[derive(Default)]
+struct Totals {
+    name: String,
+    sent: AtomicU64,
+    dropped: AtomicU64,
+    failing: AtomicBool,
+}
+
+impl Queue {
+    pub fn start(name: String, connection: Connection) -> Self {
+        let (events, mut queued) = mpsc::channel::<(Bytes, TaskTrackerToken)>(MAX_QUEUED);
+        let queue = Self {
+            events,
+            unfinished: TaskTracker::new(),
+            totals: Arc::new(Totals { name, ..Totals::default() }),
+        };
+        let totals = queue.totals.clone();
+        tokio::spawn(async move {
+            let send = async |(event, _unfinished)| deliver(&connection, event, &totals).await;
+            stream::poll_fn(|context| queued.poll_recv(context))
+                .for_each_concurrent(connection.concurrency(), send)
+                .await;
+        });
+        queue
+    }
+
+    pub fn push(&self, event: Bytes) {
+        if self.events.try_send((event, self.unfinished.token())).is_err() {
+            self.lose();
+        }
+    }
+
+    pub fn lose(&self) {
+        self.totals.dropped.fetch_add(1, Relaxed);
+    }
+
+    pub async fn drained(&self) {
+        self.unfinished.close();
+        self.unfinished.wait().await;
+    }
+
+    pub fn totals(&self) -> (String, u64, u64) {
+        (
+            self.totals.name.clone(),
+            self.totals.sent.load(Relaxed),
+            self.totals.dropped.load(Relaxed),
+        )
+    }
+}
+
+async fn deliver(connection: &Connection, event: Bytes, totals: &Totals) {
+    for retry in 0..=RETRIES {
+        let result = connection.send(event.clone(), TIMEOUT).await;
+        match (&result, totals.failing.swap(result.is_err(), Relaxed)) {
+            (Err(Refusal { cause, .. }), false) => {
+                warn!(sink = totals.name, "cannot send events: {cause}")
+            }
+            (Ok(()), true) => info!(sink = totals.name, "events are being sent again"),
+            _ => {}
+        }
+        match result {
+            Ok(()) => {
+                totals.sent.fetch_add(1, Relaxed);
+                return;
+            }
+            Err(refusal) if refusal.is_final || retry == RETRIES => break,
+            Err(_) => {
+                tokio::time::sleep((FIRST_WAIT * (1 << retry)).mul_f64(0.5 + fastrand::f64())).await
+            }
+        }
+    }
+    totals.dropped.fetch_add(1, Relaxed);
+}

@@ -1,0 +1,40 @@
+//! `GET /metrics`.
+
+use axum::response::IntoResponse;
+use http::header;
+
+use super::{ApiError, App, State};
+use crate::metrics::Readings;
+use crate::source;
+
+/// Prometheus metrics
+#[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200, description = "In the text format", body = String)))]
+pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
+    // Thousands of series take milliseconds, which a decision on this thread should not wait for.
+    let text =
+        tokio::task::spawn_blocking(move || app.limiter.metrics.render(&readings(&app))).await;
+    let text = text.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?;
+    Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+fn readings(app: &App) -> Readings {
+    let (reports, memory) = (app.publisher.reports(), app.limiter.memory());
+    let rejected = reports.iter().filter(|report| report.state == source::State::Rejected).count();
+    let (clean_loads, loads_with_rejections) = app.publisher.loads();
+    Readings {
+        clean_loads,
+        loads_with_rejections,
+        accepted_documents: (reports.len() - rejected) as u64,
+        rejected_documents: rejected as u64,
+        nodes: app
+            .limiter
+            .store
+            .nodes()
+            .into_iter()
+            .map(|node| (node.name, node.failure.is_some()))
+            .collect(),
+        live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
+        evictions: memory.map_or(0, |memory| memory.evictions()),
+        sinks: app.limiter.events.totals(),
+    }
+}

@@ -1,0 +1,140 @@
+//! Tells metrics and events what a decision did to each counter.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use super::{Limiter, Plan};
+use crate::events::{Breach, shown};
+use crate::metrics::Hit;
+use crate::policy::{Algorithm, Cost, Match, Policy, Request, Timestamp};
+use crate::store::{Charge, Outcome, StoreError};
+
+impl Limiter {
+    pub(super) fn report(
+        &self,
+        request: &Request,
+        policy: &Arc<Policy>,
+        plan: &Plan<'_>,
+        outcomes: &[Outcome],
+        denied: bool,
+        now: Timestamp,
+    ) {
+        let identity = |key| request.entries(key).next().map(|(_, entry)| &*entry.value);
+        let identities = &self.admin.identities;
+        let user = self.events.has_sinks().then(|| identity(&identities.user)).flatten();
+
+        for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
+            let cost = match charge.cost {
+                Cost::Take(cost) => cost,
+                Cost::Look => 0,
+                Cost::Refund(_) => continue,
+            };
+            let is_counted = charge.always_counts() || !(outcome.over || denied);
+            let after = if is_counted { outcome.used } else { outcome.used.saturating_add(cost) };
+            if self.metrics.enabled {
+                self.metrics.rules.record(
+                    found,
+                    &Hit {
+                        cost,
+                        over: outcome.over,
+                        after,
+                        capacity: charge.limit.capacity.into(),
+                    },
+                    now,
+                );
+            }
+            let contributor = user.filter(|_| cost > 0 && !found.is_keyed_by(&identities.user));
+            if contributor.is_none() && !(outcome.over && self.events.wants_more(now)) {
+                continue;
+            }
+
+            let counter = self.hasher.hash_one(&charge.key);
+            let period_left = if charge.limit.algorithm == Algorithm::FixedWindow {
+                outcome.reset_ms
+            } else {
+                charge.limit.period.millis()
+            };
+            contributor.inspect(|user| {
+                self.events.contributors.add(counter, user, cost, period_left, now)
+            });
+            if !outcome.over || self.events.seen.has(counter, now) {
+                continue;
+            }
+            self.events.seen.set(counter, Timestamp(now.0 + period_left));
+            let mut breach = Breach {
+                user: identity(&identities.user).map(shown),
+                tenant: identity(&identities.tenant).map(shown),
+                ..self.breach(found, charge, outcome, now)
+            };
+            breach.users = match &breach.user {
+                Some(user) if breach.is_keyed_by_user => {
+                    vec![(user.clone(), after.min(u32::MAX.into()))]
+                }
+                _ => self.events.contributors.top(counter),
+            };
+            let breach = Arc::new(breach);
+            self.events.note(breach.clone());
+            self.announcer
+                .iter()
+                .for_each(|announcer| announcer.offer(counter, charge, &breach, policy));
+        }
+    }
+
+    fn breach(
+        &self,
+        found: &Match<'_>,
+        charge: &Charge,
+        outcome: &Outcome,
+        now: Timestamp,
+    ) -> Breach {
+        let entries = found
+            .rule
+            .bind(found.target.entries)
+            .map(|(step, entry)| format!("{}={}", step.key, shown(&entry.value)));
+        Breach {
+            at: now,
+            until: Timestamp(now.0 + outcome.reset_ms),
+            domain: found.target.domain.name.to_string(),
+            rule: found.rule.clone(),
+            limit: charge.limit,
+            entries: entries.collect(),
+            enforced: !found.rule.shadow && !self.options.shadow,
+            is_keyed_by_user: found.is_keyed_by(&self.admin.identities.user),
+            user: None,
+            tenant: None,
+            users: Vec::new(),
+        }
+    }
+
+    /// Counts the descriptors that reached no rule, and warns of an unknown domain.
+    pub(super) fn report_unmatched(
+        &self,
+        request: &Request,
+        policy: &Policy,
+        matches: &[Match<'_>],
+        now: Timestamp,
+    ) {
+        let mut lost = None;
+        for (index, descriptor) in request.descriptors.iter().enumerate() {
+            if matches.binary_search_by_key(&index, |found| found.descriptor).is_err() {
+                match policy.target(&request.domain, &descriptor.entries) {
+                    Some(_) => self.metrics.unmatched.inc(),
+                    None => lost = lost.or(Some(descriptor)),
+                }
+            }
+        }
+        if let Some(descriptor) = lost {
+            self.metrics.unknown_domains.inc();
+            self.notices.unknown_domain(policy, request, descriptor, now);
+        }
+    }
+
+    pub(super) fn report_store_error(&self, error: &StoreError, now: Timestamp) {
+        match error {
+            StoreError::Timeout(_) => self.metrics.store_timeouts.inc(),
+            StoreError::Overloaded => self.metrics.store_overloads.inc(),
+            StoreError::Unavailable(_) => self.metrics.store_failures.inc(),
+        }
+        self.notices.store_error(error, now);
+    }
+}

@@ -1,0 +1,164 @@
+//! Prometheus metrics and OpenTelemetry traces. Nothing here waits, or can fail a decision.
+//!
+//! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
+
+mod family;
+mod readings;
+mod rules;
+mod traces;
+
+use std::time::{Duration, Instant};
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, TextEncoder,
+};
+pub use readings::Readings;
+pub use rules::{Hit, Rules};
+pub use traces::Traces;
+
+/// From 10 µs. The upper ones are Prometheus's defaults, which existing queries may name.
+const SECONDS: [f64; 19] = [
+    1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
+    1.0, 2.5, 5.0, 10.0,
+];
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Whether each decision is recorded.
+    pub enabled: bool,
+    pub near_limit_ratio: f32,
+    pub max_series: usize,
+}
+
+pub struct Metrics {
+    pub enabled: bool,
+    registry: Registry,
+    pub rules: Rules,
+    response_time: Histogram,
+    pub allowed: IntCounter,
+    pub denied: IntCounter,
+    pub allowlisted: IntCounter,
+    pub unknown_domains: IntCounter,
+    pub unmatched: IntCounter,
+    pub invalid_calls: IntCounter,
+    pub failed_calls: IntCounter,
+    pub store_timeouts: IntCounter,
+    pub store_overloads: IntCounter,
+    pub store_failures: IntCounter,
+    store_latency: Histogram,
+    batch_size: Histogram,
+}
+
+impl Metrics {
+    pub fn new(options: &Options) -> prometheus::Result<Self> {
+        let registry = Registry::new();
+        let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
+        let counters = |name, label, help| {
+            register(&registry, IntCounterVec::new(Opts::new(name, help), &[label])?)
+        };
+        let histogram = |options: HistogramOpts, buckets: &[f64]| {
+            register(&registry, Histogram::with_opts(options.buckets(buckets.into()))?)
+        };
+
+        let decisions = counters("weir_decisions_total", "result", "Decisions, by their result.")?;
+        let errors = counters(
+            "ratelimit_service_should_rate_limit_error",
+            "err_type",
+            "Calls that were answered with an error.",
+        )?;
+        let store_errors = counters(
+            "weir_store_errors_total",
+            "kind",
+            "Decisions that the store failed, whatever was then answered.",
+        )?;
+        let response_time = HistogramOpts::new(
+            "ratelimit_service_response_time_seconds",
+            "How long a decision took.",
+        );
+        let sizes = prometheus::exponential_buckets(1.0, 2.0, 11)?;
+        Ok(Self {
+            enabled: options.enabled,
+            rules: Rules::new(options),
+            response_time: histogram(
+                response_time.const_label("grpc_method", "ShouldRateLimit"),
+                &SECONDS,
+            )?,
+            allowed: decisions.with_label_values(&["allowed"]),
+            denied: decisions.with_label_values(&["denied"]),
+            allowlisted: counter(
+                "weir_allowlisted_total",
+                "Requests that passed because of the allowlist.",
+            )?,
+            unknown_domains: counter(
+                "weir_unknown_domain_total",
+                "Requests with a descriptor whose domain or scope is unknown.",
+            )?,
+            unmatched: counter(
+                "weir_unmatched_descriptors_total",
+                "Descriptors that reached no rule of a known domain.",
+            )?,
+            invalid_calls: errors.with_label_values(&["service_error"]),
+            failed_calls: errors.with_label_values(&["redis_error"]),
+            store_timeouts: store_errors.with_label_values(&["timeout"]),
+            store_overloads: store_errors.with_label_values(&["overloaded"]),
+            store_failures: store_errors.with_label_values(&["unavailable"]),
+            store_latency: histogram(
+                HistogramOpts::new(
+                    "weir_store_latency_seconds",
+                    "How long a round trip to Redis took.",
+                ),
+                &SECONDS,
+            )?,
+            batch_size: histogram(
+                HistogramOpts::new(
+                    "weir_store_batch_size",
+                    "How many requests a round trip to Redis carried.",
+                ),
+                &sizes,
+            )?,
+            registry,
+        })
+    }
+
+    /// Records the call when it is dropped, so that one which Envoy cancels is recorded too.
+    pub fn time_call(&self) -> Option<CallTimer<'_>> {
+        self.enabled.then(|| CallTimer(&self.response_time, Instant::now()))
+    }
+
+    pub fn round_trip(&self, requests: usize, took: Duration) {
+        self.batch_size.observe(requests as f64);
+        self.store_latency.observe(took.as_secs_f64());
+    }
+
+    /// In Prometheus's text format.
+    pub fn render(&self, readings: &Readings) -> prometheus::Result<String> {
+        let calls =
+            [(vec![("grpc_method", "ShouldRateLimit")], self.response_time.get_sample_count())];
+        let mut families = self.registry.gather();
+        families.push(family::counter(
+            "ratelimit_service_total_requests",
+            "Calls for a decision.",
+            calls,
+        ));
+        families.extend(self.rules.families());
+        families.extend(readings.families());
+        families.retain(|family| !family.get_metric().is_empty());
+        TextEncoder::new().encode_to_string(&families)
+    }
+}
+
+fn register<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    collector: C,
+) -> prometheus::Result<C> {
+    registry.register(Box::new(collector.clone())).map(|()| collector)
+}
+
+pub struct CallTimer<'a>(&'a Histogram, Instant);
+
+impl Drop for CallTimer<'_> {
+    fn drop(&mut self) {
+        self.0.observe(self.1.elapsed().as_secs_f64());
+    }
+}

@@ -1,0 +1,86 @@
+//! One span for each decision, as a child of the caller's.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+use opentelemetry::propagation::{Extractor, TextMapPropagator};
+use opentelemetry::trace::{Span as _, SpanKind, Status, Tracer, TracerProvider};
+use opentelemetry::{Context, KeyValue};
+use opentelemetry_otlp::{ExporterBuildError, SpanExporter};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+
+use crate::policy::Request;
+
+pub struct Traces {
+    provider: SdkTracerProvider,
+    tracer: SdkTracer,
+}
+
+pub struct Span(opentelemetry_sdk::trace::Span);
+
+impl Traces {
+    /// The SDK takes its endpoint, protocol, sampler and the rest from the standard variables. Spans
+    /// go to a bounded queue that a thread of its own empties.
+    pub fn start(service_name: Option<&'static str>) -> Result<Self, ExporterBuildError> {
+        let resource = service_name
+            .into_iter()
+            .fold(Resource::builder(), |resource, name| resource.with_service_name(name))
+            .build();
+        let provider = SdkTracerProvider::builder()
+            .with_batch_exporter(SpanExporter::builder().build()?)
+            .with_resource(resource)
+            .build();
+        Ok(Self { tracer: provider.tracer("weir"), provider })
+    }
+
+    /// Descriptor values are left out: they may be personal, or secret.
+    pub fn span(&self, request: &Request, headers: &HeaderMap) -> Span {
+        let parent =
+            TraceContextPropagator::new().extract_with_context(&Context::new(), &Headers(headers));
+        let mut span = self
+            .tracer
+            .span_builder("ShouldRateLimit")
+            .with_kind(SpanKind::Server)
+            .start_with_context(&self.tracer, &parent);
+        if span.is_recording() {
+            let domain = String::from_utf8_lossy(&request.domain[..request.domain.len().min(256)])
+                .into_owned();
+            span.set_attributes([
+                KeyValue::new("ratelimit.domain", domain),
+                KeyValue::new("ratelimit.descriptors", request.descriptors.len() as i64),
+            ]);
+        }
+        Span(span)
+    }
+
+    /// Blocks until the spans that are waiting have gone, or the time is up.
+    pub fn flush(&self, patience: Duration) {
+        let _ = self.provider.shutdown_with_timeout(patience);
+    }
+}
+
+impl Span {
+    pub fn end(mut self, denied: Result<bool, &dyn std::fmt::Display>) {
+        match denied {
+            Ok(denied) => self.0.set_attribute(KeyValue::new(
+                "ratelimit.code",
+                if denied { "OVER_LIMIT" } else { "OK" },
+            )),
+            Err(error) => self.0.set_status(Status::error(error.to_string())),
+        }
+    }
+}
+
+struct Headers<'a>(&'a HeaderMap);
+
+impl Extractor for Headers<'_> {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.to_str().ok()
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        self.0.keys().map(http::HeaderName::as_str).collect()
+    }
+}

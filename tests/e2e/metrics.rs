@@ -1,0 +1,152 @@
+//! A real Prometheus, and OTLP traces.
+
+use std::fs;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+const CONFIG: &str = r#"
+domain: app
+descriptors:
+- {key: plan, value: free, descriptors: [{key: user, rate_limit: {unit: year, requests_per_unit: 10}}]}
+- {key: team, shadow_mode: true, value_to_metric: true, rate_limit: {unit: year, requests_per_unit: 1}}
+---
+domain: [broken
+"#;
+
+#[test]
+fn prometheus_sees_counts_that_equal_the_calls() {
+    let (redis, metrics_port, port, folder) =
+        (Redis::start(), free_port(), free_port(), TempDir::new().unwrap());
+    let mut command = weir(&format!("serve --store {} {PATIENT}", redis.url()));
+    command.envs([
+        ("USE_PROMETHEUS", "true"),
+        ("PROMETHEUS_ADDR", &format!("127.0.0.1:{metrics_port}")),
+    ]);
+    let weir = Weir::serve_with(CONFIG, command);
+    let client = weir.client();
+    for (calls, domain, descriptors) in [
+        (13, "app", "plan=free,user=ann"),
+        (3, "app", "team=a\"}\\ other=x"),
+        (2, "nowhere", "k=v"),
+        (1, "", "k=v"),
+    ] {
+        (0..calls).for_each(|_| drop(client.ask(domain, descriptors)));
+    }
+
+    let scrape = json!({"job_name": "weir", "scrape_interval": "100ms", "static_configs": [{"targets": [format!("127.0.0.1:{metrics_port}")]}]});
+    fs::write(
+        folder.path().join("prometheus.yml"),
+        json!({"scrape_configs": [scrape]}).to_string(),
+    )
+    .unwrap();
+    let flags = [
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        &format!("--web.listen-address=127.0.0.1:{port}"),
+    ];
+    let _prometheus = Process::listening(tool("prometheus").args(flags).current_dir(&folder), port);
+    let query = |series: &str| {
+        let reply = Http::new(format!("127.0.0.1:{port}"))
+            .get(&format!("/api/v1/query?query={}", utf8_percent_encode(series, NON_ALPHANUMERIC)));
+        (reply.status == 200)
+            .then(|| reply.json()["data"]["result"][0]["value"][1].as_str()?.parse::<u64>().ok())
+            .flatten()
+    };
+    eventually("Prometheus has scraped", || query("up") == Some(1));
+
+    let rule = |name| {
+        format!(
+            r#"ratelimit_service_rate_limit_{name}{{domain="app",key1="plan_free",key2="user"}}"#
+        )
+    };
+    for (series, expected) in [
+        (&*rule("total_hits"), 13),
+        (&rule("within_limit"), 10),
+        (&rule("near_limit"), 2),
+        (&rule("over_limit"), 3),
+        (r#"ratelimit_service_rate_limit_shadow_mode{domain="app",key1="team_a\"}\\"}"#, 2),
+        (r#"ratelimit_service_total_requests{grpc_method="ShouldRateLimit"}"#, 19),
+        (r#"ratelimit_service_response_time_seconds_count{grpc_method="ShouldRateLimit"}"#, 19),
+        (r#"ratelimit_service_should_rate_limit_error{err_type="service_error"}"#, 1),
+        ("ratelimit_service_config_load_error", 1),
+        ("ratelimit_service_config_load_success", 0),
+        (r#"weir_decisions_total{result="denied"}"#, 3),
+        ("weir_unknown_domain_total", 2),
+        ("weir_unmatched_descriptors_total", 3),
+        ("weir_rejected_documents", 1),
+        ("weir_store_batch_size_sum", 16),
+        ("weir_store_latency_seconds_count", 16),
+    ] {
+        assert_eq!((query(series), weir.metric(series)), (Some(expected), expected), "{series}");
+    }
+}
+
+#[test]
+fn store_trouble_and_evictions_are_counted() {
+    let mut redis = Redis::start();
+    let weir = Weir::serve(
+        &yearly(1),
+        &format!("--store {} --on-store-error local --max-counters 3", redis.url()),
+    );
+    let breaker = format!(r#"weir_store_breaker_open{{node="{}"}}"#, redis.address());
+    assert_eq!(weir.metric(&breaker), 0);
+    redis.process.kill();
+    eventually("the breaker opens", || weir.metric(&breaker) == 1);
+    (0..5).for_each(|user| assert_eq!(weir.ask(&format!("user={user}")), "OK 0/1"));
+    let series = [
+        r#"weir_store_errors_total{kind="unavailable"}"#,
+        "weir_live_counters",
+        "weir_evicted_counters_total",
+    ];
+    assert_eq!(series.map(|series| weir.metric(series)), [5, 3, 2]);
+}
+
+/// The collector is a stand-in that keeps the bytes that it is sent.
+#[test]
+fn a_span_continues_envoys_trace_over_either_protocol() {
+    for protocol in ["http/protobuf", "grpc"] {
+        let posts = Arc::new(Mutex::new(Vec::<u8>::new()));
+        let received = posts.clone();
+        let collect = async move |body: bytes::Bytes| {
+            received.lock().extend(body);
+            [("content-type", "application/grpc"), ("grpc-status", "0")]
+        };
+        let endpoint =
+            format!("http://127.0.0.1:{}", serve_http(axum::Router::new().fallback(collect)));
+        let mut command = weir("serve --config examples/per-client.yaml");
+        command.envs([
+            ("OTEL_EXPORTER_OTLP_ENDPOINT", &*endpoint),
+            ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
+        ]);
+        let mut weir = Weir::start(command);
+        let envoy = Envoy::example(&weir, |bootstrap| {
+            bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
+                ["tracing"] = json!({"provider": {
+                "name": "envoy.tracers.opentelemetry",
+                "typed_config": {"@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig", "service_name": "envoy",
+                    "grpc_service": {"envoy_grpc": {"cluster_name": "upstream"}}},
+            }});
+        });
+        // The trace's id is the bytes of "weir-test-trace!".
+        let traced =
+            envoy.http.with("traceparent: 00-776569722d746573742d747261636521-0102030405060708-01");
+        assert_eq!(traced.with("x-plan: free").with("x-client: private").get("/").status, 200);
+        weir.process.signal(Signal::SIGINT);
+        assert!(weir.process.wait().success());
+
+        let text = String::from_utf8_lossy(&posts.lock()).into_owned();
+        assert!(
+            ["weir-test-trace!", "ShouldRateLimit", "ratelimit.code"]
+                .iter()
+                .all(|part| text.contains(part))
+                && !text.contains("private"),
+            "{protocol}: {text:?}"
+        );
+    }
+}
