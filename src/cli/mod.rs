@@ -7,6 +7,7 @@ mod explain;
 mod flags;
 mod logging;
 mod serve;
+mod sources;
 mod state;
 
 use std::ffi::OsString;
@@ -32,6 +33,8 @@ enum Command {
     Envoy(envoy::Envoy),
     /// Show which rules a request would meet, and why it would miss the others.
     Explain(Box<explain::Explain>),
+    /// Print a shell's completion script.
+    Completions { shell: clap_complete::Shell },
 }
 
 /// A fault in how Weir was called, as against one in its input or its run.
@@ -64,11 +67,19 @@ pub fn run() -> ExitCode {
         Command::Check(check) => check.run(),
         Command::Envoy(envoy) => envoy.run(),
         Command::Explain(explain) => explain.run(),
+        Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {
         note(&format!("error: {error:#}"));
         ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "weir", &mut script);
+    print(&String::from_utf8_lossy(&script))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// The config that a command other than `serve` works on.

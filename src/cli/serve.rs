@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -13,13 +13,13 @@ use tracing::{info, warn};
 
 use super::compat::Variables;
 use super::flags::{Serve, reporting};
-use super::{WrongCall, state};
+use super::{sources, state};
 use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
 use crate::metrics::{Metrics, Traces};
 use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
-use crate::source::{FileWatcher, Files, Publisher, State};
-use crate::{config, grpc, http};
+use crate::source::{FileWatcher, Publisher};
+use crate::{grpc, http};
 
 /// How long a stop waits for events, and then for traces, to leave.
 const FLUSH: Duration = Duration::from_secs(5);
@@ -41,14 +41,11 @@ pub fn run(flags: &Serve, variables: &Variables, warnings: &[String]) -> anyhow:
 }
 
 async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()> {
-    if flags.config.is_empty() {
-        bail!(WrongCall("there is nothing to serve: give --config PATH".into()));
-    }
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Starting);
 
     let publisher = Arc::new(Publisher::default());
-    let files = watch_files(flags, &publisher)?;
+    let files = sources::start(flags, &publisher, phase.clone()).await?;
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics())?);
     let events = Arc::new(Events::start(&flags.reporting.sinks()?, flags.reporting.envelope())?);
     let state::State { store, local, admin } = state::open(flags, metrics.clone()).await?;
@@ -62,7 +59,6 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
         traces,
     };
     let limiter = Arc::new(Limiter::new(parts, flags.decisions.options(&flags.store)));
-    phase.send_replace(Phase::Ready);
 
     let (auth, body_timeout) = (flags.admin.auth()?, flags.ports.lifetimes().request);
     let app = Arc::new(http::App {
@@ -76,10 +72,10 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
     let ports: JoinSet<()> =
         open_ports(flags, app).await?.into_iter().map(|port| port.serve(watcher.clone())).collect();
 
-    if signals.until_stop(&files).await == Stop::Drain {
+    if signals.until_stop(files.as_ref()).await == Stop::Drain {
         info!("draining for {:?}", flags.ports.drain_delay);
         phase.send_replace(Phase::Draining);
-        let _ = timeout(flags.ports.drain_delay, signals.until_stop(&files)).await;
+        let _ = timeout(flags.ports.drain_delay, signals.until_stop(files.as_ref())).await;
     }
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
@@ -125,22 +121,6 @@ async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<Vec<Po
     Ok(ports)
 }
 
-fn watch_files(flags: &Serve, publisher: &Arc<Publisher>) -> anyhow::Result<FileWatcher> {
-    let files = Files::new(
-        flags.config.clone(),
-        config::Options { environment: flags.environment.clone() },
-    )?;
-    let watcher = FileWatcher::start(files, publisher.clone())?;
-    match &publisher.reports()[..] {
-        [] => warn!("no rate limit documents were found, so nothing is limited yet"),
-        all @ [first, ..] if all.iter().all(|report| report.state == State::Rejected) => {
-            bail!("every document was rejected, starting with {}", first.message)
-        }
-        _ => {}
-    }
-    Ok(watcher)
-}
-
 struct Signals {
     hangup: Signal,
     interrupt: Signal,
@@ -162,10 +142,10 @@ impl Signals {
         })
     }
 
-    async fn until_stop(&mut self, files: &FileWatcher) -> Stop {
+    async fn until_stop(&mut self, files: Option<&FileWatcher>) -> Stop {
         loop {
             tokio::select! {
-                _ = self.hangup.recv() => files.reload(),
+                _ = self.hangup.recv() => files.into_iter().for_each(FileWatcher::reload),
                 _ = self.interrupt.recv() => return Stop::Now,
                 _ = self.terminate.recv() => return Stop::Drain,
             }

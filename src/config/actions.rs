@@ -8,7 +8,7 @@ use crate::policy::{
     Action, ActionList, GENERIC_KEY, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
 };
 
-pub(super) const ACTIONS: &[&str] = &[
+const ACTIONS: &[&str] = &[
     "sourceCluster",
     "destinationCluster",
     "requestHeaders",
@@ -17,7 +17,7 @@ pub(super) const ACTIONS: &[&str] = &[
     "headerValueMatch",
     "metadata",
 ];
-pub(super) const HEADER_TESTS: &[&str] =
+const HEADER_TESTS: &[&str] =
     &["exactMatch", "regexMatch", "rangeMatch", "presentMatch", "prefixMatch", "suffixMatch"];
 
 pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<ActionList>> {

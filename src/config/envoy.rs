@@ -19,7 +19,7 @@ pub fn read<'a>(root: &'a Node, context: &mut Context<'a>) -> Result<'a, Resourc
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Envoy;
+struct Envoy;
 
 impl Dialect for Envoy {
     const FIELDS: &[&str] =

@@ -23,6 +23,7 @@ use format::Format;
 use node::Node;
 pub use problem::one_line;
 use problem::{Context, Fault};
+pub use solo::DOMAIN_ANNOTATION;
 
 use crate::policy::{Origin, Resource};
 
@@ -112,6 +113,18 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
             }
         }
     }
+    reader.documents
+}
+
+/// Reads a document that is already parsed, and so has no lines.
+pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
+    let mut reader = FileReader {
+        file: place,
+        options: &Options::default(),
+        documents: Vec::new(),
+        domains_seen: HashMap::new(),
+    };
+    reader.read(&Node::from_json(json), &nameless(place.as_bytes()));
     reader.documents
 }
 

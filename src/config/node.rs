@@ -137,6 +137,24 @@ impl Node {
         })
     }
 
+    pub fn from_json(json: &serde_json::Value) -> Self {
+        let value = match json {
+            serde_json::Value::Null => Value::Null,
+            serde_json::Value::String(text) => Value::Text(text.as_str().into()),
+            serde_json::Value::Array(items) => {
+                Value::List(items.iter().map(Self::from_json).collect())
+            }
+            serde_json::Value::Object(fields) => Value::Map(
+                fields
+                    .iter()
+                    .map(|(key, json)| (key.as_str().into(), Self::from_json(json)))
+                    .collect(),
+            ),
+            bare => Value::Bare(bare.to_string().into()),
+        };
+        Self { line: 0, value }
+    }
+
     pub fn to_json(&self) -> serde_json::Value {
         match &self.value {
             Value::Null => serde_json::Value::Null,

@@ -13,9 +13,8 @@ use crate::policy::{Resource, Rule, RuleKind, Sets, Step};
 pub const DOMAIN_ANNOTATION: &str = "weir/domain";
 
 const TOP_FIELDS: &[&str] = &["apiVersion", "kind", "metadata", "spec", "status"];
-pub(super) const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits"];
-pub(super) const SET_FIELDS: &[&str] =
-    &["simpleDescriptors", "rateLimit", "alwaysApply", "shadowMode"];
+const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits"];
+const SET_FIELDS: &[&str] = &["simpleDescriptors", "rateLimit", "alwaysApply", "shadowMode"];
 
 /// The namespace and name, if the document has a name.
 pub fn name(root: &Node) -> Option<(&str, &str)> {
@@ -75,7 +74,7 @@ fn rules<'a>(raw: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
 
 /// What a descriptor with no limit of its own hands down.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Priority {
+struct Priority {
     weight: u32,
     always_apply: bool,
 }

@@ -8,6 +8,7 @@ use crate::seeded;
 
 mod other_formats;
 mod rejections;
+mod schema;
 
 pub fn documents(text: impl AsRef<[u8]>) -> Vec<Document> {
     read(&"a.yaml".into(), text.as_ref(), &Options::default())

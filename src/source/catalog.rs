@@ -27,6 +27,9 @@ pub struct Report {
     pub state: State,
     pub message: String,
     pub warnings: Vec<String>,
+    /// That of its unit.
+    #[serde(skip)]
+    pub revision: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
@@ -37,6 +40,11 @@ pub enum State {
 }
 
 impl Report {
+    /// The message, less the part that depends on what this replica happens to remember.
+    pub fn cause(&self) -> &str {
+        self.message.strip_suffix(KEPT).unwrap_or(&self.message)
+    }
+
     /// The reason for a rejection, and the warnings.
     pub fn complaints(&self) -> impl Iterator<Item = &str> {
         let rejection = (self.state == State::Rejected).then_some(&self.message);
@@ -115,7 +123,7 @@ impl Joiner {
                 Body::Rejected(message) => Err(message.clone()),
             };
             reports.push(match outcome {
-                Ok(message) => report(document, State::Accepted, message),
+                Ok(message) => report(unit, document, State::Accepted, message),
                 Err(message) => {
                     let fallbacks = match is_nameless(&document.id) {
                         true => std::mem::take(&mut missing),
@@ -129,7 +137,12 @@ impl Joiner {
                         .into_iter()
                         .filter(|(id, resource)| self.add(id, resource, &mut now).is_ok())
                         .count();
-                    report(document, State::Rejected, message + if kept > 0 { KEPT } else { "" })
+                    report(
+                        unit,
+                        document,
+                        State::Rejected,
+                        message + if kept > 0 { KEPT } else { "" },
+                    )
                 }
             });
             self.owners.resize(self.policy.resources().len(), reports.len() - 1);
@@ -163,9 +176,9 @@ impl Joiner {
     }
 }
 
-fn report(document: &Document, state: State, message: String) -> Report {
+fn report(unit: &Unit, document: &Document, state: State, message: String) -> Report {
     let Document { origin, kind, name, warnings, .. } = document.clone();
-    Report { file: origin.file, kind, name, state, message, warnings }
+    Report { file: origin.file, kind, name, state, message, warnings, revision: unit.revision }
 }
 
 #[cfg(test)]
@@ -184,7 +197,7 @@ mod tests {
 
     /// Offers one version of a file, and gives each resource in force as `name=amount`.
     fn offer(catalog: &mut Catalog, text: &str) -> String {
-        let unit = Unit { name: "a.yaml".into(), documents: documents(text).into() };
+        let unit = Unit { name: "a.yaml".into(), documents: documents(text).into(), revision: 0 };
         let policy = catalog.update([&unit].into_iter()).policy;
         let amount = |resource: &Resource| resource.rules().next().unwrap().limit.unwrap().amount;
         let all: Vec<_> =
@@ -226,6 +239,7 @@ mod tests {
         let reports = crate::source::join(&[Unit {
             name: "a.yaml".into(),
             documents: documents(&text).into(),
+            revision: 0,
         }])
         .reports;
         let messages: Vec<_> = reports.iter().map(|report| &*report.message).collect();

@@ -141,7 +141,7 @@ impl Files {
                     vec![Document::unreadable(&name, &format!("cannot read the file: {cause}"))]
                 }
             };
-        Unit { name, documents: documents.into() }
+        Unit { name, documents: documents.into(), revision: 0 }
     }
 }
 

@@ -2,13 +2,17 @@
 
 mod catalog;
 mod files;
+mod kubernetes;
 mod watch;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use catalog::Catalog;
 pub use catalog::{Report, Snapshot, State};
 pub use files::Files;
+pub use kubernetes::{KubernetesSettings, watch_kubernetes};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 pub use watch::FileWatcher;
@@ -16,24 +20,35 @@ pub use watch::FileWatcher;
 use crate::config::Document;
 use crate::policy::Policy;
 
-/// The documents of one file, which change together.
+/// The documents of one file or Kubernetes object, which change together.
 #[derive(Clone, Debug)]
 pub struct Unit {
+    /// What its last good version is remembered under.
     pub name: Arc<str>,
     pub documents: Arc<[Document]>,
+    /// Comes back in its reports, for a source that must know which version they are about.
+    pub revision: u64,
+}
+
+/// In the order in which they are joined.
+#[derive(Clone, Copy)]
+enum Source {
+    Files,
+    Kubernetes,
 }
 
 /// Joins documents once, with no history, as `check` does.
 pub fn join(units: &[Unit]) -> Snapshot {
-    catalog::Catalog::default().update(units.iter())
+    Catalog::default().update(units.iter())
 }
 
 /// Where sources hand in their documents, and the server finds the policy that they make.
 #[derive(Default)]
 pub struct Publisher {
     policy: Arc<ArcSwap<Policy>>,
-    reports: ArcSwap<Vec<Report>>,
-    catalog: Mutex<catalog::Catalog>,
+    reports: tokio::sync::watch::Sender<Arc<Vec<Report>>>,
+    /// With each source's latest units.
+    catalog: Mutex<(Catalog, [Vec<Unit>; 2])>,
     loads: Mutex<(u64, u64)>,
 }
 
@@ -44,7 +59,11 @@ impl Publisher {
     }
 
     pub fn reports(&self) -> Arc<Vec<Report>> {
-        self.reports.load_full()
+        self.reports.borrow().clone()
+    }
+
+    fn subscribe(&self) -> tokio::sync::watch::Receiver<Arc<Vec<Report>>> {
+        self.reports.subscribe()
     }
 
     /// How many loads accepted every document, and how many did not.
@@ -52,24 +71,34 @@ impl Publisher {
         *self.loads.lock()
     }
 
-    pub fn publish(&self, units: Vec<Unit>) {
-        let mut catalog = self.catalog.lock();
-        let Snapshot { policy, reports } = catalog.update(units.iter());
+    fn publish(&self, source: Source, units: Vec<Unit>) {
+        let (catalog, sources) = &mut *self.catalog.lock();
+        sources[source as usize] = units;
+        let Snapshot { policy, reports } = catalog.update(sources.iter().flatten());
         let in_force = policy.resources().len();
-        self.policy.store(Arc::new(policy));
+        let old_policy = self.policy.swap(Arc::new(policy));
 
         let reports = Arc::new(reports);
-        let before = self.reports.swap(reports.clone());
-        let logged: std::collections::HashSet<&str> =
-            before.iter().flat_map(Report::complaints).collect();
+        let before = self.reports.send_replace(reports.clone());
+        let logged: HashSet<&str> = before.iter().flat_map(Report::complaints).collect();
         for complaint in
             reports.iter().flat_map(Report::complaints).filter(|text| !logged.contains(text))
         {
             warn!("{complaint}");
         }
         let rejected = reports.iter().filter(|report| report.state == State::Rejected).count();
-        let mut loads = self.loads.lock();
-        *if rejected == 0 { &mut loads.0 } else { &mut loads.1 } += 1;
+        *match (rejected, &mut *self.loads.lock()) {
+            (0, (clean, _)) => clean,
+            (_, (_, others)) => others,
+        } += 1;
         info!(in_force, rejected, "loaded the configuration");
+        outlive_readers(old_policy);
+    }
+}
+
+/// Whoever lets go of a policy last pays to free it, and that should not be a request.
+fn outlive_readers(policy: Arc<Policy>) {
+    for _ in (0..100).take_while(|_| Arc::strong_count(&policy) > 1) {
+        std::thread::sleep(std::time::Duration::from_millis(1));
     }
 }

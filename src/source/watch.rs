@@ -11,8 +11,8 @@ use std::{io, thread};
 use notify::{RecommendedWatcher, RecursiveMode, Watcher};
 use tracing::{debug, warn};
 
-use super::Publisher;
 use super::files::{Files, Listing};
+use super::{Publisher, Source};
 
 /// A change is read once the files have been still for this long, so not in mid-write.
 const SETTLE: Duration = Duration::from_millis(50);
@@ -30,7 +30,7 @@ impl FileWatcher {
     /// Publishes the files as they are, and then every change.
     pub fn start(mut files: Files, publisher: Arc<Publisher>) -> io::Result<Self> {
         let listing = files.list();
-        publisher.publish(files.load(&listing));
+        publisher.publish(Source::Files, files.load(&listing));
 
         let (wake, woken) = mpsc::sync_channel(1);
         let forced = Arc::new(AtomicBool::new(false));
@@ -76,7 +76,7 @@ impl Reloader {
                 self.files.forget_stamps();
             }
             self.events.follow(&listing.folders);
-            self.publisher.publish(self.files.load(&listing));
+            self.publisher.publish(Source::Files, self.files.load(&listing));
             self.listing = listing;
         }
     }

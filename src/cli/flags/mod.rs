@@ -2,6 +2,7 @@
 
 mod admin;
 mod decisions;
+mod kubernetes;
 mod ports;
 pub mod reporting;
 mod store;
@@ -26,6 +27,8 @@ pub struct Serve {
     /// Leave out throttling policies that do not list this environment.
     #[arg(long, value_name = "NAME")]
     pub environment: Option<String>,
+    #[command(flatten)]
+    pub kubernetes: kubernetes::KubernetesFlags,
     #[command(flatten)]
     pub ports: ports::Ports,
     #[command(flatten)]

@@ -1,5 +1,6 @@
 //! Makes a test read as config, calls and answers.
 
+mod api_server;
 mod browser;
 mod envoy;
 mod grpc;
@@ -10,6 +11,7 @@ mod weir;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use api_server::ApiServer;
 pub use browser::Browser;
 pub use envoy::Envoy;
 pub use grpc::{Client, proto, request};
