@@ -1,0 +1,52 @@
+# One Redis with a disk. For failover, point --store at a Sentinel or a cluster instead.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: weir-redis
+spec:
+  serviceName: weir-redis
+  replicas: 1
+  selector:
+    matchLabels: { app.kubernetes.io/name: weir-redis }
+  template:
+    metadata:
+      labels: { app.kubernetes.io/name: weir-redis }
+    spec:
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 999
+        fsGroup: 999
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: redis
+          image: redis:7-alpine
+          args: [--appendonly, "yes", --maxmemory, 512mb, --maxmemory-policy, noeviction]
+          ports:
+            - { name: redis, containerPort: 6379 }
+          readinessProbe:
+            tcpSocket: { port: redis }
+            periodSeconds: 2
+          resources:
+            requests: { cpu: 100m, memory: 256Mi }
+            limits: { memory: 1Gi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: data, mountPath: /data }
+  volumeClaimTemplates:
+    - metadata: { name: data }
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources: { requests: { storage: 2Gi } }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: weir-redis
+spec:
+  selector: { app.kubernetes.io/name: weir-redis }
+  ports:
+    - { name: redis, port: 6379, targetPort: redis }

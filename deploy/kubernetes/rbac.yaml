@@ -1,0 +1,19 @@
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: weir
+rules:
+  - apiGroups: [ratelimit.solo.io]
+    resources: [ratelimitconfigs]
+    verbs: [list, watch]
+  - apiGroups: [ratelimit.solo.io]
+    resources: [ratelimitconfigs/status]
+    verbs: [patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: weir
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: weir }
+subjects:
+  - { kind: ServiceAccount, name: weir, namespace: weir-system }

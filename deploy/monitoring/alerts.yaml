@@ -1,0 +1,51 @@
+groups:
+  - name: weir
+    rules:
+      - alert: WeirAbsent
+        expr: absent(weir_accepted_documents)
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No Weir is being scraped. Unless Envoy has failure_mode_deny, nothing may be limited.
+      - alert: WeirStoreDown
+        expr: max by (node) (weir_store_breaker_open) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Redis {{ $labels.node }} is failing, so its keys get the --on-store-error answer.
+      - alert: WeirStoreErrors
+        expr: sum(rate(weir_store_errors_total[5m])) / sum(rate(ratelimit_service_total_requests[5m])) > 0.01
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: More than 1% of decisions are made without the store.
+      - alert: WeirSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(ratelimit_service_response_time_seconds_bucket[5m]))) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The slowest 1% of decisions take over half of Envoy's default timeout.
+      - alert: WeirConfigRejected
+        expr: max(weir_rejected_documents) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A config document is rejected. A restart will lose its last good version.
+      - alert: WeirUnknownDomain
+        expr: sum(rate(weir_unknown_domain_total[5m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Envoy asks about a domain that has no rules. The log names it.
+      - alert: WeirEvictingCounters
+        expr: sum(rate(weir_evicted_counters_total[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Live counters are being dropped to stay under --max-counters.
+      - alert: WeirDroppingEvents
+        expr: sum by (sink) (rate(weir_events_dropped_total[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Events are not reaching the sink {{ $labels.sink }}.
