@@ -1,0 +1,214 @@
+//! Workloads that are measured side by side.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use crate::Options;
+use crate::generator::{Keys, Load, Pace, USUAL};
+use crate::report::{Row, chart, compare, median};
+use crate::servers::{CONFIG, Server, Store, http_sink, weir};
+use crate::support::process::output;
+
+const STORES: [Store; 2] = [Store::Memory, Store::Redis];
+
+/// The baseline, Weir on each store, and the peers.
+pub fn field(options: &Options) -> Vec<Server> {
+    let ours =
+        [Server::baseline()].into_iter().chain(STORES.map(|store| Server::weir(store, CONFIG, "")));
+    ours.chain(options.peers.iter().cloned().map(Server::peer)).collect()
+}
+
+pub fn race(title: &str, servers: &[Server], load: Load, options: &Options) -> Vec<Row> {
+    compare(title, &servers.iter().map(|server| (server, load)).collect::<Vec<_>>(), options)
+}
+
+pub fn keys(options: &Options) {
+    let rows = race("10,000 keys", &field(options), USUAL, options);
+    options.chart.iter().for_each(|path| {
+        fs::write(path, chart("Decisions a second, on 10,000 keys", &rows)).unwrap()
+    });
+}
+
+pub fn hot(options: &Options) {
+    race("One hot key", &field(options), Load { keys: Keys::Among(1), ..USUAL }, options);
+}
+
+pub fn rate(options: &Options) {
+    race(
+        "10,000 calls a second",
+        &field(options),
+        Load { pace: Pace::Rate(10_000), ..USUAL },
+        options,
+    );
+}
+
+pub fn single(options: &Options) {
+    race(
+        "One call at a time",
+        &field(options),
+        Load { pace: Pace::FlatOut { in_flight: 1, connections: 1 }, ..USUAL },
+        options,
+    );
+}
+
+pub fn denied(options: &Options) {
+    race("Mostly denied", &field(options), Load { domain: Some("denied"), ..USUAL }, options);
+}
+
+pub fn exact(options: &Options) {
+    println!("\n## Admitted of 5,000 calls, against a limit of 1,000\n");
+    for server in &field(options)[1..] {
+        let run = Load { domain: Some("exact"), keys: Keys::Among(1), max_calls: 5000, ..USUAL }
+            .run(server.port, Duration::from_secs(30));
+        println!("- {}: {}, with {} errors", server.name, run.allowed, run.failed);
+    }
+}
+
+pub fn envoy(options: &Options) {
+    let upstream = http_sink();
+    let servers: Vec<Server> =
+        field(options).into_iter().map(|server| server.behind_envoy(upstream)).collect();
+    race(
+        "Through Envoy",
+        &servers,
+        Load { domain: None, pace: Pace::FlatOut { in_flight: 16, connections: 4 }, ..USUAL },
+        options,
+    );
+}
+
+pub fn mixed(options: &Options) {
+    const MARKER: (&str, &str) = ("generic_key", "solo.setDescriptor.uniqueValue");
+    let descriptors: &[&[_]] = &[
+        &[("remote_address", "$")],
+        &[("plan", "paid"), ("user", "$")],
+        &[MARKER, ("operation", "read"), ("account", "$")],
+    ];
+    race(
+        "Three descriptors, with weights and a set",
+        &field(options)[..3],
+        Load { domain: Some("default.mixed"), descriptors, ..USUAL },
+        options,
+    );
+}
+
+pub fn algorithms(options: &Options) {
+    for store in STORES {
+        let entrants =
+            [("fixed window", "bench"), ("sliding window", "sliding"), ("token bucket", "bucket")]
+                .map(|(name, domain)| {
+                    (
+                        Server::weir(store, CONFIG, "").named(name),
+                        Load { domain: Some(domain), ..USUAL },
+                    )
+                });
+        compare("Algorithms", &entrants.each_ref().map(|(server, load)| (server, *load)), options);
+    }
+}
+
+pub fn rules(options: &Options) {
+    let config = |count| {
+        let rule = |value| {
+            format!(
+                "- key: user\n  value: \"{value}\"\n  rate_limit:\n    requests_per_unit: 1000000000\n    unit: hour\n"
+            )
+        };
+        format!(
+            "domain: bench\ndescriptors:\n{}{}",
+            (1..count).map(rule).collect::<String>(),
+            rule(0).replace("  value: \"0\"\n", "")
+        )
+    };
+    // With 100,000 rules, each of the 10,000 keys reaches a rule of its own.
+    let servers = [10, 10_000, 100_000].map(|count| {
+        Server::weir(Store::Memory, &config(count), "").named(&format!("{count} rules"))
+    });
+    race("Many rules", &servers, USUAL, options);
+
+    let [_, small, large] = servers.each_ref().map(|server| {
+        let time = |_| {
+            let start = Instant::now();
+            output(weir("check").arg(server.config()));
+            start.elapsed().as_secs_f64() * 1000.0
+        };
+        median((0..options.rounds.get()).map(time).collect())
+    });
+    println!(
+        "\n`weir check` takes {small:.0} ms for 10,000 rules and {large:.0} ms for 100,000: {:.1} times as long.",
+        large / small
+    );
+}
+
+pub fn features(options: &Options) {
+    let events = format!("--events http://127.0.0.1:{}/", http_sink());
+    let server = |flags: &str, name| Server::weir(Store::Memory, CONFIG, flags).named(name);
+    race(
+        "Metrics",
+        &[server("--metrics false", "metrics off"), server("", "metrics on")],
+        USUAL,
+        options,
+    );
+
+    let pair = [server("", "events off"), server(&events, "events on")];
+    let shared = Load {
+        domain: Some("identities"),
+        descriptors: &[&[("tenant_id", "acme")], &[("user_id", "$")]],
+        ..USUAL
+    };
+    race("Events, tracking 10,000 users of one tenant", &pair, shared, options);
+    race("Events, mostly denied", &pair, Load { domain: Some("denied"), ..USUAL }, options);
+
+    let descriptors: &[&[_]] =
+        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "$")]];
+    let unregistered: &[&[_]] =
+        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "unregistered")]];
+    for store in STORES {
+        let pair = ["no records", "110,000 records"].map(|name| {
+            Server::weir(store, CONFIG, "--admin-open --quota-tiers free=1000000000").named(name)
+        });
+        let allow = |number: u32| {
+            let (kind, identifier) = if number.is_multiple_of(2) {
+                ("user_id", format!("vip{number}"))
+            } else {
+                ("ip", format!("2001:db8::{number}"))
+            };
+            (
+                "POST /admin/rate-limit/allowlist".into(),
+                format!(r#"{{"type": "{kind}", "identifier": "{identifier}", "reason": "bench"}}"#),
+            )
+        };
+        let register =
+            |key| (format!("PUT /admin/rate-limit/quota/{key}/tier"), r#"{"tier": "free"}"#.into());
+        assert_eq!(
+            pair[1]
+                .http((0..10_000).map(allow).chain((0..100_000).map(register)))
+                .matches("200 OK")
+                .count(),
+            110_001
+        );
+        let load = |descriptors| Load { domain: Some("identities"), descriptors, ..USUAL };
+        race(
+            "10,000 allowlist entries and 100,000 quota keys, none of them the caller's",
+            &pair,
+            load(unregistered),
+            options,
+        );
+        race(
+            "The same, with every call charged to a quota as well",
+            &pair,
+            load(descriptors),
+            options,
+        );
+    }
+}
+
+pub fn far(options: &Options) {
+    let servers = [(Store::Redis, "near"), (Store::FarRedis, "1 ms away")]
+        .map(|(store, name)| Server::weir(store, CONFIG, "").named(name));
+    race("A distant Redis", &servers, USUAL, options);
+    race(
+        "A distant Redis, at 10,000 calls a second",
+        &servers,
+        Load { pace: Pace::Rate(10_000), ..USUAL },
+        options,
+    );
+}

@@ -1,0 +1,153 @@
+//! Memory, outages and long runs.
+
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use crate::Options;
+use crate::comparisons::{field, race};
+use crate::generator::{Keys, Load, Pace, USUAL};
+use crate::servers::{CONFIG, Server, Store};
+use crate::support::process::{Signal, eventually};
+
+const MIB: f64 = 1_048_576.0;
+const SECOND: Duration = Duration::from_secs(1);
+
+fn resident(server: &Server) -> f64 {
+    server.resident_bytes().unwrap_or(f64::NAN)
+}
+
+/// Makes a million counters, and gives how many bytes the server grew by for each.
+fn fill(server: &Server, domain: &'static str) -> f64 {
+    let before = resident(server);
+    let run = Load { domain: Some(domain), keys: Keys::Fresh, max_calls: 1_000_000, ..USUAL }
+        .run(server.port, 180 * SECOND);
+    (resident(server) - before) / run.calls()
+}
+
+pub fn million(options: &Options) {
+    println!("\n## Memory for each of a million live counters\n");
+    let warm = |name| {
+        let server = Server::weir(Store::Memory, CONFIG, "").named(name);
+        Load { keys: Keys::Among(1), ..USUAL }.run(server.port, SECOND);
+        server
+    };
+    for (name, domain) in [("fixed window", "bench"), ("sliding window", "sliding")] {
+        let server = warm(name);
+        println!("- {}: {:.0} bytes", server.name, fill(&server, domain));
+    }
+    let server = warm("token bucket");
+    println!("- {}: {:.0} bytes", server.name, fill(&server, "brief"));
+    let first = resident(&server);
+    eventually("they expire", || {
+        thread::sleep(SECOND);
+        server.metric("weir_live_counters") < 10.0
+    });
+    fill(&server, "brief");
+    println!(
+        "- With one million: {:.0} MiB. With the next, after those expired: {:.0} MiB",
+        first / MIB,
+        resident(&server) / MIB
+    );
+    for peer in options.peers.iter().cloned().map(Server::peer).filter(|peer| peer.pids.len() == 1)
+    {
+        println!("- {}: {:.0} bytes", peer.name, fill(&peer, "bench"));
+    }
+
+    race(
+        "A million keys",
+        &field(options),
+        Load { keys: Keys::Among(1_000_000), ..USUAL },
+        options,
+    );
+}
+
+pub fn freeze(_: &Options) {
+    println!("\n## Redis frozen\n");
+    let mut server = Server::weir(Store::Redis, CONFIG, "");
+    let (port, steady) = (server.port, Load { pace: Pace::Rate(10_000), ..USUAL });
+    let signal = |server: &Server, signal| server.redis.as_ref().unwrap().process.signal(signal);
+    let recovery = || {
+        let start = Instant::now();
+        eventually("it counts again", || {
+            Load { max_calls: 1, ..USUAL }.run(port, SECOND).allowed == 1
+        });
+        start.elapsed().as_secs_f64()
+    };
+
+    for (name, load) in [("at 10,000 calls a second", steady), ("flat out", USUAL)] {
+        let onset = thread::scope(|scope| {
+            let run = scope.spawn(|| load.run(port, SECOND));
+            thread::sleep(SECOND / 4);
+            signal(&server, Signal::SIGSTOP);
+            run.join().unwrap()
+        });
+        println!("- The slowest answer as it freezes, {name}: {:.1} ms", onset.quantile_ms(1.0));
+        let [p50, p99, p999, slowest] = {
+            let open = load.run(port, 5 * SECOND);
+            [0.5, 0.99, 0.999, 1.0].map(|quantile| open.quantile_ms(quantile))
+        };
+        println!(
+            "- With the breaker open: p50 {p50:.3} ms, p99 {p99:.3} ms, p99.9 {p999:.3} ms, slowest {slowest:.3} ms"
+        );
+        signal(&server, Signal::SIGCONT);
+        println!("- Counting again {:.2} s after it thaws", recovery());
+    }
+
+    signal(&server, Signal::SIGSTOP);
+    let sample = |_| {
+        USUAL.run(port, 10 * SECOND);
+        format!("{:.1}", resident(&server) / MIB)
+    };
+    println!(
+        "- Resident MiB every 10 s of a frozen minute, flat out: {}",
+        (0..6).map(sample).collect::<Vec<_>>().join(", ")
+    );
+    signal(&server, Signal::SIGCONT);
+    println!("- Counting again {:.2} s after it thaws", recovery());
+
+    let redis = server.redis.as_mut().unwrap();
+    redis.process.kill();
+    steady.run(port, 5 * SECOND);
+    redis.restart();
+    println!("- Counting again {:.2} s after a killed Redis is back", recovery());
+}
+
+pub fn soak(_: &Options) {
+    println!(
+        "\n## Ten minutes of new keys at 20,000 calls a second on each store, with a reload every second\n"
+    );
+    let soak = |server: Server| {
+        let (mut calls, mut errors, mut memory) = (0.0, 0, Vec::new());
+        for _ in 0..10 {
+            let run = thread::scope(|scope| {
+                scope.spawn(|| {
+                    for second in 0..60 {
+                        fs::write(
+                            server.config(),
+                            CONFIG.replace(
+                                "requests_per_unit: 1,",
+                                &format!("requests_per_unit: {},", 1 + second % 2),
+                            ),
+                        )
+                        .unwrap();
+                        thread::sleep(SECOND);
+                    }
+                });
+                Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(20_000), ..USUAL }
+                    .run(server.port, 60 * SECOND)
+            });
+            (calls, errors) = (calls + run.calls(), errors + run.failed + run.denied);
+            memory.push(format!("{:.0}", resident(&server) / MIB));
+        }
+        let reloads = server.metric("ratelimit_service_config_load_success");
+        println!(
+            "- {}: {calls} calls, {errors} errors, {reloads} loads. Resident MiB by minute: {}",
+            server.name,
+            memory.join(", ")
+        );
+    };
+    thread::scope(|scope| {
+        [Store::Memory, Store::Redis]
+            .map(|store| drop(scope.spawn(move || soak(Server::weir(store, CONFIG, "")))))
+    });
+}

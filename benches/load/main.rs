@@ -1,0 +1,115 @@
+//! The benchmark. `docs/performance.md` has its method and its figures.
+
+mod baseline;
+mod comparisons;
+mod connection;
+mod endurance;
+mod generator;
+mod report;
+mod servers;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+
+/// The baseline runs in this binary, and gets the allocator that Weir has.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Measures Weir beside a constant baseline, and beside other servers on loopback.
+#[derive(Parser)]
+#[command(bin_name = "cargo bench --")]
+pub struct Options {
+    /// What to measure. By default, all but freeze and soak.
+    scenarios: Vec<Scenario>,
+    /// Another server on 127.0.0.1, with its process and its Redis's for CPU and memory.
+    #[arg(long = "peer", value_name = "NAME=PORT[,PID[,REDIS_PID]]")]
+    peers: Vec<servers::Peer>,
+    /// How long each measurement takes.
+    #[arg(long, default_value = "2s", value_parser = humantime::parse_duration)]
+    time: Duration,
+    /// How many times each is made. The median is shown.
+    #[arg(long, default_value = "5")]
+    rounds: std::num::NonZeroUsize,
+    /// Draw the `keys` scenario in this SVG file.
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Be the baseline server, on this port.
+    #[arg(long, hide = true)]
+    baseline: Option<u16>,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Scenario {
+    /// 10,000 keys, flat out.
+    Keys,
+    /// One key.
+    Hot,
+    /// 10,000 calls a second, timed from when each was due.
+    Rate,
+    /// One call at a time.
+    Single,
+    /// Nearly every call is denied.
+    Denied,
+    /// How many calls pass a limit of 1,000.
+    Exact,
+    /// HTTP requests through a real Envoy.
+    Envoy,
+    /// Three descriptors, with weights and a set.
+    Mixed,
+    /// Each algorithm.
+    Algorithms,
+    /// 100,000 rules against 10, and the time to load them.
+    Rules,
+    /// What metrics, events and admin records cost.
+    Features,
+    /// Redis 1 ms away.
+    Far,
+    /// A million keys, and the memory that they take.
+    Million,
+    /// Redis frozen for a minute.
+    Freeze,
+    /// Ten minutes of changing keys, with a reload every second.
+    Soak,
+}
+
+fn main() {
+    let options = Options::parse();
+    if let Some(port) = options.baseline {
+        return baseline::serve(port);
+    }
+    let usual = Scenario::value_variants()
+        .iter()
+        .filter(|scenario| !matches!(scenario, Scenario::Freeze | Scenario::Soak));
+    let scenarios = if options.scenarios.is_empty() {
+        usual.copied().collect()
+    } else {
+        options.scenarios.clone()
+    };
+    for scenario in scenarios {
+        let run = match scenario {
+            Scenario::Keys => comparisons::keys,
+            Scenario::Hot => comparisons::hot,
+            Scenario::Rate => comparisons::rate,
+            Scenario::Single => comparisons::single,
+            Scenario::Denied => comparisons::denied,
+            Scenario::Exact => comparisons::exact,
+            Scenario::Envoy => comparisons::envoy,
+            Scenario::Mixed => comparisons::mixed,
+            Scenario::Algorithms => comparisons::algorithms,
+            Scenario::Rules => comparisons::rules,
+            Scenario::Features => comparisons::features,
+            Scenario::Far => comparisons::far,
+            Scenario::Million => endurance::million,
+            Scenario::Freeze => endurance::freeze,
+            Scenario::Soak => endurance::soak,
+        };
+        run(&options);
+    }
+}

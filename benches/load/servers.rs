@@ -1,0 +1,236 @@
+//! Starts what is measured, and reads what it uses.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::PathBuf;
+use std::process::Command;
+use std::str::FromStr;
+use std::time::Duration;
+use std::{fs, thread};
+
+use tempfile::TempDir;
+
+use crate::support::process::{Process, free_port, output, tool};
+use crate::support::redis::Redis;
+
+pub const CONFIG: &str = include_str!("limits.yaml");
+
+/// A server that somebody else started.
+#[derive(Clone)]
+pub struct Peer {
+    name: String,
+    port: u16,
+    pids: Vec<u32>,
+}
+
+impl FromStr for Peer {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = || {
+            let (name, numbers) = text.split_once('=')?;
+            let mut numbers = numbers.split(',');
+            let port = numbers.next()?.parse().ok()?;
+            Some(Self {
+                name: name.into(),
+                port,
+                pids: numbers.map(str::parse).collect::<Result<_, _>>().ok()?,
+            })
+        };
+        parse().ok_or("expected NAME=PORT[,PID[,REDIS_PID]]")
+    }
+}
+
+pub struct Server {
+    pub name: String,
+    pub port: u16,
+    pub http_port: u16,
+    /// Its own process, and then its Redis's.
+    pub pids: Vec<u32>,
+    pub redis: Option<Redis>,
+    processes: Vec<Process>,
+    folder: TempDir,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Store {
+    Memory,
+    Redis,
+    /// With a round trip of a millisecond added.
+    FarRedis,
+}
+
+impl Server {
+    pub fn peer(Peer { name, port, pids }: Peer) -> Self {
+        Self {
+            name,
+            port,
+            pids,
+            http_port: 0,
+            redis: None,
+            processes: Vec::new(),
+            folder: TempDir::new().unwrap(),
+        }
+    }
+
+    pub fn baseline() -> Self {
+        let mut server =
+            Self::peer(Peer { name: "constant".into(), port: free_port(), pids: Vec::new() });
+        server.start(
+            Command::new(std::env::current_exe().unwrap())
+                .arg(format!("--baseline={}", server.port)),
+        );
+        server
+    }
+
+    pub fn weir(store: Store, config: &str, flags: &str) -> Self {
+        let name = if store == Store::Memory { "Weir memory" } else { "Weir Redis" };
+        let mut server =
+            Self::peer(Peer { name: name.into(), port: free_port(), pids: Vec::new() });
+        (server.http_port, server.redis) =
+            (free_port(), (store != Store::Memory).then(Redis::start));
+        fs::write(server.config(), config).unwrap();
+        let url = match &server.redis {
+            None => "memory".into(),
+            Some(redis) if store == Store::Redis => redis.url(),
+            Some(redis) => format!("redis://127.0.0.1:{}", delayed(redis.port)),
+        };
+        let flags = format!(
+            "serve --store {url} --grpc-addr 127.0.0.1:{} --http-addr 127.0.0.1:{} {flags}",
+            server.port, server.http_port
+        );
+        server.start(weir(&flags).arg("--config").arg(server.config()));
+        server.pids.extend(server.redis.iter().map(|redis| redis.process.id()));
+        server
+    }
+
+    fn start(&mut self, command: &mut Command) {
+        self.processes.push(Process::listening(command, self.port));
+        self.pids.push(self.processes[0].id());
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.folder.path().join("limits.yaml")
+    }
+
+    pub fn named(self, suffix: &str) -> Self {
+        Self { name: format!("{}, {suffix}", self.name), ..self }
+    }
+
+    /// Puts an Envoy in front. Its own CPU time is not counted.
+    pub fn behind_envoy(mut self, upstream: u16) -> Self {
+        fs::write(self.config(), CONFIG.split("\n---").next().unwrap()).unwrap();
+        let (rls, port) = (self.port, free_port());
+        let flags = format!(
+            "envoy --upstream 127.0.0.1:{upstream} --rls 127.0.0.1:{rls} --listen 127.0.0.1:{port}"
+        );
+        let bootstrap = output(weir(&flags).arg(self.config()))
+            .replace("failure_mode_deny: false", "failure_mode_deny: true");
+        let mut envoy = Process::listening(
+            tool("envoy").args([
+                "--disable-hot-restart",
+                "--concurrency",
+                "1",
+                "--config-yaml",
+                &bootstrap,
+            ]),
+            port,
+        );
+        envoy.until("its workers start", |envoy| envoy.log().contains("starting workers"));
+        self.processes.push(envoy);
+        Self { port, ..self }
+    }
+
+    /// For each process, its CPU time so far in microseconds.
+    pub fn cpu(&self) -> Vec<f64> {
+        let clock = |pid: &u32| {
+            nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(*pid as i32))
+                .and_then(|clock| clock.now())
+        };
+        self.pids
+            .iter()
+            .map(|pid| {
+                Duration::from(clock(pid).expect("the process should exist")).as_secs_f64() * 1e6
+            })
+            .collect()
+    }
+
+    pub fn resident_bytes(&self) -> Option<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pids.first()?)).ok()?;
+        Some(
+            status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0,
+        )
+    }
+
+    /// Sends requests on one connection to the HTTP port, and gives the replies as they came.
+    pub fn http(&self, requests: impl Iterator<Item = (String, String)>) -> String {
+        let mut text: String = requests
+            .map(|(line, body)| {
+                format!("{line} HTTP/1.1\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+            })
+            .collect();
+        text += "GET /livez HTTP/1.1\r\nconnection: close\r\n\r\n";
+        let (socket, mut replies) =
+            (TcpStream::connect(("127.0.0.1", self.http_port)).unwrap(), String::new());
+        thread::scope(|scope| {
+            scope.spawn(|| (&socket).write_all(text.as_bytes()).unwrap());
+            (&socket).read_to_string(&mut replies).unwrap();
+        });
+        replies
+    }
+
+    pub fn metric(&self, name: &str) -> f64 {
+        let text = self.http([("GET /metrics".into(), String::new())].into_iter());
+        text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
+    }
+}
+
+pub fn weir(flags: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+    command.env_clear().args(flags.split_whitespace());
+    command
+}
+
+/// A port that answers 200 to any HTTP request, as an upstream or a webhook.
+pub fn http_sink() -> u16 {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        runtime.block_on(
+            axum::serve(listener, axum::Router::new().fallback(async |_: bytes::Bytes| ()))
+                .into_future(),
+        )
+    });
+    port
+}
+
+/// A port that passes bytes to and from `port`, half a millisecond late each way.
+fn delayed(port: u16) -> u16 {
+    let relay = |mut from: TcpStream, mut to: TcpStream| {
+        to.set_nodelay(true).unwrap();
+        let (queue, queued) = std::sync::mpsc::channel::<(std::time::Instant, Vec<u8>)>();
+        thread::spawn(move || {
+            let mut bytes = vec![0; 1 << 16];
+            while let Ok(length @ 1..) = from.read(&mut bytes) {
+                let _ = queue.send((std::time::Instant::now(), bytes[..length].into()));
+            }
+        });
+        thread::spawn(move || {
+            queued.iter().try_for_each(|(since, bytes)| {
+                thread::sleep(Duration::from_micros(500).saturating_sub(since.elapsed()));
+                to.write_all(&bytes)
+            })
+        });
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let own_port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { return };
+            relay(near.try_clone().unwrap(), far.try_clone().unwrap());
+            relay(far, near);
+        }
+    });
+    own_port
+}
