@@ -60,17 +60,14 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
     };
     let limiter = Arc::new(Limiter::new(parts, flags.decisions.options(&flags.store)));
 
-    let (auth, body_timeout) = (flags.admin.auth()?, flags.ports.lifetimes().request);
-    let app = Arc::new(http::App {
+    let app = http::App {
         limiter: limiter.clone(),
         admin,
-        auth,
+        auth: flags.admin.auth()?,
         publisher,
-        phase: watcher.clone(),
-        body_timeout,
-    });
-    let ports: JoinSet<()> =
-        open_ports(flags, app).await?.into_iter().map(|port| port.serve(watcher.clone())).collect();
+        phase: watcher,
+    };
+    let ports = open_ports(flags, Arc::new(app)).await?;
 
     if signals.until_stop(files.as_ref()).await == Stop::Drain {
         info!("draining for {:?}", flags.ports.drain_delay);
@@ -87,37 +84,26 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
     Ok(())
 }
 
-async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<Vec<Port>> {
-    let open = async |endpoint: &Endpoint, protocol, router, tls: Option<TlsSettings>| {
+/// Each port's task ends once it has stopped and its connections have closed.
+async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<JoinSet<()>> {
+    let open = async |endpoint: &Endpoint, protocol, tls: Option<TlsSettings>| {
         let tls = tls.map(|settings| Tls::start(settings, protocol)).transpose()?;
         let listener = Listener::bind(endpoint)
             .await
             .with_context(|| format!("cannot listen on {endpoint}"))?;
-        anyhow::Ok(Port { listener, protocol, router, tls, lifetimes: flags.ports.lifetimes() })
+        anyhow::Ok(Port { listener, protocol, tls, lifetimes: flags.ports.lifetimes() })
     };
-    let grpc = grpc::routes(app.limiter.clone(), app.phase.clone()).await?.into_axum_router();
-    let mut ports = vec![
-        open(&flags.ports.grpc_addr, Protocol::Grpc, grpc, flags.ports.grpc_tls()?).await?,
-        open(
-            &flags.ports.http_addr,
-            Protocol::Http,
-            http::router(app.clone()),
-            flags.ports.http_tls()?,
-        )
-        .await?,
-    ];
+    let service = grpc::Service::start(app.limiter.clone(), app.phase.clone()).await?;
+    let grpc = open(&flags.ports.grpc_addr, Protocol::Grpc, flags.ports.grpc_tls()?).await?;
+    let http = open(&flags.ports.http_addr, Protocol::Http, flags.ports.http_tls()?).await?;
+    let mut ports = JoinSet::new();
     if let Some(endpoint) = &flags.reporting.metrics_addr {
-        ports.push(
-            open(
-                endpoint,
-                Protocol::Http,
-                http::metrics_router(app, flags.reporting.metrics_path.clone()),
-                None,
-            )
-            .await?,
-        );
+        let router = http::metrics_router(app.clone(), flags.reporting.metrics_path.clone());
+        ports.spawn(open(endpoint, Protocol::Http, None).await?.serve(router, app.phase.clone()));
     }
-    info!(grpc = %ports[0].listener, http = %ports[1].listener, "serving");
+    info!(grpc = %grpc.listener, http = %http.listener, "serving");
+    ports.spawn(grpc.serve(service, app.phase.clone()));
+    ports.spawn(http.serve(http::router(app.clone()), app.phase.clone()));
     Ok(ports)
 }
 

@@ -1,6 +1,7 @@
 //! The gRPC port: Envoy's rate limit service, health and reflection.
 
 mod convert;
+mod unary;
 
 #[allow(clippy::all, dead_code)]
 mod proto {
@@ -9,49 +10,69 @@ mod proto {
 
 use std::sync::Arc;
 
-use proto::envoy::service::ratelimit::v3::rate_limit_service_server::{
-    RateLimitService, RateLimitServiceServer, SERVICE_NAME,
-};
-use proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
+use futures_util::FutureExt;
+use futures_util::future::Either;
+use http::{Request, Response};
+use proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
 use tokio::sync::watch;
 use tonic::service::Routes;
-use tonic::{Response, Status};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
+use tower::ServiceExt;
 
-use crate::limiter::{Error, Limiter};
-use crate::net::Phase;
-use crate::policy::{Request, Timestamp};
+use crate::limiter::Limiter;
+use crate::net::{Handler, Phase, TimedBody};
 
 const REFLECTION: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/reflection.bin"));
 
 /// The whole server, the service, and the name that envoyproxy/ratelimit answers to.
 const HEALTH_NAMES: [&str; 3] = ["", SERVICE_NAME, "ratelimit"];
 
-pub async fn routes(
+#[derive(Clone)]
+pub struct Service {
     limiter: Arc<Limiter>,
-    mut phase: watch::Receiver<Phase>,
-) -> Result<Routes, tonic_reflection::server::Error> {
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(REFLECTION)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let (mut reporter, health) = tonic_health::server::health_reporter();
-    report_health(&mut reporter, &mut phase).await;
-    tokio::spawn(async move {
-        while phase.changed().await.is_ok() {
-            report_health(&mut reporter, &mut phase).await;
-        }
-    });
+    /// All but the one method that matters, which skips the router.
+    others: Routes,
+}
 
-    let service = RateLimitServiceServer::new(Service { limiter })
-        .max_decoding_message_size(Request::MAX_BYTES);
-    Ok(Routes::new(service)
-        .add_service(health)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?)
-        .prepare())
+impl Service {
+    pub async fn start(
+        limiter: Arc<Limiter>,
+        mut phase: watch::Receiver<Phase>,
+    ) -> Result<Self, tonic_reflection::server::Error> {
+        let (mut reporter, health) = tonic_health::server::health_reporter();
+        report_health(&mut reporter, &mut phase).await;
+        tokio::spawn(async move {
+            while phase.changed().await.is_ok() {
+                report_health(&mut reporter, &mut phase).await;
+            }
+        });
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(REFLECTION)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let others = Routes::new(health)
+            .add_service(reflection().build_v1()?)
+            .add_service(reflection().build_v1alpha()?);
+        Ok(Self { limiter, others: others.prepare() })
+    }
+}
+
+impl Handler for Service {
+    type Body = tonic::body::Body;
+
+    fn handle(
+        &self,
+        request: Request<TimedBody>,
+    ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
+        match request.uri().path() {
+            unary::PATH => Either::Left(unary::should_rate_limit(self.limiter.clone(), request)),
+            _ => Either::Right(
+                self.others.clone().oneshot(request).map(|Ok(response)| response).boxed(),
+            ),
+        }
+    }
 }
 
 async fn report_health(reporter: &mut HealthReporter, phase: &mut watch::Receiver<Phase>) {
@@ -63,26 +84,6 @@ async fn report_health(reporter: &mut HealthReporter, phase: &mut watch::Receive
         if phase == Phase::Stopping {
             // Ends the `Watch` streams, which would otherwise hold their connections open.
             reporter.clear_service_status(name).await;
-        }
-    }
-}
-
-struct Service {
-    limiter: Arc<Limiter>,
-}
-
-#[tonic::async_trait]
-impl RateLimitService for Service {
-    async fn should_rate_limit(
-        &self,
-        call: tonic::Request<RateLimitRequest>,
-    ) -> Result<Response<RateLimitResponse>, Status> {
-        let (metadata, _, message) = call.into_parts();
-        let (headers, request) = (metadata.into_headers(), convert::request(message));
-        match self.limiter.answer(&request, &headers, Timestamp::now()).await {
-            Ok(decision) => Ok(Response::new(convert::response(decision))),
-            Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
-            Err(Error::Store(error)) => Err(Status::unavailable(error.to_string())),
         }
     }
 }

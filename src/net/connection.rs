@@ -1,25 +1,25 @@
 //! One connection, from its handshake to its end.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::response::{IntoResponse, Response};
-use http::{Request, StatusCode};
+use futures_util::FutureExt;
+use http::Request;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
-use tower::Service;
 use tracing::{debug, warn};
 
+use super::calls::Calls;
 use super::listener::Stream;
-use super::{Phase, Tls, stopping};
+use super::{Handler, Phase, TimedBody, Tls, stopping};
 
 const MAX_STREAMS: u32 = 4096;
 
@@ -41,15 +41,15 @@ pub struct Lifetimes {
 }
 
 #[derive(Clone)]
-pub struct Server {
+pub struct Server<H> {
     pub protocol: Protocol,
-    pub router: axum::Router,
+    pub handler: H,
     pub tls: Option<Tls>,
     pub lifetimes: Lifetimes,
     pub phase: watch::Receiver<Phase>,
 }
 
-impl Server {
+impl<H: Handler> Server<H> {
     pub async fn serve(self, stream: Stream, peer: String) {
         let result = match &self.tls {
             None => self.speak(stream).await,
@@ -71,11 +71,13 @@ impl Server {
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     ) -> hyper::Result<()> {
-        let Self { protocol, router, lifetimes, mut phase, .. } = self;
-        let used = Arc::new(AtomicBool::new(false));
-        let service = service_fn(|request| {
+        let Self { protocol, handler, lifetimes, mut phase, .. } = self;
+        let used = AtomicBool::new(false);
+        let service = service_fn(|request: Request<Incoming>| {
             used.store(true, Relaxed);
-            answer(router.clone(), request, protocol, lifetimes.request)
+            handler
+                .handle(request.map(|body| TimedBody::new(body, lifetimes.request)))
+                .map(Ok::<_, Infallible>)
         });
         let retirement = async {
             tokio::select! {
@@ -86,7 +88,7 @@ impl Server {
             }
         };
 
-        let stream = TokioIo::new(stream);
+        let (stream, calls) = (TokioIo::new(stream), Calls::default());
         if protocol == Protocol::Http {
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -94,13 +96,14 @@ impl Server {
                 .serve_connection(stream, service);
             return drive(
                 connection,
+                calls,
                 http1::Connection::graceful_shutdown,
                 retirement,
                 lifetimes.grace,
             )
             .await;
         }
-        let connection = http2::Builder::new(TokioExecutor::new())
+        let connection = http2::Builder::new(calls.starter.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(lifetimes.keepalive)
             .keep_alive_timeout(lifetimes.request)
@@ -109,29 +112,14 @@ impl Server {
             .max_pending_accept_reset_streams(MAX_STREAMS as usize)
             .auto_date_header(false)
             .serve_connection(stream, service);
-        drive(connection, http2::Connection::graceful_shutdown, retirement, lifetimes.grace).await
+        drive(connection, calls, http2::Connection::graceful_shutdown, retirement, lifetimes.grace)
+            .await
     }
-}
-
-async fn answer(
-    mut router: axum::Router,
-    request: Request<Incoming>,
-    protocol: Protocol,
-    limit: Duration,
-) -> Result<Response, Infallible> {
-    // HTTP routes time their own bodies, because a reset may rightly take long to answer.
-    if protocol == Protocol::Http {
-        return router.call(request).await;
-    }
-    timeout(limit, router.call(request)).await.unwrap_or_else(|_| {
-        let status =
-            tonic::Status::deadline_exceeded(format!("the call took longer than {limit:?}"));
-        Ok((StatusCode::OK, status.into_http::<axum::body::Body>()).into_response())
-    })
 }
 
 async fn drive<C: Future<Output = hyper::Result<()>>>(
     connection: C,
+    mut calls: Calls,
     go_away: fn(Pin<&mut C>),
     retirement: impl Future<Output = ()>,
     grace: Duration,
@@ -139,10 +127,12 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     let mut connection = pin!(connection);
     tokio::select! {
         biased;
-        result = &mut connection => return result,
+        result = poll_fn(|context| calls.poll_with(connection.as_mut(), context)) => return result,
         () = retirement => go_away(connection.as_mut()),
     }
-    timeout(grace, connection).await.unwrap_or(Ok(()))
+    timeout(grace, poll_fn(|context| calls.poll_with(connection.as_mut(), context)))
+        .await
+        .unwrap_or(Ok(()))
 }
 
 async fn unused(used: &AtomicBool, lifetimes: Lifetimes) {

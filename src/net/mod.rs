@@ -1,16 +1,22 @@
 //! Accepts connections for both ports, and ends them when they are old, idle or no longer wanted.
 
+mod body;
+mod calls;
 mod connection;
 mod listener;
 mod tls;
 
 use std::time::Duration;
 
+pub use body::{TimedBody, TooSlow};
 pub use connection::{Lifetimes, Protocol};
+use futures_util::FutureExt;
+use http::{Request, Response};
 pub use listener::{Endpoint, Listener};
 pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
+use tower::ServiceExt;
 use tracing::warn;
 
 /// Where the server is in its life.
@@ -25,20 +31,40 @@ pub enum Phase {
     Stopping,
 }
 
+/// Answers the requests of a port.
+pub trait Handler: Clone + Send + Sync + 'static {
+    type Body: http_body::Body<Data = bytes::Bytes, Error: Into<axum::BoxError>> + Send + 'static;
+
+    fn handle(
+        &self,
+        request: Request<TimedBody>,
+    ) -> impl Future<Output = Response<Self::Body>> + Send + use<Self>;
+}
+
+impl Handler for axum::Router {
+    type Body = axum::body::Body;
+
+    fn handle(
+        &self,
+        request: Request<TimedBody>,
+    ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
+        self.clone().oneshot(request).map(|Ok(response)| response)
+    }
+}
+
 /// One port, and how its connections are served.
 pub struct Port {
     pub listener: Listener,
     pub protocol: Protocol,
-    pub router: axum::Router,
     pub tls: Option<Tls>,
     pub lifetimes: Lifetimes,
 }
 
 impl Port {
     /// Serves until [`Phase::Stopping`], and returns when every connection has closed.
-    pub async fn serve(self, mut phase: watch::Receiver<Phase>) {
-        let Self { listener, protocol, router, tls, lifetimes } = self;
-        let server = connection::Server { protocol, router, tls, lifetimes, phase: phase.clone() };
+    pub async fn serve(self, handler: impl Handler, mut phase: watch::Receiver<Phase>) {
+        let Self { listener, protocol, tls, lifetimes } = self;
+        let server = connection::Server { protocol, handler, tls, lifetimes, phase: phase.clone() };
         let connections = TaskTracker::new();
         loop {
             let accepted = tokio::select! {

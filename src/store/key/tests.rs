@@ -21,7 +21,8 @@ setDescriptors:
 - {simpleDescriptors: [{key: z}, {key: a}], rateLimit: {unit: WEEK, requestsPerUnit: 1, algorithm: SLIDING_WINDOW}}",
     ));
     let long = [b'x'; 65];
-    let cases: [(&[(&str, &[u8])], &str); 4] = [
+    type Entries<'a> = &'a [(&'a str, &'a [u8])];
+    let cases: [(Entries<'_>, &str); 4] = [
         (
             &[("plan", b"free"), ("user", b"b|b\xff{")],
             "tf60s@1798761600:default.app|plan=free|user~b%7Cb%FF%7B",

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::failure::Failure;
-use super::script::{self, Op};
+use super::script::{self, Op, Reading};
 use crate::store::{Outcomes, StoreError};
 
 /// One request's charges on one node.
@@ -42,20 +42,26 @@ impl<E: Into<StoreError>> From<E> for Refusal {
 /// Jobs are sent again only when Redis says that it did not run them.
 pub async fn send(
     connection: &mut MultiplexedConnection,
-    jobs: Vec<Job>,
+    mut jobs: Vec<Job>,
     sharded: bool,
 ) -> Result<(), Failure> {
-    let mut calls: Vec<Vec<Job>> =
-        if sharded { jobs.into_iter().map(|job| vec![job]).collect() } else { vec![jobs] };
-    let mut failure = None;
-    let mut forgotten = false;
+    let mut calls: Vec<Vec<Job>> = match sharded {
+        true => jobs.into_iter().map(|job| vec![job]).collect(),
+        // Apart, so that a few others do not keep the plain ones from the cheaper script.
+        false => vec![jobs.extract_if(.., |job| !job.ops.iter().all(Op::is_plain)).collect(), jobs],
+    };
+    calls.retain(|jobs| !jobs.is_empty());
+    let (mut failure, mut forgotten) = (None, false);
     while !calls.is_empty() {
-        let mut pipeline = redis::Pipeline::with_capacity(calls.len());
+        let (mut pipeline, mut readings) =
+            (redis::Pipeline::with_capacity(calls.len()), Vec::with_capacity(calls.len()));
         for jobs in &calls {
             if jobs[0].asking {
                 pipeline.cmd("ASKING");
             }
-            pipeline.add_command(script::call(jobs.iter().map(|job| &job.ops[..]), forgotten));
+            let (command, reading) = script::call(jobs.iter().map(|job| &job.ops[..]), forgotten);
+            pipeline.add_command(command);
+            readings.push(reading);
         }
         let mut replies = match connection.send_packed_commands(&pipeline, 0, pipeline.len()).await
         {
@@ -63,19 +69,15 @@ pub async fn send(
             Err(error) => return Err(fail(calls.into_iter().flatten(), error.into())),
         };
 
-        for jobs in std::mem::take(&mut calls) {
-            match replies.nth(usize::from(jobs[0].asking)) {
-                Some(Value::BulkString(reply)) => answer(jobs, &reply),
-                Some(Value::ServerError(error)) if error.code() == "NOSCRIPT" && !forgotten => {
+        for (jobs, reading) in std::mem::take(&mut calls).into_iter().zip(readings) {
+            match replies.nth(usize::from(jobs[0].asking)).unwrap_or(Value::Nil) {
+                Value::ServerError(error) if error.code() == "NOSCRIPT" && !forgotten => {
                     calls.push(jobs)
                 }
-                Some(Value::ServerError(error)) => {
+                Value::ServerError(error) => {
                     failure = refuse(jobs, error.into(), sharded).or(failure)
                 }
-                _ => {
-                    failure =
-                        Some(fail(jobs, Failure::broken("the reply is not one that Redis gives")))
-                }
+                reply => answer(jobs, &reading, &reply),
             }
         }
         forgotten = true;
@@ -83,14 +85,20 @@ pub async fn send(
     failure.map_or(Ok(()), Err)
 }
 
-fn answer(jobs: Vec<Job>, reply: &[u8]) {
-    let mut outcomes = script::outcomes(reply);
+fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value) {
+    let mut first = 0;
     for job in jobs {
-        let answer = match outcomes.len() >= job.ops.len() {
-            true => Ok(outcomes.by_ref().take(job.ops.len()).collect()),
-            false => Err(Failure::broken("the reply is too short").into()),
-        };
-        let _ = job.reply.send(answer);
+        let outcomes: Option<Outcomes> = job
+            .ops
+            .iter()
+            .zip(first..)
+            .map(|(op, index)| reading.outcome(reply, index, op))
+            .collect();
+        first += job.ops.len();
+        let _ =
+            job.reply.send(outcomes.ok_or_else(|| {
+                Failure::broken("the reply is not one that the script gives").into()
+            }));
     }
 }
 

@@ -71,7 +71,7 @@ impl Cluster {
     pub async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
         let mut first = Some(op());
         let owner =
-            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(op.key())).cloned());
+            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(&op.key)).cloned());
         let Some(mut node) = owner else {
             self.trouble.notify_one();
             return Err(self

@@ -1,83 +1,145 @@
-//! Calls to `charge.lua`: what goes in, and what comes back.
+//! Calls to the two scripts: what goes in, and what comes back.
 
 use std::sync::LazyLock;
 
-use redis::{Cmd, Script};
+use hashbrown::HashMap;
+use redis::{Cmd, Script, Value};
 
 use crate::policy::{Algorithm, Timestamp};
-use crate::store::charge::{Charge, Outcome, Verb};
+use crate::store::charge::{Charge, MAX_COUNT, Outcome, Verb};
 
-const SOURCE: &str = include_str!("charge.lua");
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
+const SOURCES: [&str; 2] = [include_str!("add.lua"), include_str!("charge.lua")];
+static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| SOURCES.map(Script::new));
 
-const CHARGE_BYTES: usize = 44;
 const OUTCOME_BYTES: usize = 17;
-/// Only a request that spans cluster slots needs this verb, so only the script knows it.
+/// Only a request that spans cluster slots needs this verb, so only `charge.lua` knows it.
 const UNDO: u8 = 4;
+/// A fixed window outlives its end by this much, for replicas whose clocks run behind.
+const GRACE_MS: u64 = 2000;
 
 /// One charge, ready for the wire.
 pub struct Op {
-    key: String,
-    record: [u8; CHARGE_BYTES],
+    pub key: String,
+    algorithm: u8,
+    verb: u8,
+    role: u8,
+    cost: u64,
+    capacity: u32,
+    rate: u32,
+    /// What is left of a fixed window, or else the period.
+    span: u64,
+    now: u64,
 }
 
 impl Op {
     pub fn new(prefix: &str, charge: &Charge, (verb, cost): (Verb, u64), now: Timestamp) -> Self {
         let limit = charge.limit;
-        let span = match limit.algorithm {
-            Algorithm::FixedWindow => limit.period.window(now).end - now.0,
-            _ => limit.period.millis(),
-        };
-        let mut record = [0; CHARGE_BYTES];
-        record[..3].copy_from_slice(&[limit.algorithm as u8, verb as u8, charge.role as u8]);
-        let numbers = [cost, limit.capacity.into(), limit.amount.into(), span, now.0];
-        for (field, number) in record[4..].chunks_exact_mut(8).zip(numbers) {
-            field.copy_from_slice(&(number as f64).to_le_bytes());
+        Self {
+            key: [prefix, charge.key.as_str()].concat(),
+            algorithm: limit.algorithm as u8,
+            verb: verb as u8,
+            role: charge.role as u8,
+            cost,
+            capacity: limit.capacity,
+            rate: limit.amount,
+            span: match limit.algorithm {
+                Algorithm::FixedWindow => limit.period.window(now).end - now.0,
+                _ => limit.period.millis(),
+            },
+            now: now.0,
         }
-        Self { key: [prefix, charge.key.as_str()].concat(), record }
     }
 
     /// Takes back what this op took in an earlier round trip, never more.
-    pub fn undone(mut self) -> Self {
-        self.record[1] = UNDO;
-        self
+    pub fn undone(self) -> Self {
+        Self { verb: UNDO, ..self }
     }
 
-    pub fn key(&self) -> &str {
-        &self.key
+    /// Whether `add.lua` can do it. A huge cost could make a batch's sum inexact in Lua.
+    pub fn is_plain(&self) -> bool {
+        self.verb == Verb::Add as u8 && self.cost <= u32::MAX.into()
     }
+}
+
+/// How to make outcomes of a call's reply.
+pub enum Reading {
+    /// For each op, its counter's place in the reply, and how much the later ops added to that.
+    Totals(Vec<(usize, u64)>),
+    Outcomes,
 }
 
 /// One call for all of these requests. It carries the script's source if Redis has `forgotten` it.
-pub fn call<'a>(requests: impl Iterator<Item = &'a [Op]> + Clone, forgotten: bool) -> Cmd {
-    let (count, key_bytes) = requests
-        .clone()
-        .flatten()
-        .fold((0, 0), |(count, bytes), op| (count + 1, bytes + op.key.len()));
-    let mut command = Cmd::with_capacity(count + 4, key_bytes + count * CHARGE_BYTES + 64);
-    match forgotten {
-        true => command.arg("EVAL").arg(SOURCE),
-        false => command.arg("EVALSHA").arg(SCRIPT.get_hash()),
+pub fn call<'a>(
+    requests: impl DoubleEndedIterator<Item = &'a [Op]> + Clone,
+    forgotten: bool,
+) -> (Cmd, Reading) {
+    let count = requests.clone().map(<[Op]>::len).sum();
+    let (mut keys, mut records) = (Vec::with_capacity(count), Vec::with_capacity(count * 16));
+    let put = |records: &mut Vec<u8>, numbers: &[u64]| {
+        numbers.iter().for_each(|number| records.extend((*number as f64).to_le_bytes()))
     };
-    command.arg(count);
-    let mut records = Vec::with_capacity(count * CHARGE_BYTES);
-    for ops in requests {
-        for (index, op) in ops.iter().enumerate() {
-            command.arg(&op.key);
-            records.extend_from_slice(&op.record);
-            let last_of_request = records.len() - CHARGE_BYTES + 3;
-            records[last_of_request] = u8::from(index + 1 == ops.len());
+
+    let (script, reading) = if requests.clone().flatten().all(Op::is_plain) {
+        // Each counter is sent once, with the sum of its ops.
+        let (mut places, mut sums) =
+            (HashMap::with_capacity(count), Vec::<[u64; 2]>::with_capacity(count));
+        let share = |op: &'a Op| {
+            let place = *places.entry(&*op.key).or_insert_with(|| {
+                keys.push(&*op.key);
+                sums.push([0, op.span + GRACE_MS]);
+                keys.len() - 1
+            });
+            sums[place][0] += op.cost;
+            (place, sums[place][0] - op.cost)
+        };
+        let mut shares: Vec<_> = requests.flatten().rev().map(share).collect();
+        shares.reverse();
+        put(&mut records, sums.as_flattened());
+        (0, Reading::Totals(shares))
+    } else {
+        for (op, is_last) in requests
+            .flat_map(|ops| ops.iter().enumerate().map(|(index, op)| (op, index + 1 == ops.len())))
+        {
+            keys.push(&op.key);
+            records.extend([op.algorithm, op.verb, op.role, is_last.into()]);
+            put(&mut records, &[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now]);
         }
-    }
-    command.arg(records);
-    command
+        (1, Reading::Outcomes)
+    };
+
+    let mut command = Cmd::with_capacity(
+        keys.len() + 4,
+        keys.iter().map(|key| key.len()).sum::<usize>() + records.len() + 64,
+    );
+    match forgotten {
+        true => command.arg("EVAL").arg(SOURCES[script]),
+        false => command.arg("EVALSHA").arg(SCRIPTS[script].get_hash()),
+    };
+    command.arg(keys.len()).arg(keys).arg(records);
+    (command, reading)
 }
 
-pub fn outcomes(reply: &[u8]) -> impl ExactSizeIterator<Item = Outcome> {
-    let number = |bytes: &[u8]| f64::from_le_bytes(bytes.try_into().unwrap_or_default()) as u64;
-    reply.chunks_exact(OUTCOME_BYTES).map(move |record| Outcome {
-        over: record[0] == 1,
-        used: number(&record[1..9]),
-        reset_ms: number(&record[9..]),
-    })
+impl Reading {
+    /// The outcome of the call's op at this index, unless the reply is not what the script gives.
+    pub fn outcome(&self, reply: &Value, index: usize, op: &Op) -> Option<Outcome> {
+        match (self, reply) {
+            (Self::Totals(shares), Value::Array(totals)) => {
+                let (place, later) = *shares.get(index)?;
+                let Value::Int(total) = *totals.get(place)? else { return None };
+                let used = u64::try_from(total).unwrap_or(0).saturating_sub(later).min(MAX_COUNT);
+                Some(Outcome { over: used > op.capacity.into(), used, reset_ms: op.span })
+            }
+            (Self::Outcomes, Value::BulkString(bytes)) => {
+                let (over, numbers) =
+                    bytes.chunks_exact(OUTCOME_BYTES).nth(index)?.split_first()?;
+                let (&[used, reset_ms], _) = numbers.as_chunks() else { return None };
+                Some(Outcome {
+                    over: *over == 1,
+                    used: f64::from_le_bytes(used) as u64,
+                    reset_ms: f64::from_le_bytes(reset_ms) as u64,
+                })
+            }
+            _ => None,
+        }
+    }
 }

@@ -1,0 +1,21 @@
+-- Adds to fixed windows that count every request, which is most traffic and needs no decision here.
+--
+-- ARGV[1] has an amount and a lifetime for each of KEYS. The reply is each counter's new total.
+
+local MAX_COUNT = 2 ^ 52
+local call, try, read, format = redis.call, redis.pcall, struct.unpack, string.format
+local keys, records, totals = KEYS, ARGV[1], {}
+
+for index = 1, #keys do
+  local key, amount, lifetime = keys[index], read('<dd', records, index * 16 - 15)
+  local total = amount == 1 and try('INCR', key) or try('INCRBY', key, format('%d', amount))
+  if total == amount then
+    call('PEXPIRE', key, format('%d', lifetime))
+  elseif type(total) ~= 'number' or total > MAX_COUNT then
+    -- Something else's value under our key starts afresh. If Redis is at fault, this fails too.
+    total = tonumber(total) or amount
+    call('SET', key, format('%d', math.min(total, MAX_COUNT)), 'PX', format('%d', lifetime))
+  end
+  totals[index] = total
+end
+return totals
