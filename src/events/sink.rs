@@ -56,7 +56,9 @@ impl Sink {
                     .build();
                 Connection::Webhook(client.context("cannot set up the webhook")?, url)
             }
-            Self::Nats(address) => Connection::Nats(address, subject.into(), OnceCell::new()),
+            Self::Nats(address) => {
+                Connection::Nats(address.into(), subject.into(), OnceCell::new())
+            }
         })
     }
 }
@@ -65,7 +67,7 @@ pub enum Connection {
     Stdout,
     Webhook(reqwest::Client, reqwest::Url),
     /// Made on first use. After that, the client reconnects by itself.
-    Nats(ServerAddr, Subject, OnceCell<async_nats::Client>),
+    Nats(Box<ServerAddr>, Subject, OnceCell<async_nats::Client>),
 }
 
 pub struct Refusal {
@@ -126,7 +128,7 @@ impl Connection {
             }
             Self::Nats(address, subject, client) => {
                 let client =
-                    client.get_or_try_init(|| nats_login(address).connect(address.clone())).await?;
+                    client.get_or_try_init(|| nats_login(address).connect(&**address)).await?;
                 if client.connection_state() != async_nats::connection::State::Connected {
                     return Err(anyhow::anyhow!("the connection to NATS is lost").into());
                 }

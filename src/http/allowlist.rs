@@ -20,6 +20,7 @@ pub struct NewEntry {
     /// An IP address, a CIDR range or a user id.
     #[schema(min_length = 1)]
     identifier: String,
+    #[schema(value_type = String, max_length = 500, pattern = r"\S")]
     reason: Reason,
     /// In the future. Without it, the entry lasts until it is removed.
     expires_at: Option<DateTime<Utc>>,

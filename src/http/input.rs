@@ -1,7 +1,5 @@
 //! What routes read from a request, each bounded and checked.
 
-use std::sync::Arc;
-
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use http::StatusCode;
 use http::request::Parts;
@@ -10,42 +8,29 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 
-use super::{ApiError, App};
+use super::ApiError;
+use super::values::Fields;
+use crate::net::TooSlow;
 
 /// A JSON body. Any content type is taken, since `curl -d` sends a form's. No body at all reads as `{}`.
 pub struct Body<T, const MAX_BYTES: usize = { 64 << 10 }>(pub T);
 
-impl<T: DeserializeOwned, const MAX_BYTES: usize> FromRequest<Arc<App>> for Body<T, MAX_BYTES> {
+impl<S: Sync, T: DeserializeOwned, const MAX_BYTES: usize> FromRequest<S> for Body<T, MAX_BYTES> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, ApiError> {
-        let bytes = match tokio::time::timeout(
-            app.body_timeout,
-            Limited::new(request.into_body(), MAX_BYTES).collect(),
-        )
-        .await
-        {
-            Ok(Ok(body)) => body.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                let cause = format!("the body is larger than {} KiB", MAX_BYTES >> 10);
-                return Err(ApiError::new(
-                    StatusCode::PAYLOAD_TOO_LARGE,
-                    "payload_too_large",
-                    cause,
-                ));
-            }
-            Ok(Err(error)) => {
-                return Err(ApiError::bad_request(format!("cannot read the body: {error}")));
-            }
-            Err(_) => {
-                return Err(ApiError::new(
-                    StatusCode::REQUEST_TIMEOUT,
-                    "request_timeout",
-                    "the body took too long to arrive",
-                ));
-            }
-        };
-        parse(&bytes).map(Self)
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let bytes =
+            Limited::new(request.into_body(), MAX_BYTES).collect().await.map_err(|error| {
+                if error.is::<LengthLimitError>() {
+                    let cause = format!("the body is larger than {} KiB", MAX_BYTES >> 10);
+                    ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "payload_too_large", cause)
+                } else if error.source().is_some_and(|source| source.is::<TooSlow>()) {
+                    ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", error)
+                } else {
+                    ApiError::bad_request(format!("cannot read the body: {error}"))
+                }
+            })?;
+        parse(&bytes.to_bytes()).map(Self)
     }
 }
 
@@ -55,13 +40,12 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ApiError> {
     };
     let text = match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes).trim_ascii_start() {
         [] | b"null" => b"{}",
-        object @ [b'{', ..] => object,
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return Err(invalid(&"it is UTF-16; send UTF-8")),
-        // serde would fill a struct from an array too.
-        _ => return Err(invalid(&"expected an object")),
+        text => text,
     };
     let mut json = serde_json::Deserializer::from_slice(text);
-    let value = serde_path_to_error::deserialize(&mut json).map_err(|error| invalid(&error))?;
+    let Fields(value) =
+        serde_path_to_error::deserialize(&mut json).map_err(|error| invalid(&error))?;
     json.end().map_err(|error| invalid(&error))?;
     Ok(value)
 }

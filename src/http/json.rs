@@ -4,15 +4,15 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, StatusCode};
-use serde::de::{Deserializer, Error};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::input::Body;
+use super::values::{Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Decision, Status};
-use crate::policy::{Descriptor, Entry, Override, Request, Timestamp, Unit};
+use crate::policy::{Descriptor, Entry, Override, Request, Timestamp};
 
 /// Ask as Envoy does
 #[utoipa::path(post, path = "/json", tag = "decisions", request_body = RateLimitRequest, responses(
@@ -34,8 +34,8 @@ pub async fn decide(
 pub struct RateLimitRequest {
     #[schema(min_length = 1)]
     domain: String,
-    #[schema(min_items = 1, max_items = 4096)]
-    descriptors: Vec<RateLimitDescriptor>,
+    #[schema(value_type = Vec<RateLimitDescriptor>, min_items = 1, max_items = 4096)]
+    descriptors: Vec<Fields<RateLimitDescriptor>>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
     #[schema(value_type = Option<Count>)]
     hits_addend: Option<u32>,
@@ -44,9 +44,10 @@ pub struct RateLimitRequest {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct RateLimitDescriptor {
-    #[schema(max_items = 64)]
-    entries: Option<Vec<DescriptorEntry>>,
-    limit: Option<RateLimitOverride>,
+    #[schema(value_type = Option<Vec<DescriptorEntry>>, max_items = 64)]
+    entries: Option<Vec<Fields<DescriptorEntry>>>,
+    #[schema(value_type = Option<RateLimitOverride>)]
+    limit: Option<Fields<RateLimitOverride>>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
     #[schema(value_type = Option<Cost>)]
     hits_addend: Option<u64>,
@@ -75,66 +76,15 @@ struct RateLimitOverride {
     unit_multiplier: Option<u32>,
 }
 
-/// The schema of a field that protobuf's JSON lets be written in more than one way.
-macro_rules! schema {
-    ($name:ident, $json:tt) => {
-        struct $name;
-
-        impl ToSchema for $name {}
-
-        impl utoipa::PartialSchema for $name {
-            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
-                serde_json::from_value(serde_json::json!($json)).unwrap_or_default()
-            }
-        }
-    };
-}
-
-schema!(Count, {"oneOf": [{"type": "integer", "minimum": 0, "maximum": u32::MAX}, {"type": "string", "pattern": "^[0-9]{1,10}$"}]});
-schema!(Cost, {"oneOf": [{"type": "integer", "minimum": 0, "maximum": u64::MAX}, {"type": "string", "pattern": "^[0-9]{1,20}$"}]});
-schema!(UnitName, {"oneOf": [{"type": "integer", "format": "int32"}, {"type": "string", "enum": Unit::ALL.map(Unit::name)}]});
-
-/// Protobuf's JSON writes a whole number bare, with a fraction of zero, or in quotes.
-fn number<'de, D: Deserializer<'de>, T: TryFrom<u64>>(json: D) -> Result<Option<T>, D::Error> {
-    let number = match Value::deserialize(json)? {
-        Value::Null => return Ok(None),
-        Value::String(text) => text.parse().ok(),
-        value => value.as_u64().or(value
-            .as_f64()
-            .filter(|n| n.fract() == 0.0 && (0.0..9e15).contains(n))
-            .map(|n| n as u64)),
-    };
-    let number = number.and_then(|number| T::try_from(number).ok());
-    number.map(Some).ok_or_else(|| {
-        Error::custom(format!(
-            "expected a whole number of {} bits, not below 0",
-            size_of::<T>() * 8
-        ))
-    })
-}
-
-fn unit<'de, D: Deserializer<'de>>(json: D) -> Result<i32, D::Error> {
-    let number = match Value::deserialize(json)? {
-        Value::Null => Some(0),
-        Value::String(name) if name == "UNKNOWN" => Some(0),
-        Value::String(name) => Unit::ALL
-            .into_iter()
-            .find(|unit| unit.name().eq_ignore_ascii_case(&name))
-            .map(|unit| unit as i32),
-        value => value.as_i64().and_then(|number| number.try_into().ok()),
-    };
-    number.ok_or_else(|| Error::custom("expected a unit, such as SECOND or MINUTE"))
-}
-
 impl From<RateLimitRequest> for Request {
     fn from(message: RateLimitRequest) -> Self {
-        let entry = |entry: DescriptorEntry| Entry {
+        let entry = |Fields(entry): Fields<DescriptorEntry>| Entry {
             key: entry.key.unwrap_or_default().into(),
             value: entry.value.unwrap_or_default().into(),
         };
-        let descriptors = message.descriptors.into_iter().map(|descriptor| Descriptor {
+        let descriptors = message.descriptors.into_iter().map(|Fields(descriptor)| Descriptor {
             entries: descriptor.entries.into_iter().flatten().map(entry).collect(),
-            limit: descriptor.limit.and_then(|limit| {
+            limit: descriptor.limit.and_then(|Fields(limit)| {
                 Override::new(
                     limit.requests_per_unit.unwrap_or(0),
                     limit.unit,

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
+use super::values::whole;
 use super::{ApiError, State, rate_limit_headers};
 use crate::admin::RuntimeLimit;
 use crate::policy::Timestamp;
@@ -17,9 +18,11 @@ use crate::policy::Timestamp;
 pub struct LimitSettings {
     /// The sliding window, in seconds.
     #[schema(minimum = 1, maximum = 3153600000_u32, format = Int64)]
+    #[serde(deserialize_with = "whole")]
     period: u32,
     /// How many requests each client may make in it.
     #[schema(maximum = 4294967295_u32, format = Int64)]
+    #[serde(deserialize_with = "whole")]
     limit: u32,
     reason: Option<Reason>,
     /// Ignored, so that an item of `GET /limits` can be sent back.

@@ -11,9 +11,9 @@ mod page;
 mod quotas;
 mod scrape;
 mod status;
+mod values;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use auth::Auth;
 use axum::Router;
@@ -35,8 +35,6 @@ pub struct App {
     pub auth: Auth,
     pub publisher: Arc<Publisher>,
     pub phase: watch::Receiver<Phase>,
-    /// How long a request's body may take to arrive.
-    pub body_timeout: Duration,
 }
 
 type State = axum::extract::State<Arc<App>>;

@@ -1,7 +1,7 @@
 //! Hits by rule, in a bounded number of series.
 
 use std::collections::BTreeMap;
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,6 +9,7 @@ use hashbrown::{DefaultHashBuilder, HashMap};
 use parking_lot::RwLock;
 use prometheus::proto::MetricFamily;
 use regex::{Captures, Regex};
+use smallvec::SmallVec;
 
 use super::Options;
 use super::family::counter;
@@ -97,10 +98,9 @@ impl Rules {
     pub fn record(&self, found: &Match<'_>, hit: &Hit, now: Timestamp) {
         let counts = self.split(hit, found.rule.shadow);
         let rule = self.id(&found.target.domain.name, found.rule);
-        let with_values = found.rule.steps.iter().any(|step| step.value_in_metrics).then(|| {
-            let mut hasher = self.hasher.build_hasher();
-            (rule, shown_values(found).collect::<smallvec::SmallVec<[_; 2]>>()).hash(&mut hasher);
-            hasher.finish()
+        let shows_values = found.rule.steps.iter().any(|step| step.value_in_metrics);
+        let with_values = shows_values.then(|| {
+            self.hasher.hash_one((rule, shown_values(found).collect::<SmallVec<[_; 2]>>()))
         });
         for id in with_values.into_iter().chain([rule]) {
             if self.add(id, rule, found, &counts, now) {

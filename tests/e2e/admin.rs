@@ -61,7 +61,9 @@ fn limits(admin: &Http, other: &Weir) {
     };
     let set = |limit| {
         assert_eq!(
-            admin.send("PUT", "/limits/sign%20up", json!({"period": 3600, "limit": limit})).status,
+            admin
+                .send("PUT", "/limits/sign%20up", json!({"period": 3600.0, "limit": limit}))
+                .status,
             204
         );
         eventually("it is listed", || {

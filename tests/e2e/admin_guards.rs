@@ -144,7 +144,12 @@ fn bad_input_gets_its_cause_and_changes_nothing() {
             400,
             "period: it must be from 1 second",
         ),
-        ("PUT /limits/a", r#"{"period": 1, "limit": -1}"#.into(), 400, "limit: invalid value"),
+        (
+            "PUT /limits/a",
+            r#"{"period": 1, "limit": -1}"#.into(),
+            400,
+            "limit: expected a whole number from 0",
+        ),
         ("PUT /limits/%FF", r#"{"period": 1, "limit": 1}"#.into(), 400, "UTF-8"),
         ("POST /check", r#"{"limit_id": "a"}"#.into(), 400, "missing field `client_id`"),
         ("POST /check", r#"{"limit_id": "a", "client_id": "c"}"#.into(), 400, "there is no limit"),

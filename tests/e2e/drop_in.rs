@@ -86,6 +86,11 @@ fn json_and_rlconfig() {
             "descriptors[0].hitsAddend",
         ),
         (r#"{"domain": "app", "descriptor": []}"#.into(), 400, "unknown field `descriptor`"),
+        (
+            r#"{"domain": "app", "descriptors": [{"limit": [1, 1]}]}"#.into(),
+            400,
+            "expected an object",
+        ),
         (" ".repeat((4 << 20) + 1), 413, "larger than 4096 KiB"),
     ] {
         let reply = weir.http.send("POST", "/json", body);

@@ -2,12 +2,12 @@
 
 /** @typedef {{allowed: number, denied: number}} Counts */
 /** @typedef {Counts & {id: string, domain: string, rule: string, limit: string, shadow: boolean}} Rule */
-/** @typedef {{file: string, kind: string, name: string, state: string, message: string, warnings: string[]}} Report */
+/** @typedef {{file: string, kind: string, name: string, state: string, message: string, warnings: string[]}} DocumentReport */
 /** @typedef {{at: number, until: number, domain: string, counter: string, limit: string, enforced: boolean}} Breach */
 /**
  * @typedef {Counts & {
  *   version: string, now: number, liveCounters: number | null, nodes: {name: string, failure: string | null}[],
- *   documents: Report[], documentCount: number, rejectedCount: number,
+ *   documents: DocumentReport[], documentCount: number, rejectedCount: number,
  *   rules: Rule[], ruleCount: number, breaches: Breach[],
  * }} Snapshot
  */
@@ -157,7 +157,7 @@ function breachRow(breach) {
   return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", "shadow")), time(breach.until));
 }
 
-/** @param {Report} report */
+/** @param {DocumentReport} report */
 function documentItem(report) {
   const tone = report.state === "ACCEPTED" ? "good" : "bad";
   return element(
