@@ -6,7 +6,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
@@ -16,21 +16,17 @@ use parking_lot::Mutex;
 /// The executor that hyper hands each call to.
 #[derive(Clone, Default)]
 pub struct Starter {
-    unfinished: Arc<Mutex<Vec<BoxFuture<'static, ()>>>>,
+    new: Arc<Mutex<Vec<BoxFuture<'static, ()>>>>,
 }
 
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Starter {
-    /// With the memory store, most calls finish right here. One that does not is polled again, with
-    /// a real waker, before the connection's task rests.
+    /// Not run at once: hyper would then write each answer with a system call of its own.
     fn execute(&self, call: F) {
-        let mut call = Box::pin(call);
-        if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.unfinished.lock().push(call);
-        }
+        self.new.lock().push(Box::pin(call));
     }
 }
 
-/// The calls that are waiting for something.
+/// The calls that have not been answered yet.
 #[derive(Default)]
 pub struct Calls {
     pub starter: Starter,
@@ -46,7 +42,7 @@ impl Calls {
     ) -> Poll<C::Output> {
         self.advance(context);
         let state = connection.poll(context);
-        self.waiting.extend(self.starter.unfinished.lock().drain(..));
+        self.waiting.extend(self.starter.new.lock().drain(..));
         self.advance(context);
         state
     }

@@ -12,7 +12,7 @@ local MAX_COUNT, MAX_WAIT = 2 ^ 52, 3153600000000
 local GRACE = 2000
 
 local pack, read, sub = struct.pack, struct.unpack, string.sub
-local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
+local min, max, ceil = math.min, math.max, math.ceil
 
 -- Each algorithm returns: over, used, reset, and if it changed the counter, its value and lifetime.
 
@@ -34,9 +34,18 @@ local TOTAL, SLOT, SLOT_SIZE = '<I4', '<dI4', 12
 
 local function sliding(value, verb, cost, capacity, _, span, now)
   local width = span / 20
-  local current = floor(now / width)
+  local current = (now - now % width) / width
   local before, slots = 0, ''
   if value and #value % SLOT_SIZE == 4 then
+    -- The usual case, with few strings made: nothing has left, and the hit joins the newest slot.
+    if verb == TAKE and #value > 4 then
+      local total, oldest = read('<I4d', value)
+      local newest, hits = read(SLOT, value, #value - SLOT_SIZE + 1)
+      if oldest + 20 >= current and newest >= current and total + cost <= capacity then
+        value = pack('<I4c0dI4', total + cost, sub(value, 5, -SLOT_SIZE - 1), newest, hits + cost)
+        return false, total + cost, (oldest + 21) * width - now, value, span + width
+      end
+    end
     local at = 5
     before = read(TOTAL, value)
     while at < #value do
@@ -162,7 +171,8 @@ for index = 1, count do
   end
 end
 
+local call, format = redis.call, string.format
 for key, lifetime in pairs(lifetimes) do
-  redis.call('SET', key, values[key], 'PX', string.format('%d', lifetime + GRACE))
+  call('SET', key, values[key], 'PX', format('%d', lifetime + GRACE))
 end
 return table.concat(outcomes)

@@ -11,7 +11,7 @@ use redis::{Cmd, ConnectionAddr, FromRedisValue, cmd};
 
 use super::connect::RedisSettings;
 use super::failure::Failure;
-use super::lane::Whereabouts;
+use super::link::Whereabouts;
 use super::url::Topology;
 use crate::store::Selector;
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
@@ -124,11 +124,7 @@ impl Control {
     }
 
     /// Deletes the selected counters on one master, a page at a time.
-    pub async fn clear(
-        &self,
-        master: ConnectionAddr,
-        selector: &Selector,
-    ) -> Result<usize, Failure> {
+    pub async fn clear(&self, master: ConnectionAddr, selector: &Selector) -> Result<(), Failure> {
         let prefix = super::versioned(&self.settings.key_prefix);
         let literal: String = prefix
             .chars()
@@ -136,7 +132,7 @@ impl Control {
             .collect();
         let pattern = literal + &selector.glob();
         let mut connection = self.settings.connect(master).await?;
-        let (mut page, mut cleared) = (0_u64, 0);
+        let mut page = 0_u64;
         loop {
             let scan = cmd("SCAN").arg((page, "MATCH", &pattern, "COUNT", PAGE)).clone();
             let (next, mut keys): (u64, Vec<Vec<u8>>) =
@@ -148,11 +144,11 @@ impl Control {
                     .is_some_and(|key| selector.matches(key))
             });
             if !keys.is_empty() {
-                cleared += self.query::<usize>(cmd("UNLINK").arg(keys)).await?;
+                self.query::<usize>(cmd("UNLINK").arg(keys)).await?;
             }
             page = next;
             if page == 0 {
-                return Ok(cleared);
+                return Ok(());
             }
         }
     }

@@ -7,34 +7,34 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use redis::ConnectionAddr;
 use redis::aio::MultiplexedConnection;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
-use tokio::time::{interval, sleep, timeout};
-use tracing::{debug, warn};
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::time::{interval, sleep};
+use tracing::warn;
 
 use super::batch::{self, Job, Refusal};
 use super::breaker::Breaker;
 use super::connect::RedisSettings;
 use super::failure::Failure;
+use super::link::{Link, Whereabouts};
 use super::script::Op;
-use super::url::Topology;
 use crate::store::{Outcomes, StoreError};
 
 const MAX_QUEUED: usize = 16_384;
 /// Keeps one script from holding Redis for more than a few milliseconds.
 const MAX_BATCH_CHARGES: usize = 1024;
-/// The breaker opens when Redis has been silent for this many timeouts in a row.
-const STRIKES: u32 = 3;
+/// A batch this large is worth a round trip of its own, so it leaves while others are under way.
+/// That keeps a busy or distant Redis from standing idle.
+const EARLY_BATCH: usize = 48;
+const MAX_UNDER_WAY: usize = 3;
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const SLOWEST_RETRY: Duration = Duration::from_millis(400);
-
-/// Where the node is, or why that is not known. Sentinel changes it.
-pub type Whereabouts = watch::Receiver<Result<ConnectionAddr, Failure>>;
 
 pub struct Lane {
     queue: mpsc::Sender<Job>,
@@ -57,15 +57,14 @@ impl Lane {
             breaker: Arc::new(Breaker::new(name)),
             probe_key: Arc::new(Mutex::new(probe_key(settings, 0))),
         };
-        let driver = Driver {
-            jobs,
+        let link = Link {
             whereabouts,
             settings: settings.clone(),
             breaker: lane.breaker.clone(),
             probe_key: lane.probe_key.clone(),
             trouble: trouble.clone(),
         };
-        tokio::spawn(driver.run());
+        tokio::spawn(Driver { jobs, waiting: Vec::new(), link }.run());
         lane
     }
 
@@ -91,26 +90,24 @@ pub fn probe_key(settings: &RedisSettings, number: u32) -> String {
 
 struct Driver {
     jobs: mpsc::Receiver<Job>,
-    whereabouts: Whereabouts,
-    settings: Arc<RedisSettings>,
-    breaker: Arc<Breaker>,
-    probe_key: Arc<Mutex<String>>,
-    trouble: Arc<Notify>,
+    /// Taken from `jobs`, and not yet sent.
+    waiting: Vec<Job>,
+    link: Link,
 }
 
 impl Driver {
     async fn run(mut self) {
         let mut retry = FIRST_RETRY;
-        while !self.jobs.is_closed() || !self.jobs.is_empty() {
+        while !(self.jobs.is_closed() && self.jobs.is_empty() && self.waiting.is_empty()) {
             let since = Instant::now();
-            match self.connect().await {
+            match self.link.connect().await {
                 Ok(connection) => {
-                    self.breaker.connected();
-                    // One failure only costs a new connection; it takes a second to open the breaker.
-                    let Err(failure) = self.serve(connection).await else { continue };
-                    self.trouble.notify_one();
+                    self.link.breaker.connected();
+                    // One failure only costs a new connection; it takes another to open the breaker.
+                    let Err(failure) = self.serve(&connection).await else { continue };
+                    self.link.trouble.notify_one();
                     if since.elapsed() > SLOWEST_RETRY {
-                        warn!(node = %self.breaker.node, "reconnecting to the store: {failure}");
+                        warn!(node = %self.link.breaker.node, "reconnecting to the store: {failure}");
                         retry = FIRST_RETRY;
                         continue;
                     }
@@ -120,111 +117,70 @@ impl Driver {
             }
             tokio::select! {
                 () = sleep(retry.mul_f64(0.75 + fastrand::f64() / 2.0)) => {}
-                Ok(()) = self.whereabouts.changed() => {}
+                () = self.link.moved() => {}
             }
             retry = (retry * 2).min(SLOWEST_RETRY);
         }
     }
 
     fn give_up(&mut self, since: Instant, failure: Failure) {
-        self.breaker.trip(since, failure.clone());
-        self.trouble.notify_one();
+        self.link.breaker.trip(since, failure.clone());
+        self.link.trouble.notify_one();
         if failure != Failure::Silent || self.jobs.is_closed() {
-            batch::fail(std::iter::from_fn(|| self.jobs.try_recv().ok()), failure);
+            batch::fail(
+                self.waiting.drain(..).chain(std::iter::from_fn(|| self.jobs.try_recv().ok())),
+                failure,
+            );
         }
-    }
-
-    fn is_sharded(&self) -> bool {
-        matches!(self.settings.location.topology, Topology::Cluster(_))
-    }
-
-    /// A connection on which a write has worked: a replica, or a full Redis, still answers a ping.
-    async fn connect(&mut self) -> Result<MultiplexedConnection, Failure> {
-        let address = self.whereabouts.borrow_and_update().clone()?;
-        debug!(node = %self.breaker.node, "connecting to {address}");
-        let probe = redis::cmd("SET").arg(&*self.probe_key.lock()).arg(1).arg("PX").arg(1).clone();
-        self.watched(Duration::ZERO, async {
-            let mut connection = self.settings.connect(address).await?;
-            match probe.exec_async(&mut connection).await {
-                Err(error) if error.redirect_node().is_none() => Err(error.into()),
-                Err(_) if !self.is_sharded() => {
-                    Err(Failure::broken("this is a cluster node; use redis+cluster://"))
-                }
-                _ => Ok(connection),
-            }
-        })
-        .await
     }
 
     /// Returns without a failure when the node has moved or the lane is dropped.
-    async fn serve(&mut self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
-        let mut whereabouts = self.whereabouts.clone();
-        let mut moved =
-            pin!(
-                async move { whereabouts.changed().await.is_ok() || std::future::pending().await }
-            );
-        let mut heartbeat = interval(HEARTBEAT);
-        let mut idle = false;
-        loop {
+    async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<(), Failure> {
+        let Self { jobs, waiting, link } = self;
+        let (mut moved, mut heartbeat) = (pin!(link.moved()), interval(HEARTBEAT));
+        let (mut under_way, mut is_idle, mut is_open) = (FuturesUnordered::new(), false, true);
+        while is_open || !under_way.is_empty() || !waiting.is_empty() {
+            if under_way.is_empty()
+                || under_way.len() < MAX_UNDER_WAY && waiting.len() >= EARLY_BATCH
+            {
+                let batch = gather(waiting, jobs);
+                if !batch.is_empty() {
+                    is_idle = false;
+                    under_way.push(link.round_trip(connection.clone(), batch));
+                }
+            }
+            let wants_jobs =
+                is_open && under_way.len() < MAX_UNDER_WAY && waiting.len() < EARLY_BATCH;
             tokio::select! {
                 biased;
-                _ = &mut moved => return Ok(()),
-                job = self.jobs.recv() => {
-                    let Some(first) = job else { return Ok(()) };
-                    idle = false;
-                    let jobs = self.gather(first);
-                    let Some(longest) = jobs.iter().map(|job| job.timeout).max() else { continue };
-                    let (requests, start) = (jobs.len(), Instant::now());
-                    self.watched(longest, batch::send(&mut connection, jobs, self.is_sharded())).await?;
-                    (self.settings.on_round_trip)(requests, start.elapsed());
-                }
+                () = &mut moved => return Ok(()),
+                Some(result) = under_way.next() => result?,
+                count = jobs.recv_many(waiting, MAX_BATCH_CHARGES), if wants_jobs => is_open = count > 0,
                 // Finds a dead connection before a request does.
-                _ = heartbeat.tick() => if std::mem::replace(&mut idle, true) {
-                    self.watched(Duration::ZERO, async { Ok(redis::cmd("PING").exec_async(&mut connection).await?) }).await?;
+                _ = heartbeat.tick(), if under_way.is_empty() => {
+                    if std::mem::replace(&mut is_idle, true) {
+                        link.ping(connection.clone()).await?;
+                    }
                     heartbeat.reset();
-                },
+                }
             }
         }
+        Ok(())
     }
+}
 
-    /// What is waiting, less the work whose caller has gone.
-    fn gather(&mut self, first: Job) -> Vec<Job> {
-        let mut jobs = Vec::with_capacity((self.jobs.len() + 1).min(MAX_BATCH_CHARGES));
-        let waiting =
-            std::iter::once(first).chain(std::iter::from_fn(|| self.jobs.try_recv().ok()));
-        let mut charges = 0;
-        for job in waiting.filter(|job| !job.reply.is_closed()) {
+/// The next batch, less the work whose caller has gone.
+fn gather(waiting: &mut Vec<Job>, queue: &mut mpsc::Receiver<Job>) -> Vec<Job> {
+    let mut batch = Vec::with_capacity((waiting.len() + queue.len()).min(MAX_BATCH_CHARGES));
+    let (mut taken, mut charges) = (std::mem::take(waiting).into_iter(), 0);
+    while charges < MAX_BATCH_CHARGES
+        && let Some(job) = taken.next().or_else(|| queue.try_recv().ok())
+    {
+        if !job.reply.is_closed() {
             charges += job.ops.len();
-            jobs.push(job);
-            if charges >= MAX_BATCH_CHARGES {
-                break;
-            }
+            batch.push(job);
         }
-        jobs
     }
-
-    /// Waits for Redis, and keeps the breaker open for as long as the answer is overdue. This is
-    /// not left to the callers, because Envoy cancels them before their timeouts end.
-    async fn watched<T>(
-        &self,
-        longest: Duration,
-        exchange: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
-        let (since, overdue) = (Instant::now(), self.settings.timeout * STRIKES);
-        let mut exchange = pin!(exchange);
-        if let Ok(result) = timeout(overdue, &mut exchange).await {
-            return result;
-        }
-        self.breaker.trip(since, self.breaker.failure().unwrap_or(Failure::Silent));
-        self.trouble.notify_one();
-
-        let mut whereabouts = self.whereabouts.clone();
-        let answer = tokio::select! {
-            result = exchange => result?,
-            () = sleep(longest.max(self.settings.patience()).saturating_sub(overdue)) => return Err(Failure::Silent),
-            Ok(()) = whereabouts.changed() => return Err(Failure::Silent),
-        };
-        self.breaker.reset();
-        Ok(answer)
-    }
+    waiting.extend(taken);
+    batch
 }

@@ -7,6 +7,7 @@ mod connect;
 mod control;
 mod failure;
 mod lane;
+mod link;
 mod script;
 mod sentinel;
 mod spanning;
@@ -85,7 +86,7 @@ impl RedisStore {
     }
 
     /// Clears what it can on every master, and fails if any of them did.
-    pub async fn clear(&self, selector: &Selector) -> Result<usize, Failure> {
+    pub async fn clear(&self, selector: &Selector) -> Result<(), Failure> {
         let masters = match &self.route {
             Route::One(_) => self.control.master()?.into_iter().collect(),
             Route::Cluster(cluster) => cluster.masters()?,
@@ -93,7 +94,7 @@ impl RedisStore {
         join_all(masters.into_iter().map(|master| self.control.clear(master, selector)))
             .await
             .into_iter()
-            .sum()
+            .collect()
     }
 
     pub async fn charge(
