@@ -8,14 +8,12 @@ use anyhow::bail;
 pub type Variables = BTreeMap<String, String>;
 
 /// Variables whose value is a flag's as it stands.
-const SAME_VALUE: [(&str, &str); 8] = [
+const SAME_VALUE: [(&str, &str); 6] = [
     ("CACHE_KEY_PREFIX", "key-prefix"),
-    ("GRPC_MAX_CONNECTION_AGE", "max-connection-age"),
     ("GRPC_MAX_CONNECTION_AGE_GRACE", "connection-grace"),
     ("LIMIT_LIMIT_HEADER", "limit-header"),
     ("LIMIT_REMAINING_HEADER", "remaining-header"),
     ("LIMIT_RESET_HEADER", "reset-header"),
-    ("LOG_FORMAT", "log-format"),
     ("NEAR_LIMIT_RATIO", "near-limit-ratio"),
 ];
 
@@ -159,7 +157,12 @@ impl<'a> Translator<'a> {
             ("RUNTIME_SUBDIRECTORY", ""),
             ("RUNTIME_APPDIRECTORY", "config"),
         ];
-        if parts.iter().any(|(name, _)| self.get(name).is_some()) {
+        if parts
+            .iter()
+            .map(|(name, _)| *name)
+            .chain(["RUNTIME_WATCH_ROOT", "RUNTIME_IGNOREDOTFILES"])
+            .any(|name| self.get(name).is_some())
+        {
             self.out.is_drop_in = true;
             // Joined as Go joins them: a leading slash does not start the path anew.
             let path: PathBuf =
@@ -277,6 +280,14 @@ impl<'a> Translator<'a> {
                 self.set(flag, value);
             }
         }
+        match self.get("GRPC_MAX_CONNECTION_AGE") {
+            // To gRPC's Go server, zero is no limit.
+            Some("0" | "0s") => self.set("max-connection-age", "10y"),
+            _ => self.copy("GRPC_MAX_CONNECTION_AGE", "max-connection-age"),
+        }
+        if self.get("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json")) {
+            self.set("log-format", "json");
+        }
         match self.get("LOG_LEVEL").map(str::to_ascii_lowercase).as_deref() {
             Some("panic" | "fatal") => self.set("log-level", "error"),
             Some("warning") => self.set("log-level", "warn"),
@@ -334,6 +345,9 @@ mod tests {
             ("REDIS_AUTH=app:a:b", "store-username", Some("app")),
             ("REDIS_SENTINEL_AUTH=secret", "sentinel-password", Some("secret")),
             ("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=True", "count-denied", Some("false")),
+            ("RUNTIME_WATCH_ROOT=false", "config", Some("/srv/runtime_data/current/config")),
+            ("LOG_FORMAT=console", "log-format", None),
+            ("GRPC_MAX_CONNECTION_AGE=0", "max-connection-age", Some("10y")),
             ("SHADOW_MODE=false", "shadow", None),
             ("LOG_LEVEL=WARNING", "log-level", Some("warn")),
         ] {

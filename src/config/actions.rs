@@ -1,6 +1,5 @@
 //! Reads Solo's `rateLimits`: the actions that tell Envoy which descriptors to send.
 
-use super::descriptors::regex;
 use super::fields::{Fields, spells};
 use super::node::Node;
 use super::problem::{Context, Result, closest, quoted};
@@ -154,9 +153,10 @@ fn header_matcher<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, H
             return Err(node.problem(format!("give `{first}` or `{second}`, not both")));
         }
         (Some(("exactMatch", value)), _) => HeaderTest::Exact(value.text()?.to_owned()),
-        (Some(("regexMatch", value)), _) => {
-            fields.require_text("regexMatch").and_then(|_| regex(value)).map(HeaderTest::Regex)?
-        }
+        (Some(("regexMatch", value)), _) => fields
+            .require_text("regexMatch")
+            .and_then(|_| context.regex(value))
+            .map(HeaderTest::Regex)?,
         (Some(("rangeMatch", value)), _) => range(value, context)?,
         (Some(("presentMatch", value)), _) => HeaderTest::Present(value.flag()?),
         (Some(("prefixMatch", _)), _) => {

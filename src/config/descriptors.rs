@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::fields::Fields;
 use super::node;
 use super::problem::{Context, Result, quoted};
-use crate::policy::{Node, Pattern, Rule, Step, Tree, ValueTest};
+use crate::policy::{Node, Resource, Rule, Step, Tree, ValueTest};
 
 const MAX_DEPTH: usize = 32;
 
@@ -73,7 +73,7 @@ pub fn step<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Ste
     let test = match (value, fields.text("valueRegex")?) {
         (None, None) => ValueTest::Any,
         (Some(value), None) => ValueTest::Exact(value.into()),
-        (None, Some(_)) => ValueTest::pattern(regex(fields.require("valueRegex")?)?),
+        (None, Some(_)) => ValueTest::pattern(context.regex(fields.require("valueRegex")?)?),
         (Some(_), Some(_)) => {
             return Err(fields.node.problem("give `value` or `valueRegex`, not both"));
         }
@@ -91,8 +91,13 @@ pub fn step<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Ste
     Ok(Step::new(key, test))
 }
 
-pub fn regex(node: &node::Node) -> Result<'_, Pattern> {
-    let source = node.text()?;
-    Pattern::regex(source)
-        .map_err(|cause| node.problem(format!("{} is not a valid regex: {cause}", quoted(source))))
+pub fn warn_if_empty<'a>(
+    resource: Resource,
+    node: &'a node::Node,
+    context: &mut Context<'a>,
+) -> Resource {
+    if resource.rules().next().is_none() {
+        context.warn(node.problem("there are no rules, so nothing is limited"));
+    }
+    resource
 }

@@ -11,11 +11,12 @@ use crate::policy::{Pattern, Resource, Rule, Step, ValueTest};
 
 pub fn read<'a>(root: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
     let fields = Fields::lenient(root, &[&["domain", "descriptors"]], context)?;
-    Ok(Resource {
+    let resource = Resource {
         domain: fields.require_text("domain")?.into(),
         tree: descriptors::tree(fields.list("descriptors")?, Envoy, &mut Vec::new(), context)?,
         ..Resource::default()
-    })
+    };
+    Ok(descriptors::warn_if_empty(resource, root, context))
 }
 
 #[derive(Clone, Copy)]

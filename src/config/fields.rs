@@ -23,7 +23,10 @@ impl<'a> Fields<'a> {
         context: &mut Context<'a>,
     ) -> Result<'a, Self> {
         let fields = Self::new(node, known)?;
-        fields.unknown(known).for_each(|problem| context.warn(problem));
+        fields
+            .unknown(known)
+            .take(context.room_for_warnings())
+            .for_each(|problem| context.warn(problem));
         Ok(fields)
     }
 

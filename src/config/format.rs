@@ -24,10 +24,18 @@ impl<'a> Format<'a> {
         match &root.value {
             Value::Null => return Self::Skipped,
             Value::List(items)
-                if !items.is_empty()
-                    && items.iter().all(|item| !matches!(Self::of(item), Self::Unknown(_))) =>
+                if items
+                    .iter()
+                    .any(|item| !matches!(Self::of(item), Self::Unknown(_) | Self::Skipped)) =>
             {
                 return Self::List(items);
+            }
+            Value::Map(fields) => {
+                // Going by the first would skip the limits that were pasted after a Service.
+                if let Some((_, second)) = fields.iter().filter(|(key, _)| &**key == "kind").nth(1)
+                {
+                    return Self::Unknown(second.problem("it is given twice; is a `---` missing?"));
+                }
             }
             _ => {}
         }

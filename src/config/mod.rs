@@ -15,7 +15,6 @@ pub mod tests;
 mod text;
 mod throttling;
 
-use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
@@ -53,8 +52,8 @@ pub enum Id {
     /// A namespace and name, which must be unique across files.
     Resource(String, String),
     Settings(String, String),
-    /// The nth document for this domain in its file.
-    Domain(String, usize),
+    /// With a digest of its top-level keys and values, since one file may have several for a domain.
+    Domain(String, u64),
     /// A digest of a document that is too broken to have a name.
     Nameless(u64),
 }
@@ -81,17 +80,17 @@ impl Document {
             origin,
             kind: "",
             name: String::new(),
-            id: nameless(text),
+            id: Id::Nameless(digest(text.trim_ascii())),
             body,
             warnings: Vec::new(),
         }
     }
 }
 
-fn nameless(text: &[u8]) -> Id {
+fn digest(content: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
-    text.trim_ascii().hash(&mut hasher);
-    Id::Nameless(hasher.finish())
+    content.hash(&mut hasher);
+    hasher.finish()
 }
 
 /// Reads every document of a file. A fault in one has no effect on the others.
@@ -103,11 +102,10 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
         Ok(text) => text,
         Err(fault) => return vec![Document::broken(file, &fault, bytes)],
     };
-    let mut reader =
-        FileReader { file, options, documents: Vec::new(), domains_seen: HashMap::new() };
+    let mut reader = FileReader { file, options, documents: Vec::new() };
     for chunk in text::documents(&text) {
         match parse::parse(&chunk) {
-            Ok(root) => reader.read(&root, &nameless(chunk.text.as_bytes())),
+            Ok(root) => reader.read(&root),
             Err(fault) => {
                 reader.documents.push(Document::broken(file, &fault, chunk.text.as_bytes()))
             }
@@ -118,13 +116,9 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
 
 /// Reads a document that is already parsed, and so has no lines.
 pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
-    let mut reader = FileReader {
-        file: place,
-        options: &Options::default(),
-        documents: Vec::new(),
-        domains_seen: HashMap::new(),
-    };
-    reader.read(&Node::from_json(json), &nameless(place.as_bytes()));
+    let mut reader =
+        FileReader { file: place, options: &Options::default(), documents: Vec::new() };
+    reader.read(&Node::from_json(json));
     reader.documents
 }
 
@@ -132,14 +126,13 @@ struct FileReader<'f> {
     file: &'f Arc<str>,
     options: &'f Options,
     documents: Vec<Document>,
-    domains_seen: HashMap<String, usize>,
 }
 
 impl FileReader<'_> {
-    fn read(&mut self, root: &Node, nameless: &Id) {
+    fn read(&mut self, root: &Node) {
         let format = Format::of(root);
-        let (kind, id) =
-            (format.kind(), self.identify(root, &format).unwrap_or_else(|| nameless.clone()));
+        let kind = format.kind();
+        let id = identify(root, &format).unwrap_or_else(|| Id::Nameless(digest(root)));
         let name = match &id {
             Id::Resource(namespace, name) | Id::Settings(namespace, name) => {
                 format!("{namespace}.{name}")
@@ -159,7 +152,7 @@ impl FileReader<'_> {
         };
         let body = match format {
             Format::Skipped => return,
-            Format::List(items) => return items.iter().for_each(|item| self.read(item, nameless)),
+            Format::List(items) => return items.iter().for_each(|item| self.read(item)),
             Format::Unknown(problem) => Err(problem),
             Format::Resource(_) => solo::rate_limit_config(root, &name, &mut context).map(rules),
             Format::Settings(section) => solo::settings(section, &mut context).map(rules),
@@ -178,25 +171,27 @@ impl FileReader<'_> {
             body.unwrap_or_else(|problem| Body::Rejected(context.describe(root, &name, &problem)));
         self.documents.push(Document { origin, kind, name, id, body, warnings });
     }
+}
 
-    fn identify(&mut self, root: &Node, format: &Format<'_>) -> Option<Id> {
-        match format {
-            Format::Resource(_) => solo::name(root)
-                .map(|(namespace, name)| Id::Resource(namespace.into(), name.into())),
-            Format::Settings(_) => {
-                let (namespace, name) = solo::name(root).unwrap_or(("default", "default"));
-                Some(Id::Settings(namespace.into(), name.into()))
-            }
-            Format::Throttling => {
-                Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
-            }
-            Format::Envoy => {
-                let domain = root.peek_text("domain")?;
-                let seen = self.domains_seen.entry(domain.into()).or_default();
-                *seen += 1;
-                Some(Id::Domain(domain.into(), *seen))
-            }
-            Format::List(_) | Format::Skipped | Format::Unknown(_) => None,
+fn identify(root: &Node, format: &Format<'_>) -> Option<Id> {
+    match format {
+        Format::Resource(_) => {
+            solo::name(root).map(|(namespace, name)| Id::Resource(namespace.into(), name.into()))
         }
+        Format::Settings(_) => {
+            let (namespace, name) = solo::name(root).unwrap_or(("default", "default"));
+            Some(Id::Settings(namespace.into(), name.into()))
+        }
+        Format::Throttling => {
+            Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
+        }
+        Format::Envoy => {
+            let top =
+                root.peek("descriptors").and_then(|node| node.list().ok()).unwrap_or_default();
+            let steps: Vec<_> =
+                top.iter().map(|node| (node.peek_text("key"), node.peek_text("value"))).collect();
+            Some(Id::Domain(root.peek_text("domain")?.into(), digest(steps)))
+        }
+        Format::List(_) | Format::Skipped | Format::Unknown(_) => None,
     }
 }

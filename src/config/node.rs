@@ -9,7 +9,7 @@ pub struct Node {
     pub value: Value,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Hash)]
 pub enum Value {
     Null,
     Text(Box<str>),
@@ -17,6 +17,13 @@ pub enum Value {
     Bare(Box<str>),
     List(Vec<Node>),
     Map(Vec<(Box<str>, Node)>),
+}
+
+/// Without its line, so that a document is the same after an edit above it.
+impl std::hash::Hash for Node {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.value.hash(state);
+    }
 }
 
 impl Node {

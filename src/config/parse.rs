@@ -34,7 +34,7 @@ pub fn parse(chunk: &Chunk<'_>) -> Result<Node, Fault> {
     }
     let mut root = match parse_yaml(chunk) {
         Ok(root) => root,
-        // YAML readers refuse some valid JSON, such as surrogate pairs and leading tabs.
+        // YAML readers refuse some valid JSON, such as surrogate pairs.
         Err(error) => parse_json(chunk).ok_or_else(|| syntax_fault(chunk, &error))?,
     };
     merge_keys(&mut root)?;
@@ -253,9 +253,15 @@ impl<'de> Visitor<'de> for Seed<'_> {
         self.node(Value::Map(fields), 0)
     }
 
-    /// A value with a `!tag`, which means nothing here.
+    /// A `!tag` means nothing here. With no value after it, it was most likely meant as text.
     fn visit_enum<A: EnumAccess<'de>>(self, tagged: A) -> Result<Node, A::Error> {
-        tagged.variant::<IgnoredAny>()?.1.newtype_variant_seed(self)
+        let (tag, value) = tagged.variant::<String>()?;
+        let node = value.newtype_variant_seed(self)?;
+        if node.is_null() {
+            self.node(Value::Text(format!("!{}", tag.trim_start_matches('!')).into()), tag.len())
+        } else {
+            Ok(node)
+        }
     }
 }
 

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::node::Node;
-use crate::policy::Origin;
+use crate::policy::{Origin, Pattern};
 
 /// More than this many warnings about one document help nobody.
 const MAX_WARNINGS: usize = 50;
+const MAX_REGEX_BYTES: usize = 64 << 20;
 
 /// A fault in the text, found before there is a tree to point into.
 #[derive(Debug)]
@@ -35,20 +36,41 @@ pub type Result<'a, T> = std::result::Result<T, Problem<'a>>;
 /// What a format's reader needs beside the tree, and where it leaves its warnings.
 pub struct Context<'a> {
     file: Arc<str>,
+    regex_bytes: usize,
     pub warnings: Vec<Problem<'a>>,
 }
 
 impl<'a> Context<'a> {
     pub fn new(file: Arc<str>) -> Self {
-        Self { file, warnings: Vec::new() }
+        Self { file, regex_bytes: 0, warnings: Vec::new() }
     }
 
     pub fn origin(&self, node: &Node) -> Origin {
         Origin { file: self.file.clone(), line: node.line }
     }
 
+    pub fn room_for_warnings(&self) -> usize {
+        MAX_WARNINGS - self.warnings.len()
+    }
+
+    /// Compiles a regex, out of the document's budget for them.
+    pub fn regex(&mut self, node: &'a Node) -> Result<'a, Pattern> {
+        let source = node.text()?;
+        let pattern = Pattern::regex(source).map_err(|cause| {
+            node.problem(format!("{} is not a valid regex: {cause}", quoted(source)))
+        })?;
+        self.regex_bytes += pattern.compiled_bytes();
+        if self.regex_bytes > MAX_REGEX_BYTES {
+            return Err(node.problem(format!(
+                "the document's regexes compile to more than {} MiB",
+                MAX_REGEX_BYTES >> 20
+            )));
+        }
+        Ok(pattern)
+    }
+
     pub fn warn(&mut self, problem: Problem<'a>) {
-        if self.warnings.len() < MAX_WARNINGS {
+        if self.room_for_warnings() > 0 {
             self.warnings.push(problem);
         }
     }

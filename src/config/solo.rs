@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::descriptors::{self, Dialect, STEP_FIELDS};
 use super::fields::Fields;
 use super::node::Node;
-use super::problem::{Context, Result, quoted};
+use super::problem::{Context, Result, closest, quoted};
 use super::{actions, limit};
 use crate::policy::{Resource, Rule, RuleKind, Sets, Step};
 
@@ -13,6 +13,24 @@ use crate::policy::{Resource, Rule, RuleKind, Sets, Step};
 pub const DOMAIN_ANNOTATION: &str = "weir/domain";
 
 const TOP_FIELDS: &[&str] = &["apiVersion", "kind", "metadata", "spec", "status"];
+const METADATA_FIELDS: &[&str] = &[
+    "name",
+    "namespace",
+    "annotations",
+    "labels",
+    "uid",
+    "resourceVersion",
+    "generation",
+    "generateName",
+    "creationTimestamp",
+    "deletionTimestamp",
+    "deletionGracePeriodSeconds",
+    "finalizers",
+    "ownerReferences",
+    "managedFields",
+    "selfLink",
+    "clusterName",
+];
 const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits"];
 const SET_FIELDS: &[&str] = &["simpleDescriptors", "rateLimit", "alwaysApply", "shadowMode"];
 
@@ -28,11 +46,20 @@ pub fn rate_limit_config<'a>(
     context: &mut Context<'a>,
 ) -> Result<'a, Resource> {
     let top = Fields::lenient(root, &[TOP_FIELDS], context)?;
-    let metadata = Fields::new(top.require("metadata")?, &[&["name", "namespace", "annotations"]])?;
+    let metadata = Fields::lenient(top.require("metadata")?, &[METADATA_FIELDS], context)?;
     metadata.require_text("name")?;
     metadata.text("namespace")?;
     let annotations =
         metadata.read("annotations", |node| Fields::new(node, &[&[DOMAIN_ANNOTATION]]))?;
+    for (name, node) in annotations.into_iter().flat_map(Fields::iter) {
+        if name != DOMAIN_ANNOTATION
+            && (name.starts_with("weir") || closest(name, [DOMAIN_ANNOTATION]).is_some())
+        {
+            context.warn(
+                node.problem(format!("unknown annotation; did you mean `{DOMAIN_ANNOTATION}`?")),
+            );
+        }
+    }
     let domain = match annotations.filter(|fields| fields.node.peek(DOMAIN_ANNOTATION).is_some()) {
         Some(annotations) => Some(annotations.require_text(DOMAIN_ANNOTATION)?),
         None => None,
@@ -66,10 +93,7 @@ fn rules<'a>(raw: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
         actions: actions::read(fields.list("rateLimits")?, context)?,
         ..Resource::default()
     };
-    if resource.rules().next().is_none() {
-        context.warn(raw.problem("there are no rules, so nothing is limited"));
-    }
-    Ok(resource)
+    Ok(descriptors::warn_if_empty(resource, raw, context))
 }
 
 /// What a descriptor with no limit of its own hands down.

@@ -235,3 +235,29 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn slips_that_would_change_the_domain_or_the_value_are_not_silent() {
+    let warnings = documents(
+        PLAIN.replace("name: app", "name: app\n  namspace: a\n  annotations: {weir/domian: d}"),
+    )
+    .remove(0)
+    .warnings;
+    assert!(
+        warnings[0].ends_with("did you mean `namespace`?")
+            && warnings[1].ends_with("did you mean `weir/domain`?"),
+        "{warnings:?}"
+    );
+    assert_eq!(
+        rules(PLAIN.replace("São Paulo", "!admin")),
+        ["default.app: city=!admin: 10 per minute"]
+    );
+
+    let json = "\t[{\"domain\": \"d\", \"descriptors\": [{\"key\": \"k\", \"value\": 1.10}]},\n{\"domian\": \"e\"}]";
+    let [Body::Rules(first), Body::Rejected(second)] =
+        &documents(json).into_iter().map(|document| document.body).collect::<Vec<_>>()[..]
+    else {
+        panic!()
+    };
+    assert!(first.tree.nodes()[0].step.to_string() == "k=1.10" && second.starts_with("a.yaml:2:"));
+}

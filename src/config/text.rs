@@ -30,6 +30,10 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Fault> {
     if text.contains('\r') {
         text = text.replace("\r\n", "\n").replace('\r', "\n").into();
     }
+    // YAML refuses a tab in some places where JSON allows one.
+    if text.contains('\t') && serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok() {
+        text = text.replace('\t', " ").into();
+    }
     // Joining files with `cat` leaves their marks at the starts of lines.
     if text.contains("\n\u{feff}") {
         text = text.replace("\n\u{feff}", "\n").into();

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::actions::header_name;
-use super::descriptors::regex;
 use super::fields::Fields;
 use super::limit;
 use super::node::Node;
@@ -91,7 +90,7 @@ pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result
         let detail = Fields::strict(item, &[&["targetValue", "regexExpression"], RATE_FIELDS])?;
         let value = detail.require_text("targetValue")?;
         let (test, taken) = if detail.flag("regexExpression")? {
-            let test = ValueTest::pattern(regex(detail.require("targetValue")?)?);
+            let test = ValueTest::pattern(context.regex(detail.require("targetValue")?)?);
             (test.clone(), resource.tree.twin(&Step::new(key, test)))
         } else {
             (ValueTest::Exact(value.into()), resource.tree.child(&policy::Entry::new(key, value)))

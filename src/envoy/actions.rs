@@ -24,7 +24,7 @@ pub fn action(action: &Action) -> Result<Value, String> {
                 "descriptor_key": (key != "header_match").then_some(key),
                 "descriptor_value": value,
                 "expect_match": (!expect).then_some(false),
-                "headers": headers.iter().map(header_matcher).collect::<Value>(),
+                "headers": headers.iter().map(header_matcher).collect::<Result<Value, _>>()?,
             }),
         ),
         Action::Metadata { source, from, default, .. } => (
@@ -46,13 +46,13 @@ pub fn action(action: &Action) -> Result<Value, String> {
     Ok(json!({name: fields}))
 }
 
-fn header_matcher(matcher: &HeaderMatcher) -> Value {
+fn header_matcher(matcher: &HeaderMatcher) -> Result<Value, String> {
     let regex = |source: &str| json!({"safe_regex": {"regex": source}});
     let (name, test) = match &matcher.test {
         HeaderTest::Exact(text) => ("string_match", json!({"exact": text})),
         HeaderTest::Prefix(text) => ("string_match", json!({"prefix": text})),
         HeaderTest::Suffix(text) => ("string_match", json!({"suffix": text})),
-        HeaderTest::Regex(pattern) => ("string_match", regex(pattern.source())),
+        HeaderTest::Regex(pattern) => ("string_match", regex(super::re2::check(pattern.source())?)),
         HeaderTest::Endpoint(endpoint) => ("string_match", regex(&endpoint_regex(endpoint))),
         HeaderTest::Range(range) => {
             ("range_match", json!({"start": range.start, "end": range.end}))
@@ -63,7 +63,7 @@ fn header_matcher(matcher: &HeaderMatcher) -> Value {
     if matcher.invert {
         fields["invert_match"] = true.into();
     }
-    fields
+    Ok(fields)
 }
 
 /// `:path` includes the query. `\C` is any byte to RE2, whose `.` can stop at one that is not UTF-8.

@@ -4,6 +4,7 @@
 //! Envoy reads a bare `no` or `on` as a boolean where YAML 1.2 writers leave it unquoted.
 
 mod actions;
+mod re2;
 mod yaml;
 
 use std::fmt::Write;

@@ -154,7 +154,7 @@ impl HttpRequest {
             HeaderTest::Exact(text) => any(&|value| value == text),
             HeaderTest::Prefix(text) => any(&|value| value.starts_with(text)),
             HeaderTest::Suffix(text) => any(&|value| value.ends_with(text)),
-            HeaderTest::Regex(pattern) => any(&|value| pattern.matches_bytewise(value.as_bytes())),
+            HeaderTest::Regex(pattern) => any(&|value| pattern.matches(value.as_bytes())),
             HeaderTest::Range(range) => {
                 any(&|value| value.parse().is_ok_and(|number| range.contains(&number)))
             }

@@ -26,7 +26,7 @@ pub use call::Call;
 pub use domain::{Domain, Policy, Resource};
 pub use explain::{Explanation, Verdict};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
-pub use identity::{Identities, parse_ip};
+pub use identity::{Identities, masked, parse_ip};
 pub use limit::{Algorithm, Limit};
 pub use matching::{GENERIC_KEY, Match, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
 pub use pattern::Pattern;

@@ -1,6 +1,8 @@
 //! Patterns that match a whole value.
 
-use regex::{Regex, RegexBuilder};
+use regex_automata::meta::Regex;
+use regex_syntax::ParserBuilder;
+use regex_syntax::hir::{Hir, Look};
 
 /// Keeps one hostile pattern from taking seconds to compile.
 const MAX_COMPILED_BYTES: usize = 2 << 20;
@@ -10,24 +12,39 @@ pub struct Pattern {
     source: Box<str>,
     /// `None` for a glob.
     regex: Option<Regex>,
+    is_unicode: bool,
 }
 
 impl Pattern {
     /// A pattern in which `*` stands for any bytes, and nothing else is special.
     pub fn glob(source: &str) -> Self {
-        Self { source: source.into(), regex: None }
+        Self { source: source.into(), regex: None, is_unicode: false }
     }
 
     /// A regular expression. The error is a one-line cause.
+    ///
+    /// As in Envoy, it works on bytes and `\w` is ASCII, which also keeps it small. Only one that
+    /// makes no sense that way, such as `\p{L}` or `[é]`, works on characters.
     pub fn regex(source: &str) -> Result<Self, String> {
-        // Parsed alone first, or `a)|(b` could close the group that anchors it.
-        regex_syntax::parse(source).map_err(|error| last_line(&error))?;
-        let regex = RegexBuilder::new(&format!(r"\A(?:{source})\z"))
-            .dot_matches_new_line(true)
-            .size_limit(MAX_COMPILED_BYTES)
-            .build()
-            .map_err(|error| last_line(&error))?;
-        Ok(Self { source: source.into(), regex: Some(regex) })
+        let native = from_re2(source);
+        let parse = |unicode| {
+            let mut parser = ParserBuilder::new()
+                .unicode(unicode)
+                .utf8(false)
+                .dot_matches_new_line(true)
+                .build();
+            parser.parse(&native).map(|hir| (hir, unicode)).map_err(|error| last_line(&error))
+        };
+        let (hir, is_unicode) = parse(false).or_else(|_| parse(true))?;
+        let regex = Regex::builder()
+            .configure(Regex::config().utf8_empty(false).nfa_size_limit(Some(MAX_COMPILED_BYTES)))
+            .build_from_hir(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]))
+            .map_err(|_| "it is too large once compiled")?;
+        Ok(Self { source: source.into(), regex: Some(regex), is_unicode })
+    }
+
+    pub fn compiled_bytes(&self) -> usize {
+        self.regex.as_ref().map_or(0, Regex::memory_usage)
     }
 
     pub fn source(&self) -> &str {
@@ -41,17 +58,10 @@ impl Pattern {
     pub fn matches(&self, value: &[u8]) -> bool {
         match &self.regex {
             // Lossy, so that a stray byte does not slip a value past `.*`.
-            Some(regex) => regex.is_match(&String::from_utf8_lossy(value)),
+            Some(regex) if self.is_unicode => regex.is_match(&*String::from_utf8_lossy(value)),
+            Some(regex) => regex.is_match(value),
             None => glob_matches(&self.source, value).is_some(),
         }
-    }
-
-    /// As Envoy's RE2 runs a regex: on bytes, so that `.` does not match all of `é`.
-    pub fn matches_bytewise(&self, value: &[u8]) -> bool {
-        let bytewise = self.regex.as_ref().and_then(|regex| {
-            regex::bytes::RegexBuilder::new(regex.as_str()).unicode(false).build().ok()
-        });
-        bytewise.map_or_else(|| self.matches(value), |regex| regex.is_match(value))
     }
 }
 
@@ -67,6 +77,32 @@ impl std::hash::Hash for Pattern {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         self.source.hash(state);
     }
+}
+
+/// Escapes what RE2 takes literally and our parser would refuse: `\Q…\E`, and a brace that starts
+/// no repetition, as in `/users/{id}`.
+fn from_re2(source: &str) -> String {
+    let (mut out, mut rest) = (String::new(), source);
+    while let Some(at) = rest.find(['\\', '{']) {
+        out += &rest[..at];
+        rest = &rest[at..];
+        if let Some(quoted) = rest.strip_prefix(r"\Q") {
+            let (literal, after) = quoted.split_once(r"\E").unwrap_or((quoted, ""));
+            (out, rest) = (out + &regex_syntax::escape(literal), after);
+            continue;
+        }
+        let length = match rest.as_bytes() {
+            [b'\\', b'p' | b'P' | b'x' | b'u' | b'U', b'{', ..] => 3,
+            [b'\\', b'\\' | b'{', ..] => 2,
+            [b'{', next, ..] if !next.is_ascii_digit() => {
+                out.push('\\');
+                1
+            }
+            _ => 1,
+        };
+        (out, rest) = (out + &rest[..length], &rest[length..]);
+    }
+    out + rest
 }
 
 fn last_line(error: &impl ToString) -> String {
@@ -104,5 +140,18 @@ mod tests {
         assert!(pattern.matches(b"bob\xff\n") && pattern.matches(b"eve"));
         assert!(!pattern.matches(b"xbob") && !pattern.matches(b"eve\n"));
         assert_eq!(Pattern::regex("a)|(b").unwrap_err(), "unopened group");
+    }
+
+    #[test]
+    fn a_regex_is_read_as_envoy_reads_it() {
+        for (source, yes, no) in [
+            (r"\w{1,200}", "ab_1", "é"),
+            (r"/u/{id}\{x{2}", "/u/{id}{xx", "/u/"),
+            (r"\Qa.b\E+", "a.bb", "axb"),
+            (r"\p{L}[é]", "ñé", "1é"),
+        ] {
+            let pattern = Pattern::regex(source).unwrap();
+            assert!(pattern.matches(yes.as_bytes()) && !pattern.matches(no.as_bytes()), "{source}");
+        }
     }
 }

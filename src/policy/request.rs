@@ -61,6 +61,23 @@ impl Request {
         }
     }
 
+    /// For the number of descriptors, and of entries in the longest.
+    pub fn check_size(descriptors: usize, entries: usize) -> Result<(), String> {
+        if descriptors > Self::MAX_DESCRIPTORS {
+            return Err(format!(
+                "the request has {descriptors} descriptors; the most is {}",
+                Self::MAX_DESCRIPTORS
+            ));
+        }
+        if entries > Self::MAX_ENTRIES {
+            return Err(format!(
+                "a descriptor has {entries} entries; the most is {}",
+                Self::MAX_ENTRIES
+            ));
+        }
+        Ok(())
+    }
+
     pub fn cost(&self, descriptor: &Descriptor) -> Cost {
         match descriptor.hits_addend.unwrap_or(self.hits_addend.max(1).into()) {
             amount if descriptor.is_negative_hits => Cost::Refund(amount),

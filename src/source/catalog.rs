@@ -125,13 +125,23 @@ impl Joiner {
             reports.push(match outcome {
                 Ok(message) => report(unit, document, State::Accepted, message),
                 Err(message) => {
-                    let fallbacks = match is_nameless(&document.id) {
-                        true => std::mem::take(&mut missing),
-                        false => last_good
-                            .get(&document.id)
-                            .map(|resource| (&document.id, *resource))
-                            .into_iter()
-                            .collect(),
+                    let fallbacks = match (&document.id, last_good.get(&document.id)) {
+                        (Id::Nameless(_), _) => std::mem::take(&mut missing),
+                        (id, Some(resource)) => vec![(id, *resource)],
+                        // The bad edit changed its top-level keys too.
+                        (Id::Domain(domain, _), None) => {
+                            let is_orphan = |id: &Id| {
+                                matches!(id, Id::Domain(other, _) if other == domain)
+                                    && !now.seen.contains(id)
+                            };
+                            before
+                                .in_force
+                                .iter()
+                                .filter(|(id, _)| is_orphan(id))
+                                .map(|(id, resource)| (id, resource))
+                                .collect()
+                        }
+                        _ => Vec::new(),
                     };
                     let kept = fallbacks
                         .into_iter()
@@ -223,6 +233,29 @@ mod tests {
         let catalog = &mut Catalog::default();
         assert_eq!(offer(catalog, &(resource("a", "1") + &resource("b", "1") + BROKEN)), "a=1 b=1");
         assert_eq!(offer(catalog, &(resource("b", "1") + BROKEN)), "b=1");
+    }
+
+    #[test]
+    fn documents_that_share_a_domain_or_a_list_keep_their_own_last_good_versions() {
+        let catalog = &mut Catalog::default();
+        let part = |key, amount| {
+            format!(
+                "---\ndomain: default.d\ndescriptors: [{{key: {key}, rate_limit: {{unit: day, requests_per_unit: {amount}}}}}]\n"
+            )
+        };
+        assert_eq!(offer(catalog, &(part("a", 1) + &part("b", 2))), "d=1 d=2");
+        assert_eq!(offer(catalog, &(BROKEN.to_owned() + &part("b", 3))), "d=1 d=3");
+        assert_eq!(offer(catalog, &(part("new", -1) + &part("a", 4) + &part("b", 3))), "d=4 d=3");
+        assert_eq!(offer(catalog, &part("b", -1)), "d=3");
+        assert_eq!(offer(catalog, &part("renamed", -1)), "d=3");
+
+        let item = |name| {
+            format!("- {}", resource(name, "1")[4..].replace('\n', "\n  ").trim_end()) + "\n"
+        };
+        let list = |items: &str| format!("kind: List\nitems:\n{items}- {{kind: RateLimitConfig}}");
+        let catalog = &mut Catalog::default();
+        assert_eq!(offer(catalog, &list(&(item("a") + &item("b")))), "a=1 b=1");
+        assert_eq!(offer(catalog, &list(&item("b"))), "b=1");
     }
 
     #[test]

@@ -16,6 +16,8 @@ pub struct Files {
     roots: Vec<PathBuf>,
     options: Options,
     loaded: HashMap<PathBuf, (Found, Unit)>,
+    /// Files whose last read failed, which may be no fault of theirs.
+    unread: Vec<PathBuf>,
 }
 
 /// What is on disk, short of the files' content.
@@ -55,7 +57,7 @@ impl Files {
                 io::Error::new(error.kind(), format!("{}: {error}", root.display()))
             })?;
         }
-        Ok(Self { roots, options, loaded: HashMap::new() })
+        Ok(Self { roots, options, loaded: HashMap::new(), unread: Vec::new() })
     }
 
     pub fn list(&self) -> Listing {
@@ -114,6 +116,7 @@ impl Files {
     /// Every listed file's documents, in path order. Only files that changed are read again.
     pub fn load(&mut self, listing: &Listing) -> Vec<Unit> {
         let mut before = std::mem::take(&mut self.loaded);
+        self.unread.drain(..).for_each(|path| drop(before.remove(&path)));
         let mut units = Vec::new();
         for (path, found) in &listing.files {
             let unit = match before.remove(path) {
@@ -131,16 +134,27 @@ impl Files {
         self.loaded.values_mut().for_each(|(found, _)| *found = Err(String::new()));
     }
 
-    fn read(&self, path: &Path, found: &Found) -> Unit {
+    /// Whether a file that could not be read, say for want of descriptors, now can.
+    pub fn has_recovered(&self) -> bool {
+        self.unread
+            .iter()
+            .any(|path| File::open(path).and_then(|mut file| file.read(&mut [0])).is_ok())
+    }
+
+    fn read(&mut self, path: &Path, found: &Found) -> Unit {
         let name: Arc<str> = path.to_string_lossy().into();
-        let documents =
-            match found.clone().and_then(|_| read_bounded(path).map_err(|error| error.to_string()))
-            {
-                Ok(bytes) => config::read(&name, &bytes, &self.options),
-                Err(cause) => {
-                    vec![Document::unreadable(&name, &format!("cannot read the file: {cause}"))]
-                }
-            };
+        let bytes = found.clone().and_then(|_| {
+            read_bounded(path).map_err(|error| {
+                self.unread.extend(error.raw_os_error().map(|_| path.into()));
+                error.to_string()
+            })
+        });
+        let documents = match bytes {
+            Ok(bytes) => config::read(&name, &bytes, &self.options),
+            Err(cause) => {
+                vec![Document::unreadable(&name, &format!("cannot read the file: {cause}"))]
+            }
+        };
         Unit { name, documents: documents.into(), revision: 0 }
     }
 }

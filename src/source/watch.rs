@@ -61,7 +61,7 @@ impl Reloader {
         while woken.recv_timeout(POLL) != Err(RecvTimeoutError::Disconnected) {
             let forced = self.forced.swap(false, Ordering::Acquire);
             let mut listing = self.files.list();
-            if listing == self.listing && !forced {
+            if listing == self.listing && !forced && !self.files.has_recovered() {
                 // Paces the scans when something else is busy in a watched folder.
                 thread::sleep(SETTLE);
                 continue;

@@ -37,6 +37,7 @@ fn a_rule_that_would_limit_the_wrong_thing_is_rejected() {
         ),
         ("kind: RateLimitConfig", "kind: RateLimitConfg", 1, "did you mean `RateLimitConfig`?"),
         ("kind: Rate", "kind: Ｒａｔｅ", 1, "unknown kind"),
+        ("kind:", "kind: Service\nkind:", 2, "is a `---` missing?"),
         ("kind:", "```yaml\nkind:", 1, "Markdown fence"),
         ("kind: RateLimitConfig", "sort: RateLimitConfig", 1, "no known format"),
         ("          unit", "\tunit", 11, "indent with spaces"),
@@ -112,6 +113,14 @@ fn size_and_depth_are_bounded() {
     assert!(rejection("[".repeat(1 << 20)).contains("nested more than 128 deep"));
     assert!(rejection("[\"]\",".repeat(1 << 16)).contains("nested more than 128 deep"));
     assert!(rejection("- ".repeat(10_000) + "a").contains("nested too deep"));
+
+    let regexes: String = (0..400)
+        .map(|number| format!("- {{key: k, valueRegex: '\\pL{{20}}{number}'}}\n"))
+        .collect();
+    assert!(
+        rejection(solo(&format!("descriptors:\n{regexes}")))
+            .contains("regexes compile to more than 64 MiB")
+    );
 
     let doubling: String =
         (1..40).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
