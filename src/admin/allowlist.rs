@@ -108,18 +108,25 @@ impl Admin {
         if !entry.is_active(now) {
             return Err(Error::Invalid("expires_at: it is in the past".into()));
         }
-        self.write(allow_name(subject), to_json(&entry)).await?;
         let until = expires_at.map(|expiry| format!(" until {expiry}")).unwrap_or_default();
-        actor.did(&format!("allowlisted {} {subject}{until}", entry.kind.name()));
+        let what = format!("allowlist {} {subject}{until}", entry.kind.name());
+        self.write(allow_name(subject), to_json(&entry), actor, what).await?;
         Ok(entry)
     }
 
     pub async fn disallow(&self, subject: &Subject, actor: Actor<'_>) -> Result<(), Error> {
         let subject_text = format!("{} {subject}", subject.kind().name());
-        if !self.write(allow_name(subject), None).await? {
+        if !self
+            .write(
+                allow_name(subject),
+                None,
+                actor,
+                format!("remove {subject_text} from the allowlist"),
+            )
+            .await?
+        {
             return Err(Error::NotFound(format!("the allowlist has no entry for {subject_text}")));
         }
-        actor.did(&format!("removed {subject_text} from the allowlist"));
         Ok(())
     }
 

@@ -104,16 +104,15 @@ impl Admin {
                 Period::MAX_YEARS
             )));
         }
-        self.write(limit_name(&limit.id), to_json(limit)).await?;
-        actor.did(&format!("set the limit {} to {} per {} s", limit.id, limit.limit, limit.period));
+        let what = format!("set the limit {} to {} per {} s", limit.id, limit.limit, limit.period);
+        self.write(limit_name(&limit.id), to_json(limit), actor, what).await?;
         Ok(())
     }
 
     pub async fn delete_limit(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {
-        if !self.write(limit_name(id), None).await? {
+        if !self.write(limit_name(id), None, actor, format!("delete the limit {id}")).await? {
             return Err(Error::NotFound(format!("there is no limit {id:?}")));
         }
-        actor.did(&format!("deleted the limit {id}"));
         Ok(())
     }
 }

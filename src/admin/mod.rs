@@ -4,6 +4,7 @@
 //! trip for them.
 
 mod allowlist;
+mod audit;
 mod limits;
 mod quotas;
 mod reset;
@@ -18,18 +19,16 @@ use std::time::Duration;
 
 pub use allowlist::AllowlistEntry;
 use arc_swap::ArcSwap;
+pub use audit::{AUDIT, Actor};
 pub use limits::{LIMITS_DOMAIN, RuntimeLimit};
 use parking_lot::RwLock;
 pub use quotas::{DEFAULT_TIERS, Quota, Tiers};
 pub use subject::{Subject, SubjectType};
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 use view::View;
 
 use crate::policy::{Identities, Policy, Timestamp};
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
-
-/// The log target of audit lines, which are written whatever the log level.
-pub const AUDIT: &str = "audit";
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const PURGE_EVERY: u32 = 240;
@@ -42,13 +41,6 @@ pub enum Error {
     NotFound(String),
     #[error(transparent)]
     Store(#[from] StoreError),
-}
-
-/// Who makes a change, and why.
-#[derive(Clone, Copy)]
-pub struct Actor<'a> {
-    pub who: &'a str,
-    pub why: Option<&'a str>,
 }
 
 pub struct Admin {
@@ -116,7 +108,7 @@ impl Admin {
     }
 
     /// Fails until the records have been read once: till then, nothing is known not to exist.
-    fn require_synced(&self) -> Result<(), StoreError> {
+    pub fn require_synced(&self) -> Result<(), StoreError> {
         match self.synced.load(Ordering::Acquire) {
             true => Ok(()),
             false => {
@@ -126,16 +118,22 @@ impl Admin {
     }
 
     /// Writes a record, and says whether there was one. This replica acts on it at once.
-    async fn write(&self, name: String, value: Option<String>) -> Result<bool, StoreError> {
+    async fn write(
+        &self,
+        name: String,
+        value: Option<String>,
+        actor: Actor<'_>,
+        what: String,
+    ) -> Result<bool, StoreError> {
+        let (attempt, is_deletion) = (actor.attempts(what), value.is_none());
         let existed = self.store.write(Write { name, value, only_if: None }).await?;
+        if is_deletion && !existed {
+            attempt.changed_nothing()
+        } else {
+            attempt.done()
+        }
         // The write stands either way, and `follow` will find it.
         let _ = self.sync().await;
         Ok(existed)
-    }
-}
-
-impl Actor<'_> {
-    fn did(self, what: &str) {
-        info!(target: AUDIT, who = self.who, what, why = self.why.unwrap_or("not given"), "audit");
     }
 }

@@ -15,7 +15,7 @@ use super::view::{quota_name, to_json};
 use super::{Actor, Admin, Error};
 use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Standing, Step, Target,
-    Timestamp, Unit, ValueTest,
+    Timestamp, Unit, ValueTest, masked,
 };
 use crate::store::{Charge, Key, Role};
 
@@ -150,12 +150,14 @@ impl Admin {
                 self.tier_names().collect::<Vec<_>>().join(", ")
             )));
         };
+        let record = to_json(&Registration { tier: tier.into(), limit: amount(rule) });
         self.write(
             quota_name(api_key),
-            to_json(&Registration { tier: tier.into(), limit: amount(rule) }),
+            record,
+            actor,
+            format!("set the tier of {} to {tier}", masked(api_key)),
         )
         .await?;
-        actor.did(&format!("set the tier of {api_key} to {tier}"));
         Ok(())
     }
 
@@ -171,13 +173,14 @@ impl Admin {
         now: Timestamp,
     ) -> Result<(), Error> {
         let key = self.registered(api_key).await?;
+        let attempt = actor.attempts(format!("reset the quota of {}", masked(api_key)));
         let everything = Cost::Refund(u64::MAX);
         self.local
             .iter()
             .for_each(|local| drop(local.charge(&[charge(&key, everything, now)], now)));
         self.settle(&[key], everything, now).await?;
         self.store.flush().await?;
-        actor.did(&format!("reset the quota of {api_key}"));
+        attempt.done();
         Ok(())
     }
 

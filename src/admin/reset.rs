@@ -18,15 +18,14 @@ impl Admin {
         let selector = class
             .into_iter()
             .fold(selector, |selector, class| selector.and(&self.identities.class, class));
+        let class = class.map(|class| format!(" in class {class}")).unwrap_or_default();
+        let attempt = actor
+            .attempts(format!("reset the counters of {} {subject}{class}", subject.kind().name()));
         if let Some(local) = &self.local {
             Store::Memory(local.clone()).clear(&selector).await?;
         }
-        let cleared = self.store.clear(&selector).await?;
-        let class = class.map(|class| format!(" in class {class}")).unwrap_or_default();
-        actor.did(&format!(
-            "reset {} {subject}{class}, which cleared {cleared} counters",
-            subject.kind().name()
-        ));
+        self.store.clear(&selector).await?;
+        attempt.done();
         Ok(())
     }
 }

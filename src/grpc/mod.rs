@@ -1,5 +1,6 @@
 //! The gRPC port: Envoy's rate limit service, health and reflection.
 
+mod codec;
 mod convert;
 mod unary;
 
@@ -11,7 +12,6 @@ mod proto {
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::Either;
 use http::{Request, Response};
 use proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
 use tokio::sync::watch;
@@ -67,10 +67,8 @@ impl Handler for Service {
         request: Request<TimedBody>,
     ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
         match request.uri().path() {
-            unary::PATH => Either::Left(unary::should_rate_limit(self.limiter.clone(), request)),
-            _ => Either::Right(
-                self.others.clone().oneshot(request).map(|Ok(response)| response).boxed(),
-            ),
+            unary::PATH => unary::should_rate_limit(self.limiter.clone(), request).boxed(),
+            _ => self.others.clone().oneshot(request).map(|Ok(response)| response).boxed(),
         }
     }
 }

@@ -3,11 +3,10 @@
 
 use std::sync::Arc;
 
-use tonic::codec::{BufferSettings, Codec};
 use tonic::server::Grpc;
 use tonic::{Response, Status};
-use tonic_prost::{ProstDecoder, ProstEncoder};
 
+use super::codec::Codec;
 use super::convert;
 use super::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use crate::limiter::{Error, Limiter};
@@ -22,7 +21,7 @@ pub async fn should_rate_limit(
 ) -> http::Response<tonic::body::Body> {
     // Boxed, so that the layers above move a pointer about and not the decision's whole state.
     let method = tower::service_fn(|call| Box::pin(decide(&limiter, call)));
-    Grpc::new(SmallBuffers).max_decoding_message_size(Request::MAX_BYTES).unary(method, call).await
+    Grpc::new(Codec).max_decoding_message_size(Request::MAX_BYTES).unary(method, call).await
 }
 
 async fn decide(
@@ -35,23 +34,5 @@ async fn decide(
         Ok(decision) => Ok(Response::new(convert::response(decision))),
         Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
         Err(Error::Store(error)) => Err(Status::unavailable(error.to_string())),
-    }
-}
-
-/// Sized for a usual message. They grow for a larger one.
-struct SmallBuffers;
-
-impl Codec for SmallBuffers {
-    type Encode = RateLimitResponse;
-    type Decode = RateLimitRequest;
-    type Encoder = ProstEncoder<RateLimitResponse>;
-    type Decoder = ProstDecoder<RateLimitRequest>;
-
-    fn encoder(&mut self) -> Self::Encoder {
-        ProstEncoder::new(BufferSettings::new(128, 32 << 10))
-    }
-
-    fn decoder(&mut self) -> Self::Decoder {
-        ProstDecoder::new(BufferSettings::new(256, 32 << 10))
     }
 }

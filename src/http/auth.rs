@@ -37,17 +37,15 @@ fn parse(text: &str) -> Vec<Token> {
         .split(['\n', '\r'])
         .map(str::trim)
         .filter(|line| !line.is_empty() && !line.starts_with('#'));
-    let token = |name: &str, secret: &str| Token {
-        name: name.trim().into(),
-        digest: Sha256::digest(secret.trim()).into(),
-    };
-    let forms = |line: &str| match line.split_once(':') {
-        Some((_, secret)) if secret.trim().is_empty() => vec![],
-        // The whole line too, for a token that merely has a colon in it.
-        Some((name, secret)) => vec![token(name, secret), token(name, line)],
-        None => vec![token("admin", line)],
-    };
-    lines.flat_map(forms).collect()
+    let named = lines
+        .map(|line| line.split_once(':').unwrap_or(("admin", line)))
+        .filter(|(_, secret)| !secret.is_empty());
+    named
+        .map(|(name, secret)| Token {
+            name: name.trim().into(),
+            digest: Sha256::digest(secret.trim()).into(),
+        })
+        .collect()
 }
 
 impl Auth {

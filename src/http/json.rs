@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::input::Body;
-use super::values::{Cost, Count, Fields, UnitName, number, unit};
+use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Decision, Status};
 use crate::policy::{Descriptor, Entry, Override, Request, Timestamp};
@@ -35,7 +35,7 @@ pub struct RateLimitRequest {
     #[schema(min_length = 1)]
     domain: String,
     #[schema(value_type = Vec<RateLimitDescriptor>, min_items = 1, max_items = 4096)]
-    descriptors: Vec<Fields<RateLimitDescriptor>>,
+    descriptors: Bounded<RateLimitDescriptor, { Request::MAX_DESCRIPTORS }>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
     #[schema(value_type = Option<Count>)]
     hits_addend: Option<u32>,
@@ -45,7 +45,7 @@ pub struct RateLimitRequest {
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct RateLimitDescriptor {
     #[schema(value_type = Option<Vec<DescriptorEntry>>, max_items = 64)]
-    entries: Option<Vec<Fields<DescriptorEntry>>>,
+    entries: Option<Bounded<DescriptorEntry, { Request::MAX_ENTRIES }>>,
     #[schema(value_type = Option<RateLimitOverride>)]
     limit: Option<Fields<RateLimitOverride>>,
     #[serde(default, alias = "hits_addend", deserialize_with = "number")]
@@ -78,12 +78,12 @@ struct RateLimitOverride {
 
 impl From<RateLimitRequest> for Request {
     fn from(message: RateLimitRequest) -> Self {
-        let entry = |Fields(entry): Fields<DescriptorEntry>| Entry {
+        let entry = |entry: DescriptorEntry| Entry {
             key: entry.key.unwrap_or_default().into(),
             value: entry.value.unwrap_or_default().into(),
         };
-        let descriptors = message.descriptors.into_iter().map(|Fields(descriptor)| Descriptor {
-            entries: descriptor.entries.into_iter().flatten().map(entry).collect(),
+        let descriptors = message.descriptors.0.into_iter().map(|descriptor| Descriptor {
+            entries: descriptor.entries.into_iter().flat_map(|list| list.0).map(entry).collect(),
             limit: descriptor.limit.and_then(|Fields(limit)| {
                 Override::new(
                     limit.requests_per_unit.unwrap_or(0),

@@ -13,7 +13,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::events::{Breach, Events};
 use crate::policy::{Algorithm, Cost, Limit, Policy, Timestamp};
-use crate::store::{Charge, Role, Store};
+use crate::store::{Charge, MemoryStore, Role, Store};
 
 const MAX_QUEUED: usize = 16_384;
 const CONCURRENCY: usize = 256;
@@ -36,13 +36,15 @@ struct Claim {
 }
 
 impl Announcer {
-    pub fn start(store: Store, events: Arc<Events>) -> Self {
+    pub fn start(store: Store, local: Option<Arc<MemoryStore>>, events: Arc<Events>) -> Self {
         let (claims, mut queued) = mpsc::channel(MAX_QUEUED);
         let announcer = Self { claims, unfinished: TaskTracker::new(), events: events.clone() };
         tokio::spawn(async move {
             let claims = stream::poll_fn(|context| queued.poll_recv(context));
             claims
-                .for_each_concurrent(CONCURRENCY, |claim: Claim| claim.settle(&store, &events))
+                .for_each_concurrent(CONCURRENCY, |claim: Claim| {
+                    claim.settle(&store, local.as_deref(), &events)
+                })
                 .await;
         });
         announcer
@@ -81,12 +83,15 @@ impl Announcer {
 }
 
 impl Claim {
-    async fn settle(self, store: &Store, events: &Events) {
+    async fn settle(self, store: &Store, local: Option<&MemoryStore>, events: &Events) {
         let now = self.breach.at;
-        let Ok(outcomes) = store.charge(std::slice::from_ref(&self.marker), now, TIMEOUT).await
-        else {
-            return self.lose(events);
-        };
+        let marker = std::slice::from_ref(&self.marker);
+        let outcomes = store
+            .charge(marker, now, TIMEOUT)
+            .await
+            .ok()
+            .or_else(|| Some(local?.charge(marker, now)));
+        let Some(outcomes) = outcomes else { return self.lose(events) };
         events.seen.set(self.counter, Timestamp(now.0 + outcomes[0].reset_ms));
         if !outcomes[0].over {
             events.publish(&self.breach, &self.policy);

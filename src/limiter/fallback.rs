@@ -18,6 +18,15 @@ impl Limiter {
         error: StoreError,
         now: Timestamp,
     ) -> Result<Decision, Error> {
+        if plan.charges.is_empty() {
+            return match self.options.on_store_error {
+                Fallback::Error if !self.options.shadow => Err(error.into()),
+                fallback => Ok(Decision {
+                    denied: fallback == Fallback::Deny,
+                    ..Decision::new(request, matches, &plan, &[])
+                }),
+            };
+        }
         let (mut local, mut refused) = (Plan::default(), Plan::default());
         let (mut wants_error, mut alternative_allowed) = (false, false);
         for (charge, found) in plan.charges.into_iter().zip(plan.matches) {

@@ -86,7 +86,9 @@ struct Plan<'a> {
 impl Limiter {
     pub fn new(parts: Parts, options: Options) -> Self {
         let Parts { policy, store, local, admin, metrics, events, traces } = parts;
-        let announcer = events.has_sinks().then(|| Announcer::start(store.clone(), events.clone()));
+        let announcer = events
+            .has_sinks()
+            .then(|| Announcer::start(store.clone(), local.clone(), events.clone()));
         let (hasher, notices) = Default::default();
         Self {
             policy,
@@ -168,14 +170,16 @@ impl Limiter {
         matches.extend(quotas.matches());
 
         let plan = self.plan(request, &matches, now);
-        let timeout = plan
-            .matches
-            .iter()
-            .map(|found| found.rule.store_timeout.unwrap_or(self.options.store_timeout))
-            .min();
-        let settled = match timeout {
-            Some(timeout) => self.store.charge(&plan.charges, now, timeout).await,
-            None => Ok(SmallVec::new()),
+        let timeout = plan.matches.iter().filter_map(|found| found.rule.store_timeout).min();
+        let settled = match plan.charges.is_empty() {
+            false => {
+                self.store
+                    .charge(&plan.charges, now, timeout.unwrap_or(self.options.store_timeout))
+                    .await
+            }
+            // Until the records have been read, a runtime limit may exist that we do not know.
+            true if runtime.is_some() => self.admin.require_synced().map(|()| SmallVec::new()),
+            true => Ok(SmallVec::new()),
         };
         let mut decision = match settled {
             Ok(outcomes) => {
@@ -217,7 +221,12 @@ impl Limiter {
                 rule if self.in_quota_mode(rule) => Role::Alternative,
                 _ => Role::Enforce,
             };
-            let count_denied = self.options.count_denied && found.rule.kind != RuleKind::Quota;
+            // A quota is for allowed requests, which in shadow mode is all of them.
+            let count_denied = if found.rule.kind == RuleKind::Quota {
+                self.options.shadow
+            } else {
+                self.options.count_denied
+            };
             plan.charges.push(Charge {
                 key,
                 limit,
@@ -230,10 +239,13 @@ impl Limiter {
 
         // As in envoyproxy/ratelimit, a quota that cannot run out is an alternative that always has
         // room: one in shadow mode, or under the global switch a descriptor with no rule.
+        let has_rule = |index| {
+            matches
+                .iter()
+                .any(|found| found.descriptor == index && found.rule.kind != RuleKind::Quota)
+        };
         if plan.matches.iter().any(|found| found.rule.shadow && self.in_quota_mode(found.rule))
-            || self.options.quota_mode
-                && matches.iter().filter(|found| found.applies()).count()
-                    < request.descriptors.len()
+            || self.options.quota_mode && !(0..request.descriptors.len()).all(has_rule)
         {
             let alternatives =
                 plan.charges.iter_mut().filter(|charge| charge.role == Role::Alternative);
@@ -250,16 +262,10 @@ impl Limiter {
 
 fn validate(request: &Request) -> Result<(), Error> {
     let longest = request.descriptors.iter().map(|descriptor| descriptor.entries.len()).max();
-    let cause = match (request.descriptors.len(), longest) {
-        _ if request.domain.is_empty() => "the domain is empty".to_owned(),
-        (_, None) => "the descriptor list is empty".to_owned(),
-        (count, _) if count > Request::MAX_DESCRIPTORS => {
-            format!("the request has {count} descriptors; the most is {}", Request::MAX_DESCRIPTORS)
-        }
-        (_, Some(count)) if count > Request::MAX_ENTRIES => {
-            format!("a descriptor has {count} entries; the most is {}", Request::MAX_ENTRIES)
-        }
-        _ => return Ok(()),
-    };
-    Err(Error::Invalid(cause))
+    match longest {
+        _ if request.domain.is_empty() => Err("the domain is empty".into()),
+        None => Err("the descriptor list is empty".into()),
+        Some(longest) => Request::check_size(request.descriptors.len(), longest),
+    }
+    .map_err(Error::Invalid)
 }

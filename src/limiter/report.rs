@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Limiter, Plan};
 use crate::events::{Breach, shown};
 use crate::metrics::Hit;
-use crate::policy::{Algorithm, Cost, Match, Policy, Request, Timestamp};
+use crate::policy::{Algorithm, Cost, Match, Policy, Request, Timestamp, masked};
 use crate::store::{Charge, Outcome, StoreError};
 
 impl Limiter {
@@ -87,10 +87,13 @@ impl Limiter {
         outcome: &Outcome,
         now: Timestamp,
     ) -> Breach {
-        let entries = found
-            .rule
-            .bind(found.target.entries)
-            .map(|(step, entry)| format!("{}={}", step.key, shown(&entry.value)));
+        let entries =
+            found.rule.bind(found.target.entries).map(|(step, entry)| match shown(&entry.value) {
+                key if entry.key == self.admin.identities.api_key => {
+                    format!("{}={}", step.key, masked(&key))
+                }
+                value => format!("{}={value}", step.key),
+            });
         Breach {
             at: now,
             until: Timestamp(now.0 + outcome.reset_ms),

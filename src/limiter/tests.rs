@@ -296,5 +296,14 @@ async fn without_the_store_each_setting_gives_its_answer() {
             &[("k=v", first), ("k=v", second), ("trial=v", shadow), ("other=v", "OK -")],
         )
         .await;
+        let unread = summary(
+            limiter
+                .decide(
+                    &Request { domain: "limits".into(), ..request("limit_id=a,client_id=c") },
+                    NOW,
+                )
+                .await,
+        );
+        assert_eq!(unread.split(' ').next(), first.split(' ').next());
     }
 }

@@ -92,7 +92,7 @@ impl<H: Handler> Server<H> {
         if protocol == Protocol::Http {
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(lifetimes.request)
+                .header_read_timeout(lifetimes.idle)
                 .serve_connection(stream, service);
             return drive(
                 connection,

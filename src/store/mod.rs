@@ -68,8 +68,8 @@ impl Store {
         }
     }
 
-    /// Removes the selected counters everywhere, and says how many.
-    pub async fn clear(&self, selector: &Selector) -> Result<usize, StoreError> {
+    /// Removes the selected counters everywhere.
+    pub async fn clear(&self, selector: &Selector) -> Result<(), StoreError> {
         match self {
             Self::Memory(memory) => {
                 let (store, selector) = (memory.clone(), selector.clone());

@@ -236,6 +236,7 @@ fn a_store_error_is_a_503_and_records_reach_a_replica_after_a_reconnect() {
             (503, &json!("service_unavailable"), "1")
         );
     }
+    assert!(first.process.logged("set the limit new").contains(r#""outcome":"unknown""#));
     redis.restart();
     eventually("a write works", || set("new").status == 204);
     eventually("the other replica follows", || {
@@ -300,4 +301,18 @@ fn the_api_pages_examples_work() {
             && printed.ends_with(r#"{"status":"reset"}"#),
         "{printed}"
     );
+}
+
+#[test]
+fn in_shadow_mode_every_request_is_charged_and_the_key_stays_out_of_sight() {
+    let (weir, key) = (
+        Weir::serve(CONFIG, "--admin-open --shadow --quota-tiers free=3"),
+        "0f1e2d3c-4b5a-6978-8796-a5b4c3d2e1f0",
+    );
+    weir.http.send("PUT", &format!("{ADMIN}/quota/{key}/tier"), json!({"tier": "free"}));
+    (0..5).for_each(|_| assert!(weir.ask(&format!("path=/ api_key={key}")).starts_with("OK")));
+    assert_eq!(weir.http.get(&format!("{ADMIN}/quota/{key}")).json()["usage"], 5);
+    for shown in [weir.process.log(), weir.http.get("/page/data").body] {
+        assert!(shown.contains("0f1e2d3c…") && !shown.contains(key), "{shown}");
+    }
 }

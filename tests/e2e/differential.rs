@@ -96,7 +96,13 @@ fn pick<'a>(random: &mut Rng, all: &[&'a str]) -> &'a str {
 fn matcher(random: &mut Rng) -> Value {
     let (field, test) = match random.u8(..6) {
         0 => ("exactMatch", json!(pick(random, &VALUES))),
-        1 => ("regexMatch", json!(pick(random, &["a.*", r"\d+", "a|b", "(?i)a", ".", ".*"]))),
+        1 => (
+            "regexMatch",
+            json!(pick(
+                random,
+                &["a.*", r"\d+", r"\w+", r"\Q1.5\E|{id}", "a|b", "(?i)a", ".", ".*"]
+            )),
+        ),
         2 => ("rangeMatch", json!({"start": random.i8(-1..=0), "end": random.i8(9..=10)})),
         3 => ("presentMatch", json!(random.bool())),
         4 => ("prefixMatch", json!(pick(random, &VALUES[1..]))),

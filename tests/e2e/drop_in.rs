@@ -91,6 +91,11 @@ fn json_and_rlconfig() {
             400,
             "expected an object",
         ),
+        (
+            json!({"domain": "app", "descriptors": vec![json!({}); 4097]}).to_string(),
+            400,
+            "the most is 4096",
+        ),
         (" ".repeat((4 << 20) + 1), 413, "larger than 4096 KiB"),
     ] {
         let reply = weir.http.send("POST", "/json", body);

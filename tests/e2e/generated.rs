@@ -46,12 +46,20 @@ fn what_cannot_be_written_is_an_error_that_names_it() {
             "---\nkind: RateLimitConfig\nmetadata: {{name: r{name}, annotations: {{weir/domain: d{name}}}}}\nspec: {{raw: {{rateLimits: [{{actions: [{action}: {{}}]}}]}}}}\n"
         )
     };
+    let regex = |source| {
+        resource(0, "headerValueMatch").replace(
+            "{}",
+            &format!("{{descriptorValue: v, headers: [{{name: x, regexMatch: '{source}'}}]}}"),
+        )
+    };
     for (text, cause) in [
         (resource(0, "cel"), r#"a.yaml:4: default.r0: the action "cel" cannot be written"#),
         (
             (0..12).map(|name| resource(name, "remoteAddress")).collect(),
             "at most 11 domains, and `d11`",
         ),
+        (regex("a{1001}"), "repetition above 1000"),
+        (regex("(?x) a"), "no x, u or R flag"),
         (resource(0, "genericKey"), "`descriptorValue` is missing"),
     ] {
         fs::write(folder.path().join("a.yaml"), text).unwrap();

@@ -164,11 +164,13 @@ fn with_redis_frozen_a_fail_policy_denies_beside_a_continue_policy_that_allows()
 fn a_policy_waits_out_a_pause_that_is_shorter_than_its_own_timeout() {
     let config = r#"{"policy": {"type": "policy-api-based-throttling", "name": "p", "cacheConnectionTimeoutInSeconds": 9,
         "messageCountForInterval": 9, "throttlingInterval": "ONE_DAY"}}"#;
+    let beside = yearly(2).replace("app", "default.p");
     let redis = Redis::start();
-    let weir = Weir::serve(config, &format!("--store {}", redis.url()));
+    let weir =
+        Weir::serve(&format!("{config}\n---\n{beside}"), &format!("--store {}", redis.url()));
     redis.process.signal(Signal::SIGSTOP);
     weir.process.logged("the store is failing");
-    let load = Load::of(&[&weir], 1, 1, |_| request("default.p", "k=v"));
+    let load = Load::of(&[&weir], 1, 1, |_| request("default.p", "k=v user=a"));
     weir.process.logged("reconnecting to the store");
     redis.process.signal(Signal::SIGCONT);
     assert_eq!(load.finish().ok, 1);

@@ -84,6 +84,23 @@ fn swapped_links_are_followed() {
 }
 
 #[test]
+fn a_read_that_fails_for_want_of_descriptors_is_tried_again() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, yearly(1)).unwrap();
+    let weir = Weir::start(shell(&format!(
+        "ulimit -n 60; exec weir serve --config {} --request-timeout 1m",
+        file.path().display()
+    )));
+    let connections: Vec<_> =
+        (0..60).map(|_| std::net::TcpStream::connect(&weir.grpc).unwrap()).collect();
+    weir.process.logged("cannot accept");
+    fs::write(&file, yearly(9)).unwrap();
+    weir.process.logged("cannot read the file");
+    drop(connections);
+    expect(&weir, "OK 9/9");
+}
+
+#[test]
 fn sighup_reloads() {
     let weir = Weir::serve(&yearly(10), "");
     weir.process.signal(Signal::SIGHUP);

@@ -66,6 +66,16 @@ fn an_acl_user_with_the_documented_rights_and_a_password_that_rotates() {
 }
 
 #[test]
+fn a_missing_right_is_an_error_and_resets_no_counter() {
+    let redis = Redis::with("redis-server", "user default on nopass ~* +@all -incr");
+    assert!(
+        Weir::serve(&yearly(2), &format!("--store {}", redis.url()))
+            .ask("user=a")
+            .starts_with("Unavailable")
+    );
+}
+
+#[test]
 fn unix_sockets_on_both_sides() {
     let folder = TempDir::new().unwrap();
     let folder = folder.path().display();

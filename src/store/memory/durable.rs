@@ -73,14 +73,30 @@ impl MemoryStore {
 
     pub(super) fn lasting_counters(&self) -> Vec<(Box<str>, Counter, u32)> {
         let mut counters = Vec::new();
-        for shard in &self.shards {
-            let shard = shard.lock();
-            let lasting = shard.entries.iter().filter(|entry| key::lasts_a_day(&entry.key));
-            counters.extend(
-                lasting.map(|entry| (entry.key.clone(), entry.counter.clone(), entry.expires)),
-            );
-        }
+        self.each_lasting(|entry| {
+            counters.push((entry.key.clone(), entry.counter.clone(), entry.expires))
+        });
         counters
+    }
+
+    /// A number that changes whenever a lasting counter is touched, made or removed.
+    pub(super) fn lasting_activity(&self) -> u64 {
+        let mut sum = 0_u64;
+        self.each_lasting(|entry| {
+            sum = sum.wrapping_add(self.hasher.hash_one((&entry.key, entry.touches)))
+        });
+        sum
+    }
+
+    fn each_lasting(&self, mut visit: impl FnMut(&Entry)) {
+        for shard in &self.shards {
+            shard
+                .lock()
+                .entries
+                .iter()
+                .filter(|entry| key::lasts_a_day(&entry.key))
+                .for_each(&mut visit);
+        }
     }
 }
 

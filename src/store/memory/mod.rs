@@ -151,15 +151,14 @@ impl MemoryStore {
         }
     }
 
-    /// Removes the selected counters, one shard at a time, and says how many.
-    pub fn clear(&self, selector: &Selector) -> usize {
+    /// Removes the selected counters, one shard at a time.
+    pub fn clear(&self, selector: &Selector) {
         let cleared = self
             .shards
             .iter()
             .map(|shard| shard.lock().retain(&self.hasher, |entry| !selector.matches(&entry.key)))
             .sum();
         self.live.fetch_sub(cleared, Relaxed);
-        cleared
     }
 
     pub fn live_counters(&self) -> usize {

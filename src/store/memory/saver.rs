@@ -26,7 +26,7 @@ pub struct Save {
 /// Writes that wait together share one save. They reach the file first and memory after, so one
 /// that could not be saved has changed nothing.
 pub fn run(store: &Weak<MemoryStore>, file: &StateFile, asked: &Receiver<Save>) {
-    let (mut wait, mut saved_counters) = (INTERVAL, None);
+    let (mut wait, mut saved_activity) = (INTERVAL, 0);
     loop {
         let saves: Vec<Save> = match asked.recv_timeout(wait) {
             Err(RecvTimeoutError::Disconnected) => return,
@@ -35,18 +35,16 @@ pub fn run(store: &Weak<MemoryStore>, file: &StateFile, asked: &Receiver<Save>) 
         let Some(store) = store.upgrade() else { return };
         let start = Instant::now();
 
-        let counters = store.lasting_counters();
-        let result = if saves.is_empty()
-            && saved_counters.as_ref().map_or(counters.is_empty(), |saved| *saved == counters)
-        {
+        let activity = store.lasting_activity();
+        let result = if saves.is_empty() && activity == saved_activity {
             Ok(())
         } else {
             let mut records = store.records.lock().values.clone();
             for write in saves.iter().filter_map(|save| save.write.as_ref()) {
                 apply(&mut records, write);
             }
-            let state = State::new(records, counters);
-            file.save(&state).map(|()| saved_counters = Some(state.counters))
+            file.save(&State::new(records, store.lasting_counters()))
+                .map(|()| saved_activity = activity)
         };
         let result = result.map_err(|cause| {
             let cause = format!("cannot write the state file {}: {cause}", file.path.display());

@@ -11,10 +11,13 @@ for index = 1, #keys do
   local total = amount == 1 and try('INCR', key) or try('INCRBY', key, format('%d', amount))
   if total == amount then
     call('PEXPIRE', key, format('%d', lifetime))
-  elseif type(total) ~= 'number' or total > MAX_COUNT then
-    -- Something else's value under our key starts afresh. If Redis is at fault, this fails too.
-    total = tonumber(total) or amount
-    call('SET', key, format('%d', math.min(total, MAX_COUNT)), 'PX', format('%d', lifetime))
+  elseif type(total) ~= 'number' then
+    -- Something else's value under our key starts afresh. Any other error is the store's.
+    if not (total.err:find('WRONGTYPE') or total.err:find('not an integer')) then return total end
+    total = amount
+    call('SET', key, format('%d', amount), 'PX', format('%d', lifetime))
+  elseif total > MAX_COUNT then
+    call('SET', key, format('%d', MAX_COUNT), 'PX', format('%d', lifetime))
   end
   totals[index] = total
 end

@@ -1,7 +1,7 @@
 //! Follows the master that Sentinel names.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis::ConnectionAddr;
 use redis::sentinel::SentinelClient;
@@ -11,12 +11,13 @@ use tracing::info;
 
 use super::connect::RedisSettings;
 use super::failure::Failure;
-use super::lane::Whereabouts;
+use super::link::Whereabouts;
 use super::url::Address;
 
 /// A master that was replaced on purpose takes writes for some seconds more, and those are lost.
 /// So the sentinels are asked even while all is well.
 const POLL: Duration = Duration::from_secs(1);
+const SLOW: Duration = Duration::from_millis(400);
 const PACE: Duration = Duration::from_millis(100);
 
 pub async fn follow(
@@ -60,14 +61,19 @@ impl Finder {
             Some(client) => client,
             None => self.settings.sentinel_client(&self.sentinels, &self.master)?,
         };
-        let master = client.async_get_client().await;
+        let (since, master) = (Instant::now(), client.async_get_client().await);
         let master = master.map_err(|error| {
             Failure::broken(format!(
                 "finding the master through Sentinel: {}",
                 Failure::from(error)
             ))
         })?;
-        self.client = Some(client);
+        // The client takes the answers in order, so a frozen sentinel must not stay first.
+        if since.elapsed() < SLOW {
+            self.client = Some(client)
+        } else {
+            self.sentinels.rotate_left(1)
+        }
         Ok(match master.get_connection_info().addr().clone() {
             ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
                 self.settings.tcp(&Address { host, port })

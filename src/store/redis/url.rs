@@ -48,6 +48,9 @@ impl FromStr for Location {
         // The last `@`, so that a password may hold any character without escaping.
         let has_login = variant != "unix" || !rest.starts_with('/');
         let (login, rest) = rest.rsplit_once('@').filter(|_| has_login).unwrap_or(("", rest));
+        if login.contains("?pass=") || login.contains("&pass=") {
+            return Err("write an @ in `pass` as %40".into());
+        }
         let (username, password) = login.split_once(':').unwrap_or((login, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
@@ -195,6 +198,7 @@ mod tests {
             ("redis://app:hunter2", "port"),
             ("redis://:hunter2@a,b", "redis+cluster"),
             ("redis://:hunter2@", "host is missing"),
+            ("redis://cache?pass=a@hunter2", "%40"),
             ("redis://cache?password=hunter2", "query"),
             ("redis+cluster://:hunter2@a/1", "database 0"),
             ("redis+sentinel://:hunter2@a", "master's name"),
