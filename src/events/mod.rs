@@ -68,6 +68,11 @@ impl Events {
             self.noted.load(Relaxed).clamp(second, second + MAX_NOTED_PER_SECOND - 1) + 1,
             Relaxed,
         );
+        // Or one counter with a short period would push all the others out.
+        recent.retain(|old| {
+            (&old.entries, old.limit, &old.domain)
+                != (&breach.entries, breach.limit, &breach.domain)
+        });
         recent.truncate(MAX_RECENT - 1);
         recent.push_front(breach);
     }

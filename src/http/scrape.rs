@@ -5,14 +5,17 @@ use http::header;
 
 use super::{ApiError, App, State};
 use crate::metrics::Readings;
+use crate::policy::Timestamp;
 use crate::source;
 
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200, description = "In the text format", body = String)))]
 pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
     // Thousands of series take milliseconds, which a decision on this thread should not wait for.
-    let text =
-        tokio::task::spawn_blocking(move || app.limiter.metrics.render(&readings(&app))).await;
+    let text = tokio::task::spawn_blocking(move || {
+        app.limiter.metrics.render(&readings(&app), Timestamp::now())
+    })
+    .await;
     let text = text.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }

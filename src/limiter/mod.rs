@@ -129,12 +129,10 @@ impl Limiter {
         now: Timestamp,
     ) -> Result<Decision, Error> {
         let span = self.traces.as_ref().map(|traces| Box::new(traces.span(request, headers)));
-        let _timer = self.metrics.time_call();
+        let mut timer = self.metrics.time_call();
         let result = self.decide(request, now).await;
         match &result {
-            _ if !self.metrics.enabled => {}
-            Ok(decision) if decision.denied => self.metrics.denied.inc(),
-            Ok(_) => self.metrics.allowed.inc(),
+            Ok(decision) => timer.iter_mut().for_each(|timer| timer.denied = Some(decision.denied)),
             Err(Error::Invalid(_)) => self.metrics.invalid_calls.inc(),
             Err(Error::Store(_)) => self.metrics.failed_calls.inc(),
         }

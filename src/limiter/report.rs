@@ -40,7 +40,6 @@ impl Limiter {
                         after,
                         capacity: charge.limit.capacity.into(),
                     },
-                    now,
                 );
             }
             let contributor = user.filter(|_| cost > 0 && !found.is_keyed_by(&identities.user));

@@ -3,19 +3,25 @@
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
 
 mod family;
+mod labels;
 mod readings;
 mod rules;
+mod stripes;
 mod traces;
 
 use std::time::{Duration, Instant};
 
 use prometheus::core::Collector;
+use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, TextEncoder,
 };
 pub use readings::Readings;
 pub use rules::{Hit, Rules};
+use stripes::Stripes;
 pub use traces::Traces;
+
+use crate::policy::Timestamp;
 
 /// From 10 µs. The upper ones are Prometheus's defaults, which existing queries may name.
 const SECONDS: [f64; 19] = [
@@ -36,8 +42,10 @@ pub struct Metrics {
     registry: Registry,
     pub rules: Rules,
     response_time: Histogram,
-    pub allowed: IntCounter,
-    pub denied: IntCounter,
+    /// Allowed, then denied.
+    decisions: [IntCounter; 2],
+    /// What has not yet been added to the two above.
+    calls: Stripes<(LocalHistogram, [LocalIntCounter; 2])>,
     pub allowlisted: IntCounter,
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
@@ -76,16 +84,18 @@ impl Metrics {
             "ratelimit_service_response_time_seconds",
             "How long a decision took.",
         );
+        let response_time =
+            histogram(response_time.const_label("grpc_method", "ShouldRateLimit"), &SECONDS)?;
+        let decisions = ["allowed", "denied"].map(|result| decisions.with_label_values(&[result]));
         let sizes = prometheus::exponential_buckets(1.0, 2.0, 11)?;
         Ok(Self {
             enabled: options.enabled,
             rules: Rules::new(options),
-            response_time: histogram(
-                response_time.const_label("grpc_method", "ShouldRateLimit"),
-                &SECONDS,
-            )?,
-            allowed: decisions.with_label_values(&["allowed"]),
-            denied: decisions.with_label_values(&["denied"]),
+            calls: Stripes::new(|| {
+                (response_time.local(), decisions.each_ref().map(IntCounter::local))
+            }),
+            response_time,
+            decisions,
             allowlisted: counter(
                 "weir_allowlisted_total",
                 "Requests that passed because of the allowlist.",
@@ -123,7 +133,20 @@ impl Metrics {
 
     /// Records the call when it is dropped, so that one which Envoy cancels is recorded too.
     pub fn time_call(&self) -> Option<CallTimer<'_>> {
-        self.enabled.then(|| CallTimer(&self.response_time, Instant::now()))
+        self.enabled.then(|| CallTimer { metrics: self, start: Instant::now(), denied: None })
+    }
+
+    /// How many calls were allowed, and how many denied.
+    pub fn decisions(&self) -> [u64; 2] {
+        self.collect_calls();
+        self.decisions.each_ref().map(IntCounter::get)
+    }
+
+    fn collect_calls(&self) {
+        for stripe in self.calls.each() {
+            stripe.0.flush();
+            stripe.1.iter().for_each(LocalIntCounter::flush);
+        }
     }
 
     pub fn round_trip(&self, requests: usize, took: Duration) {
@@ -132,7 +155,8 @@ impl Metrics {
     }
 
     /// In Prometheus's text format.
-    pub fn render(&self, readings: &Readings) -> prometheus::Result<String> {
+    pub fn render(&self, readings: &Readings, now: Timestamp) -> prometheus::Result<String> {
+        self.collect_calls();
         let calls =
             [(vec![("grpc_method", "ShouldRateLimit")], self.response_time.get_sample_count())];
         let mut families = self.registry.gather();
@@ -141,7 +165,7 @@ impl Metrics {
             "Calls for a decision.",
             calls,
         ));
-        families.extend(self.rules.families());
+        families.extend(self.rules.families(now));
         families.extend(readings.families());
         families.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&families)
@@ -155,10 +179,17 @@ fn register<C: Collector + Clone + 'static>(
     registry.register(Box::new(collector.clone())).map(|()| collector)
 }
 
-pub struct CallTimer<'a>(&'a Histogram, Instant);
+pub struct CallTimer<'a> {
+    metrics: &'a Metrics,
+    start: Instant,
+    /// Set once the call has a decision.
+    pub denied: Option<bool>,
+}
 
 impl Drop for CallTimer<'_> {
     fn drop(&mut self) {
-        self.0.observe(self.1.elapsed().as_secs_f64());
+        let (time, decisions) = &*self.metrics.calls.own();
+        time.observe(self.start.elapsed().as_secs_f64());
+        self.denied.inspect(|denied| decisions[usize::from(*denied)].inc());
     }
 }

@@ -2,22 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use hashbrown::{DefaultHashBuilder, HashMap};
 use parking_lot::RwLock;
 use prometheus::proto::MetricFamily;
-use regex::{Captures, Regex};
 use smallvec::SmallVec;
 
 use super::Options;
 use super::family::counter;
+use super::labels::{labels, shown_values};
+use super::stripes::Stripes;
 use crate::policy::{Match, Rule, RuleKind, Timestamp};
 
 /// When there is no room, series that have been quiet for this long make way.
 const QUIET_MS: u64 = 600_000;
-const MAX_LABEL_CHARS: usize = 128;
 
 const FAMILIES: [(&str, &str); 5] = [
     ("ratelimit_service_rate_limit_total_hits", "Hits on a rule."),
@@ -39,14 +37,25 @@ pub struct Hit {
     pub capacity: u64,
 }
 
+/// In the order of [`FAMILIES`], and then the calls that were within and over the limit.
+type Counts = [u64; 7];
+
+/// The series of the rules that found no room.
+const OTHER: u64 = 0;
+
 pub struct Rules {
     series: RwLock<Table>,
+    /// What each thread has counted since the last scrape, by series.
+    recent: Stripes<Recent>,
     hasher: DefaultHashBuilder,
     near_limit_ratio: f32,
     max_series: usize,
-    /// Takes the hits of rules that found no room.
-    overflow: Series,
-    overflows: AtomicU64,
+}
+
+#[derive(Default)]
+struct Recent {
+    counts: HashMap<u64, Counts>,
+    overflows: u64,
 }
 
 #[derive(Default)]
@@ -54,6 +63,7 @@ struct Table {
     by_id: HashMap<u64, Series>,
     /// How many hold request values. They may fill only half, so end users cannot crowd out rules.
     with_values: usize,
+    overflows: u64,
     pruned_at: u64,
 }
 
@@ -63,23 +73,18 @@ struct Series {
     rule: u64,
     /// `domain`, `key1` and `key2`.
     labels: [String; 3],
-    /// In the order of [`FAMILIES`], and then the calls that were within and over the limit.
-    counts: [AtomicU64; 7],
-    calls_at_last_prune: u64,
+    counts: Counts,
+    counts_at_last_prune: Counts,
 }
 
 impl Rules {
     pub(super) fn new(options: &Options) -> Self {
         Self {
             series: RwLock::default(),
+            recent: Stripes::new(Recent::default),
             hasher: DefaultHashBuilder::default(),
             near_limit_ratio: options.near_limit_ratio,
             max_series: options.max_series,
-            overflow: Series {
-                labels: ["_other", "_other", ""].map(Into::into),
-                ..Series::default()
-            },
-            overflows: AtomicU64::new(0),
         }
     }
 
@@ -95,29 +100,32 @@ impl Rules {
         ))
     }
 
-    pub fn record(&self, found: &Match<'_>, hit: &Hit, now: Timestamp) {
+    pub fn record(&self, found: &Match<'_>, hit: &Hit) {
         let counts = self.split(hit, found.rule.shadow);
         let rule = self.id(&found.target.domain.name, found.rule);
         let shows_values = found.rule.steps.iter().any(|step| step.value_in_metrics);
         let with_values = shows_values.then(|| {
             self.hasher.hash_one((rule, shown_values(found).collect::<SmallVec<[_; 2]>>()))
         });
+
+        let mut recent = self.recent.own();
         for id in with_values.into_iter().chain([rule]) {
-            if self.add(id, rule, found, &counts, now) {
-                return;
+            if recent.counts.contains_key(&id) || self.admit(id, rule, found) {
+                return add(recent.counts.entry(id).or_default(), &counts);
             }
-            self.overflows.fetch_add(1, Relaxed);
+            recent.overflows += 1;
         }
-        self.overflow.add(&counts);
+        add(recent.counts.entry(OTHER).or_default(), &counts);
     }
 
     /// As envoyproxy/ratelimit shares a cost out.
-    fn split(&self, &Hit { cost, over, after, capacity }: &Hit, shadow: bool) -> [u64; 7] {
+    fn split(&self, &Hit { cost, over, after, capacity }: &Hit, shadow: bool) -> Counts {
         let (before, near) =
             (after.saturating_sub(cost), (capacity as f32 * self.near_limit_ratio) as u64);
         let beyond = if over { after.saturating_sub(capacity.max(before)) } else { 0 };
         let near = after.min(capacity).saturating_sub(near.max(before));
-        [
+        // One absurd cost must not spoil a sum for good.
+        let counts = [
             cost,
             if over { 0 } else { cost },
             near,
@@ -125,87 +133,88 @@ impl Rules {
             if shadow { beyond } else { 0 },
             (!over).into(),
             over.into(),
-        ]
+        ];
+        counts.map(|count| count.min(u32::MAX.into()))
     }
 
-    /// Says whether the series exists, or there was room for it.
-    fn add(
-        &self,
-        id: u64,
-        rule: u64,
-        found: &Match<'_>,
-        counts: &[u64; 7],
-        now: Timestamp,
-    ) -> bool {
-        let has_room = |table: &Table| {
-            table.by_id.len() < self.max_series
-                && (id == rule || table.with_values < self.max_series / 2)
-        };
-        let may_prune = |table: &Table| now.0.abs_diff(table.pruned_at) >= QUIET_MS;
-        {
-            let table = self.series.read();
-            match table.by_id.get(&id) {
-                Some(series) => {
-                    series.add(counts);
-                    return true;
-                }
-                None if !has_room(&table) && !may_prune(&table) => return false,
-                None => {}
-            }
+    /// Says whether the series exists, or there was room to make it.
+    fn admit(&self, id: u64, rule: u64, found: &Match<'_>) -> bool {
+        let is_settled =
+            |table: &Table| table.by_id.contains_key(&id) || !self.has_room(table, id != rule);
+        let table = self.series.read();
+        if is_settled(&table) {
+            return table.by_id.contains_key(&id);
         }
+        drop(table);
         let mut table = self.series.write();
-        if !has_room(&table) && may_prune(&table) {
-            table.prune(now);
-        }
-        if !table.by_id.contains_key(&id) && has_room(&table) {
+        if !is_settled(&table) {
             table.with_values += usize::from(id != rule);
             table.by_id.insert(
                 id,
                 Series { rule, labels: labels(found, id != rule), ..Series::default() },
             );
         }
-        table.by_id.get(&id).map(|series| series.add(counts)).is_some()
+        table.by_id.contains_key(&id)
+    }
+
+    fn has_room(&self, table: &Table, for_values: bool) -> bool {
+        table.by_id.len() < self.max_series
+            && !(for_values && table.with_values >= self.max_series / 2)
+    }
+
+    /// Moves what the threads have counted into the table.
+    fn collect(&self) {
+        let all: Vec<Recent> =
+            self.recent.each().map(|mut recent| std::mem::take(&mut *recent)).collect();
+        let mut table = self.series.write();
+        for Recent { counts, overflows } in all {
+            table.overflows += overflows;
+            for (id, counts) in counts {
+                let id = if table.by_id.contains_key(&id) { id } else { OTHER };
+                let other = || Series {
+                    labels: ["_other", "_other", ""].map(Into::into),
+                    ..Series::default()
+                };
+                add(&mut table.by_id.entry(id).or_insert_with(other).counts, &counts);
+            }
+        }
     }
 
     /// For each rule's id, its calls that were within and over the limit.
     pub fn calls(&self) -> HashMap<u64, [u64; 2]> {
-        let mut calls = HashMap::<u64, [u64; 2]>::new();
-        for series in self.series.read().by_id.values() {
-            let [.., within, over] = series.read();
-            let sum = calls.entry(series.rule).or_default();
-            *sum = [sum[0] + within, sum[1] + over];
-        }
-        calls
-    }
-
-    pub(super) fn families(&self) -> Vec<MetricFamily> {
-        let mut all: Vec<_> = self
-            .series
+        self.collect();
+        let mut sums = HashMap::<u64, Counts>::new();
+        self.series
             .read()
             .by_id
             .values()
-            .map(|series| (series.labels.clone(), series.read()))
-            .collect();
-        all.extend(
-            Some((self.overflow.labels.clone(), self.overflow.read()))
-                .filter(|(_, counts)| counts[0] > 0),
-        );
+            .for_each(|series| add(sums.entry(series.rule).or_default(), &series.counts));
+        sums.into_iter().map(|(rule, [.., within, over])| (rule, [within, over])).collect()
+    }
+
+    pub(super) fn families(&self, now: Timestamp) -> Vec<MetricFamily> {
+        self.collect();
+        let table = self.series.read();
+        let must_prune =
+            !self.has_room(&table, true) && now.0.abs_diff(table.pruned_at) >= QUIET_MS;
         // Rules that agree in their first two steps have the same labels.
-        let mut sums = BTreeMap::<[String; 3], [u64; 7]>::new();
-        for (labels, counts) in all {
-            sums.entry(labels)
-                .or_default()
-                .iter_mut()
-                .zip(counts)
-                .for_each(|(sum, count)| *sum = sum.saturating_add(count));
+        let (mut sums, overflows) = (BTreeMap::<[String; 3], Counts>::new(), table.overflows);
+        table
+            .by_id
+            .values()
+            .for_each(|series| add(sums.entry(series.labels.clone()).or_default(), &series.counts));
+        drop(table);
+        if must_prune {
+            self.series.write().prune(now);
         }
+
         let families = FAMILIES.iter().enumerate().map(|(index, (name, help))| {
             let samples = sums.iter().map(|([domain, key1, key2], counts)| {
                 (vec![("domain", &**domain), ("key1", key1), ("key2", key2)], counts[index])
             });
             counter(name, help, samples)
         });
-        let overflows = [(vec![], self.overflows.load(Relaxed))];
+        let overflows = [(vec![], overflows)];
         families
             .chain([counter(
                 "weir_metric_series_overflow_total",
@@ -219,69 +228,15 @@ impl Rules {
 impl Table {
     fn prune(&mut self, now: Timestamp) {
         self.by_id.retain(|_, series| {
-            let [.., within, over] = series.read();
-            std::mem::replace(&mut series.calls_at_last_prune, within + over) != within + over
+            std::mem::replace(&mut series.counts_at_last_prune, series.counts) != series.counts
         });
         self.with_values = self.by_id.iter().filter(|(id, series)| **id != series.rule).count();
         self.pruned_at = now.0;
     }
 }
 
-impl Series {
-    fn add(&self, counts: &[u64; 7]) {
-        for (sum, count) in self.counts.iter().zip(counts).filter(|(_, count)| **count > 0) {
-            // One absurd cost must not wrap a sum round.
-            sum.fetch_add(*count.min(&u32::MAX.into()), Relaxed);
-        }
-    }
-
-    fn read(&self) -> [u64; 7] {
-        self.counts.each_ref().map(|count| count.load(Relaxed))
-    }
-}
-
-/// For each of the first two steps, the request's value if the rule asks to show it.
-fn shown_values<'a>(found: &Match<'a>) -> impl Iterator<Item = Option<&'a [u8]>> {
-    found
-        .rule
-        .bind(found.target.entries)
-        .take(2)
-        .map(|(step, entry)| (step.value_in_metrics && !step.is_shared()).then_some(&*entry.value))
-}
-
-fn labels(found: &Match<'_>, with_values: bool) -> [String; 3] {
-    let mut keys =
-        found.rule.steps.iter().zip(shown_values(found)).map(|(step, shown)| {
-            match shown
-                .filter(|_| with_values)
-                .map(String::from_utf8_lossy)
-                .or(step.test.text().map(Into::into))
-            {
-                Some(value) if !value.is_empty() => format!("{}_{value}", step.key),
-                _ => step.key.to_string(),
-            }
-        });
-    let keys = match found.rule.kind {
-        RuleKind::Quota => [found.rule.name.as_deref().map(|tier| format!("tier_{tier}")), None],
-        RuleKind::Override => [Some("_override".into()), None],
-        RuleKind::Tree | RuleKind::Set => [keys.next(), keys.next()],
-    };
-    let [key1, key2] = keys.map(|key| sanitize(&key.unwrap_or_default()));
-    [sanitize(&found.target.domain.name), key1, key2]
-}
-
-/// envoyproxy/ratelimit's labels pass through StatsD, which changes these characters.
-fn sanitize(label: &str) -> String {
-    static IPV4: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"[0-9]{1,3}(\.[0-9]{1,3}){3}").ok());
-    let label = label
-        .chars()
-        .take(MAX_LABEL_CHARS)
-        .collect::<String>()
-        .replace(|c: char| matches!(c, ':' | '|') || c.is_control(), "_");
-    IPV4.iter().fold(label, |label, ipv4| {
-        ipv4.replace_all(&label, |address: &Captures<'_>| address[0].replace('.', "_")).into()
-    })
+fn add(sums: &mut Counts, counts: &Counts) {
+    sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum = sum.saturating_add(*count));
 }
 
 #[cfg(test)]
@@ -317,10 +272,9 @@ mod tests {
                 rules.record(
                     &policy.matches(&request)[0],
                     &Hit { cost: 1, over: false, after: 1, capacity: 1 },
-                    Timestamp(now),
                 );
             }
-            let family = &rules.families()[0];
+            let family = &rules.families(Timestamp(now))[0];
             let samples = family.get_metric().iter().map(|metric| {
                 format!("{} {}", metric.get_label()[1].value(), metric.get_counter().get_value())
             });
@@ -330,6 +284,7 @@ mod tests {
             hits_after(&["192.0.2.1", "::1", "c", "d", "::1"], QUIET_MS),
             "ip 2, ip_192_0_2_1 1, ip___1 2"
         );
-        assert_eq!(hits_after(&["::1", "e"], 2 * QUIET_MS), "ip 2, ip___1 3, ip_e 1");
+        hits_after(&["::1"], 2 * QUIET_MS);
+        assert_eq!(hits_after(&["e"], 2 * QUIET_MS), "ip___1 3, ip_e 1");
     }
 }

@@ -49,12 +49,13 @@ fn snapshot(app: &App) -> Value {
     documents.sort_by_key(|report| {
         (report.state == source::State::Accepted, report.warnings.is_empty())
     });
-    let (rules, rule_count) = busiest_rules(app);
+    let ((rules, rule_count), [allowed, denied]) =
+        (busiest_rules(app), limiter.metrics.decisions());
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "now": Timestamp::now().0,
-        "allowed": limiter.metrics.allowed.get(),
-        "denied": limiter.metrics.denied.get(),
+        "allowed": allowed,
+        "denied": denied,
         "nodes": limiter.store.nodes(),
         "liveCounters": limiter.memory().map(|memory| memory.live_counters()),
         "documents": documents[..documents.len().min(MAX_ROWS)],

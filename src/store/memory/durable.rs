@@ -37,7 +37,7 @@ impl MemoryStore {
             self.insert(
                 &mut self.shards[self.place(hash)].lock(),
                 hash,
-                Entry { key, counter, expires, touches: 1 },
+                Entry::new(&key, counter, expires),
                 now,
             );
         }
@@ -74,7 +74,7 @@ impl MemoryStore {
     pub(super) fn lasting_counters(&self) -> Vec<(Box<str>, Counter, u32)> {
         let mut counters = Vec::new();
         self.each_lasting(|entry| {
-            counters.push((entry.key.clone(), entry.counter.clone(), entry.expires))
+            counters.push((entry.key().into(), entry.state.counter.clone(), entry.expires))
         });
         counters
     }
@@ -83,7 +83,7 @@ impl MemoryStore {
     pub(super) fn lasting_activity(&self) -> u64 {
         let mut sum = 0_u64;
         self.each_lasting(|entry| {
-            sum = sum.wrapping_add(self.hasher.hash_one((&entry.key, entry.touches)))
+            sum = sum.wrapping_add(self.hasher.hash_one((entry.key(), entry.touches)))
         });
         sum
     }
@@ -94,7 +94,7 @@ impl MemoryStore {
                 .lock()
                 .entries
                 .iter()
-                .filter(|entry| key::lasts_a_day(&entry.key))
+                .filter(|entry| key::lasts_a_day(entry.key()))
                 .for_each(&mut visit);
         }
     }

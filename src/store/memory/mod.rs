@@ -113,8 +113,10 @@ impl MemoryStore {
         now: Timestamp,
     ) -> Outcome {
         let key = charge.key.as_str();
-        if let Some(entry) = shard.entries.find_mut(hash, |entry| *entry.key == *key) {
-            let (outcome, keep_until) = entry.counter.step(verb, cost, charge.limit, now);
+        if let Some(entry) =
+            shard.entries.find_mut(hash, |entry| *entry.state.key == *key.as_bytes())
+        {
+            let (outcome, keep_until) = entry.state.counter.step(verb, cost, charge.limit, now);
             entry.touches = entry.touches.saturating_add(1);
             entry.expires = keep_until.map_or(entry.expires, expiry);
             shard.next_expiry = shard.next_expiry.min(entry.expires);
@@ -123,12 +125,7 @@ impl MemoryStore {
         let mut counter = Counter::new(charge.limit.algorithm);
         let (outcome, keep_until) = counter.step(verb, cost, charge.limit, now);
         if let Some(until) = keep_until {
-            self.insert(
-                shard,
-                hash,
-                Entry { key: key.into(), counter, expires: expiry(until), touches: 1 },
-                now,
-            );
+            self.insert(shard, hash, Entry::new(key, counter, expiry(until)), now);
         }
         outcome
     }
@@ -156,7 +153,7 @@ impl MemoryStore {
         let cleared = self
             .shards
             .iter()
-            .map(|shard| shard.lock().retain(&self.hasher, |entry| !selector.matches(&entry.key)))
+            .map(|shard| shard.lock().retain(&self.hasher, |entry| !selector.matches(entry.key())))
             .sum();
         self.live.fetch_sub(cleared, Relaxed);
     }

@@ -3,16 +3,33 @@
 use std::hash::{BuildHasher, RandomState};
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use super::counter::Counter;
 
+/// Small, because half of a hash table's slots can be empty.
 pub struct Entry {
-    pub key: Box<str>,
-    pub counter: Counter,
+    pub state: Box<State>,
     /// In Unix seconds, so that a shard is due for a sweep at most once a second.
     pub expires: u32,
     /// How many requests reached it, for choosing what to evict.
     pub touches: u32,
+}
+
+pub struct State {
+    /// A usual key is inline, so that finding a counter follows one pointer.
+    pub key: SmallVec<[u8; 56]>,
+    pub counter: Counter,
+}
+
+impl Entry {
+    pub fn new(key: &str, counter: Counter, expires: u32) -> Self {
+        Self { state: Box::new(State { key: key.as_bytes().into(), counter }), expires, touches: 1 }
+    }
+
+    pub fn key(&self) -> &str {
+        str::from_utf8(&self.state.key).unwrap_or_default()
+    }
 }
 
 pub struct Shard {
@@ -30,7 +47,7 @@ impl Default for Shard {
 impl Shard {
     pub fn insert(&mut self, hash: u64, entry: Entry, hasher: &RandomState) {
         self.next_expiry = self.next_expiry.min(entry.expires);
-        self.entries.insert_unique(hash, entry, |entry| hasher.hash_one(&*entry.key));
+        self.entries.insert_unique(hash, entry, |entry| hasher.hash_one(entry.key()));
     }
 
     /// Removes the entries that `keep` refuses, and says how many.
@@ -45,7 +62,7 @@ impl Shard {
             kept
         });
         if self.entries.len() < self.entries.capacity() / 8 {
-            self.entries.shrink_to(self.entries.len() * 2, |entry| hasher.hash_one(&*entry.key));
+            self.entries.shrink_to(self.entries.len() * 2, |entry| hasher.hash_one(entry.key()));
         }
         before - self.entries.len()
     }

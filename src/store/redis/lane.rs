@@ -38,6 +38,8 @@ const SLOWEST_RETRY: Duration = Duration::from_millis(400);
 
 pub struct Lane {
     queue: mpsc::Sender<Job>,
+    /// Says that an early batch is waiting, so that the task need not wake for every job.
+    crowded: Arc<Notify>,
     pub breaker: Arc<Breaker>,
     /// A key that this node owns, for checking that it takes writes.
     pub probe_key: Arc<Mutex<String>>,
@@ -54,6 +56,7 @@ impl Lane {
         let (queue, jobs) = mpsc::channel(MAX_QUEUED);
         let lane = Self {
             queue,
+            crowded: Arc::default(),
             breaker: Arc::new(Breaker::new(name)),
             probe_key: Arc::new(Mutex::new(probe_key(settings, 0))),
         };
@@ -64,7 +67,7 @@ impl Lane {
             probe_key: lane.probe_key.clone(),
             trouble: trouble.clone(),
         };
-        tokio::spawn(Driver { jobs, waiting: Vec::new(), link }.run());
+        tokio::spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
         lane
     }
 
@@ -77,10 +80,14 @@ impl Lane {
     ) -> Result<Outcomes, Refusal> {
         self.breaker.admit(timeout)?;
         let (reply, answer) = oneshot::channel();
-        match self.queue.try_send(Job { ops, asking, timeout, reply }) {
-            Err(TrySendError::Full(_)) => Err(StoreError::Overloaded.into()),
-            _ => answer.await.unwrap_or_else(|_| Err(Failure::Silent.into())),
+        if let Err(TrySendError::Full(_)) = self.queue.try_send(Job { ops, asking, timeout, reply })
+        {
+            return Err(StoreError::Overloaded.into());
         }
+        if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH {
+            self.crowded.notify_one();
+        }
+        answer.await.unwrap_or_else(|_| Err(Failure::Silent.into()))
     }
 }
 
@@ -90,15 +97,14 @@ pub fn probe_key(settings: &RedisSettings, number: u32) -> String {
 
 struct Driver {
     jobs: mpsc::Receiver<Job>,
-    /// Taken from `jobs`, and not yet sent.
-    waiting: Vec<Job>,
+    crowded: Arc<Notify>,
     link: Link,
 }
 
 impl Driver {
     async fn run(mut self) {
         let mut retry = FIRST_RETRY;
-        while !(self.jobs.is_closed() && self.jobs.is_empty() && self.waiting.is_empty()) {
+        while !(self.jobs.is_closed() && self.jobs.is_empty()) {
             let since = Instant::now();
             match self.link.connect().await {
                 Ok(connection) => {
@@ -127,60 +133,62 @@ impl Driver {
         self.link.breaker.trip(since, failure.clone());
         self.link.trouble.notify_one();
         if failure != Failure::Silent || self.jobs.is_closed() {
-            batch::fail(
-                self.waiting.drain(..).chain(std::iter::from_fn(|| self.jobs.try_recv().ok())),
-                failure,
-            );
+            batch::fail(std::iter::from_fn(|| self.jobs.try_recv().ok()), failure);
         }
     }
 
     /// Returns without a failure when the node has moved or the lane is dropped.
     async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<(), Failure> {
-        let Self { jobs, waiting, link } = self;
+        let Self { jobs, crowded, link } = self;
         let (mut moved, mut heartbeat) = (pin!(link.moved()), interval(HEARTBEAT));
-        let (mut under_way, mut is_idle, mut is_open) = (FuturesUnordered::new(), false, true);
-        while is_open || !under_way.is_empty() || !waiting.is_empty() {
-            if under_way.is_empty()
-                || under_way.len() < MAX_UNDER_WAY && waiting.len() >= EARLY_BATCH
-            {
-                let batch = gather(waiting, jobs);
-                if !batch.is_empty() {
-                    is_idle = false;
-                    under_way.push(link.round_trip(connection.clone(), batch));
-                }
-            }
-            let wants_jobs =
-                is_open && under_way.len() < MAX_UNDER_WAY && waiting.len() < EARLY_BATCH;
-            tokio::select! {
+        let (mut under_way, mut is_idle) = (FuturesUnordered::new(), false);
+        loop {
+            let first = tokio::select! {
                 biased;
                 () = &mut moved => return Ok(()),
-                Some(result) = under_way.next() => result?,
-                count = jobs.recv_many(waiting, MAX_BATCH_CHARGES), if wants_jobs => is_open = count > 0,
+                Some(result) = under_way.next() => {
+                    result?;
+                    None
+                }
+                job = jobs.recv(), if under_way.is_empty() => match job {
+                    None => return Ok(()),
+                    first => first,
+                },
+                () = crowded.notified(), if under_way.len() < MAX_UNDER_WAY => None,
                 // Finds a dead connection before a request does.
                 _ = heartbeat.tick(), if under_way.is_empty() => {
                     if std::mem::replace(&mut is_idle, true) {
                         link.ping(connection.clone()).await?;
                     }
                     heartbeat.reset();
+                    None
+                }
+            };
+            if under_way.is_empty() || jobs.len() >= EARLY_BATCH {
+                let batch = gather(first, jobs);
+                if !batch.is_empty() {
+                    is_idle = false;
+                    under_way.push(link.round_trip(connection.clone(), batch));
                 }
             }
         }
-        Ok(())
     }
 }
 
-/// The next batch, less the work whose caller has gone.
-fn gather(waiting: &mut Vec<Job>, queue: &mut mpsc::Receiver<Job>) -> Vec<Job> {
-    let mut batch = Vec::with_capacity((waiting.len() + queue.len()).min(MAX_BATCH_CHARGES));
-    let (mut taken, mut charges) = (std::mem::take(waiting).into_iter(), 0);
-    while charges < MAX_BATCH_CHARGES
-        && let Some(job) = taken.next().or_else(|| queue.try_recv().ok())
+/// What is waiting, less the work whose caller has gone.
+fn gather(first: Option<Job>, queue: &mut mpsc::Receiver<Job>) -> Vec<Job> {
+    let (mut batch, mut charges) =
+        (Vec::with_capacity((queue.len() + 1).min(MAX_BATCH_CHARGES)), 0);
+    for job in first
+        .into_iter()
+        .chain(std::iter::from_fn(|| queue.try_recv().ok()))
+        .filter(|job| !job.reply.is_closed())
     {
-        if !job.reply.is_closed() {
-            charges += job.ops.len();
-            batch.push(job);
+        charges += job.ops.len();
+        batch.push(job);
+        if charges >= MAX_BATCH_CHARGES {
+            break;
         }
     }
-    waiting.extend(taken);
     batch
 }
