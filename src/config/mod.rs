@@ -27,6 +27,9 @@ pub use solo::DOMAIN_ANNOTATION;
 use crate::policy::{Origin, Resource};
 
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+/// About what a full file of ordinary rules holds.
+const MAX_VALUES: usize = 5_000_000;
+const MAX_DOCUMENTS: usize = 100_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -102,8 +105,21 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
         Ok(text) => text,
         Err(fault) => return vec![Document::broken(file, &fault, bytes)],
     };
+    if text.len() > MAX_VALUES && text::count_values(&text) > MAX_VALUES {
+        return vec![Document::unreadable(
+            file,
+            &format!("the file has more than {MAX_VALUES} fields and items"),
+        )];
+    }
+    let chunks = text::documents(&text);
+    if chunks.len() > MAX_DOCUMENTS {
+        return vec![Document::unreadable(
+            file,
+            &format!("the file has more than {MAX_DOCUMENTS} documents"),
+        )];
+    }
     let mut reader = FileReader { file, options, documents: Vec::new() };
-    for chunk in text::documents(&text) {
+    for chunk in chunks {
         match parse::parse(&chunk) {
             Ok(root) => reader.read(&root),
             Err(fault) => {

@@ -22,8 +22,8 @@ const MAX_NESTING: usize = 128;
 /// Aliases may expand a document to this many times its size, plus an allowance.
 const MAX_EXPANSION: usize = 8;
 const EXPANSION_ALLOWANCE: usize = 4 << 20;
-/// Bounds the memory that the tree takes, whatever the text's size.
-const MAX_NODES: usize = 8_000_000;
+/// And by this many nodes beyond what its text could hold without them.
+const NODE_ALLOWANCE: usize = 2_000_000;
 
 pub fn parse(chunk: &Chunk<'_>) -> Result<Node, Fault> {
     if let Some(line) = text::nests_too_deep(chunk.text, MAX_NESTING) {
@@ -130,7 +130,9 @@ impl<'s> Reader<'s> {
             chunk,
             line_ends: memchr::memchr_iter(b'\n', chunk.text.as_bytes()).collect(),
             bytes_left: Cell::new(chunk.text.len() * MAX_EXPANSION + EXPANSION_ALLOWANCE),
-            nodes_left: Cell::new(MAX_NODES),
+            nodes_left: Cell::new(
+                (chunk.text.len() / 2).min(2 * super::MAX_VALUES) + NODE_ALLOWANCE,
+            ),
             text_lost: Cell::new(false),
         }
     }
@@ -156,9 +158,9 @@ impl<'s> Reader<'s> {
     fn spend<E: de::Error>(&self, bytes: usize) -> Result<(), E> {
         let bytes = self.bytes_left.get().checked_sub(bytes + 4);
         let nodes = self.nodes_left.get().checked_sub(1);
-        self.bytes_left.set(bytes.ok_or_else(|| E::custom("aliases expand too far"))?);
-        self.nodes_left
-            .set(nodes.ok_or_else(|| E::custom(format!("more than {MAX_NODES} values")))?);
+        let (bytes, nodes) = bytes.zip(nodes).ok_or_else(|| E::custom("aliases expand too far"))?;
+        self.bytes_left.set(bytes);
+        self.nodes_left.set(nodes);
         Ok(())
     }
 }

@@ -83,6 +83,20 @@ impl Quotes {
     }
 }
 
+/// About how many fields and items the text holds, from the marks that start them. The YAML reader
+/// takes a whole document into memory before any of it can be counted exactly.
+pub fn count_values(text: &str) -> usize {
+    let marks = |line: &str| {
+        let starts_item =
+            line.as_bytes().windows(2).filter(|pair| matches!(pair, [b'-' | b'?', b' '])).count();
+        starts_item + line.bytes().filter(|byte| b":,[{".contains(byte)).count()
+    };
+    text.lines()
+        .filter(|line| !line.trim_start().starts_with('#'))
+        .map(|line| marks(line).max(usize::from(!line.is_empty())))
+        .sum()
+}
+
 /// One YAML document's text.
 pub struct Chunk<'a> {
     pub text: &'a str,

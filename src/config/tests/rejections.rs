@@ -114,6 +114,12 @@ fn size_and_depth_are_bounded() {
     assert!(rejection("[\"]\",".repeat(1 << 16)).contains("nested more than 128 deep"));
     assert!(rejection("- ".repeat(10_000) + "a").contains("nested too deep"));
 
+    assert!(
+        rejection(format!("[{}]", "a,".repeat(5_000_001)))
+            .contains("more than 5000000 fields and items")
+    );
+    assert!(rejection("---\n".repeat(100_001)).contains("more than 100000 documents"));
+
     let regexes: String = (0..400)
         .map(|number| format!("- {{key: k, valueRegex: '\\pL{{20}}{number}'}}\n"))
         .collect();

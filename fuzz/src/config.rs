@@ -1,0 +1,38 @@
+//! Any bytes give one-line messages, or a policy that can be linted, explained and written for Envoy.
+#![no_main]
+
+#[path = "../../src/config/mod.rs"]
+mod config;
+#[path = "../../src/envoy/mod.rs"]
+mod envoy;
+#[path = "../../src/policy/mod.rs"]
+mod policy;
+
+use config::Body;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut policy = policy::Policy::default();
+    for document in config::read(&"file".into(), bytes, &config::Options::default()) {
+        let mut messages = document.warnings;
+        match document.body {
+            Body::Rules(resource) => drop(policy.add(&resource)),
+            Body::Rejected(message) => messages.push(message),
+            Body::LeftOut(_) => {}
+        }
+        assert!(
+            messages
+                .iter()
+                .all(|text| text.starts_with("file") && !text.contains(char::is_control))
+        );
+    }
+    policy.lint();
+    let request =
+        policy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into());
+    policy.explain_http(&request.unwrap());
+    let options = envoy::Options { rls: "weir:1".parse().unwrap(), headers: true };
+    if let Ok(text) = envoy::fragment(&policy, &options) {
+        let written: serde_json::Value = serde_yaml_ng::from_str(&text).unwrap();
+        let lists = policy.resources().iter().map(|resource| resource.actions.len()).sum();
+        assert_eq!(written["rate_limits"].as_array().map(Vec::len), Some(lists));
+    }
+});

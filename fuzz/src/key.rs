@@ -1,0 +1,50 @@
+//! Two tuples share a key only if they are equal, and a reset finds each field of one again.
+#![no_main]
+
+#[path = "../../src/store/key.rs"]
+mod key;
+#[path = "../../src/policy/mod.rs"]
+mod policy;
+
+use policy::{Algorithm, Entry, Limit, Pattern, Rule, Step, Timestamp, Unit, ValueTest};
+
+/// A domain, and for each field its key, whether it is exact, any pattern, and its value.
+type Tuple = (String, Vec<(String, bool, Option<String>, Vec<u8>)>);
+
+fn key_of((domain, fields): &Tuple) -> key::Key {
+    let step = |(key, is_exact, glob, _): &(String, bool, Option<String>, _)| {
+        let test = match glob {
+            Some(glob) => ValueTest::pattern(Pattern::glob(glob)),
+            None if *is_exact => ValueTest::Exact("".into()),
+            None => ValueTest::Any,
+        };
+        Step::new(key, test)
+    };
+    let rule = Rule { steps: fields.iter().map(step).collect(), ..Rule::default() };
+    let entries: Vec<Entry> =
+        fields.iter().map(|(key, .., value)| Entry::new(key, value)).collect();
+    key::Key::new(
+        domain,
+        &rule,
+        &entries,
+        Limit::new(1, Unit::Day, Algorithm::FixedWindow),
+        Timestamp(0),
+    )
+}
+
+libfuzzer_sys::fuzz_target!(|tuples: [Tuple; 2]| {
+    let mut tuples = tuples;
+    for (_, is_exact, glob, _) in tuples.iter_mut().flat_map(|(_, fields)| fields) {
+        *is_exact &= glob.is_none();
+    }
+    let keys = tuples.each_ref().map(key_of);
+    assert_eq!(keys[0] == keys[1], tuples[0] == tuples[1]);
+
+    let (text, fields) = (keys[0].as_str(), &tuples[0].1);
+    assert!(text.len() <= 100 + 200 * fields.len() && !text.contains(['{', '}', ' ', '\n']));
+    assert_eq!(key::fields(text).count(), fields.len());
+    for (found, (name, .., value)) in key::fields(text).zip(fields) {
+        assert_eq!(found.0, key::escaped(name));
+        assert!(str::from_utf8(value).ok().is_none_or(|value| found.1 == key::escaped(value)));
+    }
+});
