@@ -42,7 +42,7 @@ impl RuntimeLimit {
             Step::new("client_id", ValueTest::Any),
         );
         let rule = Rule {
-            steps: vec![id.clone(), client.clone()],
+            steps: vec![id.clone(), client.clone()].into(),
             limit: Some(limit),
             name: Some(self.id.as_str().into()),
             origin: origin.clone(),

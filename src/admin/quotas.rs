@@ -84,7 +84,7 @@ fn monthly(amount: u32) -> Limit {
 
 fn tier_rule(name: &str, amount: u32) -> Arc<Rule> {
     // The step's key is fixed, so that renaming the entry keeps the usage.
-    let steps = vec![Step::new("api_key", ValueTest::Any)];
+    let steps = [Step::new("api_key", ValueTest::Any)].into();
     Arc::new(Rule {
         kind: RuleKind::Quota,
         steps,

@@ -43,7 +43,11 @@ pub fn tree<'a, D: Dialect>(
             return Err(item.problem(format!("descriptors are nested more than {MAX_DEPTH} deep")));
         }
         let fields = Fields::strict(item, &[STEP_FIELDS, TREE_FIELDS, D::FIELDS])?;
-        let step = D::step(fields, context)?;
+        let mut step = D::step(fields, context)?;
+        // Siblings mostly have one key, and one copy of it stays in the cache.
+        if let Some(previous) = siblings.nodes().last().filter(|node| node.step.key == step.key) {
+            step.key = previous.step.key.clone();
+        }
         if let Some(twin) = siblings.twin(&step) {
             let step = quoted(&step.to_string());
             return Err(item

@@ -57,12 +57,8 @@ impl Dialect for Envoy {
         let Some(rate_limit) = fields.get("rateLimit") else { return Ok((None, self)) };
 
         let rate_limit = Fields::strict(rate_limit, &[limit::FIELDS, &["replaces"]])?;
-        let mut rule = Rule {
-            steps: path.to_vec(),
-            quota_mode,
-            metadata,
-            ..limit::read(rate_limit, context)?
-        };
+        let mut rule =
+            Rule { steps: path.into(), quota_mode, metadata, ..limit::read(rate_limit, context)? };
         rule.steps.iter_mut().for_each(|step| step.value_in_metrics |= detailed);
         for item in rate_limit.list("replaces")? {
             let name = Fields::strict(item, &[&["name"]])?.require_text("name")?;

@@ -118,7 +118,7 @@ impl Dialect for Priority {
             return Ok((None, Self { weight, always_apply }));
         };
         let rule = limit::read(Fields::strict(rate_limit, &[limit::FIELDS])?, context)?;
-        Ok((Some(Rule { steps: path.to_vec(), weight, always_apply, ..rule }), self))
+        Ok((Some(Rule { steps: path.into(), weight, always_apply, ..rule }), self))
     }
 }
 
@@ -136,7 +136,7 @@ fn sets<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Sets> {
 
         let rule = Rule {
             kind: RuleKind::Set,
-            steps,
+            steps: steps.into(),
             always_apply: fields.flag("alwaysApply")?,
             shadow: fields.flag("shadowMode")?,
             origin: context.origin(item),

@@ -132,7 +132,7 @@ pub fn left_out<'a>(root: &'a Node, environment: Option<&str>) -> Result<'a, Opt
 
 fn add(tree: &mut Tree, step: Step, rule: Rule) {
     let origin = rule.origin.clone();
-    let rule = Some(Rule { steps: vec![step.clone()], ..rule });
+    let rule = Some(Rule { steps: [step.clone()].into(), ..rule });
     tree.push(Arc::new(policy::Node { step, rule, children: Tree::default(), origin }));
 }
 

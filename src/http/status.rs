@@ -59,7 +59,7 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
             let _ = write!(
                 text,
                 "{}: unit={unit} requests_per_unit={amount}, shadow_mode: {}, quota_mode: {}",
-                crate::config::one_line(&path),
+                path.replace(char::is_control, " "),
                 rule.shadow,
                 rule.quota_mode
             );

@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::{Entry, Limit, Pattern};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -23,7 +25,8 @@ pub enum RuleKind {
 pub struct Rule {
     pub kind: RuleKind,
     /// A tree rule's path from the root, or a set rule's simple descriptors in sorted order.
-    pub steps: Vec<Step>,
+    /// One is inline, which among very many rules saves a cache miss.
+    pub steps: SmallVec<[Step; 1]>,
     /// `None` is unlimited.
     pub limit: Option<Limit>,
     pub name: Option<Arc<str>>,

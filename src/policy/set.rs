@@ -28,7 +28,7 @@ struct Filed {
 type Identity = (Vec<Step>, Option<(u64, &'static str)>);
 
 fn identity(rule: &Rule) -> Identity {
-    (rule.steps.clone(), rule.limit.map(|limit| limit.period.canonical()))
+    (rule.steps.to_vec(), rule.limit.map(|limit| limit.period.canonical()))
 }
 
 impl Sets {

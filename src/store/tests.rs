@@ -45,7 +45,7 @@ impl Ask {
     }
 
     fn at(&self, now: Timestamp) -> Charge {
-        let rule = Rule { steps: vec![Step::new("user", ValueTest::Any)], ..Rule::default() };
+        let rule = Rule { steps: [Step::new("user", ValueTest::Any)].into(), ..Rule::default() };
         let key = Key::new("test", &rule, &[Entry::new("user", &self.user)], self.limit, now);
         Charge {
             key,
