@@ -64,7 +64,8 @@ pub fn million(options: &Options) {
 pub fn freeze(_: &Options) {
     println!("\n## Redis frozen\n");
     let mut server = Server::weir(Store::Redis, CONFIG, "");
-    let (port, steady) = (server.port, Load { pace: Pace::Rate(10_000), ..USUAL });
+    // Any faster, and calls that wait out the timeout would use up the generator's streams.
+    let (port, steady) = (server.port, Load { pace: Pace::Rate(5_000), ..USUAL });
     let signal = |server: &Server, signal| server.redis.as_ref().unwrap().process.signal(signal);
     let recovery = || {
         let start = Instant::now();
@@ -74,7 +75,7 @@ pub fn freeze(_: &Options) {
         start.elapsed().as_secs_f64()
     };
 
-    for (name, load) in [("at 10,000 calls a second", steady), ("flat out", USUAL)] {
+    for (name, load) in [("at 5,000 calls a second", steady), ("flat out", USUAL)] {
         let onset = thread::scope(|scope| {
             let run = scope.spawn(|| load.run(port, SECOND));
             thread::sleep(SECOND / 4);
