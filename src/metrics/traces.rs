@@ -13,6 +13,9 @@ use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 
 use crate::policy::Request;
 
+/// End users write the trace headers, and a span that waits to be sent holds its `tracestate`.
+const MAX_HEADER_BYTES: usize = 2048;
+
 pub struct Traces {
     provider: SdkTracerProvider,
     tracer: SdkTracer,
@@ -77,7 +80,7 @@ struct Headers<'a>(&'a HeaderMap);
 
 impl Extractor for Headers<'_> {
     fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name)?.to_str().ok()
+        self.0.get(name).filter(|value| value.len() <= MAX_HEADER_BYTES)?.to_str().ok()
     }
 
     fn keys(&self) -> Vec<&str> {

@@ -22,6 +22,9 @@ use super::listener::Stream;
 use super::{Handler, Phase, TimedBody, Tls, stopping};
 
 const MAX_STREAMS: u32 = 4096;
+/// Envoy passes on an end user's trace headers, and can be set to take 8 MiB of them. To refuse the
+/// call would be to let the request through.
+const MAX_HEADER_BYTES: u32 = 9 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
@@ -108,6 +111,7 @@ impl<H: Handler> Server<H> {
             .keep_alive_interval(lifetimes.keepalive)
             .keep_alive_timeout(lifetimes.request)
             .max_concurrent_streams(MAX_STREAMS)
+            .max_header_list_size(MAX_HEADER_BYTES)
             // Envoy resets every call that times out. Under overload that must not look like an attack.
             .max_pending_accept_reset_streams(MAX_STREAMS as usize)
             .auto_date_header(false)

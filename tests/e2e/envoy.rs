@@ -52,6 +52,22 @@ fn a_tree_limits_each_client_whatever_bytes_its_header_holds() {
 }
 
 #[test]
+fn a_trace_header_is_no_way_round_a_limit() {
+    let weir = Weir::start(weir("serve --config examples/per-client.yaml"));
+    let envoy = Envoy::example(&weir, Envoy::with_tracing);
+    stay_inside_window(3600);
+    let traced = envoy
+        .http
+        .with("x-plan: free")
+        .with("traceparent: 00-0102030405060708090a0b0c0d0e0f10-0102030405060708-01");
+    let (long, many) = (format!("a={}", "b".repeat(55_000)), "a=b,".repeat(13_000));
+    for (client, state) in [long.as_bytes(), many.as_bytes(), b"a=\xe9\t\xff"].iter().enumerate() {
+        let client = traced.with(format!("x-client: {client}"));
+        expect_hourly_limit(&client.with([b"tracestate: ", *state].concat()), "GET", "/", 5);
+    }
+}
+
+#[test]
 fn a_heavier_rule_applies_and_the_lighter_is_not_counted() {
     let (_weir, envoy) = start();
     expect_hourly_limit(&envoy.http.with("x-partner: acme"), "GET", "/search", 4);

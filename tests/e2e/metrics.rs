@@ -125,14 +125,7 @@ fn a_span_continues_envoys_trace_over_either_protocol() {
             ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
         ]);
         let mut weir = Weir::start(command);
-        let envoy = Envoy::example(&weir, |bootstrap| {
-            bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
-                ["tracing"] = json!({"provider": {
-                "name": "envoy.tracers.opentelemetry",
-                "typed_config": {"@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig", "service_name": "envoy",
-                    "grpc_service": {"envoy_grpc": {"cluster_name": "upstream"}}},
-            }});
-        });
+        let envoy = Envoy::example(&weir, Envoy::with_tracing);
         // The trace's id is the bytes of "weir-test-trace!".
         let traced =
             envoy.http.with("traceparent: 00-776569722d746573742d747261636521-0102030405060708-01");

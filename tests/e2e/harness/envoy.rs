@@ -1,7 +1,7 @@
 use std::fs;
 use std::sync::LazyLock;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Http, Process, Weir, free_port, output, serve_http, tool, weir};
@@ -36,6 +36,18 @@ impl Envoy {
             *UPSTREAM
         );
         Self::start(&output(&mut weir(&format!("envoy {paths} {flags}"))), port, change)
+    }
+
+    /// A change that has it pass trace headers on to the rate limit service.
+    pub fn with_tracing(bootstrap: &mut Value) {
+        let config = json!({
+            "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",
+            "service_name": "envoy",
+            "grpc_service": {"envoy_grpc": {"cluster_name": "upstream"}},
+        });
+        let listener = &mut bootstrap["static_resources"]["listeners"][0];
+        listener["filter_chains"][0]["filters"][0]["typed_config"]["tracing"] =
+            json!({"provider": {"name": "envoy.tracers.opentelemetry", "typed_config": config}});
     }
 
     /// Each rate limit filter is made patient and strict, so that no error passes for an answer.
