@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Unit;
+use super::orphans::{Orphans, Version};
 use crate::config::{Body, Document, Id, one_line};
 use crate::policy::{Origin, Policy, Resource};
 
@@ -60,7 +61,7 @@ pub struct Catalog {
 
 #[derive(Default)]
 struct Memory {
-    in_force: Vec<(Id, Arc<Resource>)>,
+    in_force: Vec<Version>,
     /// The ids that the unit's documents had, in force or not.
     seen: HashSet<Id>,
 }
@@ -96,23 +97,13 @@ struct Joiner {
 
 impl Joiner {
     fn add_unit(&mut self, unit: &Unit, before: &Memory, reports: &mut Vec<Report>) -> Memory {
-        let last_good: HashMap<&Id, &Arc<Resource>> =
-            before.in_force.iter().map(|(id, resource)| (id, resource)).collect();
+        let last_good: HashMap<&Id, &Version> =
+            before.in_force.iter().map(|version| (&version.0, version)).collect();
         let mut now = Memory {
             in_force: Vec::new(),
             seen: unit.documents.iter().map(|document| document.id.clone()).collect(),
         };
-        let is_nameless = |id: &Id| matches!(id, Id::Nameless(_));
-
-        // A document too broken to have a name may be any of those that went missing with it. One
-        // that went missing later, while the broken text stayed the same, was deleted.
-        let newly_broken = now.seen.iter().any(|id| is_nameless(id) && !before.seen.contains(id));
-        let mut missing: Vec<_> = before
-            .in_force
-            .iter()
-            .filter(|(id, _)| !now.seen.contains(id) && (newly_broken || !before.seen.contains(id)))
-            .map(|(id, resource)| (id, resource))
-            .collect();
+        let mut orphans = Orphans::new(&before.in_force, &before.seen, &unit.documents);
 
         for document in unit.documents.iter() {
             let outcome = match &document.body {
@@ -125,23 +116,9 @@ impl Joiner {
             reports.push(match outcome {
                 Ok(message) => report(unit, document, State::Accepted, message),
                 Err(message) => {
-                    let fallbacks = match (&document.id, last_good.get(&document.id)) {
-                        (Id::Nameless(_), _) => std::mem::take(&mut missing),
-                        (id, Some(resource)) => vec![(id, *resource)],
-                        // The bad edit changed its top-level keys too.
-                        (Id::Domain(domain, _), None) => {
-                            let is_orphan = |id: &Id| {
-                                matches!(id, Id::Domain(other, _) if other == domain)
-                                    && !now.seen.contains(id)
-                            };
-                            before
-                                .in_force
-                                .iter()
-                                .filter(|(id, _)| is_orphan(id))
-                                .map(|(id, resource)| (id, resource))
-                                .collect()
-                        }
-                        _ => Vec::new(),
+                    let fallbacks = match last_good.get(&document.id) {
+                        Some(version) => vec![*version],
+                        None => orphans.claim(&document.id),
                     };
                     let kept = fallbacks
                         .into_iter()
@@ -203,6 +180,15 @@ mod tests {
         )
     }
 
+    /// In envoyproxy/ratelimit's format, with a rule for each letter of `keys`.
+    fn part(keys: &str, amount: i32) -> String {
+        let rule = |key| {
+            format!("- {{key: {key}, rate_limit: {{unit: day, requests_per_unit: {amount}}}}}\n")
+        };
+        "---\ndomain: default.d\ndescriptors:\n".to_owned()
+            + &keys.chars().map(rule).collect::<String>()
+    }
+
     const BROKEN: &str = "---\nkind: [oops\n";
 
     /// Offers one version of a file, and gives each resource in force as `name=amount`.
@@ -238,16 +224,11 @@ mod tests {
     #[test]
     fn documents_that_share_a_domain_or_a_list_keep_their_own_last_good_versions() {
         let catalog = &mut Catalog::default();
-        let part = |key, amount| {
-            format!(
-                "---\ndomain: default.d\ndescriptors: [{{key: {key}, rate_limit: {{unit: day, requests_per_unit: {amount}}}}}]\n"
-            )
-        };
         assert_eq!(offer(catalog, &(part("a", 1) + &part("b", 2))), "d=1 d=2");
         assert_eq!(offer(catalog, &(BROKEN.to_owned() + &part("b", 3))), "d=1 d=3");
-        assert_eq!(offer(catalog, &(part("new", -1) + &part("a", 4) + &part("b", 3))), "d=4 d=3");
+        assert_eq!(offer(catalog, &(part("n", -1) + &part("a", 4) + &part("b", 3))), "d=4 d=3");
         assert_eq!(offer(catalog, &part("b", -1)), "d=3");
-        assert_eq!(offer(catalog, &part("renamed", -1)), "d=3");
+        assert_eq!(offer(catalog, &part("r", -1)), "d=3");
 
         let item = |name| {
             format!("- {}", resource(name, "1")[4..].replace('\n', "\n  ").trim_end()) + "\n"
@@ -256,6 +237,39 @@ mod tests {
         let catalog = &mut Catalog::default();
         assert_eq!(offer(catalog, &list(&(item("a") + &item("b")))), "a=1 b=1");
         assert_eq!(offer(catalog, &list(&item("b"))), "b=1");
+    }
+
+    #[test]
+    fn a_good_document_changes_freely_beside_a_rejected_one() {
+        for bad in [part("x", -1), BROKEN.to_owned()] {
+            for join in [|one, other| format!("{one}{other}"), |one, other| format!("{other}{one}")]
+            {
+                let catalog = &mut Catalog::default();
+                assert_eq!(offer(catalog, &join(&bad, part("a", 1))), "d=1");
+                assert_eq!(offer(catalog, &join(&bad, part("ab", 2))), "d=2");
+                assert_eq!(offer(catalog, &join(&bad, part("c", 3))), "d=3");
+                assert_eq!(offer(catalog, &bad), "");
+            }
+        }
+    }
+
+    #[test]
+    fn one_edit_can_break_a_document_and_change_the_keys_of_another() {
+        for bad in [part("xy", -1), BROKEN.to_owned()] {
+            let catalog = &mut Catalog::default();
+            assert_eq!(offer(catalog, &(part("x", 1) + &part("a", 2))), "d=1 d=2");
+            assert_eq!(offer(catalog, &(bad.clone() + &part("ab", 3))), "d=1 d=3");
+            assert_eq!(offer(catalog, &(bad + &part("abc", 4))), "d=1 d=4");
+        }
+    }
+
+    #[test]
+    fn an_edit_that_repeats_a_neighbours_key_keeps_the_last_good_version() {
+        let catalog = &mut Catalog::default();
+        assert_eq!(offer(catalog, &(part("x", 1) + &part("a", 2))), "d=1 d=2");
+        for _ in 0..2 {
+            assert_eq!(offer(catalog, &(part("x", 1) + &part("ax", 3))), "d=1 d=2");
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 mod catalog;
 mod files;
 mod kubernetes;
+mod orphans;
 mod watch;
 
 use std::collections::HashSet;
