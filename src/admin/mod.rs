@@ -24,7 +24,7 @@ pub use limits::{LIMITS_DOMAIN, RuntimeLimit};
 use parking_lot::RwLock;
 pub use quotas::{DEFAULT_TIERS, Quota, Tiers};
 pub use subject::{Subject, SubjectType};
-use tracing::{debug, warn};
+use tracing::{info, warn};
 use view::View;
 
 use crate::policy::{Identities, Policy, Timestamp};
@@ -32,6 +32,8 @@ use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const PURGE_EVERY: u32 = 240;
+/// Failed syncs in a row. Fewer still keep the copy within a second of the store.
+const WARN_AFTER: u64 = 3;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
@@ -70,11 +72,20 @@ impl Admin {
 
     /// Follows other replicas' changes, for as long as the server runs.
     pub async fn follow(self: Arc<Self>) {
+        let mut failures = 0_u64;
         for round in (0..PURGE_EVERY).cycle() {
             tokio::time::sleep(SYNC_INTERVAL).await;
             if let Err(error) = self.sync().await {
-                debug!("cannot read the admin records: {error}");
-            } else if round == 0 {
+                failures += 1;
+                if failures == WARN_AFTER {
+                    warn!("cannot read the runtime limits, allowlist and quotas: {error}");
+                }
+                continue;
+            }
+            if std::mem::take(&mut failures) >= WARN_AFTER {
+                info!("the runtime limits, allowlist and quotas are up to date again");
+            }
+            if round == 0 {
                 self.purge_allowlist(Timestamp::now()).await;
             }
         }

@@ -56,7 +56,7 @@ pub async fn open(flags: &Serve, metrics: Arc<Metrics>) -> anyhow::Result<State>
         };
         restore.await.with_context(|| format!("cannot use the state file {}", path.display()))?;
     } else {
-        // A store that is away has said so in the log, and `follow` will try again.
+        // If this fails, `follow` tries again and logs the cause.
         let _ = tokio::time::timeout(START_WAIT, admin.sync()).await;
     }
     tokio::spawn(admin.clone().follow());

@@ -76,6 +76,19 @@ fn a_missing_right_is_an_error_and_resets_no_counter() {
 }
 
 #[test]
+fn records_that_cannot_be_read_are_logged_with_the_cause() {
+    let redis = Redis::with("redis-server", "user default on nopass ~* +@all -@stream");
+    let weir = Weir::serve(&yearly(2), &format!("--store {}", redis.url()));
+    let line = weir.process.logged("cannot read the runtime limits");
+    assert!(line.contains("WARN") && line.contains("xrevrange"), "{line}");
+    expect_counting(&weir);
+
+    redis.run("ACL SETUSER default +@stream");
+    weir.process.logged("up to date again");
+    assert_eq!(weir.http.get("/limits").status, 200);
+}
+
+#[test]
 fn unix_sockets_on_both_sides() {
     let folder = TempDir::new().unwrap();
     let folder = folder.path().display();
