@@ -25,6 +25,10 @@ enum Format {
 }
 
 impl Logging {
+    pub fn is_json(&self) -> bool {
+        self.log_format == Format::Json
+    }
+
     pub fn start(&self) {
         // Other crates' finer levels may print what they send, secrets included.
         let filter = Targets::new()

@@ -59,9 +59,13 @@ pub fn run() -> ExitCode {
     let parser = Command::command()
         .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
     let matches = parser.get_matches_from(arguments);
+    let mut logs_json = false;
     let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
-        Command::Serve(flags) => {
+        Command::Serve(mut flags) => {
             let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
+            flags.store.prefer_login_in_url(given);
+            flags.logging.start();
+            logs_json = flags.logging.is_json();
             translation.admit(given).and_then(|warnings| serve::run(&flags, &variables, &warnings))
         }
         Command::Check(check) => check.run(),
@@ -70,7 +74,11 @@ pub fn run() -> ExitCode {
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {
-        note(&format!("error: {error:#}"));
+        if logs_json && tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!("{error:#}");
+        } else {
+            note(&format!("error: {error:#}"));
+        }
         ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
     })
 }

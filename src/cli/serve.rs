@@ -25,7 +25,6 @@ use crate::{grpc, http};
 const FLUSH: Duration = Duration::from_secs(5);
 
 pub fn run(flags: &Serve, variables: &Variables, warnings: &[String]) -> anyhow::Result<ExitCode> {
-    flags.logging.start();
     warnings.iter().for_each(|warning| warn!("{warning}"));
 
     let runtime = tokio::runtime::Runtime::new()?;

@@ -127,3 +127,11 @@ fn every_flag_is_a_variable_and_help_shows_no_value() {
     );
     assert!(help.contains("--store-timeout") && !help.contains("hunter2"));
 }
+
+#[test]
+fn the_reason_for_not_starting_is_in_the_logs_format() {
+    let (status, text) = run(&mut weir("serve --config nowhere --log-format json"));
+    let line: serde_json::Value = serde_json::from_str(&text).unwrap();
+    assert_eq!((status, line["level"].as_str()), (1, Some("ERROR")));
+    assert!(line["message"].as_str().unwrap().starts_with("nowhere: No such file"), "{line}");
+}

@@ -63,6 +63,16 @@ fn a_variable_that_would_change_enforcement_stops_the_start_unless_our_flag_is_g
 }
 
 #[test]
+fn their_login_fills_in_for_a_store_url_that_has_none() {
+    let redis = Redis::with("redis-server", "requirepass right");
+    for (login, theirs) in [(":right@", "old:stale"), ("", "right")] {
+        let mut command = weir(&format!("serve --store redis://{login}{}", redis.address()));
+        command.env("REDIS_AUTH", theirs);
+        crate::outages::expect_counting(&Weir::serve_with(&yearly(2), command));
+    }
+}
+
+#[test]
 fn json_and_rlconfig() {
     let weir = Weir::serve(&yearly(3), "");
     let call = json!({"domain": "app", "descriptors": [{"entries": [{"key": "user", "value": "a"}], "hits_addend": "2"}, {"entries": [{"key": "x"}]}]});

@@ -89,6 +89,15 @@ impl StoreFlags {
         }
     }
 
+    /// A login in `--store` wins over one that is only a default, from `REDIS_AUTH`.
+    pub fn prefer_login_in_url(&mut self, is_given: impl Fn(&str) -> bool) {
+        let has_login = self.store.trim().parse().is_ok_and(|url: Location| url.password.is_some());
+        if has_login && is_given("store") {
+            self.store_username.take_if(|_| !is_given("store-username"));
+            self.store_password.take_if(|_| !is_given("store-password"));
+        }
+    }
+
     /// `None` for the memory store.
     pub fn redis(&self) -> Result<Option<RedisSettings>, WrongCall> {
         if self.store.trim().eq_ignore_ascii_case("memory") {
