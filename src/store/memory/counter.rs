@@ -146,7 +146,8 @@ fn bucket(
     };
     let keep_until = (debt != before).then(|| {
         (*stored, *at) = (debt, now.max(*at));
-        *at + time_to_refill(debt)
+        // A period at least, since a reload may slow the refill.
+        *at + if debt > 0.0 { time_to_refill(debt).max(span as u64) } else { 0 }
     });
     let reset_ms = match over {
         true if price > room => span as u64,

@@ -126,7 +126,9 @@ local function bucket(value, verb, cost, capacity, rate, span, now)
   local until_full = time_to_refill(debt, rate, span)
   local reset = until_full
   if over then reset = price > room and span or time_to_refill(debt + price - room, rate, span) end
-  return over, ceil(debt / span), reset, debt ~= before and pack(BUCKET, debt, at), at - now + until_full
+  -- A period at least, since a reload may slow the refill.
+  local lifetime = at - now + (debt > 0 and max(until_full, span) or 0)
+  return over, ceil(debt / span), reset, debt ~= before and pack(BUCKET, debt, at), lifetime
 end
 
 local algorithms = { [0] = fixed, sliding, bucket }

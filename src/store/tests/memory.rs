@@ -1,5 +1,5 @@
 use super::{Ask, T0, ask};
-use crate::policy::{Algorithm, Timestamp, Unit};
+use crate::policy::{Algorithm, Cost, Timestamp, Unit};
 use crate::store::MemoryStore;
 
 fn used(store: &MemoryStore, ask: &Ask, elapsed: u64) -> u64 {
@@ -50,4 +50,14 @@ fn expired_counters_go_before_any_live_one() {
         (store.live_counters(), store.evictions(), used(&store, &daily, 120_000)),
         (2, 0, 2)
     );
+}
+
+#[test]
+fn usage_outlasts_a_sweep_when_a_limit_is_lowered() {
+    for algorithm in Algorithm::ALL {
+        let (store, then, now) = (MemoryStore::new(10), Timestamp(T0), Timestamp(T0 + 50_000));
+        store.charge(&[ask("user", 7200, algorithm).costing(Cost::Take(12)).at(then)], then);
+        store.sweep(now);
+        assert!(store.charge(&[ask("user", 5, algorithm).at(now)], now)[0].over, "{algorithm:?}");
+    }
 }

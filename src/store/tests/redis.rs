@@ -32,7 +32,7 @@ async fn version_1_values_are_fixed_and_every_key_expires() {
         settle(&store, &[&ask("u", 5, algorithm).costing(Cost::Take(2))], 0).await;
     }
     let stored = |key: &String| {
-        assert!((20_000..=65_000).contains(&redis.query::<i64>(&format!("PTTL {key}"))), "{key}");
+        assert!((30_000..=65_000).contains(&redis.query::<i64>(&format!("PTTL {key}"))), "{key}");
         (key.clone(), redis.query::<Vec<u8>>(&format!("GET {key}")))
     };
     let (two, slot) = (&2_u32.to_le_bytes()[..], (T0 / 3000) as f64);
