@@ -124,8 +124,12 @@ pub fn spells(written: &str, camel: &str) -> bool {
     written == camel || written.len() > camel.len() && written.chars().eq(snake_case(camel))
 }
 
+/// A run of capitals is one word, as in `endpointHTTPMethod`.
 fn snake_case(camel: &str) -> impl Iterator<Item = char> {
-    camel.chars().flat_map(|c| {
-        c.is_ascii_uppercase().then_some('_').into_iter().chain([c.to_ascii_lowercase()])
+    let is_lower = |at: usize| camel.as_bytes().get(at).is_some_and(u8::is_ascii_lowercase);
+    camel.char_indices().flat_map(move |(at, c)| {
+        let starts_word =
+            c.is_ascii_uppercase() && at > 0 && (is_lower(at - 1) || is_lower(at + 1));
+        starts_word.then_some('_').into_iter().chain([c.to_ascii_lowercase()])
     })
 }

@@ -71,9 +71,10 @@ impl<'a> Format<'a> {
         if kind.eq_ignore_ascii_case("Settings") {
             return solo::settings_section(root).map_or(Self::Skipped, Self::Settings);
         }
-        if let Some(items) =
-            root.peek("items").filter(|_| kind.to_ascii_lowercase().ends_with("list"))
-        {
+        let is_our_list = kind.to_ascii_lowercase().strip_suffix("list").is_some_and(|of| {
+            RESOURCE_KINDS.iter().chain(&["Settings", ""]).any(|ours| ours.eq_ignore_ascii_case(of))
+        });
+        if let Some(items) = root.peek("items").filter(|_| is_our_list) {
             return match &items.value {
                 Value::Null => Self::Skipped,
                 _ => items.list().map_or_else(Self::Unknown, Self::List),

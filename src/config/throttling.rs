@@ -88,7 +88,10 @@ pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result
 
     for item in policy.list("detailList")? {
         let detail = Fields::strict(item, &[&["targetValue", "regexExpression"], RATE_FIELDS])?;
-        let value = detail.require_text("targetValue")?;
+        let Some(value) = detail.text("targetValue")? else {
+            context.warn(item.problem("never applies: it has no `targetValue`"));
+            continue;
+        };
         let (test, taken) = if detail.flag("regexExpression")? {
             let test = ValueTest::pattern(context.regex(detail.require("targetValue")?)?);
             (test.clone(), resource.tree.twin(&Step::new(key, test)))
@@ -116,7 +119,10 @@ pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result
 
 /// Why a valid policy is not to be served, if it is not.
 pub fn left_out<'a>(root: &'a Node, environment: Option<&str>) -> Result<'a, Option<String>> {
-    let Some(node) = Fields::new(root, &[])?.get("operationMetadata") else { return Ok(None) };
+    let unlisted = |name| format!("left out: it does not list the environment {}", quoted(name));
+    let Some(node) = Fields::new(root, &[])?.get("operationMetadata") else {
+        return Ok(environment.map(unlisted));
+    };
     let operation = Fields::new(node, &[])?;
     if operation.read("deploy", Node::flag)? == Some(false) {
         return Ok(Some("left out: `deploy` is false".to_owned()));
@@ -126,8 +132,7 @@ pub fn left_out<'a>(root: &'a Node, environment: Option<&str>) -> Result<'a, Opt
         .iter()
         .map(Node::text)
         .collect::<Result<Vec<_>>>()?;
-    let unlisted = environment.filter(|name| !listed.contains(name));
-    Ok(unlisted.map(|name| format!("left out: it does not list the environment {}", quoted(name))))
+    Ok(environment.filter(|name| !listed.contains(name)).map(unlisted))
 }
 
 fn add(tree: &mut Tree, step: Step, rule: Rule) {

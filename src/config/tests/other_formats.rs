@@ -55,6 +55,7 @@ fn the_first_matching_detail_wins_and_inherits_what_it_omits() {
             {"targetValue": "big.co", "messageCountForInterval": 20},
             {"targetValue": "big.*", "regexExpression": true, "quotaInterval": "ONE_MINUTE", "intervalPeriodLength": 2},
             {"targetValue": "bigger", "messageCountForInterval": 99},
+            {"messageCountForInterval": 98},
         ]);
     });
     assert_eq!(
@@ -65,7 +66,31 @@ fn the_first_matching_detail_wins_and_inherits_what_it_omits() {
             "default.Api: client: 10 per second"
         ]
     );
-    assert!(documents(&text)[0].warnings[0].contains("policy.detailList[2]: never applies"));
+    let warnings = &documents(&text)[0].warnings;
+    assert!(warnings[0].contains("policy.detailList[2]: never applies"));
+    assert!(warnings[1].contains("policy.detailList[3]: never applies: it has no `targetValue`"));
+}
+
+#[test]
+fn an_endpoints_method_is_read_in_either_spelling() {
+    for field in ["targetEndpointHTTPMethod", "target_endpoint_http_method"] {
+        let text = throttling(|document| {
+            document["operationMetadata"] = json!({"target_endpoint": "/a", field: "POST"})
+        });
+        let document = &documents(&text)[0];
+        let Body::Rules(resource) = &document.body else { panic!("{document:?}") };
+        assert_eq!(resource.actions[0].only_when[1].name, ":method");
+        assert_eq!(document.warnings, [""; 0]);
+    }
+}
+
+#[test]
+fn only_a_list_of_our_kinds_is_opened() {
+    assert!(documents("{kind: IPAllowList, items: [192.0.2.1]}").is_empty());
+    let item = "{kind: RateLimitConfig, metadata: {name: a}, spec: {raw: {}}}";
+    for kind in ["List", "RateLimitConfigList"] {
+        assert_eq!(documents(format!("{{kind: {kind}, items: [{item}]}}"))[0].name, "default.a");
+    }
 }
 
 #[test]
@@ -99,6 +124,8 @@ fn a_policy_is_left_out_of_other_environments_and_when_not_deployed() {
     };
     assert!(is_served(throttling(|_| ()), None) && is_served(throttling(|_| ()), Some("prod")));
     assert!(!is_served(throttling(|_| ()), Some("test")));
+    let bare = || throttling(|document| document["operationMetadata"] = Value::Null);
+    assert!(is_served(bare(), None) && !is_served(bare(), Some("prod")));
     assert!(!is_served(
         throttling(|document| document["operationMetadata"]["deploy"] = false.into()),
         None
