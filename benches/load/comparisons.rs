@@ -212,3 +212,12 @@ pub fn far(options: &Options) {
         options,
     );
 }
+
+pub fn cluster(options: &Options) {
+    let servers = [(Store::Redis, "one node"), (Store::Cluster, "three masters")]
+        .map(|(store, name)| Server::weir(store, CONFIG, "").named(name));
+    race("A cluster", &servers, USUAL, options);
+    race("A cluster, with one hot key", &servers, Load { keys: Keys::Among(1), ..USUAL }, options);
+    let sliding = Load { domain: Some("sliding"), ..USUAL };
+    race("A cluster, with a sliding window", &servers, sliding, options);
+}

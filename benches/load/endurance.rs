@@ -66,7 +66,7 @@ pub fn freeze(_: &Options) {
     let mut server = Server::weir(Store::Redis, CONFIG, "");
     // Any faster, and calls that wait out the timeout would use up the generator's streams.
     let (port, steady) = (server.port, Load { pace: Pace::Rate(5_000), ..USUAL });
-    let signal = |server: &Server, signal| server.redis.as_ref().unwrap().process.signal(signal);
+    let signal = |server: &Server, signal| server.redis[0].process.signal(signal);
     let recovery = || {
         let start = Instant::now();
         eventually("it counts again", || {
@@ -106,7 +106,7 @@ pub fn freeze(_: &Options) {
     signal(&server, Signal::SIGCONT);
     println!("- Counting again {:.2} s after it thaws", recovery());
 
-    let redis = server.redis.as_mut().unwrap();
+    let redis = &mut server.redis[0];
     redis.process.kill();
     steady.run(port, 5 * SECOND);
     redis.restart();

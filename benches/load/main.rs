@@ -71,6 +71,8 @@ enum Scenario {
     Features,
     /// Redis 1 ms away.
     Far,
+    /// A Redis Cluster against one Redis.
+    Cluster,
     /// A million keys, and the memory that they take.
     Million,
     /// Redis frozen for a minute.
@@ -106,6 +108,7 @@ fn main() {
             Scenario::Rules => comparisons::rules,
             Scenario::Features => comparisons::features,
             Scenario::Far => comparisons::far,
+            Scenario::Cluster => comparisons::cluster,
             Scenario::Million => endurance::million,
             Scenario::Freeze => endurance::freeze,
             Scenario::Soak => endurance::soak,

@@ -27,9 +27,7 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
         for ((server, load), figures) in entrants.iter().zip(&mut rounds) {
             let (before, run, after) =
                 (server.cpu(), load.run(server.port, options.time), server.cpu());
-            let cpu = |index: usize| {
-                after.get(index).map_or(f64::NAN, |after| (after - before[index]) / run.calls())
-            };
+            let cpu = |index: usize| (after[index] - before[index]) / run.calls();
             let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|quantile| run.quantile_ms(quantile));
             figures.push([
                 (run.allowed + run.denied) as f64 / run.seconds,

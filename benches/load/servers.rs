@@ -11,7 +11,7 @@ use std::{fs, thread};
 use tempfile::TempDir;
 
 use crate::support::process::{Process, free_port, output, tool};
-use crate::support::redis::Redis;
+use crate::support::redis::{Cluster, Redis};
 
 pub const CONFIG: &str = include_str!("limits.yaml");
 
@@ -45,9 +45,9 @@ pub struct Server {
     pub name: String,
     pub port: u16,
     pub http_port: u16,
-    /// Its own process, and then its Redis's.
+    /// Its own process, and then those of its store.
     pub pids: Vec<u32>,
-    pub redis: Option<Redis>,
+    pub redis: Vec<Redis>,
     processes: Vec<Process>,
     folder: TempDir,
 }
@@ -58,6 +58,29 @@ pub enum Store {
     Redis,
     /// With a round trip of a millisecond added.
     FarRedis,
+    /// Three masters.
+    Cluster,
+}
+
+impl Store {
+    /// Gives its URL and its processes.
+    fn start(self) -> (String, Vec<Redis>) {
+        match self {
+            Self::Memory => ("memory".into(), Vec::new()),
+            Self::Redis => {
+                let redis = Redis::start();
+                (redis.url(), vec![redis])
+            }
+            Self::FarRedis => {
+                let redis = Redis::start();
+                (format!("redis://127.0.0.1:{}", delayed(redis.port)), vec![redis])
+            }
+            Self::Cluster => {
+                let cluster = Cluster::start();
+                (cluster.url(), cluster.nodes)
+            }
+        }
+    }
 }
 
 impl Server {
@@ -67,7 +90,7 @@ impl Server {
             port,
             pids,
             http_port: 0,
-            redis: None,
+            redis: Vec::new(),
             processes: Vec::new(),
             folder: TempDir::new().unwrap(),
         }
@@ -87,14 +110,9 @@ impl Server {
         let name = if store == Store::Memory { "Weir memory" } else { "Weir Redis" };
         let mut server =
             Self::peer(Peer { name: name.into(), port: free_port(), pids: Vec::new() });
-        (server.http_port, server.redis) =
-            (free_port(), (store != Store::Memory).then(Redis::start));
+        let (url, redis) = store.start();
+        (server.http_port, server.redis) = (free_port(), redis);
         fs::write(server.config(), config).unwrap();
-        let url = match &server.redis {
-            None => "memory".into(),
-            Some(redis) if store == Store::Redis => redis.url(),
-            Some(redis) => format!("redis://127.0.0.1:{}", delayed(redis.port)),
-        };
         let flags = format!(
             "serve --store {url} --grpc-addr 127.0.0.1:{} --http-addr 127.0.0.1:{} {flags}",
             server.port, server.http_port
@@ -141,18 +159,15 @@ impl Server {
         Self { port, ..self }
     }
 
-    /// For each process, its CPU time so far in microseconds.
-    pub fn cpu(&self) -> Vec<f64> {
-        let clock = |pid: &u32| {
-            nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(*pid as i32))
-                .and_then(|clock| clock.now())
+    /// Microseconds of CPU time so far: its own, and its store's. NaN where there is no process.
+    pub fn cpu(&self) -> [f64; 2] {
+        let used = |pid: &u32| {
+            let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(*pid as i32));
+            let time = clock.and_then(|clock| clock.now()).expect("the process should exist");
+            Duration::from(time).as_secs_f64() * 1e6
         };
-        self.pids
-            .iter()
-            .map(|pid| {
-                Duration::from(clock(pid).expect("the process should exist")).as_secs_f64() * 1e6
-            })
-            .collect()
+        let mut each = self.pids.iter().map(used);
+        [each.next(), each.reduce(|sum, time| sum + time)].map(|time| time.unwrap_or(f64::NAN))
     }
 
     pub fn resident_bytes(&self) -> Option<f64> {
