@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use redis::aio::MultiplexedConnection;
 use redis::{RedisError, Value};
 use smallvec::SmallVec;
@@ -37,7 +38,7 @@ impl<E: Into<StoreError>> From<E> for Refusal {
 }
 
 /// Sends the jobs and answers them. A call may touch only one cluster slot, so where the node is
-/// `sharded` each job is a call of its own in one pipeline.
+/// `sharded` each counter has a call of its own in one pipeline.
 ///
 /// Jobs are sent again only when Redis says that it did not run them.
 pub async fn send(
@@ -46,7 +47,7 @@ pub async fn send(
     sharded: bool,
 ) -> Result<(), Failure> {
     let mut calls: Vec<Vec<Job>> = match sharded {
-        true => jobs.into_iter().map(|job| vec![job]).collect(),
+        true => by_counter(jobs),
         // Apart, so that a few others do not keep the plain ones from the cheaper script.
         false => vec![jobs.extract_if(.., |job| !job.ops.iter().all(Op::is_plain)).collect(), jobs],
     };
@@ -83,6 +84,19 @@ pub async fn send(
         forgotten = true;
     }
     failure.map_or(Ok(()), Err)
+}
+
+/// On a cluster, a job has one op.
+fn by_counter(jobs: Vec<Job>) -> Vec<Vec<Job>> {
+    let mut counters = HashMap::with_capacity(jobs.len());
+    let mut places = Vec::with_capacity(jobs.len());
+    for job in &jobs {
+        let next = counters.len();
+        places.push(*counters.entry((&job.ops[0].key, job.asking)).or_insert(next));
+    }
+    let mut calls: Vec<Vec<Job>> = counters.into_iter().map(|_| Vec::with_capacity(1)).collect();
+    jobs.into_iter().zip(places).for_each(|(job, place)| calls[place].push(job));
+    calls
 }
 
 fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value) {

@@ -6,21 +6,22 @@ use futures_util::future::join_all;
 use super::{PATIENT, T0, ask, open, settle};
 use crate::policy::{Algorithm, Cost, Timestamp};
 use crate::store::{StoreError, TlsFiles};
-use crate::support::redis::Redis;
+use crate::support::redis::{Cluster, Redis};
 
 #[tokio::test]
 async fn requests_that_wait_together_travel_together() {
-    let redis = Redis::start();
-    let (store, hot) =
-        (open(&redis.url(), TlsFiles::default()).await, ask("hot", 1000, Algorithm::FixedWindow));
-    settle(&store, &[&hot], 0).await;
-    redis.run("CONFIG RESETSTAT");
+    let (redis, cluster) = (Redis::start(), Cluster::start());
+    for (url, nodes) in [(redis.url(), &[redis][..]), (cluster.url(), &cluster.nodes)] {
+        let store = open(&url, TlsFiles::default()).await;
+        let request = [&ask("hot", 1000, Algorithm::FixedWindow)];
+        settle(&store, &request, 0).await;
+        nodes.iter().for_each(|node| node.run("CONFIG RESETSTAT"));
 
-    let request = [&hot];
-    let outcomes =
-        tokio::task::unconstrained(join_all((0..500).map(|_| settle(&store, &request, 0)))).await;
-    assert_eq!(outcomes.iter().map(|outcomes| outcomes[0].used).max(), Some(501));
-    assert_eq!(redis.calls("evalsha"), 1);
+        let all = join_all((0..500).map(|_| settle(&store, &request, 0)));
+        let outcomes = tokio::task::unconstrained(all).await;
+        assert!(outcomes.iter().map(|outcomes| outcomes[0].used).eq(2..=501), "{url}");
+        assert_eq!(nodes.iter().map(|node| node.calls("evalsha")).sum::<u64>(), 1, "{url}");
+    }
 }
 
 /// These bytes are in users' Redis. To change them is to lose their counts.
