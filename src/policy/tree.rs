@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::{Entry, Origin, Pattern, Rule, Step, ValueTest};
 
@@ -23,7 +24,8 @@ pub struct Tree {
 
 #[derive(Debug, Default)]
 struct Branches {
-    exact: HashMap<Arc<[u8]>, Arc<Node>>,
+    /// A short value is inline, which among very many rules saves a cache miss.
+    exact: HashMap<SmallVec<[u8; 16]>, Arc<Node>>,
     /// In the order written, since the first match wins.
     patterns: Vec<Arc<Node>>,
     by_pattern: HashMap<Arc<Pattern>, Arc<Node>>,
@@ -48,7 +50,7 @@ impl Tree {
         let branches = self.by_key.entry(node.step.key.clone().into()).or_default();
         match node.step.test.clone() {
             ValueTest::Any => branches.any = Some(node),
-            ValueTest::Exact(value) => drop(branches.exact.insert(value.into(), node)),
+            ValueTest::Exact(value) => drop(branches.exact.insert(value.as_bytes().into(), node)),
             ValueTest::Pattern { pattern, .. } => {
                 branches.patterns.push(node.clone());
                 branches.by_pattern.insert(pattern, node);
