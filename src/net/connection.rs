@@ -19,6 +19,7 @@ use tracing::{debug, warn};
 
 use super::calls::Calls;
 use super::listener::Stream;
+use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, stopping};
 
 const MAX_STREAMS: u32 = 4096;
@@ -60,7 +61,7 @@ impl<H: Handler> Server<H> {
                 Ok(Ok(stream)) => self.speak(stream).await,
                 // A TCP health check connects and leaves without a word.
                 Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
-                    return warn!(peer, "refused a TLS client: {error}");
+                    return warn!(peer, "refused a client: {}", in_words(&error));
                 }
                 Ok(Err(_)) | Err(_) => return debug!(peer, "the TLS handshake did not finish"),
             },

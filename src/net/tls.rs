@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fs, io, thread};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use arc_swap::ArcSwap;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -60,6 +60,20 @@ impl Tls {
             format!("its certificate has none of the names {}", self.client_names.join(", "));
         Err(io::Error::new(io::ErrorKind::InvalidData, cause))
     }
+}
+
+/// Says the commonest faults in place of rustls's names for them.
+pub(super) fn in_words(error: &dyn std::error::Error) -> String {
+    let text = error.to_string();
+    let known = [
+        ("InvalidContentType", "it does not speak TLS"),
+        (
+            "UnsupportedCertVersion",
+            "the certificate is X.509 version 1; issue it again with a subjectAltName",
+        ),
+        ("CaUsedAsEndEntity", "the certificate is a CA's; use one that the CA has signed"),
+    ];
+    known.iter().find(|(name, _)| text.contains(name)).map_or(text, |(_, words)| (*words).into())
 }
 
 fn has_name(cert: &CertificateDer<'_>, name: &str) -> bool {
@@ -122,8 +136,12 @@ impl TlsSettings {
         let chain = certificates(&self.cert)?;
         let key = PrivateKeyDer::from_pem_file(&self.key)
             .with_context(|| format!("{}: cannot read a private key", self.key.display()))?;
-        let mut config = builder.with_single_cert(chain, key).with_context(|| {
-            format!("{} is not the key of {}", self.key.display(), self.cert.display())
+        let mut config = builder.with_single_cert(chain, key).map_err(|error| {
+            let (cert, key) = (self.cert.display(), self.key.display());
+            match error {
+                rustls::Error::InconsistentKeys(_) => anyhow!("{key} is not the key of {cert}"),
+                _ => anyhow!("cannot use {cert} with {key}: {}", in_words(&error)),
+            }
         })?;
         config.alpn_protocols =
             vec![if protocol == Protocol::Grpc { "h2" } else { "http/1.1" }.into()];

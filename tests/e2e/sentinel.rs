@@ -84,6 +84,7 @@ fn over_tls_with_a_password_for_each() {
         )
     };
     expect_counting(&Weir::serve(&yearly(2), &flags("main", "hunter2")));
-    expect_refusal(&flags("main", "hunter1"), "through Sentinel: authentication failed");
+    let cause = "password is wrong; the sentinels take --sentinel-password";
+    expect_refusal(&flags("main", "hunter1"), cause);
     expect_refusal(&flags("other", "hunter2"), "not found in sentinel");
 }

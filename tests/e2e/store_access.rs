@@ -6,6 +6,7 @@ use tempfile::TempDir;
 
 use crate::harness::*;
 use crate::outages::expect_counting;
+use crate::support::certs::Identity;
 use crate::support::redis::tls_config;
 
 /// The server must start, and say why it cannot count without saying the secret.
@@ -129,6 +130,14 @@ fn a_private_ca_and_a_client_certificate() {
         "(UnknownCA); check the client certificate",
     );
     expect_refusal(&format!("{store} --store-tls-ca {}", ours.ca), "check the client certificate");
+    for login in ["", ":hunter2@"] {
+        expect_refusal(&format!("--store redis://{login}{}", redis.address()), "write rediss");
+    }
+    let Identity { cert, key } = ours.issue_version_1();
+    expect_refusal(
+        &format!("{store} --store-tls-cert {cert} --store-tls-key {key}"),
+        "--store-tls-cert is X.509 version 1",
+    );
 }
 
 #[test]

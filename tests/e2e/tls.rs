@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use serde_json::json;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
 use crate::harness::*;
@@ -33,6 +32,7 @@ fn only_a_client_with_the_right_certificate_is_served() {
     )));
     let is_served = |client: Client| client.ask("app", "k=v") == "OK -";
     assert!(!is_served(weir.client()));
+    weir.process.logged("it does not speak TLS");
     assert!(!is_served(client(&weir, &ours, None)));
     assert!(!is_served(client(&weir, &ours, Some(theirs.issue("envoy.test")))));
     assert!(!is_served(client(&weir, &ours, Some(ours.issue("other.test")))));
@@ -40,14 +40,17 @@ fn only_a_client_with_the_right_certificate_is_served() {
     assert!(is_served(client(&weir, &ours, Some(ours.issue("spiffe://mesh/gateway")))));
 
     let identity = ours.issue("envoy.test");
+    let page = fs::read_to_string("docs/operations.md").unwrap();
+    let documented =
+        page.split("```").find_map(|block| block.strip_prefix("yaml\ntransport_socket:"));
+    let socket = documented
+        .unwrap()
+        .replace("ca.pem", &ours.ca)
+        .replace("envoy.crt", &identity.cert)
+        .replace("envoy.key", &identity.key);
     let envoy = Envoy::example(&weir, |bootstrap| {
-        bootstrap["static_resources"]["clusters"][1]["transport_socket"] = json!({"name": "tls", "typed_config": {
-            "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
-            "common_tls_context": {
-                "tls_certificates": [{"certificate_chain": {"filename": identity.cert}, "private_key": {"filename": identity.key}}],
-                "validation_context": {"trusted_ca": {"filename": ours.ca}},
-            },
-        }});
+        bootstrap["static_resources"]["clusters"][1]["transport_socket"] =
+            serde_yaml_ng::from_str(&socket).unwrap();
     });
     stay_inside_window(3600);
     crate::envoy::expect_hourly_limit(
@@ -56,6 +59,18 @@ fn only_a_client_with_the_right_certificate_is_served() {
         "/",
         5,
     );
+}
+
+#[test]
+fn a_certificate_that_cannot_be_used_stops_the_start_with_the_cause() {
+    let authority = Authority::new();
+    let (old, good) = (authority.issue_version_1(), authority.issue("127.0.0.1"));
+    for (cert, cause) in [(&old.cert, "X.509 version 1"), (&good.cert, "is not the key of")] {
+        let flags = format!("--grpc-tls-cert {cert} --grpc-tls-key {}", old.key);
+        let (status, text) =
+            crate::cli::run(&mut weir(&format!("serve --config examples/quickstart.yaml {flags}")));
+        assert!(status == 1 && text.contains(cause), "{text}");
+    }
 }
 
 #[test]

@@ -2,7 +2,10 @@
 
 use std::fs;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use tempfile::TempDir;
 
 pub struct Authority {
@@ -43,6 +46,19 @@ impl Authority {
         let identity = Identity { cert: format!("{stem}.crt"), key: format!("{stem}.key") };
         fs::write(&identity.cert, params.signed_by(&key, &self.issuer).unwrap().pem()).unwrap();
         fs::write(&identity.key, key.serialize_pem()).unwrap();
+        identity
+    }
+
+    /// Marked as X.509 version 1, which OpenSSL 3.0 makes when it is given no extensions.
+    pub fn issue_version_1(&self) -> Identity {
+        const VERSION_3: [u8; 5] = [0xa0, 3, 2, 1, 2];
+        let identity = self.issue("127.0.0.1");
+        let mut der = CertificateDer::from_pem_file(&identity.cert).unwrap().to_vec();
+        let at = der.windows(5).position(|bytes| bytes == VERSION_3).unwrap();
+        der[at + 4] = 0;
+        let body = BASE64_STANDARD.encode(der);
+        let pem = format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n");
+        fs::write(&identity.cert, pem).unwrap();
         identity
     }
 }

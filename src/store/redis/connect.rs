@@ -11,7 +11,7 @@ use redis::io::tcp::TcpSettings;
 use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
-    RedisConnectionInfo, TlsCertificates, TlsMode,
+    RedisConnectionInfo, RedisError, TlsCertificates, TlsMode,
 };
 
 use super::failure::Failure;
@@ -120,7 +120,18 @@ impl RedisSettings {
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.patience()))
             .set_response_timeout(None);
-        Ok(self.client(address)?.get_multiplexed_async_connection_with_config(&config).await?)
+        let connection =
+            self.client(address)?.get_multiplexed_async_connection_with_config(&config).await;
+        connection.map_err(|error| self.at_first_contact(error))
+    }
+
+    /// What an error means when Redis has not yet answered on this connection.
+    pub(super) fn at_first_contact(&self, error: RedisError) -> Failure {
+        match error.is_connection_dropped() && !error.is_connection_refusal() && !self.location.tls
+        {
+            true => Failure::broken(format!("{error}; if Redis speaks TLS, write rediss")),
+            false => error.into(),
+        }
     }
 
     fn client(&self, address: ConnectionAddr) -> Result<Client, Failure> {

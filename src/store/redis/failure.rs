@@ -39,13 +39,26 @@ impl From<RedisError> for Failure {
                     detail.split(" script: ").next().unwrap_or(detail)
                 ))
             }
-            _ => match error.to_string().split_once("received fatal alert: ") {
-                Some((_, alert)) => Self::broken(format!(
-                    "Redis refused the TLS handshake ({alert}); check the client certificate"
-                )),
-                None => Self::broken(error.to_string()),
-            },
+            _ => Self::broken(in_words(error.to_string())),
         }
+    }
+}
+
+/// The redis crate passes TLS faults on only as text, with rustls's names for them.
+fn in_words(error: String) -> String {
+    if let Some((_, alert)) = error.split_once("received fatal alert: ") {
+        return format!("Redis refused the TLS handshake ({alert}); check the client certificate");
+    }
+    let whose = match error.contains("InvalidClientConfig") {
+        true => "--store-tls-cert",
+        false => "Redis's certificate",
+    };
+    if error.contains("UnsupportedCertVersion") {
+        format!("{whose} is X.509 version 1; issue it again with a subjectAltName")
+    } else if error.contains("CaUsedAsEndEntity") {
+        format!("{whose} is a CA's; use one that the CA has signed")
+    } else {
+        error
     }
 }
 

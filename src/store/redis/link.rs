@@ -44,7 +44,9 @@ impl Link {
         self.watched(Duration::ZERO, async {
             let mut connection = self.settings.connect(address).await?;
             match probe.exec_async(&mut connection).await {
-                Err(error) if error.redirect_node().is_none() => Err(error.into()),
+                Err(error) if error.redirect_node().is_none() => {
+                    Err(self.settings.at_first_contact(error))
+                }
                 Err(_) if !self.is_sharded() => {
                     Err(Failure::broken("this is a cluster node; use redis+cluster://"))
                 }

@@ -63,10 +63,13 @@ impl Finder {
         };
         let (since, master) = (Instant::now(), client.async_get_client().await);
         let master = master.map_err(|error| {
-            Failure::broken(format!(
-                "finding the master through Sentinel: {}",
-                Failure::from(error)
-            ))
+            let cause = Failure::from(error).to_string();
+            // The client logs in to both, and does not say which refused.
+            let hint = match cause.starts_with("authentication") {
+                true => "; the sentinels take --sentinel-password, and the master --store-password",
+                false => "",
+            };
+            Failure::broken(format!("finding the master through Sentinel: {cause}{hint}"))
         })?;
         // The client takes the answers in order, so a frozen sentinel must not stay first.
         if since.elapsed() < SLOW {
