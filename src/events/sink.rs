@@ -78,7 +78,10 @@ pub struct Refusal {
 
 impl<E: Into<anyhow::Error>> From<E> for Refusal {
     fn from(error: E) -> Self {
-        Self { cause: format!("{:#}", error.into()), is_final: false }
+        let mut causes: Vec<String> = error.into().chain().map(ToString::to_string).collect();
+        // Some errors already show their source.
+        causes.dedup_by(|source, error| error.contains(&**source));
+        Self { cause: causes.join(": "), is_final: false }
     }
 }
 
