@@ -13,7 +13,14 @@ fn grpcurl_needs_no_proto_files() {
     let grpcurl = |flags: &[&str], method: &str| {
         output(tool("grpcurl").arg("-plaintext").args(flags).args([&weir.grpc, method]))
     };
-    assert!(grpcurl(&[], "list").contains(SERVICE));
+    let services = grpcurl(&[], "list");
+    let expected = [
+        SERVICE,
+        "grpc.health.v1.Health",
+        "grpc.reflection.v1.ServerReflection",
+        "grpc.reflection.v1alpha.ServerReflection",
+    ];
+    assert!(services.lines().eq(expected), "{services}");
     assert!(grpcurl(&[], "grpc.health.v1.Health/Check").contains(r#""SERVING""#));
 
     let call = json!({"domain": "default.quickstart", "descriptors": [{"entries": [{"key": "user", "value": "ann"}]}]});
