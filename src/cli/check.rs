@@ -15,7 +15,7 @@ pub struct Check {
     /// Print a JSON list, with one object for each document.
     #[arg(long)]
     json: bool,
-    /// Fail on warnings too.
+    /// Fail on warnings too, and on finding no document.
     #[arg(long)]
     strict: bool,
 }
@@ -31,7 +31,8 @@ impl Check {
         let fails = |report: &Report| {
             report.state == State::Rejected || self.strict && !report.warnings.is_empty()
         };
-        Ok(if reports.iter().any(fails) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+        let failed = reports.iter().any(fails) || self.strict && reports.is_empty();
+        Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 }
 

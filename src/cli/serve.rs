@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::compat::Variables;
-use super::flags::{Serve, reporting};
+use super::flags::{Serve, misspelt, reporting};
 use super::{sources, state};
 use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
@@ -25,7 +25,7 @@ use crate::{grpc, http};
 const FLUSH: Duration = Duration::from_secs(5);
 
 pub fn run(flags: &Serve, variables: &Variables, warnings: &[String]) -> anyhow::Result<ExitCode> {
-    warnings.iter().for_each(|warning| warn!("{warning}"));
+    warnings.iter().chain(&misspelt(variables)).for_each(|warning| warn!("{warning}"));
 
     let runtime = tokio::runtime::Runtime::new()?;
     let traces = {

@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 use format::Format;
 use node::Node;
-pub use problem::one_line;
 use problem::{Context, Fault};
+pub use problem::{closest, one_line};
 pub use solo::DOMAIN_ANNOTATION;
 
 use crate::policy::{Origin, Resource};

@@ -93,6 +93,9 @@ impl Publisher {
             (_, (_, others)) => others,
         } += 1;
         info!(in_force, rejected, "loaded the configuration");
+        if in_force == 0 && !old_policy.resources().is_empty() {
+            warn!("no rate limit documents are left in force");
+        }
         outlive_readers(old_policy);
     }
 }

@@ -81,6 +81,8 @@ fn faults_exit_1_and_wrong_calls_exit_2() {
     let serve = "serve --config examples/quickstart.yaml --http-addr 127.0.0.1:0";
     for (arguments, status, cause) in [
         ("check nowhere.yaml".to_owned(), 1, "nowhere.yaml: No such file"),
+        ("check proto".to_owned(), 0, "no rate limit documents"),
+        ("check proto --strict".to_owned(), 1, "no rate limit documents"),
         (format!("check {}", huge.display()), 1, "larger than 64 MiB"),
         (format!("{serve} --config nowhere"), 1, "nowhere: No such file"),
         ("serve --config examples/envoy".into(), 1, "every document was rejected"),
@@ -115,8 +117,12 @@ fn every_flag_is_a_variable_and_help_shows_no_value() {
         ("WEIR_CONFIG", "examples/sets.yaml,examples/quickstart.yaml"),
         ("WEIR_SHADOW", "1"),
         ("WEIR_STORE", ""),
+        ("WEIR_STORE_TIMOUT", "1s"),
+        ("WEIR_PORT", "tcp://192.0.2.1:8081"),
     ]);
     let server = Weir::start(command);
+    server.process.logged("did you mean WEIR_STORE_TIMEOUT?");
+    assert_eq!(server.process.log().matches("is not a setting").count(), 1);
     let request =
         proto::RateLimitRequest { hits_addend: 4, ..request("default.quickstart", "user=a") };
     assert_eq!(server.client().answer(request), "OK 0/3");

@@ -55,6 +55,7 @@ fn edits_take_effect_and_keep_usage_and_bad_ones_change_nothing() {
 
     fs::remove_file(&file).unwrap();
     expect(&weir, "OK -");
+    weir.process.logged("no rate limit documents are left");
     fs::create_dir_all(weir.file("new/folder")).unwrap();
     fs::write(weir.file("new/folder/limits.yml"), yearly(50)).unwrap();
     expect(&weir, "OK 49/50");

@@ -16,6 +16,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args};
 
 use super::compat::{Translation, Variables};
 use super::logging::Logging;
+use crate::config::closest;
 
 #[derive(Args)]
 #[command(after_help = "Every flag is also a variable: --store-timeout is WEIR_STORE_TIMEOUT. \
@@ -51,7 +52,7 @@ pub fn with_variables(
 ) -> clap::Command {
     serve.mut_args(|mut arg: Arg| {
         let flag = arg.get_long().unwrap_or_default().to_owned();
-        let variable = format!("WEIR_{}", flag.replace('-', "_").to_uppercase());
+        let variable = variable_for(&flag);
         match arg.get_action() {
             // A switch takes a value too, so that a flag can turn off what a variable turned on.
             ArgAction::SetTrue => {
@@ -80,6 +81,22 @@ pub fn with_variables(
             arg.env(variable).hide_env(true)
         }
     })
+}
+
+fn variable_for(flag: &str) -> String {
+    format!("WEIR_{}", flag.replace('-', "_").to_uppercase())
+}
+
+/// Warnings of variables that are nearly a flag's. Others that start with `WEIR_` may be those that
+/// Kubernetes sets for a Service.
+pub fn misspelt(variables: &Variables) -> Vec<String> {
+    let serve = Serve::augment_args(clap::Command::default());
+    let advise = |name: &String| {
+        let flags = serve.get_arguments().filter_map(Arg::get_long);
+        let meant = variable_for(closest(name.strip_prefix("WEIR_")?, flags)?);
+        (meant != *name).then(|| format!("{name:?} is not a setting; did you mean {meant}?"))
+    };
+    variables.keys().filter_map(advise).collect()
 }
 
 /// Whether a flag was set by name or by its `WEIR_` variable.

@@ -26,6 +26,7 @@ use lane::Lane;
 use redis::ConnectionAddr;
 use script::Op;
 use tokio::sync::{Notify, watch};
+use tracing::warn;
 pub use url::Location;
 use url::Topology;
 
@@ -61,6 +62,9 @@ impl RedisStore {
                 sentinel::follow(settings.clone(), sentinels, master, trouble.clone()).await
             }
             Topology::Cluster(seeds) => {
+                if prefix.contains('{') {
+                    warn!("on a cluster, braces in --key-prefix decide the slot of every key");
+                }
                 let route = Route::Cluster(Cluster::start(settings.clone(), seeds).await);
                 return Ok(Self { prefix, route, control: Control::new(settings, None) });
             }
