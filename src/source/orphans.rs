@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::config::{Body, Document, Id};
-use crate::policy::{Resource, ValueTest};
+use crate::policy::Resource;
 
 /// What a document had in force.
 pub type Version = (Id, Arc<Resource>);
@@ -63,6 +63,7 @@ impl<'a> Orphans<'a> {
     }
 }
 
-fn top_level(resource: &Resource) -> impl Iterator<Item = (&str, &str, &ValueTest)> {
-    resource.tree.nodes().iter().map(|node| (&*resource.domain, &*node.step.key, &node.step.test))
+fn top_level(resource: &Resource) -> impl Iterator<Item = (&str, &str, Option<&str>)> {
+    let steps = resource.tree.nodes().iter().map(|node| &node.step);
+    steps.map(|step| (&*resource.domain, &*step.key, step.test.text()))
 }
