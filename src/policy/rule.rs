@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
+use smol_str::SmolStr;
 
 use super::{Entry, Limit, Pattern};
 
@@ -76,12 +77,10 @@ pub struct Step {
 pub enum ValueTest {
     /// Any value, each counted apart.
     Any,
-    Exact(Arc<str>),
+    /// Inline if it is short, like the rest of what a decision reads of a rule.
+    Exact(SmolStr),
     /// Matching values, each counted apart unless `shared`.
-    Pattern {
-        pattern: Arc<Pattern>,
-        shared: bool,
-    },
+    Pattern { pattern: Arc<Pattern>, shared: bool },
 }
 
 impl Rule {

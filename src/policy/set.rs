@@ -46,7 +46,7 @@ impl Sets {
                 let filed = self.by_key.entry(step.key.clone().into()).or_default();
                 match &step.test {
                     ValueTest::Exact(value) => {
-                        filed.by_value.entry(value.clone().into()).or_default()
+                        filed.by_value.entry(value.as_bytes().into()).or_default()
                     }
                     _ => &mut filed.any_value,
                 }
