@@ -103,7 +103,7 @@ impl Joiner {
             in_force: Vec::new(),
             seen: unit.documents.iter().map(|document| document.id.clone()).collect(),
         };
-        let mut orphans = Orphans::new(&before.in_force, &before.seen, &unit.documents);
+        let mut orphans = Orphans::new(&before.in_force, &before.seen, &now.seen, &unit.documents);
 
         for document in unit.documents.iter() {
             let outcome = match &document.body {

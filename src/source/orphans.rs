@@ -27,10 +27,10 @@ impl<'a> Orphans<'a> {
     pub fn new(
         in_force: &'a [Version],
         seen_before: &'a HashSet<Id>,
+        seen_now: &HashSet<Id>,
         documents: &'a [Document],
     ) -> Self {
-        let present: HashSet<&Id> = documents.iter().map(|document| &document.id).collect();
-        let lost: Vec<_> = in_force.iter().filter(|(id, _)| !present.contains(id)).collect();
+        let lost: Vec<_> = in_force.iter().filter(|(id, _)| !seen_now.contains(id)).collect();
         let mut owners = HashMap::new();
         for document in documents.iter().filter(|_| !lost.is_empty()) {
             if let (Id::Domain(..), Body::Rules(resource)) = (&document.id, &document.body) {
