@@ -84,7 +84,8 @@ fn over_tls_with_a_password_for_each() {
         )
     };
     expect_counting(&Weir::serve(&yearly(2), &flags("main", "hunter2")));
-    let cause = "password is wrong; the sentinels take --sentinel-password";
+    let cause = "through Sentinel: authentication failed: the user name or password is wrong; \
+                 the sentinels take --sentinel-password";
     expect_refusal(&flags("main", "hunter1"), cause);
     expect_refusal(&flags("other", "hunter2"), "not found in sentinel");
 }
