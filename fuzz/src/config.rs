@@ -25,10 +25,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 .all(|text| text.starts_with("file") && !text.contains(char::is_control))
         );
     }
-    policy.lint();
+    let secrets = policy::Secrets::default();
+    policy.lint(&secrets);
     let request =
         policy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into());
-    policy.explain_http(&request.unwrap());
+    policy.explain_http(&request.unwrap(), &secrets);
     let options = envoy::Options { rls: "weir:1".parse().unwrap(), headers: true };
     if let Ok(text) = envoy::fragment(&policy, &options) {
         let written: serde_json::Value = serde_yaml_ng::from_str(&text).unwrap();

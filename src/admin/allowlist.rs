@@ -109,13 +109,13 @@ impl Admin {
             return Err(Error::Invalid("expires_at: it is in the past".into()));
         }
         let until = expires_at.map(|expiry| format!(" until {expiry}")).unwrap_or_default();
-        let what = format!("allowlist {} {subject}{until}", entry.kind.name());
+        let what = format!("allowlist {}{until}", self.shown_subject(subject));
         self.write(allow_name(subject), to_json(&entry), actor, what).await?;
         Ok(entry)
     }
 
     pub async fn disallow(&self, subject: &Subject, actor: Actor<'_>) -> Result<(), Error> {
-        let subject_text = format!("{} {subject}", subject.kind().name());
+        let subject_text = self.shown_subject(subject);
         if !self
             .write(
                 allow_name(subject),

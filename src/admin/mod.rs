@@ -7,6 +7,7 @@ mod allowlist;
 mod audit;
 mod limits;
 mod quotas;
+mod refund;
 mod reset;
 mod subject;
 #[cfg(test)]
@@ -27,7 +28,7 @@ pub use subject::{Subject, SubjectType};
 use tracing::{info, warn};
 use view::View;
 
-use crate::policy::{Identities, Policy, Timestamp};
+use crate::policy::{Identities, Policy, Secrets, Shown, Timestamp};
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
@@ -50,6 +51,7 @@ pub struct Admin {
     /// The counters that stand in while the store is away, which a reset must clear too.
     local: Option<Arc<MemoryStore>>,
     pub identities: Identities,
+    pub secrets: Arc<Secrets>,
     tiers: Tiers,
     view: RwLock<View>,
     /// The runtime limits, compiled.
@@ -64,10 +66,11 @@ impl Admin {
         store: Store,
         local: Option<Arc<MemoryStore>>,
         identities: Identities,
+        secrets: Arc<Secrets>,
         tiers: Tiers,
     ) -> Self {
         let (view, limits, cursor, synced) = Default::default();
-        Self { store, local, identities, tiers, view, limits, cursor, synced }
+        Self { store, local, identities, secrets, tiers, view, limits, cursor, synced }
     }
 
     /// Follows other replicas' changes, for as long as the server runs.
@@ -92,7 +95,7 @@ impl Admin {
     }
 
     /// Brings the copy up to date, and gives the names of any records that it could not read.
-    pub async fn sync(&self) -> Result<Vec<String>, StoreError> {
+    pub async fn sync(&self) -> Result<Vec<Shown>, StoreError> {
         let mut cursor = self.cursor.lock().await;
         let changes = self.store.changes(&cursor).await?;
         let applied = if changes.complete {
@@ -110,12 +113,38 @@ impl Admin {
         if changes.complete || applied.limits_changed {
             self.limits.store(Arc::new(limits::compile(self.view.read().limits.values())));
         }
-        applied.unreadable.iter().for_each(|name| {
-            warn!("ignoring the admin record {name:?}, which this version cannot read")
+        let unreadable: Vec<_> =
+            applied.unreadable.iter().map(|name| self.shown_record(name)).collect();
+        unreadable.iter().for_each(|name| {
+            warn!("ignoring the admin record \"{name}\", which this version cannot read")
         });
         *cursor = changes.cursor;
         self.synced.store(true, Ordering::Release);
-        Ok(applied.unreadable)
+        Ok(unreadable)
+    }
+
+    /// A record's name ends in the identity that it is for.
+    fn shown_record(&self, name: &str) -> Shown {
+        let Identities { ip, user, api_key, .. } = &self.identities;
+        let known = [("limit", "limit_id"), ("allow/ip", ip), ("allow/user_id", user)];
+        let (kind, key, value) = known
+            .into_iter()
+            .find_map(|(kind, key)| Some((kind, key, name.strip_prefix(kind)?.strip_prefix('/')?)))
+            // A quota, or a newer version's kind, which might be as secret.
+            .or_else(|| name.split_once('/').map(|(kind, value)| (kind, &**api_key, value)))
+            .unwrap_or(("", api_key, name));
+        let parts = [Shown::public(kind), self.secrets.value_of(key, value)];
+        Shown::join(parts.into_iter().filter(|part| !part.is_empty()), "/")
+    }
+
+    /// Its type and identifier, for an audit line.
+    fn shown_subject(&self, subject: &Subject) -> Shown {
+        let key = match subject.kind() {
+            SubjectType::Ip => &self.identities.ip,
+            SubjectType::UserId => &self.identities.user,
+        };
+        let identifier = self.secrets.value_of(key, &subject.to_string());
+        Shown::join([Shown::public(subject.kind().name()), identifier], " ")
     }
 
     /// Fails until the records have been read once: till then, nothing is known not to exist.

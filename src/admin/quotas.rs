@@ -14,8 +14,8 @@ use utoipa::ToSchema;
 use super::view::{quota_name, to_json};
 use super::{Actor, Admin, Error};
 use crate::policy::{
-    Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Standing, Step, Target,
-    Timestamp, Unit, ValueTest, masked,
+    Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Shown, Standing, Step,
+    Target, Timestamp, Unit, ValueTest,
 };
 use crate::store::{Charge, Key, Role};
 
@@ -155,7 +155,7 @@ impl Admin {
             quota_name(api_key),
             record,
             actor,
-            format!("set the tier of {} to {tier}", masked(api_key)),
+            format!("set the tier of {} to {tier}", self.shown_key(api_key)),
         )
         .await?;
         Ok(())
@@ -173,7 +173,7 @@ impl Admin {
         now: Timestamp,
     ) -> Result<(), Error> {
         let key = self.registered(api_key).await?;
-        let attempt = actor.attempts(format!("reset the quota of {}", masked(api_key)));
+        let attempt = actor.attempts(format!("reset the quota of {}", self.shown_key(api_key)));
         let everything = Cost::Refund(u64::MAX);
         self.local
             .iter()
@@ -201,6 +201,10 @@ impl Admin {
             tokio::task::yield_now().await;
         }
         Ok(quotas)
+    }
+
+    fn shown_key(&self, api_key: &str) -> Shown {
+        self.secrets.value_of(&self.identities.api_key, api_key)
     }
 
     async fn registered(&self, api_key: &str) -> Result<(String, Arc<Rule>), Error> {

@@ -19,8 +19,8 @@ impl Admin {
             .into_iter()
             .fold(selector, |selector, class| selector.and(&self.identities.class, class));
         let class = class.map(|class| format!(" in class {class}")).unwrap_or_default();
-        let attempt = actor
-            .attempts(format!("reset the counters of {} {subject}{class}", subject.kind().name()));
+        let attempt =
+            actor.attempts(format!("reset the counters of {}{class}", self.shown_subject(subject)));
         if let Some(local) = &self.local {
             Store::Memory(local.clone()).clear(&selector).await?;
         }

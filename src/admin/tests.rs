@@ -5,14 +5,20 @@ use std::time::Duration;
 
 use super::{Actor, Admin, DEFAULT_TIERS, RuntimeLimit, Subject, SubjectType};
 use crate::limiter::tests::limiter_for;
-use crate::policy::{Entry, Identities, Request, Timestamp};
+use crate::policy::{Entry, Identities, Request, Shown, Timestamp};
 use crate::store::{Cursor, MemoryStore, RedisSettings, RedisStore, Store, Write};
 use crate::support::redis::Redis;
 
 const ACTOR: Actor<'_> = Actor { who: "ops", why: Some("a test") };
 
 fn admin(store: &Store) -> Arc<Admin> {
-    Arc::new(Admin::new(store.clone(), None, Identities::default(), DEFAULT_TIERS.parse().unwrap()))
+    Arc::new(Admin::new(
+        store.clone(),
+        None,
+        Identities::default(),
+        Arc::default(),
+        DEFAULT_TIERS.parse().unwrap(),
+    ))
 }
 
 async fn both_stores(redis: &Redis) -> [Store; 2] {
@@ -149,7 +155,7 @@ async fn version_1_records_are_read() {
     redis.run("SET weir:v1:qf1mo@1798761600:quotas|api_key~k 42");
     let [_, store] = both_stores(&redis).await;
     let (admin, now) = (admin(&store), Timestamp::parse("2027-01-15T00:00:00Z"));
-    assert_eq!(admin.sync().await.unwrap(), ["future/thing"]);
+    assert_eq!(admin.sync().await.unwrap(), [Shown::public("future/…5de94d691ae3")]);
     assert_eq!(admin.limits().unwrap(), [RuntimeLimit { id: "a/b".into(), period: 90, limit: 3 }]);
     assert_eq!(admin.allowlist(now).await.unwrap()[0].created_by, "ops");
     assert_eq!(admin.quota("k", now).await.unwrap().remaining, 958);

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{Input, WrongCall, print};
 use crate::config::one_line;
 use crate::policy::{
-    DESTINATION_CLUSTER, Explanation, HttpRequest, Policy, SOURCE_CLUSTER, Verdict,
+    DESTINATION_CLUSTER, Explanation, HttpRequest, Policy, SOURCE_CLUSTER, Secrets, Verdict,
 };
 
 #[derive(Args)]
@@ -70,7 +70,11 @@ impl Explain {
 
     fn explain(&self, policy: &Policy) -> Result<Explanation, String> {
         if !self.descriptor.is_empty() {
-            return policy.explain_descriptors(self.domain.as_deref(), &self.descriptor);
+            return policy.explain_descriptors(
+                self.domain.as_deref(),
+                &self.descriptor,
+                &Secrets::none(),
+            );
         }
         let mut request =
             HttpRequest::new(&self.method, &self.path, &self.header, self.remote_address)?;
@@ -78,7 +82,7 @@ impl Explain {
         request.destination_cluster.clone_from(&self.destination_cluster);
         (request.dynamic_metadata, request.route_metadata) =
             (nest(&self.metadata), nest(&self.route_metadata));
-        Ok(policy.explain_http(&request))
+        Ok(policy.explain_http(&request, &Secrets::none()))
     }
 }
 

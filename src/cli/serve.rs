@@ -43,11 +43,16 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Starting);
 
-    let publisher = Arc::new(Publisher::default());
+    let secrets = Arc::new(flags.secrets.resolve(&flags.admin.identities().api_key));
+    let publisher = Arc::new(Publisher::new(secrets.clone()));
     let files = sources::start(flags, &publisher, phase.clone()).await?;
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics())?);
-    let events = Arc::new(Events::start(&flags.reporting.sinks()?, flags.reporting.envelope())?);
-    let state::State { store, local, admin } = state::open(flags, metrics.clone()).await?;
+    let events = Arc::new(Events::start(
+        &flags.reporting.sinks()?,
+        flags.reporting.envelope(),
+        secrets.clone(),
+    )?);
+    let state::State { store, local, admin } = state::open(flags, metrics.clone(), secrets).await?;
     let parts = Parts {
         policy: publisher.policy(),
         store,

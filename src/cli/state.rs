@@ -9,7 +9,7 @@ use super::WrongCall;
 use super::flags::Serve;
 use crate::admin::Admin;
 use crate::metrics::Metrics;
-use crate::policy::{Fallback, Timestamp};
+use crate::policy::{Fallback, Secrets, Timestamp};
 use crate::store::{MemoryStore, RedisStore, Store};
 
 /// A start waits this long at most for the records, so that the first calls meet the allowlist.
@@ -22,7 +22,11 @@ pub struct State {
     pub admin: Arc<Admin>,
 }
 
-pub async fn open(flags: &Serve, metrics: Arc<Metrics>) -> anyhow::Result<State> {
+pub async fn open(
+    flags: &Serve,
+    metrics: Arc<Metrics>,
+    secrets: Arc<Secrets>,
+) -> anyhow::Result<State> {
     let memory = || MemoryStore::start(flags.store.max_counters.get());
     let (store, local) = match flags.store.redis()? {
         None => (Store::Memory(memory()), None),
@@ -43,6 +47,7 @@ pub async fn open(flags: &Serve, metrics: Arc<Metrics>) -> anyhow::Result<State>
         store.clone(),
         local.clone(),
         flags.admin.identities(),
+        secrets,
         flags.admin.quota_tiers.clone(),
     ));
 
@@ -50,7 +55,7 @@ pub async fn open(flags: &Serve, metrics: Arc<Metrics>) -> anyhow::Result<State>
         let restore = async {
             let keep_saving = memory.restore(path, Timestamp::now())?;
             if let Some(name) = admin.sync().await?.first() {
-                bail!("it is damaged (the record {name:?} cannot be read)");
+                bail!("it is damaged (the record \"{name}\" cannot be read)");
             }
             Ok(keep_saving()?)
         };

@@ -3,14 +3,12 @@
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::shown;
-use crate::policy::Timestamp;
+use crate::policy::{Shown, Timestamp};
 
 const SHARDS: usize = 64;
 const COUNTERS_PER_SHARD: usize = 256;
 const TRACKED: usize = 16;
 const REPORTED: usize = 10;
-const MAX_USER_BYTES: usize = 128;
 
 pub struct Contributors(Box<[Mutex<HashMap<u64, Tally>>]>);
 
@@ -21,7 +19,8 @@ struct Tally {
 }
 
 struct User {
-    id: Vec<u8>,
+    id: u64,
+    name: Shown,
     hits: u64,
     /// What it took over from the user that it displaced, which counts only for its rank.
     inherited: u64,
@@ -34,8 +33,15 @@ impl Default for Contributors {
 }
 
 impl Contributors {
-    /// A tally that starts now lasts for `span_ms`.
-    pub fn add(&self, counter: u64, user: &[u8], hits: u64, span_ms: u64, now: Timestamp) {
+    /// A tally that starts now lasts for `span_ms`. The user is a hash, and a way to name it if it is new.
+    pub fn add(
+        &self,
+        counter: u64,
+        (id, name): (u64, impl FnOnce() -> Shown),
+        hits: u64,
+        span_ms: u64,
+        now: Timestamp,
+    ) {
         let mut shard = self.0[counter as usize % SHARDS].lock();
         if shard.len() >= COUNTERS_PER_SHARD && !shard.contains_key(&counter) {
             make_room(&mut shard, now);
@@ -46,27 +52,26 @@ impl Contributors {
             tally.users.clear();
         }
 
-        let (id, hits) = (&user[..user.len().min(MAX_USER_BYTES)], hits.min(u32::MAX.into()));
+        let hits = hits.min(u32::MAX.into());
         if let Some(known) = tally.users.iter_mut().find(|known| known.id == id) {
             known.hits += hits;
         } else if tally.users.len() < TRACKED {
-            tally.users.push(User { id: id.into(), hits, inherited: 0 });
+            tally.users.push(User { id, name: name(), hits, inherited: 0 });
         } else if let Some(least) =
             tally.users.iter_mut().min_by_key(|user| user.hits + user.inherited)
         {
-            id.clone_into(&mut least.id);
-            (least.inherited, least.hits) = (least.inherited + least.hits, hits);
+            *least = User { id, name: name(), hits, inherited: least.inherited + least.hits };
         }
     }
 
     /// Heaviest first. Each count is at most the true one.
-    pub fn top(&self, counter: u64) -> Vec<(String, u64)> {
+    pub fn top(&self, counter: u64) -> Vec<(Shown, u64)> {
         let shard = self.0[counter as usize % SHARDS].lock();
         let mut users: Vec<_> = shard
             .get(&counter)
             .iter()
             .flat_map(|tally| &tally.users)
-            .map(|user| (shown(&user.id), user.hits))
+            .map(|user| (user.name.clone(), user.hits))
             .collect();
         users.sort_by_key(|(_, hits)| std::cmp::Reverse(*hits));
         users.truncate(REPORTED);
@@ -95,23 +100,18 @@ mod tests {
     #[test]
     fn a_heavy_user_is_found_in_a_flood_of_users_and_counters() {
         let (contributors, now) = (Contributors::default(), Timestamp(0));
+        let user = |id: u64| (id, move || Shown::public(id.to_string()));
         for number in 1..=100_000_u64 {
-            contributors.add(number, b"other", 1, 1000, now);
-            contributors.add(
-                0,
-                if number % 5 == 0 { "heavy".into() } else { number.to_string() }.as_bytes(),
-                1,
-                1000,
-                now,
-            );
+            contributors.add(number, user(1), 1, 1000, now);
+            contributors.add(0, user(if number % 5 == 0 { 0 } else { number }), 1, 1000, now);
         }
         assert_eq!(
             (contributors.top(0).len(), &contributors.top(0)[0]),
-            (REPORTED, &("heavy".into(), 20_000))
+            (REPORTED, &(Shown::public("0"), 20_000))
         );
         assert!(contributors.0.iter().all(|shard| shard.lock().len() <= COUNTERS_PER_SHARD));
 
-        contributors.add(0, b"next", 2, 1000, Timestamp(1000));
-        assert_eq!(contributors.top(0), [("next".into(), 2)]);
+        contributors.add(0, user(7), 2, 1000, Timestamp(1000));
+        assert_eq!(contributors.top(0), [(Shown::public("7"), 2)]);
     }
 }

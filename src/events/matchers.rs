@@ -2,7 +2,9 @@
 
 use serde::Serialize;
 
-use crate::policy::{Action, ActionList, HeaderMatcher, HeaderTest, Policy, Rule, ValueTest};
+use crate::policy::{
+    Action, ActionList, HeaderMatcher, HeaderTest, Policy, Rule, Secrets, ValueTest,
+};
 
 const METHODS: [&str; 9] =
     ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH"];
@@ -40,7 +42,12 @@ impl RequestMatcher {
 }
 
 /// What the rule includes, and what it excludes.
-pub fn of(policy: &Policy, domain: &str, rule: &Rule) -> [Vec<RequestMatcher>; 2] {
+pub fn of(
+    policy: &Policy,
+    domain: &str,
+    rule: &Rule,
+    secrets: &Secrets,
+) -> [Vec<RequestMatcher>; 2] {
     let lists = policy
         .resources()
         .iter()
@@ -48,7 +55,7 @@ pub fn of(policy: &Policy, domain: &str, rule: &Rule) -> [Vec<RequestMatcher>; 2
         .flat_map(|resource| &resource.actions);
     let mut all = [Vec::new(), Vec::new()];
     for list in lists.filter(|list| list.could_satisfy(rule)) {
-        let (include, excludes) = of_list(list, rule);
+        let (include, excludes) = of_list(list, rule, secrets);
         for (side, matcher) in
             [(0, include)].into_iter().chain(excludes.into_iter().map(|matcher| (1, matcher)))
         {
@@ -60,7 +67,11 @@ pub fn of(policy: &Policy, domain: &str, rule: &Rule) -> [Vec<RequestMatcher>; 2
     all
 }
 
-fn of_list(list: &ActionList, rule: &Rule) -> (RequestMatcher, Vec<RequestMatcher>) {
+fn of_list(
+    list: &ActionList,
+    rule: &Rule,
+    secrets: &Secrets,
+) -> (RequestMatcher, Vec<RequestMatcher>) {
     let (mut include, mut excludes) = (RequestMatcher::default(), Vec::new());
     let mut required: Vec<&HeaderMatcher> = list.only_when.iter().collect();
     for action in &list.actions {
@@ -79,6 +90,7 @@ fn of_list(list: &ActionList, rule: &Rule) -> (RequestMatcher, Vec<RequestMatche
             Action::Header { name, key, .. } => {
                 if let Some(ValueTest::Exact(value)) =
                     rule.steps.iter().find(|step| *step.key == **key).map(|step| &step.test)
+                    && !secrets.masks(key, value)
                 {
                     include.add(name, &HeaderTest::Exact(value.to_string()));
                 }

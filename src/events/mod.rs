@@ -13,14 +13,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use breach::{Breach, Envelope, shown};
+pub use breach::{Breach, Envelope};
 pub use contributors::Contributors;
 use parking_lot::Mutex;
 use queue::Queue;
 pub use seen::Seen;
 pub use sink::Sink;
 
-use crate::policy::{Policy, Timestamp};
+use crate::policy::{Policy, Secrets, Timestamp};
 
 const MAX_RECENT: usize = 50;
 /// With no sink, breaches are only for the page, and nobody reads more than this in a second.
@@ -29,6 +29,7 @@ const MAX_NOTED_PER_SECOND: u64 = 100;
 #[derive(Default)]
 pub struct Events {
     envelope: Envelope,
+    secrets: Arc<Secrets>,
     queues: Vec<Queue>,
     pub seen: Seen,
     pub contributors: Contributors,
@@ -39,7 +40,11 @@ pub struct Events {
 }
 
 impl Events {
-    pub fn start(sinks: &[Sink], envelope: Envelope) -> anyhow::Result<Self> {
+    pub fn start(
+        sinks: &[Sink],
+        envelope: Envelope,
+        secrets: Arc<Secrets>,
+    ) -> anyhow::Result<Self> {
         let queues = sinks.iter().enumerate().map(|(index, sink)| {
             let earlier = sinks[..index].iter().filter(|other| other.kind() == sink.kind()).count();
             let name = if earlier == 0 {
@@ -49,7 +54,12 @@ impl Events {
             };
             Ok(Queue::start(name, sink.open(&envelope.subject)?))
         });
-        Ok(Self { queues: queues.collect::<anyhow::Result<_>>()?, envelope, ..Self::default() })
+        Ok(Self {
+            queues: queues.collect::<anyhow::Result<_>>()?,
+            envelope,
+            secrets,
+            ..Self::default()
+        })
     }
 
     pub fn has_sinks(&self) -> bool {
@@ -83,7 +93,8 @@ impl Events {
 
     /// `policy` is the one that the breach happened under.
     pub fn publish(&self, breach: &Breach, policy: &Policy) {
-        let event = bytes::Bytes::from(breach.to_event(&self.envelope, policy).to_string());
+        let event =
+            bytes::Bytes::from(breach.to_event(&self.envelope, policy, &self.secrets).to_string());
         self.queues.iter().for_each(|queue| queue.push(event.clone()));
     }
 

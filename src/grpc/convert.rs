@@ -57,7 +57,7 @@ fn status(status: &Status) -> DescriptorStatus {
         current_limit: usage.map(|usage| RateLimit {
             requests_per_unit: usage.limit.amount,
             unit: usage.limit.period.unit() as i32,
-            name: usage.name.as_deref().unwrap_or_default().to_owned(),
+            name: usage.quotable_name().unwrap_or_default(),
             unit_multiplier: usage.unit_multiplier(),
         }),
         limit_remaining: status.remaining(),

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
-use http::{StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -72,16 +72,23 @@ impl Auth {
         !self.given.is_empty() || self.file.is_some()
     }
 
+    /// For what anyone may do unless a token is set. `None` if there is none.
+    pub(super) async fn holder(&self, headers: &HeaderMap) -> Result<Option<Operator>, ApiError> {
+        match self.is_set() {
+            true => Ok(Some(Operator(self.identify(headers).await?))),
+            false => Ok(None),
+        }
+    }
+
     /// The name of the request's token. The file is read each time, so a token can be revoked.
-    async fn identify(&self, request: &Parts) -> Result<Arc<str>, ApiError> {
+    async fn identify(&self, headers: &HeaderMap) -> Result<Arc<str>, ApiError> {
         let refuse = |cause| ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", cause);
-        let value = request
-            .headers
+        let value = headers
             .get(header::AUTHORIZATION)
             .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
         let (_, secret) = value
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-            .ok_or(refuse("this route needs `Authorization: Bearer TOKEN`"))?;
+            .ok_or(refuse("this call needs `Authorization: Bearer TOKEN`"))?;
 
         let mut tokens = self.given.clone();
         if let Some((path, known)) = &self.file {
@@ -112,7 +119,7 @@ impl FromRequestParts<Arc<App>> for Operator {
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self, ApiError> {
         match &app.auth {
-            auth if auth.is_set() => auth.identify(request).await.map(Self),
+            auth if auth.is_set() => auth.identify(&request.headers).await.map(Self),
             // A web page can make a browser post to loopback, and only browsers send this header.
             auth if auth.open
                 && request
@@ -143,9 +150,6 @@ impl FromRequestParts<Arc<App>> for Viewer {
     type Rejection = ApiError;
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self, ApiError> {
-        if app.auth.is_set() {
-            app.auth.identify(request).await?;
-        }
-        Ok(Self)
+        app.auth.holder(&request.headers).await.map(|_| Self)
     }
 }

@@ -11,19 +11,33 @@ use utoipa::ToSchema;
 use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
-use crate::limiter::{Decision, Status};
+use crate::limiter::{Decision, Error, Status};
 use crate::policy::{Descriptor, Entry, Override, Request, Timestamp};
 
 /// Ask as Envoy does
-#[utoipa::path(post, path = "/json", tag = "decisions", request_body = RateLimitRequest, responses(
+///
+/// If the server has a token, a refund (`isNegativeHits`) needs it, and is audited.
+#[utoipa::path(post, path = "/json", tag = "decisions", security((), ("token" = [])), request_body = RateLimitRequest, responses(
     (status = 200, description = "Allowed", body = RateLimitResponse), (status = 429, description = "Over the limit", body = RateLimitResponse)))]
 pub async fn decide(
     app: State,
     headers: HeaderMap,
     Body(message): Body<RateLimitRequest, { Request::MAX_BYTES }>,
 ) -> Result<Response, ApiError> {
+    let request = Request::from(message);
+    let operator = match request.descriptors.iter().any(|descriptor| descriptor.is_negative_hits) {
+        true => app.auth.holder(&headers).await?,
+        false => None,
+    };
+    let refund = operator.as_ref().map(|who| app.admin.attempt_refund(&request, who.because(None)));
     let now = Timestamp::now();
-    let decision = app.limiter.answer(&message.into(), &headers, now).await?;
+    let answer = app.limiter.answer(&request, &headers, now).await;
+    match (refund, &answer) {
+        (Some(refund), Ok(decision)) if !decision.without_store => refund.done(),
+        (Some(refund), Err(Error::Invalid(_))) => refund.changed_nothing(),
+        _ => {}
+    }
+    let decision = answer?;
     let status = if decision.denied { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
     Ok((status, rate_limit_headers(&decision, now), Json(RateLimitResponse::from(decision)))
         .into_response())
@@ -167,7 +181,7 @@ impl From<Decision> for RateLimitResponse {
             current_limit: status.usage().map(|usage| RateLimit {
                 requests_per_unit: usage.limit.amount,
                 unit: usage.limit.period.unit().name(),
-                name: usage.name.as_deref().map(str::to_owned),
+                name: usage.quotable_name(),
                 unit_multiplier: usage.unit_multiplier(),
             }),
             limit_remaining: status.remaining(),

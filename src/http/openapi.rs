@@ -55,10 +55,11 @@ fn add_errors(method: &str, operation: &mut Value) {
     let [has_body, has_name, is_guarded] =
         ["requestBody", "parameters", "security"].map(|part| operation.get(part).is_some());
     let uses_store = operation["tags"][0] != "status";
+    let is_off_without_token = is_guarded && operation["security"][0] != json!({});
     for (status, description, applies) in [
         ("400", "The request is wrong; nothing was changed", has_body || has_name),
         ("401", "The token is missing or wrong", is_guarded),
-        ("403", "The server has no admin token", is_guarded && uses_store),
+        ("403", "The server has no admin token", is_off_without_token),
         ("404", "There is no such record", has_name || method == "delete"),
         ("408", "The body took too long to arrive", has_body),
         ("413", "The body is too large", has_body),

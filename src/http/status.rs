@@ -8,6 +8,7 @@ use axum::Json;
 use super::auth::Viewer;
 use super::{ApiError, State};
 use crate::net::Phase;
+use crate::policy::Shown;
 use crate::source::Report;
 
 /// Readiness
@@ -33,7 +34,7 @@ pub async fn livez() -> &'static str {
 
 /// Each config document and its state
 #[utoipa::path(get, path = "/status", tag = "status", security((), ("token" = [])),
-    responses((status = 200, description = "As `weir check --json` prints it", body = [Report])))]
+    responses((status = 200, description = "As `weir check --json` prints it, without secrets", body = [Report])))]
 pub async fn status(app: State, _: Viewer) -> Json<Arc<Vec<Report>>> {
     Json(app.publisher.reports())
 }
@@ -45,23 +46,20 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
     let mut text = String::new();
     for resource in app.publisher.policy().load().resources() {
         for rule in resource.rules() {
-            let mut path = resource.domain.to_string();
-            for step in &rule.steps {
-                path.extend(
-                    [".", &step.key]
-                        .into_iter()
-                        .chain(step.test.text().into_iter().flat_map(|value| ["_", value])),
-                );
-            }
+            let steps = app
+                .admin
+                .secrets
+                .steps(rule)
+                .map(|(key, value)| Shown::join([key].into_iter().chain(value), "_"));
+            let path =
+                Shown::join([Shown::public(&*resource.domain)].into_iter().chain(steps), ".");
             let (unit, amount) = rule
                 .limit
                 .map_or(("UNKNOWN", 0), |limit| (limit.period.unit().name(), limit.amount));
             let _ = write!(
                 text,
-                "{}: unit={unit} requests_per_unit={amount}, shadow_mode: {}, quota_mode: {}",
-                path.replace(char::is_control, " "),
-                rule.shadow,
-                rule.quota_mode
+                "{path}: unit={unit} requests_per_unit={amount}, shadow_mode: {}, quota_mode: {}",
+                rule.shadow, rule.quota_mode
             );
             let _ = match rule.limit.map(|limit| limit.period.multiplier()) {
                 Some(multiplier @ 2..) => writeln!(text, ", unit_multiplier: {multiplier}"),

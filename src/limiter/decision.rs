@@ -6,12 +6,14 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use super::Plan;
-use crate::policy::{Limit, Match, Request};
+use crate::policy::{Limit, Match, Request, Shown};
 use crate::store::{Outcome, is_denied};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Decision {
     pub denied: bool,
+    /// The store failed, and may or may not have counted the request.
+    pub without_store: bool,
     /// One for each descriptor, in order.
     pub statuses: SmallVec<[Status; 2]>,
     /// For the response to the end user.
@@ -100,6 +102,11 @@ impl Status {
 }
 
 impl Usage {
+    /// As Envoy's API reports it. Envoy puts it between quotes in `x-ratelimit-limit`, unchecked.
+    pub fn quotable_name(&self) -> Option<String> {
+        self.name.as_deref().map(|name| Shown::public(name).quotable())
+    }
+
     /// Rounded up, so that a client that waits this long finds room.
     pub fn reset_seconds(&self) -> u64 {
         self.reset_ms.div_ceil(1000)

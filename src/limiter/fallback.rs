@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Decision, Error, Limiter, Plan};
 use crate::policy::{Cost, Fallback, Match, Policy, Request, Timestamp};
-use crate::store::{Outcome, Outcomes, Role, StoreError};
+use crate::store::{Outcome, Outcomes, Role, StoreError, is_denied};
 
 impl Limiter {
     /// Each rule answers in its own way. A denial stands; otherwise one rule that wants the error
@@ -52,7 +52,7 @@ impl Limiter {
             None if local.charges.is_empty() => Outcomes::new(),
             None => return Err(error.into()),
         };
-        let counted = outcomes.len();
+        let (counted, is_undone) = (outcomes.len(), is_denied(&local.charges, &outcomes));
         outcomes.extend(refused.charges.iter().map(|_| Outcome {
             over: true,
             used: u64::MAX,
@@ -69,7 +69,7 @@ impl Limiter {
         }
 
         let decision = Decision::new(request, matches, &local, &outcomes);
-        self.report(request, policy, &local, &outcomes[..counted], decision.denied, now);
+        self.report(request, policy, &local, &outcomes[..counted], is_undone, now);
         if wants_error && !decision.denied { Err(error.into()) } else { Ok(decision) }
     }
 }

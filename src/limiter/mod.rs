@@ -187,7 +187,8 @@ impl Limiter {
             }
             Err(error) => {
                 self.report_store_error(&error, now);
-                self.fall_back(request, &policy, &matches, plan, error, now)?
+                let decision = self.fall_back(request, &policy, &matches, plan, error, now)?;
+                Decision { without_store: true, ..decision }
             }
         };
         decision.denied &= !self.options.shadow;

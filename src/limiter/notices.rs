@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use tracing::warn;
 
 use crate::policy::{
-    Descriptor, GENERIC_KEY, Policy, Request, SCOPE_DOMAINS, SET_MARKER, Timestamp,
+    Descriptor, GENERIC_KEY, Policy, Request, SCOPE_DOMAINS, SET_MARKER, Secrets, Shown, Timestamp,
 };
 use crate::store::StoreError;
 
@@ -24,6 +24,7 @@ impl Notices {
         policy: &Policy,
         request: &Request,
         descriptor: &Descriptor,
+        secrets: &Secrets,
         now: Timestamp,
     ) {
         if !self.unknown_domain.is_due(now) {
@@ -35,13 +36,16 @@ impl Notices {
             .iter()
             .take(2)
             .find(|entry| is_scoped && entry.key == GENERIC_KEY && entry.value != SET_MARKER);
-        let asked = scope.map_or(&request.domain, |entry| &entry.value);
+        let asked = scope.map_or_else(
+            || Shown::public(&request.domain),
+            |entry| secrets.value(entry, &descriptor.entries),
+        );
         let mut known = policy.domain_names();
         let more = known.len().saturating_sub(MAX_NAMES);
         known.truncate(MAX_NAMES);
         warn!(
             "unknown domain {:?}, so nothing is limited; the known domains are {known:?}{}",
-            String::from_utf8_lossy(&asked[..asked.len().min(200)]),
+            &*asked,
             if more > 0 { format!(" and {more} more") } else { String::new() },
         );
     }

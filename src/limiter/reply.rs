@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::decision::Usage;
 use super::{Decision, Limiter};
-use crate::policy::{Descriptor, Match, Request, Timestamp};
+use crate::policy::{Descriptor, Entry, Match, Request, Timestamp};
 
 #[derive(Clone, Debug, Default)]
 pub enum ResponseHeaders {
@@ -112,8 +112,12 @@ fn metadata(decision: &Decision, request: &Request, matches: &[Match<'_>]) -> Ma
     fields
 }
 
+/// Nothing is masked, since this only goes back to the caller that sent it.
 fn describe(descriptor: &Descriptor) -> Value {
-    let mut fields = json!({ "entries": descriptor.entries.iter().map(ToString::to_string).collect::<Vec<_>>() });
+    let text = |Entry { key, value }: &Entry| {
+        format!("{}={}", String::from_utf8_lossy(key), String::from_utf8_lossy(value))
+    };
+    let mut fields = json!({ "entries": descriptor.entries.iter().map(text).collect::<Vec<_>>() });
     if let Some(limit) = descriptor.limit {
         fields["limit"] =
             format!("requests_per_unit:{} unit:{}", limit.amount, limit.period.unit().name())

@@ -4,9 +4,9 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use super::{Limiter, Plan};
-use crate::events::{Breach, shown};
+use crate::events::Breach;
 use crate::metrics::Hit;
-use crate::policy::{Algorithm, Cost, Match, Policy, Request, Timestamp, masked};
+use crate::policy::{Algorithm, Cost, Entry, Match, Policy, Request, Timestamp};
 use crate::store::{Charge, Outcome, StoreError};
 
 impl Limiter {
@@ -19,8 +19,11 @@ impl Limiter {
         denied: bool,
         now: Timestamp,
     ) {
-        let identity = |key| request.entries(key).next().map(|(_, entry)| &*entry.value);
-        let identities = &self.admin.identities;
+        let (identities, secrets) = (&self.admin.identities, &*self.admin.secrets);
+        let identity = |key| request.entries(key).next();
+        let shown = |(descriptor, entry): (usize, &Entry)| {
+            secrets.value(entry, &request.descriptors[descriptor].entries)
+        };
         let user = self.events.has_sinks().then(|| identity(&identities.user)).flatten();
 
         for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
@@ -37,9 +40,11 @@ impl Limiter {
                     &Hit {
                         cost,
                         over: outcome.over,
+                        is_charged: is_counted,
                         after,
                         capacity: charge.limit.capacity.into(),
                     },
+                    secrets,
                 );
             }
             let contributor = user.filter(|_| cost > 0 && !found.is_keyed_by(&identities.user));
@@ -53,9 +58,10 @@ impl Limiter {
             } else {
                 charge.limit.period.millis()
             };
-            contributor.inspect(|user| {
-                self.events.contributors.add(counter, user, cost, period_left, now)
-            });
+            if let Some(user @ (_, entry)) = contributor {
+                let user = (self.hasher.hash_one(&entry.value), || shown(user));
+                self.events.contributors.add(counter, user, cost, period_left, now);
+            }
             if !outcome.over || self.events.seen.has(counter, now) {
                 continue;
             }
@@ -86,17 +92,15 @@ impl Limiter {
         outcome: &Outcome,
         now: Timestamp,
     ) -> Breach {
-        let entries =
-            found.rule.bind(found.target.entries).map(|(step, entry)| match shown(&entry.value) {
-                key if entry.key == self.admin.identities.api_key => {
-                    format!("{}={}", step.key, masked(&key))
-                }
-                value => format!("{}={value}", step.key),
-            });
+        let descriptor = found.target.entries;
+        let entries = found
+            .rule
+            .bind(descriptor)
+            .map(|(_, entry)| self.admin.secrets.entry(entry, descriptor));
         Breach {
             at: now,
             until: Timestamp(now.0 + outcome.reset_ms),
-            domain: found.target.domain.name.to_string(),
+            domain: found.target.domain.name.clone(),
             rule: found.rule.clone(),
             limit: charge.limit,
             entries: entries.collect(),
@@ -127,7 +131,7 @@ impl Limiter {
         }
         if let Some(descriptor) = lost {
             self.metrics.unknown_domains.inc();
-            self.notices.unknown_domain(policy, request, descriptor, now);
+            self.notices.unknown_domain(policy, request, descriptor, &self.admin.secrets, now);
         }
     }
 

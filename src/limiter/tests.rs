@@ -34,8 +34,13 @@ fn memory() -> Arc<MemoryStore> {
 }
 
 fn limiter_on(store: Store, config: &str, options: Options) -> Limiter {
-    let admin =
-        Admin::new(store.clone(), None, Identities::default(), DEFAULT_TIERS.parse().unwrap());
+    let admin = Admin::new(
+        store.clone(),
+        None,
+        Identities::default(),
+        Arc::default(),
+        DEFAULT_TIERS.parse().unwrap(),
+    );
     assemble(&Arc::new(admin), store, policy(config), options)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
 
+mod collector;
 mod family;
 mod labels;
 mod readings;
@@ -11,6 +12,7 @@ mod traces;
 
 use std::time::{Duration, Instant};
 
+pub use collector::TlsCollector;
 use prometheus::core::Collector;
 use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{

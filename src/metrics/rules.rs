@@ -3,26 +3,26 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
-use hashbrown::{DefaultHashBuilder, HashMap};
+use hashbrown::{DefaultHashBuilder, HashMap, HashSet};
 use parking_lot::RwLock;
 use prometheus::proto::MetricFamily;
 use smallvec::SmallVec;
 
 use super::Options;
 use super::family::counter;
-use super::labels::{labels, shown_values};
+use super::labels::{labels, shown_entries};
 use super::stripes::Stripes;
-use crate::policy::{Match, Rule, RuleKind, Timestamp};
+use crate::policy::{Match, Rule, RuleKind, Secrets, Timestamp};
 
 /// When there is no room, series that have been quiet for this long make way.
 const QUIET_MS: u64 = 600_000;
 
 const FAMILIES: [(&str, &str); 5] = [
     ("ratelimit_service_rate_limit_total_hits", "Hits on a rule."),
-    ("ratelimit_service_rate_limit_within_limit", "Hits that fitted."),
+    ("ratelimit_service_rate_limit_within_limit", "Hits that fitted and were charged."),
     (
         "ratelimit_service_rate_limit_near_limit",
-        "Hits that fitted, but above the near-limit ratio.",
+        "Hits that were charged, above the near-limit ratio.",
     ),
     ("ratelimit_service_rate_limit_over_limit", "Hits that did not fit."),
     ("ratelimit_service_rate_limit_shadow_mode", "Hits that did not fit a rule in shadow mode."),
@@ -32,6 +32,8 @@ const FAMILIES: [(&str, &str); 5] = [
 pub struct Hit {
     pub cost: u64,
     pub over: bool,
+    /// A cost that fits is not charged if another counter denies the request.
+    pub is_charged: bool,
     /// The counter's usage with this cost, whether it was counted or not.
     pub after: u64,
     pub capacity: u64,
@@ -39,6 +41,9 @@ pub struct Hit {
 
 /// In the order of [`FAMILIES`], and then the calls that were within and over the limit.
 type Counts = [u64; 7];
+
+/// `domain`, `key1` and `key2`.
+type Labels = [String; 3];
 
 /// The series of the rules that found no room.
 const OTHER: u64 = 0;
@@ -63,6 +68,9 @@ struct Table {
     by_id: HashMap<u64, Series>,
     /// How many hold request values. They may fill only half, so end users cannot crowd out rules.
     with_values: usize,
+    /// What pruned series had counted. Others may have the same labels, now or soon, and their sum
+    /// must not fall.
+    pruned: HashMap<Labels, Counts>,
     overflows: u64,
     pruned_at: u64,
 }
@@ -71,8 +79,7 @@ struct Table {
 struct Series {
     /// The rule's own id, which differs from the series' where that holds request values.
     rule: u64,
-    /// `domain`, `key1` and `key2`.
-    labels: [String; 3],
+    labels: Labels,
     counts: Counts,
     counts_at_last_prune: Counts,
 }
@@ -100,17 +107,18 @@ impl Rules {
         ))
     }
 
-    pub fn record(&self, found: &Match<'_>, hit: &Hit) {
+    pub fn record(&self, found: &Match<'_>, hit: &Hit, secrets: &Secrets) {
         let counts = self.split(hit, found.rule.shadow);
         let rule = self.id(&found.target.domain.name, found.rule);
         let shows_values = found.rule.steps.iter().any(|step| step.value_in_metrics);
         let with_values = shows_values.then(|| {
-            self.hasher.hash_one((rule, shown_values(found).collect::<SmallVec<[_; 2]>>()))
+            let values = shown_entries(found).map(|entry| entry.map(|entry| &entry.value));
+            self.hasher.hash_one((rule, values.collect::<SmallVec<[_; 2]>>()))
         });
 
         let mut recent = self.recent.own();
         for id in with_values.into_iter().chain([rule]) {
-            if recent.counts.contains_key(&id) || self.admit(id, rule, found) {
+            if recent.counts.contains_key(&id) || self.admit(id, rule, found, secrets) {
                 return add(recent.counts.entry(id).or_default(), &counts);
             }
             recent.overflows += 1;
@@ -119,7 +127,8 @@ impl Rules {
     }
 
     /// As envoyproxy/ratelimit shares a cost out.
-    fn split(&self, &Hit { cost, over, after, capacity }: &Hit, shadow: bool) -> Counts {
+    fn split(&self, hit: &Hit, shadow: bool) -> Counts {
+        let Hit { cost, over, is_charged, after, capacity } = *hit;
         let (before, near) =
             (after.saturating_sub(cost), (capacity as f32 * self.near_limit_ratio) as u64);
         let beyond = if over { after.saturating_sub(capacity.max(before)) } else { 0 };
@@ -127,8 +136,8 @@ impl Rules {
         // One absurd cost must not spoil a sum for good.
         let counts = [
             cost,
-            if over { 0 } else { cost },
-            near,
+            if is_charged && !over { cost } else { 0 },
+            if is_charged { near } else { 0 },
             beyond,
             if shadow { beyond } else { 0 },
             (!over).into(),
@@ -138,7 +147,7 @@ impl Rules {
     }
 
     /// Says whether the series exists, or there was room to make it.
-    fn admit(&self, id: u64, rule: u64, found: &Match<'_>) -> bool {
+    fn admit(&self, id: u64, rule: u64, found: &Match<'_>, secrets: &Secrets) -> bool {
         let is_settled =
             |table: &Table| table.by_id.contains_key(&id) || !self.has_room(table, id != rule);
         let table = self.series.read();
@@ -151,7 +160,7 @@ impl Rules {
             table.with_values += usize::from(id != rule);
             table.by_id.insert(
                 id,
-                Series { rule, labels: labels(found, id != rule), ..Series::default() },
+                Series { rule, labels: labels(found, id != rule, secrets), ..Series::default() },
             );
         }
         table.by_id.contains_key(&id)
@@ -198,11 +207,14 @@ impl Rules {
         let must_prune =
             !self.has_room(&table, true) && now.0.abs_diff(table.pruned_at) >= QUIET_MS;
         // Rules that agree in their first two steps have the same labels.
-        let (mut sums, overflows) = (BTreeMap::<[String; 3], Counts>::new(), table.overflows);
+        let (mut sums, overflows) = (BTreeMap::<Labels, Counts>::new(), table.overflows);
         table
             .by_id
             .values()
             .for_each(|series| add(sums.entry(series.labels.clone()).or_default(), &series.counts));
+        for (labels, sum) in &mut sums {
+            table.pruned.get(labels).inspect(|counts| add(sum, counts));
+        }
         drop(table);
         if must_prune {
             self.series.write().prune(now);
@@ -227,9 +239,21 @@ impl Rules {
 
 impl Table {
     fn prune(&mut self, now: Timestamp) {
-        self.by_id.retain(|_, series| {
-            std::mem::replace(&mut series.counts_at_last_prune, series.counts) != series.counts
+        // Two scrapes may both have found it due.
+        if now.0.abs_diff(self.pruned_at) < QUIET_MS {
+            return;
+        }
+        // Labels that no scrape has shown since the last time are a new series if they return.
+        let in_use: HashSet<&Labels> = self.by_id.values().map(|series| &series.labels).collect();
+        self.pruned.retain(|labels, _| in_use.contains(labels));
+        drop(in_use);
+        let quiet = self.by_id.extract_if(|id, series| {
+            let before = std::mem::replace(&mut series.counts_at_last_prune, series.counts);
+            before == series.counts && *id != OTHER
         });
+        for (_, series) in quiet {
+            add(self.pruned.entry(series.labels).or_default(), &series.counts);
+        }
         self.with_values = self.by_id.iter().filter(|(id, series)| **id != series.rule).count();
         self.pruned_at = now.0;
     }
@@ -252,7 +276,8 @@ mod tests {
     #[test]
     fn a_cost_is_shared_out_across_the_thresholds() {
         let split = |cost, after| {
-            rules(0).split(&Hit { cost, over: after > 10, after, capacity: 10 }, true)
+            rules(0)
+                .split(&Hit { cost, over: after > 10, is_charged: true, after, capacity: 10 }, true)
         };
         assert_eq!(split(8, 8), [8, 8, 0, 0, 0, 1, 0]);
         assert_eq!(split(3, 10), [3, 3, 2, 0, 0, 1, 0]);
@@ -260,31 +285,45 @@ mod tests {
         assert_eq!(split(2, 15), [2, 0, 0, 2, 2, 0, 1]);
     }
 
-    #[test]
-    fn request_values_are_capped_and_quiet_ones_make_way() {
+    /// `total_hits` by `key1`, after one hit for each of these addresses.
+    fn hits_after(rules: &Rules, values: &[&str], now: u64) -> String {
         let policy = policy(
             "domain: d\ndescriptors: [{key: ip, detailed_metric: true, rate_limit: {unit: day, requests_per_unit: 1}}]",
         );
-        let rules = rules(4);
-        let hits_after = |values: &[&str], now| {
-            for value in values {
-                let request = Request::new("d", [vec![Entry::new("ip", value)]]);
-                rules.record(
-                    &policy.matches(&request)[0],
-                    &Hit { cost: 1, over: false, after: 1, capacity: 1 },
-                );
-            }
-            let family = &rules.families(Timestamp(now))[0];
-            let samples = family.get_metric().iter().map(|metric| {
-                format!("{} {}", metric.get_label()[1].value(), metric.get_counter().get_value())
-            });
-            samples.collect::<Vec<_>>().join(", ")
-        };
+        for value in values {
+            let request = Request::new("d", [vec![Entry::new("ip", value)]]);
+            let hit = Hit { cost: 1, over: false, is_charged: true, after: 1, capacity: 1 };
+            rules.record(&policy.matches(&request)[0], &hit, &Secrets::default());
+        }
+        let family = &rules.families(Timestamp(now))[0];
+        let samples = family.get_metric().iter().map(|metric| {
+            format!("{} {}", metric.get_label()[1].value(), metric.get_counter().get_value())
+        });
+        samples.collect::<Vec<_>>().join(", ")
+    }
+
+    #[test]
+    fn request_values_are_capped_and_quiet_ones_make_way() {
+        let rules = &rules(4);
         assert_eq!(
-            hits_after(&["192.0.2.1", "::1", "c", "d", "::1"], QUIET_MS),
+            hits_after(rules, &["192.0.2.1", "::1", "c", "d", "::1"], QUIET_MS),
             "ip 2, ip_192_0_2_1 1, ip___1 2"
         );
-        hits_after(&["::1"], 2 * QUIET_MS);
-        assert_eq!(hits_after(&["e"], 2 * QUIET_MS), "ip___1 3, ip_e 1");
+        hits_after(rules, &["::1"], 2 * QUIET_MS);
+        assert_eq!(hits_after(rules, &["e"], 2 * QUIET_MS), "ip___1 3, ip_e 1");
+    }
+
+    #[test]
+    fn no_count_falls_when_series_are_pruned() {
+        let rules = &rules(6);
+        assert_eq!(hits_after(rules, &["a:", "a:", "a|", "b", "b"], QUIET_MS), "ip_a_ 3, ip_b 2");
+        hits_after(rules, &["a|"], 2 * QUIET_MS);
+        // One of two series with the same labels has gone, and another is back before any scrape.
+        assert_eq!(hits_after(rules, &["b"], 2 * QUIET_MS), "ip_a_ 4, ip_b 3");
+
+        for round in 3..20 {
+            hits_after(rules, &[&format!("x{round}"), &format!("y{round}")], round * QUIET_MS);
+            assert!(rules.series.read().pruned.len() <= 2 * 6);
+        }
     }
 }

@@ -6,12 +6,13 @@ use http::HeaderMap;
 use opentelemetry::propagation::{Extractor, TextMapPropagator};
 use opentelemetry::trace::{Span as _, SpanKind, Status, Tracer, TracerProvider};
 use opentelemetry::{Context, KeyValue};
-use opentelemetry_otlp::{ExporterBuildError, SpanExporter};
+use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 
-use crate::policy::Request;
+use super::TlsCollector;
+use crate::policy::{Request, Shown};
 
 /// End users write the trace headers, and a span that waits to be sent holds its `tracestate`.
 const MAX_HEADER_BYTES: usize = 2048;
@@ -26,13 +27,20 @@ pub struct Span(opentelemetry_sdk::trace::Span);
 impl Traces {
     /// The SDK takes its endpoint, protocol, sampler and the rest from the standard variables. Spans
     /// go to a bounded queue that a thread of its own empties.
-    pub fn start(service_name: Option<&'static str>) -> Result<Self, ExporterBuildError> {
+    pub fn start(
+        service_name: Option<&'static str>,
+        tls: Option<TlsCollector>,
+    ) -> anyhow::Result<Self> {
+        let exporter = match tls {
+            Some(collector) => collector.exporter()?,
+            None => SpanExporter::builder().build()?,
+        };
         let resource = service_name
             .into_iter()
             .fold(Resource::builder(), |resource, name| resource.with_service_name(name))
             .build();
         let provider = SdkTracerProvider::builder()
-            .with_batch_exporter(SpanExporter::builder().build()?)
+            .with_batch_exporter(exporter)
             .with_resource(resource)
             .build();
         Ok(Self { tracer: provider.tracer("weir"), provider })
@@ -48,10 +56,8 @@ impl Traces {
             .with_kind(SpanKind::Server)
             .start_with_context(&self.tracer, &parent);
         if span.is_recording() {
-            let domain = String::from_utf8_lossy(&request.domain[..request.domain.len().min(256)])
-                .into_owned();
             span.set_attributes([
-                KeyValue::new("ratelimit.domain", domain),
+                KeyValue::new("ratelimit.domain", Shown::public(&request.domain).to_string()),
                 KeyValue::new("ratelimit.descriptors", request.descriptors.len() as i64),
             ]);
         }
@@ -71,7 +77,9 @@ impl Span {
                 "ratelimit.code",
                 if denied { "OVER_LIMIT" } else { "OK" },
             )),
-            Err(error) => self.0.set_status(Status::error(error.to_string())),
+            Err(error) => {
+                self.0.set_status(Status::error(Shown::public(error.to_string()).to_string()))
+            }
         }
     }
 }

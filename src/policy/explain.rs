@@ -1,13 +1,14 @@
 //! Says which rules a request would meet and why it would miss the others, counting nothing.
 
-use std::ptr;
+use std::{ptr, slice};
 
 use serde::Serialize;
 
 use super::reach::RuleSet;
+use super::secret::text;
 use super::{
     Descriptor, Domain, Entry, HttpRequest, Limit, Match, Policy, Request, Resource, Rule,
-    RuleKind, Standing, Step, Target,
+    RuleKind, Secrets, Standing, Step, Target,
 };
 
 /// The rules that do not apply are listed up to this many.
@@ -73,14 +74,14 @@ struct Gap {
 
 impl Policy {
     /// For a request that comes through Envoy, whose descriptors the policy's actions make.
-    pub fn explain_http(&self, http: &HttpRequest) -> Explanation {
+    pub fn explain_http(&self, http: &HttpRequest, secrets: &Secrets) -> Explanation {
         let (mut requests, mut not_sent, mut gaps) = (Vec::new(), Vec::new(), Vec::new());
         for call in self.calls() {
             let mut request = Request::new(call.domain, []);
             'lists: for (resource, list) in call.lists {
                 let mut entries = Vec::new();
                 for action in list.in_full(resource) {
-                    let reason = match http.entry(&action) {
+                    let reason = match http.entry(&action, secrets) {
                         Ok(entry) => {
                             entries.push(entry);
                             continue;
@@ -100,7 +101,7 @@ impl Policy {
                     if !action.is_optional() {
                         not_sent.push(NotSent {
                             resource: resource.name.clone(),
-                            actions: list.to_string(),
+                            actions: secrets.hide_actions(list),
                             source: list.origin.to_string(),
                             reason,
                         });
@@ -117,7 +118,7 @@ impl Policy {
             }
             requests.push(request);
         }
-        Explanation { not_sent, ..self.explain_all(&requests, &gaps, true) }
+        Explanation { not_sent, ..self.explain_all(&requests, &gaps, true, secrets) }
     }
 
     /// For descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
@@ -126,6 +127,7 @@ impl Policy {
         &self,
         domain: Option<&str>,
         descriptors: &[String],
+        secrets: &Secrets,
     ) -> Result<Explanation, String> {
         let domain = match (domain, &self.domain_names()[..]) {
             (Some(domain), _) | (None, &[domain]) => domain,
@@ -144,10 +146,17 @@ impl Policy {
             &[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)],
             &[],
             false,
+            secrets,
         ))
     }
 
-    fn explain_all(&self, requests: &[Request], gaps: &[Gap], every_domain: bool) -> Explanation {
+    fn explain_all(
+        &self,
+        requests: &[Request],
+        gaps: &[Gap],
+        every_domain: bool,
+        secrets: &Secrets,
+    ) -> Explanation {
         let (mut out, mut targets, mut matched) =
             (Explanation::default(), Vec::new(), RuleSet::new());
         for request in requests {
@@ -157,19 +166,19 @@ impl Policy {
                 let reaches: Vec<String> = matches
                     .iter()
                     .filter(|found| found.descriptor == index)
-                    .map(|found| found.rule.to_string())
+                    .map(|found| secrets.hide_rule(found.rule))
                     .collect();
                 out.descriptors.push(Sent {
                     domain: text(&request.domain),
                     entries: descriptor
                         .entries
                         .iter()
-                        .map(|entry| Pair { key: text(&entry.key), value: text(&entry.value) })
+                        .map(|entry| Pair::new(entry, &descriptor.entries, secrets))
                         .collect(),
                     limit_override: descriptor
                         .limit
                         .map(|by| Limit::overridden(None, by).to_string()),
-                    reason: reaches.is_empty().then(|| self.dead_end(target)),
+                    reason: reaches.is_empty().then(|| self.dead_end(target, secrets)),
                     reaches,
                 });
                 targets.extend(target);
@@ -181,7 +190,8 @@ impl Policy {
                     found.rule,
                     found.limit,
                     found.applies(),
-                    standing(found),
+                    standing(found, secrets),
+                    secrets,
                 )
             }));
         }
@@ -204,14 +214,15 @@ impl Policy {
                 rule,
                 rule.limit,
                 false,
-                Some(why_missed(resource, rule, &sent, gaps)),
+                Some(why_missed(resource, rule, &sent, gaps, secrets)),
+                secrets,
             ));
         }
         out.more_rules = others.count();
         out
     }
 
-    fn dead_end(&self, target: Option<Target<'_>>) -> String {
+    fn dead_end(&self, target: Option<Target<'_>>, secrets: &Secrets) -> String {
         let Some(target) = target else {
             return format!(
                 "the domain is unknown; the known ones are {}",
@@ -224,7 +235,8 @@ impl Policy {
         let mut level = &target.domain.tree;
         for entry in target.entries {
             let Some(node) = level.child(entry) else {
-                return format!("no descriptor at this level matches {entry}");
+                let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+                return format!("no descriptor at this level matches {key}={value}");
             };
             level = &node.children;
         }
@@ -232,8 +244,11 @@ impl Policy {
     }
 }
 
-fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
+impl Pair {
+    fn new(entry: &Entry, descriptor: &[Entry], secrets: &Secrets) -> Self {
+        let (key, value) = secrets.hide_entry(entry, descriptor);
+        Self { key: text(&key), value: text(&value) }
+    }
 }
 
 fn verdict(
@@ -242,10 +257,11 @@ fn verdict(
     limit: Option<Limit>,
     applies: bool,
     reason: Option<String>,
+    secrets: &Secrets,
 ) -> Verdict {
     Verdict {
         domain: domain.name.to_string(),
-        rule: rule.to_string(),
+        rule: secrets.hide_rule(rule),
         name: rule.name.as_deref().map(Into::into),
         limit: Limit::describe(limit),
         source: rule.origin.to_string(),
@@ -254,35 +270,39 @@ fn verdict(
     }
 }
 
-fn standing(found: &Match<'_>) -> Option<String> {
+fn standing(found: &Match<'_>, secrets: &Secrets) -> Option<String> {
+    let place = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
     match found.standing {
         Standing::Applies => found.rule.shadow.then(|| "in shadow mode, so it never denies".into()),
         Standing::OutweighedBy(by) => Some(format!(
-            "outweighed by `{by}` at {} (weight {} against {})",
-            by.origin, by.weight, found.rule.weight
+            "outweighed by {} (weight {} against {})",
+            place(by),
+            by.weight,
+            found.rule.weight
         )),
-        Standing::ReplacedBy(by) => Some(format!("replaced by `{by}` at {}", by.origin)),
-        Standing::AfterSetRule(by) => {
-            Some(format!("an earlier set rule matched: `{by}` at {}", by.origin))
-        }
+        Standing::ReplacedBy(by) => Some(format!("replaced by {}", place(by))),
+        Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", place(by))),
     }
 }
 
 /// Why none of the descriptors that were `sent` to a rule's domain reached it.
-fn why_missed(resource: &Resource, rule: &Rule, sent: &[Target<'_>], gaps: &[Gap]) -> String {
+fn why_missed(
+    resource: &Resource,
+    rule: &Rule,
+    sent: &[Target<'_>],
+    gaps: &[Gap],
+    secrets: &Secrets,
+) -> String {
     let is_set = rule.kind == RuleKind::Set;
     let gap = |wanted: &dyn Fn(&Gap) -> bool| {
         gaps.iter()
             .find(|gap| gap.rules.contains(&ptr::from_ref(rule)) && wanted(gap))
             .map(|gap| gap.reason.clone())
     };
-    let differs = |step: &Step, entry: &Entry| {
-        format!(
-            "{} is {:?}, not {:?}",
-            step.key,
-            text(&entry.value),
-            step.test.text().unwrap_or_default()
-        )
+    let differs = |step: &Step, entry: &Entry, target: &Target<'_>| {
+        let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+        let wanted = secrets.hide_under(&step.key, step.test.text().unwrap_or_default());
+        format!("{key} is {value:?}, not {wanted:?}")
     };
 
     let near_miss = sent.iter().filter(|target| target.is_set == is_set).find_map(|target| {
@@ -293,7 +313,7 @@ fn why_missed(resource: &Resource, rule: &Rule, sent: &[Target<'_>], gaps: &[Gap
                 .find(|step| !target.entries.iter().any(|entry| step.matches(entry)))?;
             let entry = target.entries.iter().find(|entry| entry.key == step.key.as_bytes());
             return entry
-                .map(|entry| differs(step, entry))
+                .map(|entry| differs(step, entry, target))
                 .or_else(|| gap(&|gap| gap.key == *step.key));
         }
         if !rule
@@ -306,9 +326,11 @@ fn why_missed(resource: &Resource, rule: &Rule, sent: &[Target<'_>], gaps: &[Gap
         }
         let mut level = &target.domain.tree;
         rule.steps.iter().zip(target.entries).find_map(|(step, entry)| match level.child(entry) {
-            _ if !step.matches(entry) => Some(differs(step, entry)),
+            _ if !step.matches(entry) => Some(differs(step, entry, target)),
             Some(node) if node.step.test != step.test => {
-                Some(format!("{entry} matches `{}` at {} first", node.step, node.origin))
+                let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+                let other = secrets.hide_steps(slice::from_ref(&node.step)).next()?;
+                Some(format!("{key}={value} matches `{other}` at {} first", node.origin))
             }
             node => {
                 level = &node?.children;
@@ -317,7 +339,8 @@ fn why_missed(resource: &Resource, rule: &Rule, sent: &[Target<'_>], gaps: &[Gap
         })
     });
     near_miss.or_else(|| gap(&|gap| gap.fatal)).or_else(|| gap(&|_| true)).unwrap_or_else(|| {
-        let keys = rule.steps.iter().map(|step| &*step.key).collect::<Vec<_>>().join(", ");
+        let keys =
+            secrets.hide_steps(&rule.steps).map(|step| step.key).collect::<Vec<_>>().join(", ");
         match (sent.is_empty() && resource.actions.is_empty(), is_set) {
             (true, _) => "its document has no actions, so give the descriptors themselves".into(),
             (false, true) => format!("no set descriptor has the keys {keys}"),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use super::{
-    Action, Entry, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource, Override, Unit,
+    Action, Entry, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource, Override, Secrets, Unit,
 };
 
 /// The names that a bootstrap from `weir envoy` gives Envoy itself and its upstream.
@@ -106,7 +106,7 @@ impl HttpRequest {
     }
 
     /// The entry that an action gives, or why it gives none.
-    pub fn entry(&self, action: &Action) -> Result<Entry, String> {
+    pub fn entry(&self, action: &Action, secrets: &Secrets) -> Result<Entry, String> {
         let value = match action {
             Action::SourceCluster => &self.source_cluster,
             Action::DestinationCluster => &self.destination_cluster,
@@ -116,12 +116,14 @@ impl HttpRequest {
             }
             Action::GenericKey { value, .. } => value,
             Action::HeaderValueMatch { value, expect, headers, .. } => {
-                match headers.iter().find_map(|matcher| self.mismatch(matcher)) {
+                match headers.iter().find_map(|matcher| self.mismatch(matcher, secrets)) {
                     Some(reason) if *expect => return Err(reason),
                     None if !expect => {
                         let all: Vec<String> = headers
                             .iter()
-                            .map(|matcher| format!("{} is {matcher}", matcher.name))
+                            .map(|matcher| {
+                                format!("{} is {}", matcher.name, secrets.hide_matcher(matcher))
+                            })
                             .collect();
                         return Err(format!(
                             "header {}, and the action is for requests where that is not so",
@@ -144,7 +146,7 @@ impl HttpRequest {
     }
 
     /// Why a header does not match, if it does not.
-    fn mismatch(&self, matcher: &HeaderMatcher) -> Option<String> {
+    fn mismatch(&self, matcher: &HeaderMatcher, secrets: &Secrets) -> Option<String> {
         let (name, values) = (&matcher.name, self.values(&matcher.name).collect::<Vec<_>>());
         let any = |test: &dyn Fn(&str) -> bool| values.iter().any(|value| test(value));
         let holds = match &matcher.test {
@@ -162,7 +164,11 @@ impl HttpRequest {
         };
         (holds == matcher.invert).then(|| match values.is_empty() {
             true => format!("header {name} is absent"),
-            false => format!("header {name} is {:?}, and must be {matcher}", values.join(", ")),
+            false => format!(
+                "header {name} is {:?}, and must be {}",
+                secrets.hide_under(name, &values.join(", ")),
+                secrets.hide_matcher(matcher)
+            ),
         })
     }
 

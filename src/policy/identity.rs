@@ -48,11 +48,3 @@ pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
         bare.parse::<IpAddr>().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
     Some(address.ok()?.to_canonical())
 }
-
-/// Enough of an API key to know it by, for logs and pages. One that is too short to be a secret is whole.
-pub fn masked(api_key: &str) -> String {
-    match api_key.chars().count() {
-        ..=12 => api_key.into(),
-        length => api_key.chars().take((length / 4).min(8)).chain(['…']).collect(),
-    }
-}

@@ -5,13 +5,13 @@ use std::ptr;
 use hashbrown::HashMap;
 
 use super::reach::{RuleSet, could_satisfy};
-use super::{Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind};
+use super::{Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, Secrets};
 
 const MAX_FINDINGS: usize = 50;
 
 impl Policy {
     /// The warnings for each of [`resources`](Self::resources), in the same order.
-    pub fn lint(&self) -> Vec<Vec<String>> {
+    pub fn lint(&self, secrets: &Secrets) -> Vec<Vec<String>> {
         // Resources that share a domain may supply each other's actions. `None` where an unknown
         // action might reach anything.
         let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
@@ -27,7 +27,11 @@ impl Policy {
                 let rules = list.reach(domain);
                 // A descriptor that brings its own limit needs no rule.
                 if rules.is_empty() && list.limit.is_none() && found.len() < MAX_FINDINGS {
-                    found.push(warning(resource, &list.origin, &dead_actions(list, resource)));
+                    found.push(warning(
+                        resource,
+                        &list.origin,
+                        &dead_actions(list, resource, secrets),
+                    ));
                 }
                 reached.iter_mut().for_each(|reached| reached.extend(&rules));
             }
@@ -42,7 +46,8 @@ impl Policy {
             let dead_rules = resource.rules().filter_map(|rule| {
                 let cause = match domain.sets.hider(rule) {
                     Some(earlier) => format!(
-                        "the earlier set rule `{earlier}` at {} matches all that it does",
+                        "the earlier set rule `{}` at {} matches all that it does",
+                        secrets.hide_rule(earlier),
                         earlier.origin
                     ),
                     None if reached?.contains(&ptr::from_ref(rule)) => return None,
@@ -54,7 +59,7 @@ impl Policy {
                 Some(warning(
                     resource,
                     &rule.origin,
-                    &format!("the rule `{rule}` never applies: {cause}"),
+                    &format!("the rule `{}` never applies: {cause}", secrets.hide_rule(rule)),
                 ))
             });
             found.extend(dead_rules.take(MAX_FINDINGS));
@@ -77,7 +82,7 @@ fn list_field(is_set: bool) -> &'static str {
     if is_set { "setActions" } else { "actions" }
 }
 
-fn dead_actions(list: &ActionList, resource: &Resource) -> String {
+fn dead_actions(list: &ActionList, resource: &Resource, secrets: &Secrets) -> String {
     let (actions, is_set) = list.shape();
     let is_alike = |rule: &Rule| (rule.kind == RuleKind::Set) == is_set;
     let near = resource
@@ -88,19 +93,24 @@ fn dead_actions(list: &ActionList, resource: &Resource) -> String {
         |rule: &Rule| rule.steps.iter().map(|step| &*step.key).eq(actions.iter().map(Action::key));
     let advice = match near {
         Some(rule) if !is_alike(rule) => {
-            format!(": the rule `{rule}` needs them under `{}`", list_field(!is_set))
+            format!(
+                ": the rule `{}` needs them under `{}`",
+                secrets.hide_rule(rule),
+                list_field(!is_set)
+            )
         }
         Some(rule) if !in_order(rule) => {
-            format!(": only the order is wrong, as the rule is `{rule}`")
+            format!(": only the order is wrong, as the rule is `{}`", secrets.hide_rule(rule))
         }
         _ => String::new(),
     };
-    format!("the actions [{list}] reach no rule{advice}")
+    format!("the actions [{}] reach no rule{advice}", secrets.hide_actions(list))
 }
 
 #[cfg(test)]
 mod tests {
     use crate::config::tests::{policy, solo};
+    use crate::policy::Secrets;
 
     fn lint(raw: &str) -> Vec<String> {
         let raw = raw.replace("LIMIT", "rateLimit: {unit: DAY, requestsPerUnit: 1}");
@@ -108,7 +118,7 @@ mod tests {
             .replace("PLAN", "{requestHeaders: {headerName: x-plan, descriptorKey: plan}}")
             .replace("IP", "{remoteAddress: {}}");
         policy(solo(&raw))
-            .lint()
+            .lint(&Secrets::none())
             .concat()
             .iter()
             .map(|warning| warning.replace(" default.app:", ""))

@@ -1,7 +1,5 @@
 //! What a caller asks about, whichever API it came through.
 
-use std::fmt;
-
 use bytes::Bytes;
 
 use super::{Period, Unit};
@@ -23,7 +21,8 @@ pub struct Descriptor {
     pub is_negative_hits: bool,
 }
 
-/// Bytes, because a value is whatever an end user put in a header.
+/// Bytes, because a value is whatever an end user put in a header. It has no `Display`, since it may
+/// be secret: [`Secrets`](super::Secrets) makes text of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub key: Bytes,
@@ -108,11 +107,5 @@ impl Entry {
 
     pub fn is(&self, key: &str, value: &str) -> bool {
         self.key == key && self.value == value
-    }
-}
-
-impl fmt::Display for Entry {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}={}", String::from_utf8_lossy(&self.key), String::from_utf8_lossy(&self.value))
     }
 }

@@ -8,8 +8,9 @@ use utoipa::ToSchema;
 
 use super::Unit;
 use super::orphans::{Orphans, Version};
+use super::redact::redact;
 use crate::config::{Body, Document, Id, one_line};
-use crate::policy::{Origin, Policy, Resource};
+use crate::policy::{Origin, Policy, Resource, Secrets};
 
 const KEPT: &str = "; the last good version stays in force";
 
@@ -67,7 +68,11 @@ struct Memory {
 }
 
 impl Catalog {
-    pub fn update<'a>(&mut self, units: impl Iterator<Item = &'a Unit>) -> Snapshot {
+    pub fn update<'a>(
+        &mut self,
+        units: impl Iterator<Item = &'a Unit>,
+        secrets: &Secrets,
+    ) -> Snapshot {
         let mut before = std::mem::take(&mut self.units);
         let mut joiner = Joiner::default();
         let mut reports = Vec::new();
@@ -76,7 +81,11 @@ impl Catalog {
                 joiner.add_unit(unit, &before.remove(&unit.name).unwrap_or_default(), &mut reports);
             self.units.insert(unit.name.clone(), memory);
         }
-        for (owner, findings) in joiner.owners.into_iter().zip(joiner.policy.lint()) {
+        for report in &mut reports {
+            redact(&mut report.message, secrets);
+            report.warnings.iter_mut().for_each(|warning| redact(warning, secrets));
+        }
+        for (owner, findings) in joiner.owners.into_iter().zip(joiner.policy.lint(secrets)) {
             if let Some(report) =
                 reports.get_mut(owner).filter(|report| report.state == State::Accepted)
             {
@@ -194,7 +203,7 @@ mod tests {
     /// Offers one version of a file, and gives each resource in force as `name=amount`.
     fn offer(catalog: &mut Catalog, text: &str) -> String {
         let unit = Unit { name: "a.yaml".into(), documents: documents(text).into(), revision: 0 };
-        let policy = catalog.update([&unit].into_iter()).policy;
+        let policy = catalog.update([&unit].into_iter(), &Secrets::none()).policy;
         let amount = |resource: &Resource| resource.rules().next().unwrap().limit.unwrap().amount;
         let all: Vec<_> =
             policy.resources().iter().map(|r| format!("{}={}", &r.name[8..], amount(r))).collect();

@@ -4,6 +4,7 @@ mod catalog;
 mod files;
 mod kubernetes;
 mod orphans;
+mod redact;
 mod watch;
 
 use std::collections::HashSet;
@@ -19,7 +20,7 @@ use tracing::{info, warn};
 pub use watch::FileWatcher;
 
 use crate::config::Document;
-use crate::policy::Policy;
+use crate::policy::{Policy, Secrets};
 
 /// The documents of one file or Kubernetes object, which change together.
 #[derive(Clone, Debug)]
@@ -38,9 +39,9 @@ enum Source {
     Kubernetes,
 }
 
-/// Joins documents once, with no history, as `check` does.
+/// Joins documents once, with no history and no masks, as `check` does.
 pub fn join(units: &[Unit]) -> Snapshot {
-    Catalog::default().update(units.iter())
+    Catalog::default().update(units.iter(), &Secrets::none())
 }
 
 /// Where sources hand in their documents, and the server finds the policy that they make.
@@ -51,9 +52,14 @@ pub struct Publisher {
     /// With each source's latest units.
     catalog: Mutex<(Catalog, [Vec<Unit>; 2])>,
     loads: Mutex<(u64, u64)>,
+    secrets: Arc<Secrets>,
 }
 
 impl Publisher {
+    pub fn new(secrets: Arc<Secrets>) -> Self {
+        Self { secrets, ..Self::default() }
+    }
+
     /// A handle that always loads the current policy.
     pub fn policy(&self) -> Arc<ArcSwap<Policy>> {
         self.policy.clone()
@@ -75,7 +81,7 @@ impl Publisher {
     fn publish(&self, source: Source, units: Vec<Unit>) {
         let (catalog, sources) = &mut *self.catalog.lock();
         sources[source as usize] = units;
-        let Snapshot { policy, reports } = catalog.update(sources.iter().flatten());
+        let Snapshot { policy, reports } = catalog.update(sources.iter().flatten(), &self.secrets);
         let in_force = policy.resources().len();
         let old_policy = self.policy.swap(Arc::new(policy));
 

@@ -31,7 +31,7 @@ fn scenarios(store: &str) {
     let audit: Value = serde_json::from_str(&first.process.logged("reset the quota of")).unwrap();
     assert_eq!(
         [&audit["who"], &audit["what"], &audit["why"]],
-        ["ops", "reset the quota of key-1", "a \"ticket\"\n"]
+        ["ops", "reset the quota of …be2974546978", "a \"ticket\"\n"]
     );
     assert_eq!(
         first.process.log().matches("will not survive a restart").count(),

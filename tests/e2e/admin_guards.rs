@@ -28,7 +28,11 @@ fn every_guarded_route_refuses_a_missing_or_wrong_token() {
     for (method, path, operation) in operations {
         let changes = path.starts_with("/admin") || path.starts_with("/limits/");
         let needs_token = changes || ["/status", "/rlconfig"].contains(&&*path);
-        assert_eq!(operation.get("security").is_some(), needs_token, "{method} {path}");
+        assert_eq!(
+            operation.get("security").is_some(),
+            needs_token || path == "/json",
+            "{method} {path}"
+        );
 
         for header in [
             "x: y",

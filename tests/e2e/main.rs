@@ -19,9 +19,11 @@ mod metrics;
 mod outages;
 mod page;
 mod reload;
+mod secrets;
 mod sentinel;
 mod state_file;
 mod store_access;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;
+mod traces;

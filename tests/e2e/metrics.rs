@@ -1,9 +1,7 @@
-//! A real Prometheus, and OTLP traces.
+//! A real Prometheus.
 
 use std::fs;
-use std::sync::Arc;
 
-use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use tempfile::TempDir;
@@ -107,39 +105,62 @@ fn store_trouble_and_evictions_are_counted() {
     assert_eq!(series.map(|series| weir.metric(series)), [5, 3, 2]);
 }
 
-/// The collector is a stand-in that keeps the bytes that it is sent.
 #[test]
-fn a_span_continues_envoys_trace_over_either_protocol() {
-    for protocol in ["http/protobuf", "grpc"] {
-        let posts = Arc::new(Mutex::new(Vec::<u8>::new()));
-        let received = posts.clone();
-        let collect = async move |body: bytes::Bytes| {
-            received.lock().extend(body);
-            [("content-type", "application/grpc"), ("grpc-status", "0")]
-        };
-        let endpoint =
-            format!("http://127.0.0.1:{}", serve_http(axum::Router::new().fallback(collect)));
-        let mut command = weir("serve --config examples/per-client.yaml");
-        command.envs([
-            ("OTEL_EXPORTER_OTLP_ENDPOINT", &*endpoint),
-            ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
-        ]);
-        let mut weir = Weir::start(command);
-        let envoy = Envoy::example(&weir, Envoy::with_tracing);
-        // The trace's id is the bytes of "weir-test-trace!".
-        let traced =
-            envoy.http.with("traceparent: 00-776569722d746573742d747261636521-0102030405060708-01");
-        assert_eq!(traced.with("x-plan: free").with("x-client: private").get("/").status, 200);
-        weir.process.signal(Signal::SIGINT);
-        assert!(weir.process.wait().success());
-
-        let text = String::from_utf8_lossy(&posts.lock()).into_owned();
-        assert!(
-            ["weir-test-trace!", "ShouldRateLimit", "ratelimit.code"]
-                .iter()
-                .all(|part| text.contains(part))
-                && !text.contains("private"),
-            "{protocol}: {text:?}"
-        );
+fn only_hits_that_were_charged_are_within_the_limit() {
+    let redis = Redis::start();
+    for (algorithm, count_denied, charged) in [
+        ("fixed_window", true, 10),
+        ("fixed_window", false, 2),
+        ("sliding_window", true, 2),
+        ("token_bucket", true, 2),
+    ] {
+        let config = yearly(2)
+            + &format!(
+                "- {{key: wide, rate_limit: {{unit: year, requests_per_unit: 100, algorithm: {algorithm}}}}}"
+            );
+        for store in ["memory", &redis.url()] {
+            redis.run("FLUSHALL");
+            let flags = format!(
+                "--store {store} {PATIENT} --count-denied {count_denied} --near-limit-ratio 0"
+            );
+            let weir = Weir::serve(&config, &flags);
+            let answers = [(); 10].map(|()| weir.ask("wide=w user=ann"));
+            assert_eq!(answers[9], format!("OVER {}/100 0/2", 100 - charged));
+            let counts = ["total_hits", "within_limit", "near_limit"].map(|name| {
+                weir.metric(&format!(
+                    r#"ratelimit_service_rate_limit_{name}{{domain="app",key1="wide"}}"#
+                ))
+            });
+            assert_eq!(counts, [10, charged, charged], "{algorithm} in {store}");
+        }
     }
+}
+
+#[test]
+fn no_counter_falls_when_quiet_series_make_way() {
+    let clock = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&clock, "+0").unwrap();
+    let library = output(tool("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let mut command = weir("serve --max-metric-series 6");
+    command
+        .envs([
+            ("LD_PRELOAD", library.trim()),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+            ("FAKETIME_NO_CACHE", "1"),
+        ])
+        .env("FAKETIME_TIMESTAMP_FILE", clock.path());
+    let weir = Weir::serve_with(CONFIG, command);
+    let hits = |team| {
+        format!(r#"ratelimit_service_rate_limit_total_hits{{domain="app",key1="team_{team}"}}"#)
+    };
+
+    // These fill the room for request values, and the first two have the same labels.
+    weir.ask("team=a: team=a: team=a| team=b team=b");
+    assert_eq!([weir.metric(&hits("a_")), weir.metric(&hits("b"))], [3, 2]);
+    weir.ask("team=a|");
+    fs::write(&clock, "+11m").unwrap();
+    assert_eq!(weir.metric(&hits("a_")), 4);
+
+    weir.ask("team=b team=new");
+    assert_eq!(["a_", "b", "new"].map(|team| weir.metric(&hits(team))), [4, 3, 1]);
 }

@@ -5,6 +5,7 @@ mod decisions;
 mod kubernetes;
 mod ports;
 pub mod reporting;
+mod secrets;
 mod store;
 
 use std::path::PathBuf;
@@ -40,6 +41,8 @@ pub struct Serve {
     pub admin: admin::AdminFlags,
     #[command(flatten)]
     pub reporting: reporting::Reporting,
+    #[command(flatten)]
+    pub secrets: secrets::SecretFlags,
     #[command(flatten)]
     pub logging: Logging,
 }

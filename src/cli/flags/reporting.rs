@@ -1,12 +1,17 @@
 //! Metrics, events and traces.
 
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::bail;
 use clap::Args;
 
 use crate::cli::WrongCall;
 use crate::cli::compat::Variables;
 use crate::events::{Envelope, Sink};
-use crate::metrics::{self, Traces};
+use crate::metrics::{self, TlsCollector, Traces};
 use crate::net::Endpoint;
+use crate::policy::Shown;
 
 #[derive(Args)]
 #[command(next_help_heading = "Metrics and events")]
@@ -49,8 +54,8 @@ fn ratio(text: &str) -> Result<f32, &'static str> {
 }
 
 fn word(text: &str) -> Result<String, &'static str> {
-    if text.is_empty() || text.contains(char::is_whitespace) {
-        Err("expected text with no spaces")
+    if text.is_empty() || text.contains(|c: char| c.is_whitespace() || c.is_control()) {
+        Err("expected text with no spaces or control characters")
     } else {
         Ok(text.into())
     }
@@ -77,7 +82,7 @@ impl Reporting {
             kind: self.event_type.clone(),
             source: self.event_source.clone(),
             subject: self.event_subject.clone(),
-            host: gethostname::gethostname().to_string_lossy().into_owned(),
+            host: Shown::public(gethostname::gethostname().as_encoded_bytes()),
         }
     }
 }
@@ -99,5 +104,35 @@ pub fn traces(variables: &Variables) -> anyhow::Result<Option<Traces>> {
     }
     let is_named = get("OTEL_SERVICE_NAME").is_some()
         || get("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-    Ok(Some(Traces::start((!is_named).then_some("weir"))?))
+    Ok(Some(Traces::start((!is_named).then_some("weir"), tls_collector(variables)?)?))
+}
+
+/// `None` where the collector is reached in the clear.
+fn tls_collector(variables: &Variables) -> anyhow::Result<Option<TlsCollector>> {
+    let get = |name: &str| {
+        let names = ["TRACES_", ""].map(|signal| format!("OTEL_EXPORTER_OTLP_{signal}{name}"));
+        let mut values = names.iter().filter_map(|name| Some(variables.get(name)?.trim()));
+        values.find(|value| !value.is_empty())
+    };
+    let is_clear = |endpoint: &str| {
+        ["http:", "unix:"].iter().any(|scheme| endpoint.to_ascii_lowercase().starts_with(scheme))
+    };
+    if get("ENDPOINT").is_none_or(is_clear) {
+        return Ok(None);
+    }
+    let path = |name| get(name).map(PathBuf::from);
+    let identity = match (path("CLIENT_CERTIFICATE"), path("CLIENT_KEY")) {
+        (Some(cert), Some(key)) => Some((cert, key)),
+        (None, None) => None,
+        _ => bail!(
+            "give both OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE and OTEL_EXPORTER_OTLP_CLIENT_KEY"
+        ),
+    };
+    let timeout = get("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).unwrap_or(10_000);
+    Ok(Some(TlsCollector {
+        is_grpc: get("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")),
+        timeout: Duration::from_millis(timeout.into()),
+        ca: path("CERTIFICATE"),
+        identity,
+    }))
 }

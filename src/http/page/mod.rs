@@ -13,7 +13,7 @@ use super::auth::Viewer;
 use super::input::Body;
 use super::{ApiError, App, State};
 use crate::events::Breach;
-use crate::policy::{Explanation, HttpRequest, Limit, Timestamp};
+use crate::policy::{Explanation, HttpRequest, Limit, Secrets, Shown, Timestamp};
 use crate::source;
 
 const MAX_ROWS: usize = 100;
@@ -63,7 +63,7 @@ fn snapshot(app: &App) -> Value {
         "rejectedCount": documents.partition_point(|report| report.state == source::State::Rejected),
         "rules": rules,
         "ruleCount": rule_count,
-        "breaches": limiter.events.recent().iter().map(|breach| breach_row(breach)).collect::<Value>(),
+        "breaches": limiter.events.recent().iter().map(|breach| breach_row(breach, &app.admin.secrets)).collect::<Value>(),
     })
 }
 
@@ -90,8 +90,8 @@ fn busiest_rules(app: &App) -> (Value, usize) {
     let rows = rows.into_iter().map(|(_, domain, rule, [within, over])| {
         json!({
             "id": metrics.id(domain, rule).to_string(),
-            "domain": domain,
-            "rule": rule.to_string(),
+            "domain": Shown::public(&**domain),
+            "rule": app.admin.secrets.rule(rule),
             "limit": Limit::describe(rule.limit),
             "shadow": rule.shadow,
             "allowed": within,
@@ -101,12 +101,12 @@ fn busiest_rules(app: &App) -> (Value, usize) {
     (rows.collect(), count)
 }
 
-fn breach_row(breach: &Breach) -> Value {
+fn breach_row(breach: &Breach, secrets: &Secrets) -> Value {
     json!({
         "at": breach.at.0,
         "until": breach.until.0,
-        "domain": breach.domain,
-        "counter": if breach.entries.is_empty() { breach.rule.to_string() } else { breach.entries.join(", ") },
+        "domain": Shown::public(&*breach.domain),
+        "counter": if breach.entries.is_empty() { secrets.rule(&breach.rule) } else { Shown::join(breach.entries.clone(), ", ") },
         "limit": breach.limit.to_string(),
         "enforced": breach.enforced,
     })
@@ -128,18 +128,19 @@ async fn explain(
     _: Viewer,
     Body(question): Body<Question>,
 ) -> Result<Json<Explanation>, ApiError> {
-    let policy = app.publisher.policy().load_full();
+    let (policy, secrets) = (app.publisher.policy().load_full(), app.admin.secrets.clone());
     let explain = move || {
         if !question.descriptors.is_empty() {
-            return policy.explain_descriptors(question.domain.as_deref(), &question.descriptors);
+            return policy.explain_descriptors(
+                question.domain.as_deref(),
+                &question.descriptors,
+                &secrets,
+            );
         }
         let address = question.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
-        Ok(policy.explain_http(&HttpRequest::new(
-            &question.method,
-            &question.path,
-            &question.headers,
-            address,
-        )?))
+        let request =
+            HttpRequest::new(&question.method, &question.path, &question.headers, address)?;
+        Ok(policy.explain_http(&request, &secrets))
     };
     tokio::task::spawn_blocking(explain)
         .await
