@@ -32,11 +32,11 @@ impl Logging {
     pub fn start(&self) {
         // Other crates' finer levels may print what they send, secrets included.
         let others = self.log_level.min(LevelFilter::WARN);
-        // These two log every try of an outage, which Weir reports once.
-        let clients = if self.log_level >= LevelFilter::DEBUG { others } else { LevelFilter::OFF };
+        // The Redis client logs every try of an outage, which Weir reports once.
+        let client = if self.log_level >= LevelFilter::DEBUG { others } else { LevelFilter::OFF };
         let filter = Targets::new()
             .with_default(others)
-            .with_targets([("redis", clients), ("async_nats", clients)])
+            .with_target("redis", client)
             .with_target("weir", self.log_level)
             .with_target(crate::admin::AUDIT, LevelFilter::INFO);
         let lines = tracing_subscriber::fmt::layer()

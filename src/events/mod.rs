@@ -5,9 +5,12 @@
 mod breach;
 mod contributors;
 mod matchers;
+mod nats;
 mod queue;
+mod refusal;
 mod seen;
 mod sink;
+mod webhook;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

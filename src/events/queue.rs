@@ -6,18 +6,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{info, warn};
 
-use super::sink::{Connection, Refusal};
+use super::refusal::Refusal;
+use super::sink::Connection;
 
 const MAX_QUEUED: usize = 4096;
-const TIMEOUT: Duration = Duration::from_secs(10);
 /// The waits between tries double from this, and come to most of a minute.
 const FIRST_WAIT: Duration = Duration::from_millis(200);
 const RETRIES: u32 = 8;
+/// The longest that a sink may ask to be left alone.
+const MAX_PAUSE: Duration = Duration::from_secs(300);
 
 pub struct Queue {
     events: mpsc::Sender<(Bytes, TaskTrackerToken)>,
@@ -43,7 +47,9 @@ impl Queue {
         };
         let totals = queue.totals.clone();
         tokio::spawn(async move {
-            let send = async |(event, _unfinished)| deliver(&connection, event, &totals).await;
+            let pause = Pause(Mutex::new(Instant::now()));
+            let send =
+                async |(event, _unfinished)| deliver(&connection, event, &pause, &totals).await;
             stream::poll_fn(|context| queued.poll_recv(context))
                 .for_each_concurrent(connection.concurrency(), send)
                 .await;
@@ -75,9 +81,30 @@ impl Queue {
     }
 }
 
-async fn deliver(connection: &Connection, event: Bytes, totals: &Totals) {
+/// Until when nothing is sent. A sink that asks for a wait means all events, not only the refused one.
+struct Pause(Mutex<Instant>);
+
+impl Pause {
+    fn extend(&self, wait: Duration) {
+        let mut end = self.0.lock();
+        *end = (*end).max(Instant::now() + wait.min(MAX_PAUSE));
+    }
+
+    async fn ended(&self) {
+        let end = || *self.0.lock();
+        while end() > Instant::now() {
+            sleep_until(end()).await;
+        }
+    }
+}
+
+async fn deliver(connection: &Connection, event: Bytes, pause: &Pause, totals: &Totals) {
     for retry in 0..=RETRIES {
-        let result = connection.send(event.clone(), TIMEOUT).await;
+        pause.ended().await;
+        let result = connection.send(event.clone()).await;
+        if let Err(Refusal { retry_after: Some(wait), .. }) = result {
+            pause.extend(wait);
+        }
         match (&result, totals.failing.swap(result.is_err(), Relaxed)) {
             (Err(Refusal { cause, .. }), false) => {
                 warn!(sink = totals.name, "cannot send events: {cause}")
@@ -91,9 +118,7 @@ async fn deliver(connection: &Connection, event: Bytes, totals: &Totals) {
                 return;
             }
             Err(refusal) if refusal.is_final || retry == RETRIES => break,
-            Err(_) => {
-                tokio::time::sleep((FIRST_WAIT * (1 << retry)).mul_f64(0.5 + fastrand::f64())).await
-            }
+            Err(_) => sleep((FIRST_WAIT * (1 << retry)).mul_f64(0.5 + fastrand::f64())).await,
         }
     }
     totals.dropped.fetch_add(1, Relaxed);

@@ -4,6 +4,7 @@ mod admin;
 mod admin_guards;
 mod cli;
 mod cluster;
+mod delivery;
 mod deploy;
 mod differential;
 mod drop_in;

@@ -1,0 +1,236 @@
+//! Publishes to NATS, and learns whether the server took each event.
+//!
+//! The protocol's only receipt is the `PONG` to a `PING` that follows the event, with any `-ERR`
+//! before it. async-nats offers neither: its `flush` ends at the socket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use bytes::Bytes;
+use percent_encoding::percent_decode_str;
+use reqwest::Url;
+use rustls::{ClientConfig, RootCertStore};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::refusal::Refusal;
+use crate::policy::Shown;
+
+/// How many events go out before their receipts are read.
+pub const MAX_BATCH: usize = 64;
+const MAX_LINE_BYTES: usize = 64 << 10;
+const DEFAULT_PORT: u16 = 4222;
+
+type Receipt = Result<(), Refusal>;
+type Job = (Bytes, oneshot::Sender<Receipt>);
+
+pub struct Nats(mpsc::Sender<Job>);
+
+impl Nats {
+    /// It connects on first use, and again whenever it must.
+    pub fn start(url: Url, subject: &str, patience: Duration) -> Self {
+        let (jobs, queued) = mpsc::channel(MAX_BATCH);
+        let publisher =
+            Publisher { url, subject: subject.into(), peers: Vec::new(), turn: 0, link: None };
+        tokio::spawn(publisher.run(queued, patience));
+        Self(jobs)
+    }
+
+    pub async fn publish(&self, event: Bytes) -> Receipt {
+        let (reply, receipt) = oneshot::channel();
+        self.0.send((event, reply)).await?;
+        receipt.await?
+    }
+}
+
+struct Publisher {
+    url: Url,
+    subject: String,
+    /// The cluster's servers, as `host:port`.
+    peers: Vec<String>,
+    /// Which to try next: the URL's for 0, and then each peer.
+    turn: usize,
+    link: Option<Link>,
+}
+
+impl Publisher {
+    async fn run(mut self, mut queued: mpsc::Receiver<Job>, patience: Duration) {
+        let mut jobs = Vec::new();
+        loop {
+            let heard = async {
+                match &mut self.link {
+                    Some(link) => link.read().await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                // A connection that has closed is seen to first, so that no event is spent on it.
+                biased;
+                line = heard => {
+                    let heeded = timeout(patience, async { self.heed(&line?).await }).await;
+                    if !matches!(heeded, Ok(Ok(()))) {
+                        self.link = None;
+                    }
+                }
+                count = queued.recv_many(&mut jobs, MAX_BATCH) => match count {
+                    0 => return,
+                    _ => self.settle(&mut jobs, patience).await,
+                },
+            }
+        }
+    }
+
+    async fn settle(&mut self, jobs: &mut Vec<Job>, patience: Duration) {
+        let mut receipts = Vec::new();
+        let result = timeout(patience, self.exchange(jobs, &mut receipts)).await;
+        if let Err(error) = result.unwrap_or_else(|_| Err(anyhow!("NATS does not answer"))) {
+            self.link = None;
+            self.turn = (self.turn + 1) % (self.peers.len() + 1);
+            receipts.resize(jobs.len(), Err(error.into()));
+        }
+        for ((_, reply), receipt) in jobs.drain(..).zip(receipts) {
+            let _ = reply.send(receipt);
+        }
+    }
+
+    async fn exchange(&mut self, jobs: &[Job], receipts: &mut Vec<Receipt>) -> anyhow::Result<()> {
+        if self.link.is_none() {
+            self.connect().await?;
+        }
+        let mut batch = Vec::new();
+        for (event, _) in jobs {
+            batch.extend(format!("PUB {} {}\r\n", self.subject, event.len()).bytes());
+            batch.extend([&**event, b"\r\nPING\r\n"].concat());
+        }
+        self.link()?.write(&batch).await?;
+        for _ in jobs {
+            receipts.push(self.receipt().await?);
+        }
+        Ok(())
+    }
+
+    /// Reads up to the next `PONG`.
+    async fn receipt(&mut self) -> anyhow::Result<Receipt> {
+        let mut receipt = Ok(());
+        loop {
+            let line = self.link()?.read().await?;
+            match line.strip_prefix("-ERR ").map(Shown::public) {
+                None if line == "PONG" => return Ok(receipt),
+                None => self.heed(&line).await?,
+                // After any other error, the server closes the connection.
+                Some(error) if error.contains("Permissions Violation") => {
+                    let refusal = anyhow!("NATS answered {error}").into();
+                    receipt = Err(Refusal { is_final: true, ..refusal });
+                }
+                Some(error) => bail!("NATS answered {error}"),
+            }
+        }
+    }
+
+    /// Acts on what the server says unasked.
+    async fn heed(&mut self, line: &str) -> anyhow::Result<()> {
+        if let Some(info) = Info::parse(line) {
+            self.peers = info.connect_urls;
+        } else if line == "PING" {
+            self.link()?.write(b"PONG\r\n").await?;
+        }
+        Ok(())
+    }
+
+    async fn connect(&mut self) -> anyhow::Result<()> {
+        let host = self.url.host_str().unwrap_or_default();
+        let own = format!("{host}:{}", self.url.port().unwrap_or(DEFAULT_PORT));
+        let address = self.turn.checked_sub(1).and_then(|peer| self.peers.get(peer));
+        let socket = TcpStream::connect(address.unwrap_or(&own)).await?;
+        socket.set_nodelay(true)?;
+        let mut link = Link::new(socket);
+        let info = Info::parse(&link.read().await?).context("it does not speak NATS")?;
+        let is_tls = info.tls_required || self.url.scheme() == "tls";
+        if is_tls {
+            // Peers are announced by address, so each must have a certificate for the URL's name.
+            let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
+            let tls = tokio::task::spawn_blocking(tls).await??;
+            link = Link::new(tls.connect(name, link.stream.into_inner()).await?);
+        }
+        link.write(format!("CONNECT {}\r\nPING\r\n", login(&self.url, is_tls)).as_bytes()).await?;
+        (self.link, self.peers) = (Some(link), info.connect_urls);
+        self.receipt().await?.map_err(|refusal| anyhow!(refusal.cause))
+    }
+
+    fn link(&mut self) -> anyhow::Result<&mut Link> {
+        self.link.as_mut().context("the connection to NATS is lost")
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Info {
+    tls_required: bool,
+    connect_urls: Vec<String>,
+}
+
+impl Info {
+    fn parse(line: &str) -> Option<Self> {
+        serde_json::from_str(line.strip_prefix("INFO ")?).ok()
+    }
+}
+
+fn login(url: &Url, is_tls: bool) -> serde_json::Value {
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned().into();
+    let mut login = json!({
+        "name": "weir", "lang": "rust", "version": env!("CARGO_PKG_VERSION"), "protocol": 1,
+        "verbose": false, "pedantic": false, "tls_required": is_tls,
+    });
+    match (url.username(), url.password()) {
+        ("", _) => {}
+        (token, None) => login["auth_token"] = decode(token),
+        (user, Some(password)) => (login["user"], login["pass"]) = (decode(user), decode(password)),
+    }
+    login
+}
+
+fn tls() -> Result<TlsConnector, rustls::Error> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+struct Link {
+    stream: BufReader<Box<dyn Stream>>,
+    /// What has come of the next line, kept here so that a read can be cancelled.
+    line: Vec<u8>,
+}
+
+impl Link {
+    fn new(stream: impl Stream + 'static) -> Self {
+        Self { stream: BufReader::new(Box::new(stream)), line: Vec::new() }
+    }
+
+    async fn read(&mut self) -> anyhow::Result<String> {
+        let room = MAX_LINE_BYTES.saturating_sub(self.line.len()) as u64;
+        (&mut self.stream).take(room).read_until(b'\n', &mut self.line).await?;
+        match std::mem::take(&mut self.line) {
+            line if line.ends_with(b"\n") => Ok(String::from_utf8_lossy(&line).trim_end().into()),
+            line if line.len() >= MAX_LINE_BYTES => bail!("it does not speak NATS"),
+            _ => bail!("the connection to NATS is lost"),
+        }
+    }
+
+    async fn write(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+        self.stream.write_all(bytes).await?;
+        self.stream.flush().await
+    }
+}

@@ -1,0 +1,21 @@
+//! Why a sink did not take an event.
+
+use std::time::Duration;
+
+#[derive(Clone)]
+pub struct Refusal {
+    pub cause: String,
+    /// Whether another try is of no use.
+    pub is_final: bool,
+    /// How long the sink asks to be left alone.
+    pub retry_after: Option<Duration>,
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        let mut causes: Vec<String> = error.into().chain().map(ToString::to_string).collect();
+        // Some errors already show their source.
+        causes.dedup_by(|source, error| error.contains(&**source));
+        Self { cause: causes.join(": "), is_final: false, retry_after: None }
+    }
+}

@@ -1,0 +1,50 @@
+//! One POST for each event.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+use reqwest::{Client, Url, redirect};
+
+use super::refusal::Refusal;
+
+pub struct Webhook {
+    client: Client,
+    url: Url,
+}
+
+impl Webhook {
+    pub fn new(url: Url, timeout: Duration) -> anyhow::Result<Self> {
+        // A redirect would turn the POST into a GET, and lose the event without a word.
+        let client = Client::builder().redirect(redirect::Policy::none());
+        let client = client.user_agent("weir").timeout(timeout).build();
+        Ok(Self { client: client.context("cannot set up the webhook")?, url })
+    }
+
+    pub async fn post(&self, event: Bytes) -> Result<(), Refusal> {
+        let post = self
+            .client
+            .post(self.url.clone())
+            .header(header::CONTENT_TYPE, "application/cloudevents+json; charset=utf-8");
+        let response = post.body(event).send().await.map_err(reqwest::Error::without_url)?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(());
+        }
+        let may_pass = status.is_server_error()
+            || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+        Err(Refusal {
+            cause: format!("the webhook answered {status}"),
+            is_final: !may_pass,
+            retry_after: retry_after(response.headers()).filter(|_| may_pass),
+        })
+    }
+}
+
+/// In seconds, or as a date.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until)
+}
