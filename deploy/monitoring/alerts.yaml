@@ -49,3 +49,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Events are not reaching the sink {{ $labels.sink }}.
+      - alert: WeirDroppingCosts
+        expr: sum(rate(weir_dropped_costs_total[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A token or byte budget may never run out, for want of overdraft. The log names the rule.

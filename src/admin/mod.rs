@@ -28,7 +28,7 @@ pub use subject::{Subject, SubjectType};
 use tracing::{info, warn};
 use view::View;
 
-use crate::policy::{Identities, Policy, Secrets, Shown, Timestamp};
+use crate::policy::{Identities, Policy, Secrets, Shown};
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
@@ -89,7 +89,7 @@ impl Admin {
                 info!("the runtime limits, allowlist and quotas are up to date again");
             }
             if round == 0 {
-                self.purge_allowlist(Timestamp::now()).await;
+                self.purge_allowlist(self.store.now()).await;
             }
         }
     }

@@ -239,5 +239,5 @@ impl Admin {
 fn charge((api_key, tier): &(String, Arc<Rule>), cost: Cost, now: Timestamp) -> Charge {
     let limit = monthly(amount(tier));
     let key = Key::new(&DOMAIN.name, tier, &[Entry::new("", api_key)], limit, now);
-    Charge { key, limit, cost, role: Role::Observe, count_denied: false }
+    Charge { key, limit, cost, role: Role::Observe, count_denied: false, overdraft: false }
 }

@@ -27,9 +27,9 @@ pub async fn open(
     metrics: Arc<Metrics>,
     secrets: Arc<Secrets>,
 ) -> anyhow::Result<State> {
-    let memory = || MemoryStore::start(flags.store.max_counters.get());
+    let memory = |clock| MemoryStore::start(flags.store.max_counters.get(), clock);
     let (store, local) = match flags.store.redis()? {
-        None => (Store::Memory(memory()), None),
+        None => (Store::Memory(memory(Arc::default())), None),
         Some(_) if flags.store.state_file.is_some() => bail!(WrongCall(
             "--state-file is for the memory store; Redis holds its own state".into()
         )),
@@ -37,10 +37,9 @@ pub async fn open(
             settings.on_round_trip =
                 Arc::new(move |requests, took| metrics.round_trip(requests, took));
             let redis = RedisStore::open(settings).await.context("cannot set up the store")?;
-            (
-                Store::Redis(Arc::new(redis)),
-                (flags.store.fallback() == Fallback::Local).then(memory),
-            )
+            let local =
+                (flags.store.fallback() == Fallback::Local).then(|| memory(redis.clock().clone()));
+            (Store::Redis(Arc::new(redis)), local)
         }
     };
     let admin = Arc::new(Admin::new(

@@ -7,6 +7,7 @@ use crate::policy::{
     Action, ActionList, GENERIC_KEY, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
 };
 
+const LIST_FIELDS: &[&str] = &["actions", "setActions", "limit", "type", "applyOnStreamDone"];
 const ACTIONS: &[&str] = &[
     "sourceCluster",
     "destinationCluster",
@@ -22,7 +23,10 @@ const HEADER_TESTS: &[&str] =
 pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<ActionList>> {
     let mut lists = Vec::new();
     for item in items {
-        let fields = Fields::lenient(item, &[&["actions", "setActions", "limit"]], context)?;
+        let fields = Fields::lenient(item, &[LIST_FIELDS], context)?;
+        let types = [("REQUEST", Some(0), false), ("TOKEN", Some(1), true)];
+        let counts_tokens =
+            fields.read("type", |node| node.choice("type", &types))?.unwrap_or(false);
         let limit = fields.read("limit", |node| limit_source(node, context))?.flatten();
         for (name, is_set) in [("actions", false), ("setActions", true)] {
             let nodes = fields.list(name)?;
@@ -36,6 +40,8 @@ pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<
                 is_set,
                 only_when: Vec::new(),
                 limit: limit.clone(),
+                on_stream_done: fields.flag("applyOnStreamDone")?,
+                counts_tokens,
                 origin: context.origin(fields.require(name)?),
             });
         }

@@ -5,8 +5,17 @@ use super::node::Node;
 use super::problem::{Context, Result};
 use crate::policy::{Algorithm, Limit, Period, Rule, Unit};
 
-pub const FIELDS: &[&str] =
-    &["requestsPerUnit", "unit", "unitMultiplier", "algorithm", "burst", "name", "unlimited"];
+pub const FIELDS: &[&str] = &[
+    "requestsPerUnit",
+    "unit",
+    "unitMultiplier",
+    "algorithm",
+    "burst",
+    "name",
+    "unlimited",
+    "overdraft",
+    "countDenied",
+];
 
 /// A rule with this limit and name, and nothing else filled in.
 pub fn read<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Rule> {
@@ -53,6 +62,13 @@ fn limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit>
         }
         limit.capacity = burst.positive()?;
     }
+    limit.overdraft = fields.read("overdraft", Node::flag)?;
+    limit.count_denied = fields.read("countDenied", |node| match node.flag()? {
+        true if limit.algorithm != Algorithm::FixedWindow => Err(node.problem(
+            "only a fixed window can count denied requests; for costs that come afterwards, use `overdraft`",
+        )),
+        flag => Ok(flag),
+    })?;
     Ok(limit)
 }
 

@@ -137,6 +137,12 @@ fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
         String::from(if calls.is_empty() { "rate_limits: []\n" } else { "rate_limits:\n" });
     for (stage, call) in calls.iter().enumerate() {
         for (resource, list) in &call.lists {
+            if list.counts_tokens || list.on_stream_done {
+                return Err(Error(format!(
+                    "{}: {}: a list whose cost comes after the response cannot be written for Envoy; it would count requests",
+                    list.origin, resource.name
+                )));
+            }
             let _ = writeln!(
                 text,
                 "  # {}\n  - actions:",

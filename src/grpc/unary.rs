@@ -11,7 +11,7 @@ use super::convert;
 use super::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use crate::limiter::{Error, Limiter};
 use crate::net::TimedBody;
-use crate::policy::{Request, Timestamp};
+use crate::policy::Request;
 
 pub const PATH: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 
@@ -30,7 +30,7 @@ async fn decide(
 ) -> Result<Response<RateLimitResponse>, Status> {
     let (metadata, _, message) = call.into_parts();
     let (headers, request) = (metadata.into_headers(), convert::request(message));
-    match limiter.answer(&request, &headers, Timestamp::now()).await {
+    match limiter.answer(&request, &headers, limiter.now()).await {
         Ok(decision) => Ok(Response::new(convert::response(decision))),
         Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
         Err(Error::Store(error)) => Err(Status::unavailable(error.to_string())),

@@ -10,7 +10,6 @@ use super::auth::Operator;
 use super::input::{Body, Reason};
 use super::{ApiError, State};
 use crate::admin::{AllowlistEntry, Subject, SubjectType};
-use crate::policy::Timestamp;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -49,7 +48,7 @@ pub async fn allow(
     }
     let entry = app
         .admin
-        .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), Timestamp::now())
+        .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), app.limiter.now())
         .await?;
     Ok(Json(Allowlisted {
         allowlisted: true,
@@ -66,7 +65,7 @@ pub async fn list_allowlist(
     app: State,
     _: Operator,
 ) -> Result<Json<Vec<AllowlistEntry>>, ApiError> {
-    Ok(Json(app.admin.allowlist(Timestamp::now()).await?))
+    Ok(Json(app.admin.allowlist(app.limiter.now()).await?))
 }
 
 #[derive(Deserialize, ToSchema)]

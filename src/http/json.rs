@@ -12,7 +12,7 @@ use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Decision, Error, Status};
-use crate::policy::{Descriptor, Entry, Override, Request, Timestamp};
+use crate::policy::{Descriptor, Entry, Override, Request};
 
 /// Ask as Envoy does
 ///
@@ -30,7 +30,7 @@ pub async fn decide(
         false => None,
     };
     let refund = operator.as_ref().map(|who| app.admin.attempt_refund(&request, who.because(None)));
-    let now = Timestamp::now();
+    let now = app.limiter.now();
     let answer = app.limiter.answer(&request, &headers, now).await;
     match (refund, &answer) {
         (Some(refund), Ok(decision)) if !decision.without_store => refund.done(),

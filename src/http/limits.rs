@@ -11,7 +11,7 @@ use super::input::{Body, Name, Reason, Why};
 use super::values::whole;
 use super::{ApiError, State, rate_limit_headers};
 use crate::admin::RuntimeLimit;
-use crate::policy::Timestamp;
+use crate::limiter::Decision;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -75,6 +75,9 @@ pub struct CheckResult {
     /// What is left after this call.
     #[schema(format = Int64)]
     remaining: u32,
+    /// `rate_limiter_unavailable`, if the call is denied only because the store failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'static str>,
 }
 
 /// Count one request of a client against a limit
@@ -86,11 +89,15 @@ pub async fn check(
     Body(body): Body<Check>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
-    let now = Timestamp::now();
+    let now = app.limiter.now();
     let decision = app.limiter.answer(&request, &headers, now).await?;
     let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);
     Ok((
         rate_limit_headers(&decision, now),
-        Json(CheckResult { allowed: !decision.denied, remaining }),
+        Json(CheckResult {
+            allowed: !decision.denied,
+            remaining,
+            error: decision.is_unavailable.then_some(Decision::UNAVAILABLE),
+        }),
     ))
 }

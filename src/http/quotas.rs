@@ -8,20 +8,19 @@ use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
 use super::{ApiError, State};
 use crate::admin::Quota;
-use crate::policy::Timestamp;
 
 /// List every registered key's quota
 #[utoipa::path(get, path = "/admin/rate-limit/quotas", tag = "quotas", security(("token" = [])),
     responses((status = 200, description = "In order of key", body = [Quota])))]
 pub async fn list_quotas(app: State, _: Operator) -> Result<Json<Vec<Quota>>, ApiError> {
-    Ok(Json(app.admin.quotas(Timestamp::now()).await?))
+    Ok(Json(app.admin.quotas(app.limiter.now()).await?))
 }
 
 /// Read a key's quota
 #[utoipa::path(get, path = "/admin/rate-limit/quota/{api_key}", tag = "quotas", security(("token" = [])), params(("api_key" = Name, Path)),
     responses((status = 200, description = "This month's usage", body = Quota)))]
 pub async fn quota(app: State, _: Operator, Name(api_key): Name) -> Result<Json<Quota>, ApiError> {
-    Ok(Json(app.admin.quota(&api_key, Timestamp::now()).await?))
+    Ok(Json(app.admin.quota(&api_key, app.limiter.now()).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -42,7 +41,7 @@ pub async fn reset_quota(
     Body(body): Body<Why>,
 ) -> Result<Json<QuotaChanged>, ApiError> {
     app.admin
-        .reset_quota(&api_key, operator.because(body.reason.as_ref()), Timestamp::now())
+        .reset_quota(&api_key, operator.because(body.reason.as_ref()), app.limiter.now())
         .await?;
     Ok(Json(QuotaChanged { status: "reset", tier: None }))
 }

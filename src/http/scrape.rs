@@ -5,7 +5,6 @@ use http::header;
 
 use super::{ApiError, App, State};
 use crate::metrics::Readings;
-use crate::policy::Timestamp;
 use crate::source;
 
 /// Prometheus metrics
@@ -13,7 +12,7 @@ use crate::source;
 pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
     // Thousands of series take milliseconds, which a decision on this thread should not wait for.
     let text = tokio::task::spawn_blocking(move || {
-        app.limiter.metrics.render(&readings(&app), Timestamp::now())
+        app.limiter.metrics.render(&readings(&app), app.limiter.now())
     })
     .await;
     let text = text.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?;
@@ -36,6 +35,7 @@ fn readings(app: &App) -> Readings {
             .into_iter()
             .map(|node| (node.name, node.failure.is_some()))
             .collect(),
+        clock_skew: app.limiter.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),
         sinks: app.limiter.events.totals(),

@@ -63,6 +63,7 @@ impl Announcer {
             cost: Cost::Take(1),
             role: Role::Enforce,
             count_denied: false,
+            overdraft: false,
         };
         let claim = Claim {
             counter,

@@ -14,6 +14,8 @@ pub struct Decision {
     pub denied: bool,
     /// The store failed, and may or may not have counted the request.
     pub without_store: bool,
+    /// It is denied only because the store failed. The caller exceeded nothing.
+    pub is_unavailable: bool,
     /// One for each descriptor, in order.
     pub statuses: SmallVec<[Status; 2]>,
     /// For the response to the end user.

@@ -23,6 +23,7 @@ impl Limiter {
                 Fallback::Error if !self.options.shadow => Err(error.into()),
                 fallback => Ok(Decision {
                     denied: fallback == Fallback::Deny,
+                    is_unavailable: fallback == Fallback::Deny,
                     ..Decision::new(request, matches, &plan, &[])
                 }),
             };
@@ -43,8 +44,7 @@ impl Limiter {
                     continue;
                 }
             };
-            part.charges.push(charge);
-            part.matches.push(found);
+            part.push(charge, found);
         }
 
         let mut outcomes = match &self.local {
@@ -60,15 +60,12 @@ impl Limiter {
         }));
         local.charges.extend(refused.charges);
         local.matches.extend(refused.matches);
-        for charge in local
-            .charges
-            .iter_mut()
-            .filter(|charge| alternative_allowed && charge.role == Role::Alternative)
-        {
-            charge.role = Role::Observe;
+        if alternative_allowed {
+            local.excuse_alternatives();
         }
 
-        let decision = Decision::new(request, matches, &local, &outcomes);
+        let mut decision = Decision::new(request, matches, &local, &outcomes);
+        decision.is_unavailable = decision.denied && !is_undone;
         self.report(request, policy, &local, &outcomes[..counted], is_undone, now);
         if wants_error && !decision.denied { Err(error.into()) } else { Ok(decision) }
     }

@@ -4,6 +4,7 @@ mod announcer;
 mod decision;
 mod fallback;
 mod notices;
+mod plan;
 mod reply;
 mod report;
 #[cfg(test)]
@@ -17,14 +18,15 @@ use arc_swap::ArcSwap;
 pub use decision::{Decision, Status};
 use http::HeaderMap;
 use notices::Notices;
+use plan::Plan;
 pub use reply::{HeaderNames, ResponseHeaders};
 use smallvec::SmallVec;
 
 use crate::admin::{Admin, LIMITS_DOMAIN};
 use crate::events::Events;
 use crate::metrics::{Metrics, Traces};
-use crate::policy::{Fallback, Match, Policy, Request, Rule, RuleKind, Timestamp};
-use crate::store::{Charge, Key, MemoryStore, Role, Store, StoreError};
+use crate::policy::{Fallback, Matches, Policy, Request, RuleKind, Timestamp};
+use crate::store::{MemoryStore, Store, StoreError};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -32,6 +34,8 @@ pub struct Options {
     pub on_store_error: Fallback,
     /// Whether fixed windows count denied requests.
     pub count_denied: bool,
+    /// Whether a cost above 1 is counted even if it does not fit, where a rule does not say.
+    pub overdraft: bool,
     /// Counts and reports as usual, but allows every request.
     pub shadow: bool,
     /// Puts every rule in quota mode.
@@ -76,13 +80,6 @@ pub struct Limiter {
     notices: Notices,
 }
 
-/// The counters that a request touches, and for each the match that it is for.
-#[derive(Default)]
-struct Plan<'a> {
-    charges: SmallVec<[Charge; 2]>,
-    matches: SmallVec<[&'a Match<'a>; 2]>,
-}
-
 impl Limiter {
     pub fn new(parts: Parts, options: Options) -> Self {
         let Parts { policy, store, local, admin, metrics, events, traces } = parts;
@@ -103,6 +100,11 @@ impl Limiter {
             options,
             notices,
         }
+    }
+
+    /// The time to decide at, which is the store's.
+    pub fn now(&self) -> Timestamp {
+        self.store.now()
     }
 
     /// The counters that this replica holds itself, if any.
@@ -151,23 +153,13 @@ impl Limiter {
         let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
         let runtime = (request.domain == LIMITS_DOMAIN).then(|| self.admin.runtime_policy());
         let mut matches = policy.matches(request);
-        if let Some(runtime) = &runtime {
-            // Files may use this domain too. A runtime limit then takes the descriptors that it matches.
-            let own = runtime
-                .matches(request)
-                .into_iter()
-                .filter(|found| found.rule.kind != RuleKind::Override)
-                .collect::<Vec<_>>();
-            matches.retain(|found| {
-                own.binary_search_by_key(&found.descriptor, |own| own.descriptor).is_err()
-            });
-            matches.extend(own);
-        } else {
-            self.report_unmatched(request, &policy, &matches, now);
+        match &runtime {
+            Some(runtime) => prefer_runtime_limits(&mut matches, runtime, request),
+            None => self.report_unmatched(request, &policy, &matches, now),
         }
         matches.extend(quotas.matches());
 
-        let plan = self.plan(request, &matches, now);
+        let plan = Plan::new(request, &matches, &self.options, now);
         let timeout = plan.matches.iter().filter_map(|found| found.rule.store_timeout).min();
         let settled = match plan.charges.is_empty() {
             false => {
@@ -191,72 +183,21 @@ impl Limiter {
                 Decision { without_store: true, ..decision }
             }
         };
-        decision.denied &= !self.options.shadow;
+        if self.options.shadow {
+            (decision.denied, decision.is_unavailable) = (false, false);
+        }
         self.dress(&mut decision, request, &matches, now);
         Ok(decision)
     }
+}
 
-    fn plan<'a>(&self, request: &Request, matches: &'a [Match<'a>], now: Timestamp) -> Plan<'a> {
-        let mut plan = Plan::default();
-        for found in matches.iter().filter(|found| found.applies()) {
-            let Some(limit) = found.limit else { continue };
-            let descriptor = &request.descriptors[found.descriptor];
-            let key =
-                Key::new(&found.target.domain.name, found.rule, found.target.entries, limit, now);
-            // An override can bring two set rules that differ only in period to one counter.
-            let siblings = plan
-                .matches
-                .iter()
-                .rev()
-                .take_while(|other| other.descriptor == found.descriptor)
-                .count();
-            if descriptor.limit.is_some()
-                && plan.charges.iter().rev().take(siblings).any(|charge| charge.key == key)
-            {
-                continue;
-            }
-            let role = match found.rule {
-                rule if rule.shadow => Role::Observe,
-                rule if self.in_quota_mode(rule) => Role::Alternative,
-                _ => Role::Enforce,
-            };
-            // A quota is for allowed requests, which in shadow mode is all of them.
-            let count_denied = if found.rule.kind == RuleKind::Quota {
-                self.options.shadow
-            } else {
-                self.options.count_denied
-            };
-            plan.charges.push(Charge {
-                key,
-                limit,
-                cost: request.cost(descriptor),
-                role,
-                count_denied,
-            });
-            plan.matches.push(found);
-        }
-
-        // As in envoyproxy/ratelimit, a quota that cannot run out is an alternative that always has
-        // room: one in shadow mode, or under the global switch a descriptor with no rule.
-        let has_rule = |index| {
-            matches
-                .iter()
-                .any(|found| found.descriptor == index && found.rule.kind != RuleKind::Quota)
-        };
-        if plan.matches.iter().any(|found| found.rule.shadow && self.in_quota_mode(found.rule))
-            || self.options.quota_mode && !(0..request.descriptors.len()).all(has_rule)
-        {
-            let alternatives =
-                plan.charges.iter_mut().filter(|charge| charge.role == Role::Alternative);
-            alternatives.for_each(|charge| charge.role = Role::Observe);
-        }
-        plan
-    }
-
-    /// A monthly quota is never one alternative among others.
-    fn in_quota_mode(&self, rule: &Rule) -> bool {
-        rule.quota_mode || self.options.quota_mode && rule.kind != RuleKind::Quota
-    }
+/// Files may use the runtime limits' domain too. A runtime limit then takes the descriptors that it matches.
+fn prefer_runtime_limits<'a>(matches: &mut Matches<'a>, runtime: &'a Policy, request: &'a Request) {
+    let mut own = runtime.matches(request);
+    own.retain(|found| found.rule.kind != RuleKind::Override);
+    matches
+        .retain(|found| own.binary_search_by_key(&found.descriptor, |own| own.descriptor).is_err());
+    matches.extend(own);
 }
 
 fn validate(request: &Request) -> Result<(), Error> {

@@ -2,20 +2,25 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use hashbrown::HashMap;
+use parking_lot::RwLock;
 use tracing::warn;
 
 use crate::policy::{
-    Descriptor, GENERIC_KEY, Policy, Request, SCOPE_DOMAINS, SET_MARKER, Secrets, Shown, Timestamp,
+    Descriptor, GENERIC_KEY, Match, Policy, Request, RuleKind, SCOPE_DOMAINS, SET_MARKER, Secrets,
+    Shown, Timestamp,
 };
 use crate::store::StoreError;
 
-const QUIET_MS: u64 = 10_000;
 const MAX_NAMES: usize = 20;
+const MAX_LOOKED_AT: usize = 100_000;
 
 #[derive(Default)]
 pub struct Notices {
     unknown_domain: Throttle,
     store_error: Throttle,
+    /// The rules that get looks, by id.
+    looked_at: RwLock<HashMap<u64, Throttle<300_000>>>,
 }
 
 impl Notices {
@@ -50,6 +55,42 @@ impl Notices {
         );
     }
 
+    pub fn look(&self, rule: u64) {
+        if self.looked_at.read().contains_key(&rule) {
+            return;
+        }
+        let mut looked_at = self.looked_at.write();
+        // Only rules that reloads have removed can fill it, and those in use are soon back.
+        if looked_at.len() >= MAX_LOOKED_AT {
+            looked_at.clear();
+        }
+        looked_at.entry(rule).or_default();
+    }
+
+    /// Warns if the rule gets looks, and says whether it does.
+    pub fn dropped_cost(
+        &self,
+        rule: u64,
+        found: &Match<'_>,
+        secrets: &Secrets,
+        now: Timestamp,
+    ) -> bool {
+        let is_due = self.looked_at.read().get(&rule).map(|throttle| throttle.is_due(now));
+        if is_due == Some(true) {
+            let cure = match found.rule.kind {
+                RuleKind::Tree | RuleKind::Set => "give it `overdraft: true`, or pass --overdraft",
+                RuleKind::Quota | RuleKind::Override => "pass --overdraft",
+            };
+            warn!(
+                "the rule `{}` of domain `{}` gets looks, and has dropped a cost because the call was over a limit; \
+                 if costs are reported after the response, its budget may never run out: {cure}",
+                secrets.rule(found.rule),
+                Shown::public(&*found.target.domain.name),
+            );
+        }
+        is_due.is_some()
+    }
+
     pub fn store_error(&self, error: &StoreError, now: Timestamp) {
         if self.store_error.is_due(now) {
             warn!("answering without the store: {error}");
@@ -58,9 +99,9 @@ impl Notices {
 }
 
 #[derive(Default)]
-struct Throttle(AtomicU64);
+struct Throttle<const QUIET_MS: u64 = 10_000>(AtomicU64);
 
-impl Throttle {
+impl<const QUIET_MS: u64> Throttle<QUIET_MS> {
     fn is_due(&self, now: Timestamp) -> bool {
         let last = self.0.load(Relaxed);
         now.0.abs_diff(last) >= QUIET_MS

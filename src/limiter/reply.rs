@@ -24,8 +24,18 @@ pub struct HeaderNames {
 }
 
 impl Decision {
+    pub const UNAVAILABLE: &str = "rate_limiter_unavailable";
+
+    fn say(&mut self, body: &Value) {
+        self.body = body.to_string().into();
+        self.headers.push(("Content-Type".into(), "application/json".into()));
+    }
+
     /// `X-RateLimit-Limit`, `-Remaining` and `-Reset`, and for a denial `Retry-After`.
     pub fn x_ratelimit_headers(&self, now: Timestamp) -> Vec<(&'static str, u64)> {
+        if self.is_unavailable {
+            return vec![("Retry-After", 1)];
+        }
         let Some(usage) = self.tightest() else { return Vec::new() };
         let mut headers = vec![
             ("X-RateLimit-Limit", usage.limit.amount.into()),
@@ -46,6 +56,12 @@ impl Limiter {
         now: Timestamp,
     ) {
         match &self.options.response_headers {
+            // In any style, or the client would take it for its own fault.
+            _ if decision.is_unavailable => {
+                let cause = "The rate limiter is unavailable. Try again in 1 s.";
+                decision.headers = vec![("Retry-After".into(), "1".into())];
+                decision.say(&json!({"error": Decision::UNAVAILABLE, "error_description": cause, "retry_after": 1}));
+            }
             ResponseHeaders::Off => {}
             ResponseHeaders::Named(names) => {
                 let values = decision.tightest().map(|usage| {
@@ -64,8 +80,7 @@ impl Limiter {
                     .map(|(name, value)| (name.into(), value.to_string()))
                     .collect();
                 if let Some(usage) = decision.tightest().filter(|_| decision.denied) {
-                    decision.body = self.denial(usage, &matches[usage.source]).to_string().into();
-                    decision.headers.push(("Content-Type".into(), "application/json".into()));
+                    decision.say(&self.denial(usage, &matches[usage.source]));
                 }
             }
         }

@@ -33,6 +33,9 @@ impl Limiter {
                 Cost::Refund(_) => continue,
             };
             let is_counted = charge.always_counts() || !(outcome.over || denied);
+            if cost == 0 || cost > 1 && !is_counted {
+                self.watch_for_late_costs(found, charge, now);
+            }
             let after = if is_counted { outcome.used } else { outcome.used.saturating_add(cost) };
             if self.metrics.enabled {
                 self.metrics.rules.record(
@@ -82,6 +85,20 @@ impl Limiter {
             self.announcer
                 .iter()
                 .for_each(|announcer| announcer.offer(counter, charge, &breach, policy));
+        }
+    }
+
+    /// A gateway that looks first reports the cost afterwards, and then no budget runs out if costs
+    /// that do not fit are dropped.
+    fn watch_for_late_costs(&self, found: &Match<'_>, charge: &Charge, now: Timestamp) {
+        if charge.keeps_late_costs() {
+            return;
+        }
+        let rule = self.metrics.rules.id(&found.target.domain.name, found.rule);
+        if charge.cost == Cost::Look {
+            self.notices.look(rule);
+        } else if self.notices.dropped_cost(rule, found, &self.admin.secrets, now) {
+            self.metrics.dropped_costs.inc();
         }
     }
 

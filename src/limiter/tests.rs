@@ -22,6 +22,7 @@ fn options() -> Options {
         store_timeout: Duration::from_secs(30),
         on_store_error: Fallback::Error,
         count_denied: true,
+        overdraft: false,
         shadow: false,
         quota_mode: false,
         response_headers: ResponseHeaders::Off,

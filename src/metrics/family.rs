@@ -21,11 +21,22 @@ pub fn gauge<'a>(
     help: &str,
     samples: impl IntoIterator<Item = Sample<'a>>,
 ) -> MetricFamily {
-    family(name, help, MetricType::GAUGE, samples, |metric, value| {
-        let mut gauge = Gauge::default();
-        gauge.set_value(value);
-        metric.set_gauge(gauge);
-    })
+    family(name, help, MetricType::GAUGE, samples, set_gauge)
+}
+
+/// A gauge with one value, which need not be whole.
+pub fn measure(name: &str, help: &str, value: f64) -> MetricFamily {
+    let mut family = gauge(name, help, []);
+    let mut metric = Metric::default();
+    set_gauge(&mut metric, value);
+    family.set_metric(vec![metric]);
+    family
+}
+
+fn set_gauge(metric: &mut Metric, value: f64) {
+    let mut gauge = Gauge::default();
+    gauge.set_value(value);
+    metric.set_gauge(gauge);
 }
 
 fn family<'a>(

@@ -51,6 +51,7 @@ pub struct Metrics {
     pub allowlisted: IntCounter,
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
+    pub dropped_costs: IntCounter,
     pub invalid_calls: IntCounter,
     pub failed_calls: IntCounter,
     pub store_timeouts: IntCounter,
@@ -109,6 +110,10 @@ impl Metrics {
             unmatched: counter(
                 "weir_unmatched_descriptors_total",
                 "Descriptors that reached no rule of a known domain.",
+            )?,
+            dropped_costs: counter(
+                "weir_dropped_costs_total",
+                "Costs above 1 that were not counted, by rules that get looks and have no overdraft.",
             )?,
             invalid_calls: errors.with_label_values(&["service_error"]),
             failed_calls: errors.with_label_values(&["redis_error"]),

@@ -2,7 +2,7 @@
 
 use prometheus::proto::MetricFamily;
 
-use super::family::{counter, gauge};
+use super::family::{counter, gauge, measure};
 
 #[derive(Default)]
 pub struct Readings {
@@ -12,6 +12,7 @@ pub struct Readings {
     pub rejected_documents: u64,
     /// Each Redis node, and whether its breaker is open.
     pub nodes: Vec<(String, bool)>,
+    pub clock_skew: f64,
     pub live_counters: u64,
     pub evictions: u64,
     /// Each sink, with its events sent and dropped.
@@ -19,7 +20,7 @@ pub struct Readings {
 }
 
 impl Readings {
-    pub(super) fn families(&self) -> [MetricFamily; 9] {
+    pub(super) fn families(&self) -> [MetricFamily; 10] {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
@@ -48,6 +49,11 @@ impl Readings {
                 one(self.rejected_documents),
             ),
             gauge("weir_store_breaker_open", "1 while a Redis node is failing.", nodes),
+            measure(
+                "weir_clock_skew_seconds",
+                "How far this machine's clock is ahead of the store's.",
+                self.clock_skew,
+            ),
             gauge(
                 "weir_live_counters",
                 "Counters in this replica's memory.",

@@ -17,6 +17,10 @@ pub struct ActionList {
     pub only_when: Vec<HeaderMatcher>,
     /// Where Envoy finds a limit override.
     pub limit: Option<MetadataKey>,
+    /// The descriptor is sent when the response has ended, and the answer is thrown away.
+    pub on_stream_done: bool,
+    /// The cost is a language model's tokens, which the gateway reports after the response.
+    pub counts_tokens: bool,
     pub origin: Origin,
 }
 

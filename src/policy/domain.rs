@@ -1,9 +1,10 @@
 //! Joins resources into the one policy that a request is matched against.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
+use super::reach::RuleSet;
 use super::{ActionList, Origin, Rule, Sets, Tree};
 
 /// What one config document compiles to, whatever its format.
@@ -36,6 +37,15 @@ pub struct Domain {
     pub tree: Tree,
     pub sets: Sets,
     pub catch_all: Option<Arc<Rule>>,
+    pub late: LateCosts,
+}
+
+/// The action lists whose costs come after the response.
+#[derive(Debug, Default)]
+pub struct LateCosts {
+    lists: Vec<ActionList>,
+    /// Worked out at first use, since any resource of the domain may add to it.
+    rules: OnceLock<RuleSet>,
 }
 
 /// Every rule in force. It is built once and swapped whole, never changed while in use.
@@ -66,6 +76,9 @@ impl Policy {
         resource.tree.nodes().iter().for_each(|node| domain.tree.push(node.clone()));
         resource.sets.rules().iter().for_each(|rule| domain.sets.push(rule.clone()));
         domain.catch_all = domain.catch_all.take().or_else(|| resource.catch_all.clone());
+        let late = resource.actions.iter().filter(|list| list.on_stream_done || list.counts_tokens);
+        domain.late.lists.extend(late.cloned());
+        domain.late.rules.take();
         domain.scoped |= resource.scoped;
         self.resources.push(resource.clone());
         Ok(())
@@ -89,6 +102,15 @@ impl Policy {
 }
 
 impl Domain {
+    /// Whether the config says that this rule's costs may come after the response.
+    pub fn is_paid_late(&self, rule: &Rule) -> bool {
+        let LateCosts { lists, rules } = &self.late;
+        let reached = || lists.iter().flat_map(|list| list.reach(self)).collect();
+        !lists.is_empty()
+            && (lists.iter().any(ActionList::has_unknown_action)
+                || rules.get_or_init(reached).contains(&rule.address()))
+    }
+
     fn clash_with(&self, resource: &Resource) -> Option<Clash> {
         let in_tree = resource.tree.nodes().iter().find_map(|node| {
             Some(Clash {

@@ -183,7 +183,7 @@ impl Policy {
                 });
                 targets.extend(target);
             }
-            matched.extend(matches.iter().map(|found| ptr::from_ref(found.rule)));
+            matched.extend(matches.iter().map(|found| found.rule.address()));
             out.rules.extend(matches.iter().map(|found| {
                 verdict(
                     found.target.domain,
@@ -205,7 +205,7 @@ impl Policy {
             .flat_map(|(resource, domain)| {
                 resource.rules().map(move |rule| (resource, domain, rule))
             })
-            .filter(|(.., rule)| !matched.contains(&ptr::from_ref(*rule)));
+            .filter(|(.., rule)| !matched.contains(&rule.address()));
         for (resource, domain, rule) in others.by_ref().take(MAX_OTHERS) {
             let sent: Vec<Target> =
                 targets.iter().copied().filter(|target| ptr::eq(target.domain, domain)).collect();
@@ -296,7 +296,7 @@ fn why_missed(
     let is_set = rule.kind == RuleKind::Set;
     let gap = |wanted: &dyn Fn(&Gap) -> bool| {
         gaps.iter()
-            .find(|gap| gap.rules.contains(&ptr::from_ref(rule)) && wanted(gap))
+            .find(|gap| gap.rules.contains(&rule.address()) && wanted(gap))
             .map(|gap| gap.reason.clone())
     };
     let differs = |step: &Step, entry: &Entry, target: &Target<'_>| {

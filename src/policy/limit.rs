@@ -30,11 +30,22 @@ pub struct Limit {
     pub algorithm: Algorithm,
     /// The most that passes at once: the amount, or a token bucket's burst.
     pub capacity: u32,
+    /// Whether a cost above 1 is counted even if it does not fit. `None` is the default, here and below.
+    pub overdraft: Option<bool>,
+    /// Whether a fixed window counts denied requests.
+    pub count_denied: Option<bool>,
 }
 
 impl Limit {
     pub fn new(amount: u32, period: impl Into<Period>, algorithm: Algorithm) -> Self {
-        Self { amount, period: period.into(), algorithm, capacity: amount }
+        Self {
+            amount,
+            period: period.into(),
+            algorithm,
+            capacity: amount,
+            overdraft: None,
+            count_denied: None,
+        }
     }
 
     /// In words, where `None` is no limit.
@@ -42,10 +53,15 @@ impl Limit {
         limit.map_or("unlimited".into(), |limit| limit.to_string())
     }
 
-    /// The limit that a caller's override makes of a rule's. Only the algorithm carries over.
+    /// The limit that a caller's override makes of a rule's. The way of counting carries over.
     pub fn overridden(configured: Option<Self>, by: Override) -> Self {
-        let algorithm = configured.map_or(Algorithm::FixedWindow, |limit| limit.algorithm);
-        Self::new(by.amount, by.period, algorithm)
+        let own = Self::new(by.amount, by.period, Algorithm::FixedWindow);
+        configured.map_or(own, |Self { algorithm, overdraft, count_denied, .. }| Self {
+            algorithm,
+            overdraft,
+            count_denied,
+            ..own
+        })
     }
 }
 

@@ -1,7 +1,5 @@
 //! Finds rules and actions that can never do anything.
 
-use std::ptr;
-
 use hashbrown::HashMap;
 
 use super::reach::{RuleSet, could_satisfy};
@@ -20,7 +18,7 @@ impl Policy {
             let mut found = Vec::new();
             let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
             for list in &resource.actions {
-                if list.actions.iter().any(|action| matches!(action, Action::Unknown(_))) {
+                if list.has_unknown_action() {
                     *reached = None;
                     continue;
                 }
@@ -50,7 +48,7 @@ impl Policy {
                         secrets.hide_rule(earlier),
                         earlier.origin
                     ),
-                    None if reached?.contains(&ptr::from_ref(rule)) => return None,
+                    None if reached?.contains(&rule.address()) => return None,
                     None => format!(
                         "no `{}` list can produce it",
                         list_field(rule.kind == RuleKind::Set)

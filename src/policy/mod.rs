@@ -30,7 +30,7 @@ pub use explain::{Explanation, Verdict};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 pub use identity::{Identities, parse_ip};
 pub use limit::{Algorithm, Limit};
-pub use matching::{GENERIC_KEY, Match, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
+pub use matching::{GENERIC_KEY, Match, Matches, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
 pub use pattern::Pattern;
 pub use period::{Period, Timestamp, Unit};
 pub use request::{Cost, Descriptor, Entry, Override, Request};

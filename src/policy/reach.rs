@@ -6,10 +6,22 @@ use hashbrown::HashSet;
 
 use super::{Action, ActionList, Domain, Entry, Node, Rule, RuleKind, SET_MARKER, Step, Tree};
 
-/// Rules by their address, which is all that tells two rules apart.
-pub type RuleSet = HashSet<*const Rule>;
+/// Rules by their [`address`](Rule::address).
+pub type RuleSet = HashSet<usize>;
+
+impl Rule {
+    /// All that tells two rules of one policy apart.
+    pub fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+}
 
 impl ActionList {
+    /// If so, it might reach any rule.
+    pub fn has_unknown_action(&self) -> bool {
+        self.actions.iter().any(|action| matches!(action, Action::Unknown(_)))
+    }
+
     /// Its actions after any marker that was written by hand, and whether they make a set.
     pub(super) fn shape(&self) -> (&[Action], bool) {
         match &self.actions[..] {
@@ -28,7 +40,7 @@ impl ActionList {
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
-            return rules.map(|rule| ptr::from_ref(&**rule)).collect();
+            return rules.map(|rule| rule.address()).collect();
         }
         // Where the entries so far can have led. `None` is the root.
         let mut places: Vec<Option<&Node>> = vec![None];
@@ -44,7 +56,7 @@ impl ActionList {
             places = next;
         }
         let rules = places.into_iter().filter_map(|place| place?.rule.as_ref());
-        rules.chain(domain.catch_all.as_deref()).map(ptr::from_ref).collect()
+        rules.chain(domain.catch_all.as_deref()).map(Rule::address).collect()
     }
 }
 

@@ -16,6 +16,8 @@ pub struct Charge {
     pub role: Role,
     /// Whether a fixed window counts this cost even if the request is denied.
     pub count_denied: bool,
+    /// Whether a cost above 1 is counted even if it does not fit, or the request is denied.
+    pub overdraft: bool,
 }
 
 /// What it means for the request when this counter is exceeded.
@@ -57,6 +59,15 @@ pub type Outcomes = SmallVec<[Outcome; 2]>;
 impl Charge {
     /// Whether its cost is counted whatever the decision.
     pub fn always_counts(&self) -> bool {
+        self.counts_denied() || self.overdraft && matches!(self.cost, Cost::Take(2..))
+    }
+
+    /// Whether that would be so of a cost above 1.
+    pub fn keeps_late_costs(&self) -> bool {
+        self.counts_denied() || self.overdraft
+    }
+
+    fn counts_denied(&self) -> bool {
         self.count_denied && self.limit.algorithm == Algorithm::FixedWindow
     }
 

@@ -1,6 +1,7 @@
 //! Counters and admin records behind one small interface, in memory or in Redis.
 
 mod charge;
+mod clock;
 mod key;
 mod memory;
 mod records;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 pub use charge::{Charge, Outcome, Outcomes, Role, is_denied};
+pub use clock::Clock;
 pub use key::Key;
 pub use memory::MemoryStore;
 pub use records::{Changes, Cursor, Write};
@@ -45,6 +47,22 @@ pub struct Node {
 }
 
 impl Store {
+    /// The time to decide at, which all replicas on one store agree on.
+    pub fn now(&self) -> Timestamp {
+        match self {
+            Self::Memory(_) => Timestamp::now(),
+            Self::Redis(redis) => redis.clock().now(),
+        }
+    }
+
+    /// How many seconds this machine's clock is ahead of the store's.
+    pub fn clock_skew(&self) -> f64 {
+        match self {
+            Self::Memory(_) => 0.0,
+            Self::Redis(redis) => redis.clock().skew(),
+        }
+    }
+
     /// None for the memory store.
     pub fn nodes(&self) -> Vec<Node> {
         match self {

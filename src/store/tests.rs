@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::{Charge, Key, MemoryStore, Outcome, RedisSettings, RedisStore, Role, Store, TlsFiles};
 use crate::policy::{Algorithm, Cost, Entry, Limit, Rule, Step, Timestamp, Unit, ValueTest};
 use crate::support::certs::Authority;
+use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
 
 /// The start of a minute, an hour, a day and a year.
@@ -25,6 +26,7 @@ struct Ask {
     cost: Cost,
     role: Role,
     count_denied: bool,
+    overdraft: bool,
 }
 
 /// Takes one, of `amount` a minute.
@@ -36,6 +38,7 @@ fn ask(user: impl ToString, amount: u32, algorithm: Algorithm) -> Ask {
         cost: Cost::Take(1),
         role: Role::Enforce,
         count_denied: true,
+        overdraft: false,
     }
 }
 
@@ -53,6 +56,7 @@ impl Ask {
             cost: self.cost,
             role: self.role,
             count_denied: self.count_denied,
+            overdraft: self.overdraft,
         }
     }
 }
@@ -111,4 +115,11 @@ async fn suite_on_a_cluster() {
     let cluster = Cluster::start();
     suite::run(&open(&cluster.url(), TlsFiles::default()).await).await;
     assert!(cluster.nodes.iter().all(|node| node.keys().len() > 100));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn suite_behind_twemproxy() {
+    let proxy = Proxy::twemproxy(false);
+    suite::run(&open(&proxy.url(), TlsFiles::default()).await).await;
+    assert!(proxy.shards.iter().all(|shard| shard.keys().len() > 100));
 }

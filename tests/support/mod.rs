@@ -3,4 +3,5 @@
 
 pub mod certs;
 pub mod process;
+pub mod proxy;
 pub mod redis;

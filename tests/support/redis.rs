@@ -131,6 +131,17 @@ impl Cluster {
         Self { nodes }
     }
 
+    /// One master with every slot. Like a managed cluster's endpoint, it takes any key, but no
+    /// script across slots.
+    pub fn of_one() -> Redis {
+        let node = Self::node("");
+        node.run("CLUSTER ADDSLOTSRANGE 0 16383");
+        eventually("it is up", || {
+            node.query::<String>("CLUSTER INFO").contains("cluster_state:ok")
+        });
+        node
+    }
+
     fn node(config: &str) -> Redis {
         let cluster =
             format!("cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 1500", free_port());

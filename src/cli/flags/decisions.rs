@@ -12,6 +12,9 @@ pub struct Decisions {
     /// Whether fixed windows count denied requests.
     #[arg(long, default_value = "true")]
     count_denied: bool,
+    /// Count a cost above 1 even when it does not fit, as costs that come after the response need.
+    #[arg(long)]
+    overdraft: bool,
     /// Count and report as usual, but allow every request.
     #[arg(long)]
     shadow: bool,
@@ -64,6 +67,7 @@ impl Decisions {
             store_timeout: store.store_timeout,
             on_store_error: store.fallback(),
             count_denied: self.count_denied,
+            overdraft: self.overdraft,
             shadow: self.shadow,
             quota_mode: self.quota_mode,
             response_headers,

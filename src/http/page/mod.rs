@@ -13,7 +13,7 @@ use super::auth::Viewer;
 use super::input::Body;
 use super::{ApiError, App, State};
 use crate::events::Breach;
-use crate::policy::{Explanation, HttpRequest, Limit, Secrets, Shown, Timestamp};
+use crate::policy::{Explanation, HttpRequest, Limit, Secrets, Shown};
 use crate::source;
 
 const MAX_ROWS: usize = 100;
@@ -53,7 +53,7 @@ fn snapshot(app: &App) -> Value {
         (busiest_rules(app), limiter.metrics.decisions());
     json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "now": Timestamp::now().0,
+        "now": app.limiter.now().0,
         "allowed": allowed,
         "denied": denied,
         "nodes": limiter.store.nodes(),

@@ -11,6 +11,11 @@ use crate::store::charge::{MAX_COUNT, Outcome, Verb};
 const SLOTS: u64 = 20;
 /// A bucket that refills very slowly is forgotten after a century.
 const MAX_WAIT_MS: f64 = 3_153_600_000_000.0;
+/// A sliding window holds this many hits, which is also the highest limit.
+const MAX_HITS: u64 = u32::MAX as u64;
+/// No request is overtaken by more than this. A later time was written under a wrong clock, and is
+/// brought back to now, or its user would be locked out until then.
+const MAX_AHEAD_MS: u64 = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -86,21 +91,26 @@ fn sliding(stored: &mut Box<[Slot]>, verb: Verb, cost: u64, limit: Limit, now: u
 
     let mut slots = std::mem::take(stored).into_vec();
     slots.retain(|slot| leaves_at(slot) > now);
+    let is_mended = slots.last().is_some_and(|newest| newest.0 * width > now + MAX_AHEAD_MS);
+    if is_mended {
+        let ahead = slots.split_off(slots.partition_point(|slot| slot.0 <= now / width));
+        add_hits(&mut slots, now / width, total(&ahead));
+    }
     let before = total(&slots);
     let over = verb != Verb::Refund && before + cost > limit.capacity.into();
-    match (verb, slots.last_mut()) {
-        // A hit that was overtaken by a later one joins the later slot, and so leaves no earlier.
-        (Verb::Take, Some(newest)) if !over && newest.0 >= now / width => newest.1 += cost as u32,
-        (Verb::Take, _) if !over => {
-            slots.reserve_exact(1);
-            slots.push((now / width, cost as u32));
+    match verb {
+        Verb::Add => {
+            drop_oldest(&mut slots, (before + cost.min(MAX_HITS)).saturating_sub(MAX_HITS));
+            add_hits(&mut slots, now / width, cost);
         }
-        (Verb::Refund, _) => refund_newest(&mut slots, cost),
-        _ => {}
+        Verb::Take if !over => add_hits(&mut slots, now / width, cost),
+        Verb::Refund => refund_newest(&mut slots, cost),
+        Verb::Take | Verb::Peek => {}
     }
 
     let used = total(&slots);
-    let excess = if over { used + cost - u64::from(limit.capacity) } else { 1 };
+    let excess =
+        if over { used + wanted(verb, cost, limit) - u64::from(limit.capacity) } else { 1 };
     let mut freed = 0;
     let room = slots.iter().find(|slot| {
         freed += u64::from(slot.1);
@@ -108,9 +118,36 @@ fn sliding(stored: &mut Box<[Slot]>, verb: Verb, cost: u64, limit: Limit, now: u
     });
     let never = if over { limit.period.millis() } else { 0 };
     let reset_ms = room.map_or(never, |slot| leaves_at(slot) - now);
-    let keep_until = (used != before).then(|| slots.last().map_or(now, leaves_at));
+    let has_changed = is_mended || verb == Verb::Add || used != before;
+    let keep_until = has_changed.then(|| slots.last().map_or(now, leaves_at));
     *stored = slots.into();
     (Outcome { over, used, reset_ms }, keep_until)
+}
+
+/// What an exceeded counter's reset makes room for. An overdraft has to be paid off, however large.
+fn wanted(verb: Verb, cost: u64, limit: Limit) -> u64 {
+    if verb == Verb::Add { cost.min(limit.capacity.into()) } else { cost }
+}
+
+fn add_hits(slots: &mut Vec<Slot>, current: u64, hits: u64) {
+    let hits = hits.min(MAX_HITS) as u32;
+    match slots.last_mut() {
+        // A hit that was overtaken by a later one joins the later slot, and so leaves no earlier.
+        Some(newest) if newest.0 >= current => newest.1 = newest.1.saturating_add(hits),
+        _ => {
+            slots.reserve_exact(1);
+            slots.push((current, hits));
+        }
+    }
+}
+
+/// Makes room in a full window. It stays full for as long as these hits would have been in it.
+fn drop_oldest(slots: &mut Vec<Slot>, mut excess: u64) {
+    slots.retain_mut(|slot| {
+        let dropped = excess.min(slot.1.into());
+        (excess, slot.1) = (excess - dropped, slot.1 - dropped as u32);
+        slot.1 > 0
+    });
 }
 
 fn refund_newest(slots: &mut Vec<Slot>, mut amount: u64) {
@@ -136,22 +173,28 @@ fn bucket(
     let time_to_refill =
         |debt: f64| if rate > 0.0 { (debt / rate).ceil().min(MAX_WAIT_MS) } else { span } as u64;
 
+    let is_mended = *at > now + MAX_AHEAD_MS;
+    if is_mended {
+        *at = now;
+    }
     let before = (*stored - now.saturating_sub(*at) as f64 * rate).max(0.0);
     let (price, room) = (cost as f64 * span, f64::from(limit.capacity) * span);
     let over = verb != Verb::Refund && before + price > room;
     let debt = match verb {
+        Verb::Add => (before + price).min(MAX_COUNT as f64 * span),
         Verb::Take if !over => before + price,
         Verb::Refund => (before - price).max(0.0),
         _ => before,
     };
-    let keep_until = (debt != before).then(|| {
+    let keep_until = (is_mended || debt != before).then(|| {
         (*stored, *at) = (debt, now.max(*at));
         // A period at least, since a reload may slow the refill.
         *at + if debt > 0.0 { time_to_refill(debt).max(span as u64) } else { 0 }
     });
+    let wanted = wanted(verb, cost, limit) as f64 * span;
     let reset_ms = match over {
-        true if price > room => span as u64,
-        true => time_to_refill(debt + price - room),
+        true if wanted > room => span as u64,
+        true => time_to_refill(debt + wanted - room),
         false => time_to_refill(debt),
     };
     (Outcome { over, used: (debt / span).ceil() as u64, reset_ms }, keep_until)

@@ -18,8 +18,8 @@ use parking_lot::{Mutex, MutexGuard};
 use shard::{Entry, Shard};
 use smallvec::SmallVec;
 
-use super::Selector;
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
+use super::{Clock, Selector};
 use crate::policy::Timestamp;
 
 const MAX_SHARDS: usize = 1024;
@@ -56,15 +56,17 @@ impl MemoryStore {
         }
     }
 
-    /// A store that sweeps itself every second for as long as it is in use.
-    pub fn start(max_counters: usize) -> Arc<Self> {
+    /// A store that sweeps itself every second for as long as it is in use, by the clock that its
+    /// callers read.
+    pub fn start(max_counters: usize, clock: Arc<Clock>) -> Arc<Self> {
         let store = Arc::new(Self::new(max_counters));
         let weak = Arc::downgrade(&store);
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 let Some(store) = weak.upgrade() else { return };
-                let _ = tokio::task::spawn_blocking(move || store.sweep(Timestamp::now())).await;
+                let now = clock.now();
+                let _ = tokio::task::spawn_blocking(move || store.sweep(now)).await;
             }
         });
         store

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 
 use super::failure::Failure;
 use super::script::{self, Op, Reading};
+use super::site::{Layout, Site};
 use crate::store::{Outcomes, StoreError};
 
 /// One request's charges on one node.
@@ -28,6 +29,8 @@ pub enum Refusal {
         to: String,
         for_now: bool,
     },
+    /// Nothing was counted: the store has turned out to be laid out otherwise.
+    Misrouted,
     Failed(StoreError),
 }
 
@@ -37,19 +40,25 @@ impl<E: Into<StoreError>> From<E> for Refusal {
     }
 }
 
-/// Sends the jobs and answers them. A call may touch only one cluster slot, so where the node is
-/// `sharded` each counter has a call of its own in one pipeline.
+/// Sends the jobs and answers them. A call runs on one shard, so where there are several, each
+/// counter has a call of its own in one pipeline.
 ///
 /// Jobs are sent again only when Redis says that it did not run them.
 pub async fn send(
     connection: &mut MultiplexedConnection,
     mut jobs: Vec<Job>,
-    sharded: bool,
+    site: &Site,
 ) -> Result<(), Failure> {
-    let mut calls: Vec<Vec<Job>> = match sharded {
-        true => by_counter(jobs),
+    let layout = site.layout();
+    let mut calls: Vec<Vec<Job>> = match layout {
+        Layout::Sharded | Layout::Cluster => {
+            turn_away(jobs.extract_if(.., |job| job.ops.len() > 1), &Refusal::Misrouted);
+            by_counter(jobs)
+        }
         // Apart, so that a few others do not keep the plain ones from the cheaper script.
-        false => vec![jobs.extract_if(.., |job| !job.ops.iter().all(Op::is_plain)).collect(), jobs],
+        Layout::Whole => {
+            vec![jobs.extract_if(.., |job| !job.ops.iter().all(Op::is_plain)).collect(), jobs]
+        }
     };
     calls.retain(|jobs| !jobs.is_empty());
     let (mut failure, mut forgotten) = (None, false);
@@ -75,18 +84,17 @@ pub async fn send(
                 Value::ServerError(error) if error.code() == "NOSCRIPT" && !forgotten => {
                     calls.push(jobs)
                 }
-                Value::ServerError(error) => {
-                    failure = refuse(jobs, error.into(), sharded).or(failure)
-                }
+                Value::ServerError(error) => failure = refuse(jobs, error.into(), site).or(failure),
                 reply => answer(jobs, &reading, &reply),
             }
         }
         forgotten = true;
     }
-    failure.map_or(Ok(()), Err)
+    // Behind a proxy an error may be one shard's, which must not stop the others.
+    failure.filter(|_| layout != Layout::Sharded).map_or(Ok(()), Err)
 }
 
-/// On a cluster, a job has one op.
+/// Each job has one op.
 fn by_counter(jobs: Vec<Job>) -> Vec<Vec<Job>> {
     let mut counters = HashMap::with_capacity(jobs.len());
     let mut places = Vec::with_capacity(jobs.len());
@@ -117,21 +125,25 @@ fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value) {
 }
 
 /// Passes an error on, and returns it if it is the node's fault.
-fn refuse(jobs: Vec<Job>, error: RedisError, sharded: bool) -> Option<Failure> {
-    let Some((to, _)) = error.redirect_node().filter(|_| sharded) else {
+fn refuse(jobs: Vec<Job>, error: RedisError, site: &Site) -> Option<Failure> {
+    if !site.learn_from(&error) {
         return Some(fail(jobs, error.into()));
-    };
-    for job in jobs {
-        let _ = job
-            .reply
-            .send(Err(Refusal::Redirect { to: to.into(), for_now: error.code() == Some("ASK") }));
     }
+    let refusal = error.redirect_node().map_or(Refusal::Misrouted, |(to, _)| Refusal::Redirect {
+        to: to.into(),
+        for_now: error.code() == Some("ASK"),
+    });
+    turn_away(jobs, &refusal);
     None
 }
 
 pub fn fail(jobs: impl IntoIterator<Item = Job>, failure: Failure) -> Failure {
-    for job in jobs {
-        let _ = job.reply.send(Err(failure.clone().into()));
-    }
+    turn_away(jobs, &failure.clone().into());
     failure
+}
+
+pub fn turn_away(jobs: impl IntoIterator<Item = Job>, refusal: &Refusal) {
+    for job in jobs {
+        let _ = job.reply.send(Err(refusal.clone()));
+    }
 }

@@ -3,22 +3,24 @@
 -- KEYS has one counter for each charge, and ARGV[1] one CHARGE record for each. The reply is one
 -- OUTCOME record for each. Every counter is read once and written at most once, however many
 -- requests of the batch touch it. The arithmetic is that of memory/counter.rs.
+-- Redis is handed only text, since some versions write a round number with an exponent.
 
 local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBddddd', 44, '<Bdd'
 local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
 local ENFORCE, ALTERNATIVE = 0, 1
-local MAX_COUNT, MAX_WAIT = 2 ^ 52, 3153600000000
--- A counter outlives its use by this much, for replicas whose clocks run behind.
+local MAX_COUNT, MAX_HITS, MAX_WAIT, MAX_AHEAD = 2 ^ 52, 2 ^ 32 - 1, 3153600000000, 10000
+-- A counter outlives its use by this much, for requests that are still on their way.
 local GRACE = 2000
 
-local pack, read, sub = struct.pack, struct.unpack, string.sub
+local pack, read, sub, format = struct.pack, struct.unpack, string.sub, string.format
 local min, max, ceil = math.min, math.max, math.ceil
 
 -- Each algorithm returns: over, used, reset, and if it changed the counter, its value and lifetime.
 
 -- The value is the count. `span` is the time left in the window.
 local function fixed(value, verb, cost, capacity, _, span)
-  local before = tonumber(value) or 0
+  local before = tonumber(value)
+  before = before and before > 0 and min(before, MAX_COUNT) or 0
   local over, used = verb < REFUND and before + cost > capacity, before
   if verb == ADD or (verb == TAKE and not over) then
     used = before + cost
@@ -26,22 +28,50 @@ local function fixed(value, verb, cost, capacity, _, span)
   elseif verb >= REFUND then
     used = max(before - cost, 0)
   end
-  return over, used, span, used ~= before and used, span
+  return over, used, span, used ~= before and format('%d', used), span
 end
 
 -- The value is the total, then a SLOT for each twentieth of the period with hits, oldest first.
 local TOTAL, SLOT, SLOT_SIZE = '<I4', '<dI4', 12
 
+-- Adds hits to the current slot, or to a later one if this request was overtaken.
+local function with_hits(slots, current, cost)
+  local number, hits = -1, 0
+  if slots ~= '' then number, hits = read(SLOT, slots, #slots - SLOT_SIZE + 1) end
+  if number < current then return slots .. pack(SLOT, current, cost) end
+  return sub(slots, 1, -SLOT_SIZE - 1) .. pack(SLOT, number, hits + cost)
+end
+
+local function without_oldest(slots, excess)
+  while excess > 0 and slots ~= '' do
+    local number, hits = read(SLOT, slots)
+    slots = (hits > excess and pack(SLOT, number, hits - excess) or '') .. sub(slots, SLOT_SIZE + 1)
+    excess = excess - hits
+  end
+  return slots
+end
+
+-- Brings hits that a wrong clock put in the future back to the current slot.
+local function brought_back(slots, current)
+  for at = 1, #slots, SLOT_SIZE do
+    if read(SLOT, slots, at) > current then
+      local sum = 0
+      for later = at, #slots, SLOT_SIZE do sum = sum + select(2, read(SLOT, slots, later)) end
+      return with_hits(sub(slots, 1, at - 1), current, sum)
+    end
+  end
+end
+
 local function sliding(value, verb, cost, capacity, _, span, now)
   local width = span / 20
   local current = (now - now % width) / width
-  local before, slots = 0, ''
+  local before, slots, mended = 0, '', false
   if value and #value % SLOT_SIZE == 4 then
     -- The usual case, with few strings made: nothing has left, and the hit joins the newest slot.
     if verb == TAKE and #value > 4 then
       local total, oldest = read('<I4d', value)
       local newest, hits = read(SLOT, value, #value - SLOT_SIZE + 1)
-      if oldest + 20 >= current and newest >= current and total + cost <= capacity then
+      if oldest + 20 >= current and newest == current and total + cost <= capacity then
         value = pack('<I4c0dI4', total + cost, sub(value, 5, -SLOT_SIZE - 1), newest, hits + cost)
         return false, total + cost, (oldest + 21) * width - now, value, span + width
       end
@@ -54,18 +84,15 @@ local function sliding(value, verb, cost, capacity, _, span, now)
       before, at = before - hits, at + SLOT_SIZE
     end
     slots = sub(value, at)
+    mended = slots ~= '' and read(SLOT, slots, #slots - SLOT_SIZE + 1) * width > now + MAX_AHEAD
+    if mended then slots = brought_back(slots, current) end
   end
 
   local over, used = verb < REFUND and before + cost > capacity, before
-  if verb == TAKE and not over then
-    local number, hits = -1, 0
-    if slots ~= '' then number, hits = read(SLOT, slots, #slots - SLOT_SIZE + 1) end
-    if number >= current then
-      slots = sub(slots, 1, -SLOT_SIZE - 1) .. pack(SLOT, number, hits + cost)
-    else
-      slots = slots .. pack(SLOT, current, cost)
-    end
-    used = before + cost
+  if verb == ADD or (verb == TAKE and not over) then
+    local hits = min(cost, MAX_HITS)
+    used = min(before + hits, MAX_HITS)
+    slots = with_hits(without_oldest(slots, before + hits - used), current, hits)
   elseif verb == REFUND then
     while slots ~= '' and before - used < cost do
       local number, hits = read(SLOT, slots, #slots - SLOT_SIZE + 1)
@@ -86,7 +113,8 @@ local function sliding(value, verb, cost, capacity, _, span, now)
     end
   end
 
-  local reset, excess = over and span or 0, over and used + cost - capacity or 1
+  local wanted = verb == ADD and min(cost, capacity) or cost
+  local reset, excess = over and span or 0, over and used + wanted - capacity or 1
   for at = 1, #slots, SLOT_SIZE do
     local number, hits = read(SLOT, slots, at)
     excess = excess - hits
@@ -95,7 +123,7 @@ local function sliding(value, verb, cost, capacity, _, span, now)
       break
     end
   end
-  return over, used, reset, used ~= before and pack(TOTAL, used) .. slots, span + width
+  return over, used, reset, (mended or verb == ADD or used ~= before) and pack(TOTAL, used) .. slots, span + width
 end
 
 -- The value is the debt, in tokens times the period's milliseconds, and when it was last changed.
@@ -106,16 +134,18 @@ local function time_to_refill(debt, rate, span)
 end
 
 local function bucket(value, verb, cost, capacity, rate, span, now)
-  local before, at = 0, now
+  local before, at, mended = 0, now, false
   if value and #value == 16 then
     before, at = read(BUCKET, value)
+    mended = at > now + MAX_AHEAD
+    if mended then at = now end
     if now > at then before, at = max(before - (now - at) * rate, 0), now end
   end
 
   local price, room = cost * span, capacity * span
   local over, debt = verb < REFUND and before + price > room, before
-  if verb == TAKE and not over then
-    debt = before + price
+  if verb == ADD or (verb == TAKE and not over) then
+    debt = min(before + price, MAX_COUNT * span)
   elseif verb == REFUND then
     debt = max(before - price, 0)
   elseif verb == UNDO then
@@ -125,10 +155,13 @@ local function bucket(value, verb, cost, capacity, rate, span, now)
 
   local until_full = time_to_refill(debt, rate, span)
   local reset = until_full
-  if over then reset = price > room and span or time_to_refill(debt + price - room, rate, span) end
+  if over then
+    local wanted = verb == ADD and min(price, room) or price
+    reset = wanted > room and span or time_to_refill(debt + wanted - room, rate, span)
+  end
   -- A period at least, since a reload may slow the refill.
   local lifetime = at - now + (debt > 0 and max(until_full, span) or 0)
-  return over, ceil(debt / span), reset, debt ~= before and pack(BUCKET, debt, at), lifetime
+  return over, ceil(debt / span), reset, (mended or debt ~= before) and pack(BUCKET, debt, at), lifetime
 end
 
 local algorithms = { [0] = fixed, sliding, bucket }
@@ -173,7 +206,7 @@ for index = 1, count do
   end
 end
 
-local call, format = redis.call, string.format
+local call = redis.call
 for key, lifetime in pairs(lifetimes) do
   call('SET', key, values[key], 'PX', format('%d', lifetime + GRACE))
 end

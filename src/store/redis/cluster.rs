@@ -4,10 +4,12 @@
 //! while it refreshes the topology, so one frozen node would delay all keys, and it follows a
 //! redirect by sending the whole pipeline again, which would count twice.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use futures_util::FutureExt;
 use futures_util::future::{join_all, select_ok};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -19,10 +21,11 @@ use tokio::time::{sleep, timeout};
 
 use super::batch::Refusal;
 use super::breaker::Breaker;
-use super::connect::RedisSettings;
 use super::failure::Failure;
-use super::lane::{self, Lane};
+use super::lane::Lane;
+use super::link::Known;
 use super::script::Op;
+use super::site::Site;
 use super::url::Address;
 use crate::store::{Outcome, StoreError};
 
@@ -32,13 +35,11 @@ const REFRESH: Duration = Duration::from_secs(10);
 const PACE: Duration = Duration::from_millis(200);
 
 pub struct Cluster {
-    settings: Arc<RedisSettings>,
-    seeds: Vec<Address>,
+    site: Arc<Site>,
     owners: ArcSwap<HashMap<Slot, Arc<Node>>>,
     nodes: Mutex<HashMap<Address, Arc<Node>>>,
     /// Open while no node has told us the topology.
     discovery: Arc<Breaker>,
-    trouble: Arc<Notify>,
 }
 
 struct Node {
@@ -50,30 +51,36 @@ struct Node {
 type Shard = (std::ops::RangeInclusive<u16>, Vec<Address>);
 
 impl Cluster {
-    pub async fn start(settings: Arc<RedisSettings>, seeds: Vec<Address>) -> Arc<Self> {
-        let discovery = Arc::new(Breaker::new(settings.location.topology.to_string()));
+    pub fn start(site: Arc<Site>) -> Arc<Self> {
+        let (name, trouble) = (site.settings.location.topology.to_string(), site.trouble.clone());
         let cluster = Arc::new(Self {
-            settings,
-            seeds,
-            discovery,
+            site,
+            discovery: Arc::new(Breaker::new(name)),
             owners: ArcSwap::default(),
             nodes: Mutex::default(),
-            trouble: Arc::default(),
         });
-        let mut shards = Vec::new();
-        cluster.refresh(&mut shards).await;
-        join_all(cluster.breakers().iter().map(|breaker| breaker.first_attempt())).await;
-        tokio::spawn(Self::keep_fresh(Arc::downgrade(&cluster), cluster.trouble.clone(), shards));
+        tokio::spawn(Self::keep_fresh(Arc::downgrade(&cluster), trouble));
         cluster
+    }
+
+    /// Waits until the masters have been looked for, and each has been tried.
+    pub async fn first_attempt(&self) {
+        self.discovery.first_attempt().await;
+        join_all(self.breakers().iter().map(|breaker| breaker.first_attempt())).await;
     }
 
     /// Runs one op where its key is. `op` makes it anew for each redirect.
     pub async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
         let mut first = Some(op());
-        let owner =
-            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(&op.key)).cloned());
+        let owner = || {
+            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(&op.key)).cloned())
+        };
+        let owner = match owner() {
+            None => self.discovery.first_attempt().map(|()| owner()).await,
+            known => known,
+        };
         let Some(mut node) = owner else {
-            self.trouble.notify_one();
+            self.site.trouble.notify_one();
             return Err(self
                 .discovery
                 .failure()
@@ -89,6 +96,7 @@ impl Cluster {
             {
                 Ok(outcomes) => return Ok(outcomes[0]),
                 Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Misrouted) => break,
                 Err(Refusal::Redirect { to, for_now }) => {
                     let Some((host, Ok(port))) =
                         to.rsplit_once(':').map(|(host, port)| (host, port.parse()))
@@ -98,7 +106,7 @@ impl Cluster {
                     (node, asking) =
                         (self.node(&Address::from_reply(host, port, &node.address)), for_now);
                     if !for_now {
-                        self.trouble.notify_one();
+                        self.site.trouble.notify_one();
                     }
                 }
             }
@@ -108,7 +116,7 @@ impl Cluster {
 
     pub fn masters(&self) -> Result<Vec<ConnectionAddr>, Failure> {
         let masters: Vec<_> =
-            self.nodes.lock().keys().map(|address| self.settings.tcp(address)).collect();
+            self.nodes.lock().keys().map(|address| self.site.settings.tcp(address)).collect();
         if masters.is_empty() {
             Err(self.discovery.failure().unwrap_or(Failure::Silent))
         } else {
@@ -126,21 +134,22 @@ impl Cluster {
 
     fn node(&self, address: &Address) -> Arc<Node> {
         let start = || {
-            let (_, whereabouts) = watch::channel(Ok(self.settings.tcp(address)));
-            let lane = Lane::start(&self.settings, address.to_string(), whereabouts, &self.trouble);
+            let (_, whereabouts) = watch::channel(Ok(self.site.settings.tcp(address)));
+            let lane = Lane::start(&self.site, address.to_string(), whereabouts, Known::AsMaster);
             Arc::new(Node { address: address.clone(), lane })
         };
         self.nodes.lock().entry(address.clone()).or_insert_with(start).clone()
     }
 
-    async fn keep_fresh(cluster: Weak<Self>, trouble: Arc<Notify>, mut shards: Vec<Shard>) {
-        loop {
+    async fn keep_fresh(cluster: Weak<Self>, trouble: Arc<Notify>) {
+        let mut shards = Vec::new();
+        while let Some(cluster) = cluster.upgrade() {
+            cluster.refresh(&mut shards).await;
+            drop(cluster);
             sleep(PACE).await;
             if !shards.is_empty() {
                 let _ = timeout(REFRESH, trouble.notified()).await;
             }
-            let Some(cluster) = cluster.upgrade() else { return };
-            cluster.refresh(&mut shards).await;
         }
     }
 
@@ -150,13 +159,12 @@ impl Cluster {
         let since = Instant::now();
         let known = fastrand::choose_multiple(shards.iter().flat_map(|(_, nodes)| nodes), 2);
         let seeds = fastrand::choose_multiple(
-            &self.seeds,
-            if known.is_empty() { self.seeds.len() } else { 1 },
+            self.site.seeds(),
+            if known.is_empty() { self.site.seeds().len() } else { 1 },
         );
         let asks = known.into_iter().chain(seeds).map(|address| Box::pin(self.ask(address)));
         match select_ok(asks).await.map(|(found, _)| found) {
             Ok(found) => {
-                self.discovery.connected();
                 if found != *shards {
                     self.adopt(&found);
                     *shards = found;
@@ -164,6 +172,7 @@ impl Cluster {
                 let masters: hashbrown::HashSet<_> =
                     shards.iter().map(|(_, nodes)| &nodes[0]).collect();
                 self.nodes.lock().retain(|address, _| masters.contains(address));
+                self.discovery.connected();
             }
             Err(failure) => self.discovery.trip(since, failure),
         }
@@ -171,12 +180,13 @@ impl Cluster {
 
     async fn ask(&self, address: &Address) -> Result<Vec<Shard>, Failure> {
         let ask = async {
-            let mut connection = self.settings.connect(self.settings.tcp(address)).await?;
+            let mut connection =
+                self.site.settings.connect(self.site.settings.tcp(address)).await?;
             Ok::<Vec<Vec<Value>>, Failure>(
                 redis::cmd("CLUSTER").arg("SLOTS").query_async(&mut connection).await?,
             )
         };
-        let rows = timeout(self.settings.patience(), ask).await.unwrap_or(Err(Failure::Silent))?;
+        let rows = self.site.settings.patiently(ask).await?;
         let mut shards: Vec<Shard> = rows.iter().filter_map(|row| shard(row, address)).collect();
         shards.sort_by_key(|(slots, _)| *slots.start());
         if shards.is_empty() {
@@ -192,10 +202,9 @@ impl Cluster {
             let node = self.node(&nodes[0]);
             owners.extend(slots.clone().filter_map(Slot::new).map(|slot| (slot, node.clone())));
         }
-        for number in 0..shards.len().min(100) as u32 * 20 {
-            let key = lane::probe_key(&self.settings, number);
-            if let Some(node) = owners.get(&Slot::for_key(&key)) {
-                *node.lane.probe_key.lock() = key;
+        for number in (0..shards.len().min(100) as u32 * 20).rev() {
+            if let Some(node) = owners.get(&Slot::for_key(self.site.probe_key(number))) {
+                node.lane.probe.store(number, Relaxed);
             }
         }
         self.owners.store(Arc::new(owners));

@@ -8,13 +8,13 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::{ClusterClient, ClusterClientBuilder};
 use redis::io::tcp::TcpSettings;
-use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
     RedisConnectionInfo, RedisError, TlsCertificates, TlsMode,
 };
 
 use super::failure::Failure;
+use super::names::Names;
 use super::url::{Address, Location};
 
 #[derive(Clone)]
@@ -75,6 +75,12 @@ fn read_pem(path: &Path) -> Result<Vec<u8>, Failure> {
     }
 }
 
+fn login(username: Option<&String>, password: Option<String>) -> RedisConnectionInfo {
+    let login = RedisConnectionInfo::default().set_skip_set_lib_name();
+    let login = username.into_iter().fold(login, RedisConnectionInfo::set_username);
+    password.into_iter().fold(login, RedisConnectionInfo::set_password)
+}
+
 impl RedisSettings {
     pub fn new(location: Location, key_prefix: String, timeout: Duration) -> Self {
         let tls = TlsFiles::default();
@@ -94,12 +100,20 @@ impl RedisSettings {
     /// Finds the faults that no amount of retrying would mend.
     pub(super) fn validate(&self) -> Result<(), Failure> {
         self.sentinel_password.as_ref().map(Secret::read).transpose()?;
-        self.client(self.tcp(&Address { host: "localhost".into(), port: 0 })).map(drop)
+        self.client(self.tcp(&Address { host: "localhost".into(), port: 0 }), self.login()?)
+            .map(drop)
     }
 
     /// How long a connection may stay silent before it is given up.
     pub(super) fn patience(&self) -> Duration {
         (self.timeout * 3).max(Duration::from_secs(1))
+    }
+
+    pub(super) async fn patiently<T>(
+        &self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        tokio::time::timeout(self.patience(), work).await.unwrap_or(Err(Failure::Silent))
     }
 
     pub(super) fn tcp(&self, Address { host, port }: &Address) -> ConnectionAddr {
@@ -116,12 +130,31 @@ impl RedisSettings {
         &self,
         address: ConnectionAddr,
     ) -> Result<MultiplexedConnection, Failure> {
+        self.open(address, self.login()?).await
+    }
+
+    pub(super) async fn connect_to_sentinel(
+        &self,
+        address: &Address,
+    ) -> Result<MultiplexedConnection, Failure> {
+        let password = self.sentinel_password.as_ref().map(Secret::read).transpose()?;
+        self.open(self.tcp(address), login(self.sentinel_username.as_ref(), password)).await
+    }
+
+    async fn open(
+        &self,
+        address: ConnectionAddr,
+        login: RedisConnectionInfo,
+    ) -> Result<MultiplexedConnection, Failure> {
         // Callers set their own deadlines, which differ from rule to rule.
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.patience()))
-            .set_response_timeout(None);
-        let connection =
-            self.client(address)?.get_multiplexed_async_connection_with_config(&config).await;
+            .set_response_timeout(None)
+            .set_dns_resolver(Names);
+        let connection = self
+            .client(address, login)?
+            .get_multiplexed_async_connection_with_config(&config)
+            .await;
         connection.map_err(|error| self.at_first_contact(error))
     }
 
@@ -134,11 +167,15 @@ impl RedisSettings {
         }
     }
 
-    fn client(&self, address: ConnectionAddr) -> Result<Client, Failure> {
-        let mut login =
-            RedisConnectionInfo::default().set_db(self.location.database).set_skip_set_lib_name();
-        login = self.username().into_iter().fold(login, RedisConnectionInfo::set_username);
-        login = self.password()?.into_iter().fold(login, RedisConnectionInfo::set_password);
+    fn login(&self) -> Result<RedisConnectionInfo, Failure> {
+        Ok(login(self.username(), self.password()?).set_db(self.location.database))
+    }
+
+    fn client(
+        &self,
+        address: ConnectionAddr,
+        login: RedisConnectionInfo,
+    ) -> Result<Client, Failure> {
         let info = address
             .into_connection_info()?
             .set_redis_settings(login)
@@ -149,39 +186,13 @@ impl RedisSettings {
         })
     }
 
-    pub(super) fn sentinel_client(
-        &self,
-        sentinels: &[Address],
-        master: &str,
-    ) -> Result<SentinelClient, Failure> {
-        type Builder = SentinelClientBuilder;
-        let mut builder = Builder::new(
-            sentinels.iter().map(|address| self.tcp(address)),
-            master,
-            SentinelServerType::Master,
-        )?;
-        let sentinel_password = self.sentinel_password.as_ref().map(Secret::read).transpose()?;
-        builder = self.username().into_iter().fold(builder, Builder::set_client_to_redis_username);
-        builder = self.password()?.into_iter().fold(builder, Builder::set_client_to_redis_password);
-        builder =
-            self.sentinel_username.iter().fold(builder, Builder::set_client_to_sentinel_username);
-        builder =
-            sentinel_password.into_iter().fold(builder, Builder::set_client_to_sentinel_password);
-        if let Some(certificates) = self.certificates()? {
-            builder = builder
-                .set_client_to_redis_tls_mode(self.tls_mode())
-                .set_client_to_redis_certificates(certificates.clone())
-                .set_client_to_sentinel_certificates(certificates);
-        }
-        Ok(builder.build()?)
-    }
-
     pub(super) fn cluster_client(&self, seeds: &[Address]) -> Result<ClusterClient, Failure> {
         // A sick node must leave time to ask the others.
         let timeout = self.patience() / 4;
         let mut builder = ClusterClient::builder(seeds.iter().map(|seed| self.tcp(seed)))
             .connection_timeout(timeout)
-            .response_timeout(timeout * 2);
+            .response_timeout(timeout * 2)
+            .async_dns_resolver(Names);
         builder = self.username().into_iter().fold(builder, ClusterClientBuilder::username);
         builder = self.password()?.into_iter().fold(builder, ClusterClientBuilder::password);
         if let Some(certificates) = self.certificates()? {

@@ -3,42 +3,42 @@
 //! Records are one hash. Each write is also added to a capped stream, which replicas follow.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::cluster_async::ClusterConnection;
-use redis::{Cmd, ConnectionAddr, FromRedisValue, cmd};
+use redis::{Cmd, ConnectionAddr, FromRedisValue, Pipeline, ToRedisArgs, cmd};
 
-use super::connect::RedisSettings;
 use super::failure::Failure;
 use super::link::Whereabouts;
-use super::url::Topology;
+use super::scan::Scan;
+use super::site::{Layout, Site};
 use crate::store::Selector;
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
 
 /// How much one command covers, so that none holds Redis for long.
 const PAGE: usize = 500;
-
-/// KEYS: the hash and the stream. ARGV: name, value, the value that it must have, and the stream's
-/// length. Empty text is none. The stream comes first because a full Redis refuses it, and would
-/// not refuse a deletion.
-const WRITE: &str = "
-local name, value, only_if = ARGV[1], ARGV[2], ARGV[3]
-local old = redis.call('HGET', KEYS[1], name)
-if (only_if ~= '' and old ~= only_if) or (value == '' and not old) then return 0 end
-redis.call('XADD', KEYS[2], 'MAXLEN', '~', ARGV[4], '*', name, value)
-if value == '' then redis.call('HDEL', KEYS[1], name) else redis.call('HSET', KEYS[1], name, value) end
-return old and 1 or 0";
+const READ: &str = include_str!("read.lua");
+const WRITE: &str = include_str!("write.lua");
 
 pub struct Control {
-    settings: Arc<RedisSettings>,
-    /// `None` on a cluster.
+    site: Arc<Site>,
+    /// `None` for a cluster's URL.
     whereabouts: Option<Whereabouts>,
-    /// With the address that it was made for.
-    connection: Mutex<Option<(Option<ConnectionAddr>, Connection)>>,
+    connection: Mutex<Option<(Destination, Connection)>>,
     /// The braces put these two in one cluster slot.
     hash: String,
     feed: String,
+}
+
+/// What a connection was made for.
+#[derive(PartialEq)]
+enum Destination {
+    /// With the count of [`Site::connections`], so that admin work moves when decisions do. A master
+    /// that was replaced behind one name still answers reads.
+    One(ConnectionAddr, u64),
+    Cluster,
 }
 
 #[derive(Clone)]
@@ -51,27 +51,20 @@ enum Connection {
 type FeedEntry = (String, (String, String));
 
 impl Control {
-    pub fn new(settings: Arc<RedisSettings>, whereabouts: Option<Whereabouts>) -> Self {
-        let key = |name| format!("{}{{admin}}:{name}", super::versioned(&settings.key_prefix));
+    pub fn new(site: Arc<Site>, whereabouts: Option<Whereabouts>) -> Self {
+        let key = |name| format!("{}{{admin}}:{name}", site.prefix);
         Self {
             hash: key("records"),
             feed: key("feed"),
-            settings,
+            site,
             whereabouts,
             connection: Mutex::new(None),
         }
     }
 
     pub async fn write(&self, Write { name, value, only_if }: Write) -> Result<bool, Failure> {
-        let arguments = (
-            &self.hash,
-            &self.feed,
-            name,
-            value.unwrap_or_default(),
-            only_if.unwrap_or_default(),
-            FEED_LENGTH,
-        );
-        self.query(cmd("EVAL").arg(WRITE).arg(2).arg(arguments)).await
+        self.run(WRITE, (name, value.unwrap_or_default(), only_if.unwrap_or_default(), FEED_LENGTH))
+            .await
     }
 
     pub async fn changes(&self, since: &Cursor) -> Result<Changes, Failure> {
@@ -79,7 +72,7 @@ impl Control {
         // A cursor that is gone from the feed was trimmed away, or lost in a restart or failover.
         if !self.follow(&mut changes).await? {
             let newest: Vec<FeedEntry> =
-                self.query(cmd("XREVRANGE").arg((&self.feed, "+", "-", "COUNT", 1))).await?;
+                self.run(READ, ("XREVRANGE", &self.feed, "+", "-", "COUNT", 1)).await?;
             changes = Changes {
                 complete: true,
                 records: Vec::new(),
@@ -88,7 +81,7 @@ impl Control {
             let mut page = 0_u64;
             loop {
                 let (next, records): (u64, Vec<(String, String)>) =
-                    self.query(cmd("HSCAN").arg((&self.hash, page, "COUNT", PAGE))).await?;
+                    self.run(READ, ("HSCAN", &self.hash, page, "COUNT", PAGE)).await?;
                 changes
                     .records
                     .extend(records.into_iter().map(|(name, value)| (name, Some(value))));
@@ -107,7 +100,7 @@ impl Control {
     async fn follow(&self, changes: &mut Changes) -> Result<bool, Failure> {
         while let Some(last) = &changes.cursor.0 {
             let page: Vec<FeedEntry> =
-                self.query(cmd("XRANGE").arg((&self.feed, last, "+", "COUNT", PAGE))).await?;
+                self.run(READ, ("XRANGE", &self.feed, last, "+", "COUNT", PAGE)).await?;
             let (is_last_page, mut entries) = (page.len() < PAGE, page.into_iter());
             if entries.next().is_none_or(|(id, _)| id != *last) {
                 break;
@@ -123,77 +116,85 @@ impl Control {
         Ok(false)
     }
 
-    /// Deletes the selected counters on one master, a page at a time.
+    /// Deletes the selected counters on one master.
     pub async fn clear(&self, master: ConnectionAddr, selector: &Selector) -> Result<(), Failure> {
-        let prefix = super::versioned(&self.settings.key_prefix);
-        let literal: String = prefix
-            .chars()
-            .flat_map(|c| r"*?[]\".contains(c).then_some('\\').into_iter().chain([c]))
-            .collect();
-        let pattern = literal + &selector.glob();
-        let mut connection = self.settings.connect(master).await?;
-        let mut page = 0_u64;
-        loop {
-            let scan = cmd("SCAN").arg((page, "MATCH", &pattern, "COUNT", PAGE)).clone();
-            let (next, mut keys): (u64, Vec<Vec<u8>>) =
-                self.patiently(async { Ok(scan.query_async(&mut connection).await?) }).await?;
-            keys.retain(|key| {
-                str::from_utf8(key)
-                    .ok()
-                    .and_then(|key| key.strip_prefix(&prefix))
-                    .is_some_and(|key| selector.matches(key))
-            });
+        let mut scan = Scan::start(&self.site, master, selector).await?;
+        while let Some(keys) = scan.next().await? {
             if !keys.is_empty() {
-                self.query::<usize>(cmd("UNLINK").arg(keys)).await?;
-            }
-            page = next;
-            if page == 0 {
-                return Ok(());
+                self.delete(&keys).await?;
             }
         }
+        Ok(())
+    }
+
+    async fn delete(&self, keys: &[String]) -> Result<(), Failure> {
+        self.with_connection(|connection| async move {
+            match connection {
+                // It splits the command by slot.
+                Connection::Cluster(mut cluster) => {
+                    cmd("UNLINK").arg(keys).exec_async(&mut cluster).await
+                }
+                Connection::One(mut one) => {
+                    let mut each = Pipeline::new();
+                    keys.iter().for_each(|key| _ = each.cmd("UNLINK").arg(key));
+                    each.exec_async(&mut one).await
+                }
+            }
+        })
+        .await
     }
 
     /// Where the one master is, or `None` on a cluster.
     pub fn master(&self) -> Result<Option<ConnectionAddr>, Failure> {
-        self.whereabouts.as_ref().map(|whereabouts| whereabouts.borrow().clone()).transpose()
+        let whereabouts =
+            self.whereabouts.as_ref().filter(|_| self.site.layout() != Layout::Cluster);
+        whereabouts.map(|whereabouts| whereabouts.borrow().clone()).transpose()
     }
 
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Failure> {
-        let result = self
-            .patiently(async {
-                Ok(match self.connection().await? {
-                    Connection::One(mut connection) => command.query_async(&mut connection).await?,
-                    Connection::Cluster(mut connection) => {
-                        command.query_async(&mut connection).await?
-                    }
-                })
-            })
-            .await;
-        result.inspect_err(|_| *self.connection.lock() = None)
+    /// Runs a script on the records.
+    async fn run<T: FromRedisValue>(
+        &self,
+        script: &str,
+        arguments: impl ToRedisArgs,
+    ) -> Result<T, Failure> {
+        let command: Cmd = cmd("EVAL").arg((script, 2, &self.hash, &self.feed, arguments)).clone();
+        self.with_connection(|connection| async move {
+            match connection {
+                Connection::One(mut one) => command.query_async(&mut one).await,
+                Connection::Cluster(mut cluster) => command.query_async(&mut cluster).await,
+            }
+        })
+        .await
+    }
+
+    async fn with_connection<T, F: Future<Output = redis::RedisResult<T>>>(
+        &self,
+        work: impl FnOnce(Connection) -> F,
+    ) -> Result<T, Failure> {
+        let work = async { Ok(work(self.connection().await?).await?) };
+        self.site.settings.patiently(work).await.inspect_err(|_| *self.connection.lock() = None)
     }
 
     async fn connection(&self) -> Result<Connection, Failure> {
-        let address = self.master()?;
+        let Site { settings, connections, .. } = &*self.site;
+        let wanted = match self.master()? {
+            Some(address) => Destination::One(address, connections.load(Relaxed)),
+            None => Destination::Cluster,
+        };
         if let Some((_, connection)) =
-            self.connection.lock().as_ref().filter(|(made_for, _)| *made_for == address)
+            self.connection.lock().as_ref().filter(|(made_for, _)| *made_for == wanted)
         {
             return Ok(connection.clone());
         }
-        let connection = match (&address, &self.settings.location.topology) {
-            (Some(address), _) => Connection::One(self.settings.connect(address.clone()).await?),
-            (None, Topology::Cluster(seeds)) => Connection::Cluster(
-                self.settings.cluster_client(seeds)?.get_async_connection().await?,
+        let connection = match &wanted {
+            Destination::One(address, _) => {
+                Connection::One(settings.connect(address.clone()).await?)
+            }
+            Destination::Cluster => Connection::Cluster(
+                settings.cluster_client(self.site.seeds())?.get_async_connection().await?,
             ),
-            (None, _) => return Err(Failure::Silent),
         };
-        *self.connection.lock() = Some((address, connection.clone()));
+        *self.connection.lock() = Some((wanted, connection.clone()));
         Ok(connection)
-    }
-
-    async fn patiently<T>(
-        &self,
-        work: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
-        tokio::time::timeout(self.settings.patience(), work).await.unwrap_or(Err(Failure::Silent))
     }
 }

@@ -2,9 +2,14 @@
 
 use std::sync::Arc;
 
-use redis::{ErrorKind, RedisError};
+use redis::RedisError;
 
 use crate::store::StoreError;
+
+/// Every command that Weir sends, in the words of `ACL SETUSER`. Redis does not always say which
+/// one a script was refused.
+const RIGHTS: &str = "+evalsha +eval +incr +incrby +pexpire +mget +set +ping +time +select +asking +cluster|slots \
+                      +readonly +hget +hset +hdel +hscan +xadd +xrange +xrevrange +scan +unlink";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
@@ -23,22 +28,34 @@ impl Failure {
 
 impl From<RedisError> for Failure {
     fn from(error: RedisError) -> Self {
-        match (error.kind(), error.code()) {
+        // What follows these is a script's digest, or our keys, which may hold a secret.
+        let detail = [" script: ", ", with args beginning"]
+            .into_iter()
+            .fold(error.detail().unwrap_or_default(), |text, tail| {
+                text.split(tail).next().unwrap_or(text)
+            });
+        let says = |words: &[&str]| words.iter().any(|word| detail.contains(word));
+        match error.code() {
             _ if error.is_timeout() => Self::Silent,
-            (ErrorKind::AuthenticationFailed, _) | (_, Some("WRONGPASS")) => {
+            // Whatever else is said in answer to a login, such as that there are too many clients,
+            // has nothing to do with the password.
+            Some(code) if code == "WRONGPASS" || says(&["invalid password"]) => {
                 Self::broken("authentication failed: the user name or password is wrong")
             }
-            (_, Some("NOAUTH")) => {
+            Some("NOAUTH") => {
                 Self::broken("authentication failed: a password is required, and none is set")
             }
-            // What follows is the script's digest and a line number.
-            (_, Some(code)) => {
-                let detail = error.detail().unwrap_or_default();
+            Some(_) if says(&["max number of clients"]) => {
+                Self::broken("Redis has as many clients as its `maxclients` allows")
+            }
+            Some(code)
+                if code == "NOPERM" || says(&["user executing the script", "ACL failure"]) =>
+            {
                 Self::broken(format!(
-                    "{code} {}",
-                    detail.split(" script: ").next().unwrap_or(detail)
+                    "NOPERM {detail}; the user needs {RIGHTS}, on the keys under --key-prefix"
                 ))
             }
+            Some(code) => Self::broken(format!("{code} {detail}")),
             _ => Self::broken(in_words(error.to_string())),
         }
     }

@@ -5,11 +5,11 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::error::TrySendError;
@@ -19,10 +19,10 @@ use tracing::warn;
 
 use super::batch::{self, Job, Refusal};
 use super::breaker::Breaker;
-use super::connect::RedisSettings;
 use super::failure::Failure;
-use super::link::{Link, Whereabouts};
+use super::link::{Known, Link, Whereabouts};
 use super::script::Op;
+use super::site::Site;
 use crate::store::{Outcomes, StoreError};
 
 const MAX_QUEUED: usize = 16_384;
@@ -41,31 +41,25 @@ pub struct Lane {
     /// Says that an early batch is waiting, so that the task need not wake for every job.
     crowded: Arc<Notify>,
     pub breaker: Arc<Breaker>,
-    /// A key that this node owns, for checking that it takes writes.
-    pub probe_key: Arc<Mutex<String>>,
+    /// The number of a probe key that this node owns.
+    pub probe: Arc<AtomicU32>,
 }
 
 impl Lane {
-    /// `trouble` is notified whenever the node fails, since it may have been replaced.
-    pub fn start(
-        settings: &Arc<RedisSettings>,
-        name: String,
-        whereabouts: Whereabouts,
-        trouble: &Arc<Notify>,
-    ) -> Self {
+    pub fn start(site: &Arc<Site>, name: String, whereabouts: Whereabouts, known: Known) -> Self {
         let (queue, jobs) = mpsc::channel(MAX_QUEUED);
         let lane = Self {
             queue,
             crowded: Arc::default(),
             breaker: Arc::new(Breaker::new(name)),
-            probe_key: Arc::new(Mutex::new(probe_key(settings, 0))),
+            probe: Arc::default(),
         };
         let link = Link {
             whereabouts,
-            settings: settings.clone(),
+            known,
+            site: site.clone(),
             breaker: lane.breaker.clone(),
-            probe_key: lane.probe_key.clone(),
-            trouble: trouble.clone(),
+            probe: lane.probe.clone(),
         };
         tokio::spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
         lane
@@ -80,19 +74,16 @@ impl Lane {
     ) -> Result<Outcomes, Refusal> {
         self.breaker.admit(timeout)?;
         let (reply, answer) = oneshot::channel();
-        if let Err(TrySendError::Full(_)) = self.queue.try_send(Job { ops, asking, timeout, reply })
-        {
-            return Err(StoreError::Overloaded.into());
+        match self.queue.try_send(Job { ops, asking, timeout, reply }) {
+            Ok(()) => {}
+            Err(TrySendError::Full(_)) => return Err(StoreError::Overloaded.into()),
+            Err(TrySendError::Closed(_)) => return Err(Refusal::Misrouted),
         }
         if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH {
             self.crowded.notify_one();
         }
         answer.await.unwrap_or_else(|_| Err(Failure::Silent.into()))
     }
-}
-
-pub fn probe_key(settings: &RedisSettings, number: u32) -> String {
-    format!("{}probe:{number}", super::versioned(&settings.key_prefix))
 }
 
 struct Driver {
@@ -104,14 +95,14 @@ struct Driver {
 impl Driver {
     async fn run(mut self) {
         let mut retry = FIRST_RETRY;
-        while !(self.jobs.is_closed() && self.jobs.is_empty()) {
+        while !(self.jobs.is_closed() && self.jobs.is_empty() || self.link.is_superseded()) {
             let since = Instant::now();
             match self.link.connect().await {
                 Ok(connection) => {
                     self.link.breaker.connected();
                     // One failure only costs a new connection; it takes another to open the breaker.
                     let Err(failure) = self.serve(&connection).await else { continue };
-                    self.link.trouble.notify_one();
+                    self.link.site.trouble.notify_one();
                     if since.elapsed() > SLOWEST_RETRY {
                         warn!(node = %self.link.breaker.node, "reconnecting to the store: {failure}");
                         retry = FIRST_RETRY;
@@ -127,25 +118,39 @@ impl Driver {
             }
             retry = (retry * 2).min(SLOWEST_RETRY);
         }
+        self.jobs.close();
+        while let Some(job) = self.jobs.recv().await {
+            batch::turn_away([job], &Refusal::Misrouted);
+        }
     }
 
     fn give_up(&mut self, since: Instant, failure: Failure) {
         self.link.breaker.trip(since, failure.clone());
-        self.link.trouble.notify_one();
+        self.link.site.trouble.notify_one();
         if failure != Failure::Silent || self.jobs.is_closed() {
             batch::fail(std::iter::from_fn(|| self.jobs.try_recv().ok()), failure);
         }
     }
 
-    /// Returns without a failure when the node has moved or the lane is dropped.
+    /// Returns without a failure when the node has moved, or the lane is dropped.
     async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<(), Failure> {
         let Self { jobs, crowded, link } = self;
-        let (mut moved, mut heartbeat) = (pin!(link.moved()), interval(HEARTBEAT));
+        let mut unfit = pin!(async {
+            tokio::select! {
+                () = link.moved() => Ok(()),
+                result = link.check_up(connection.clone()) => result,
+            }
+        });
+        let mut heartbeat = interval(HEARTBEAT);
         let (mut under_way, mut is_idle) = (FuturesUnordered::new(), false);
         loop {
             let first = tokio::select! {
                 biased;
-                () = &mut moved => return Ok(()),
+                result = &mut unfit => {
+                    // Their callers are owed the answers, whatever those are.
+                    while under_way.next().await.is_some() {}
+                    return result;
+                }
                 Some(result) = under_way.next() => {
                     result?;
                     None

@@ -2,58 +2,139 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use redis::ConnectionAddr;
 use redis::aio::MultiplexedConnection;
-use tokio::sync::{Notify, watch};
+use redis::{ConnectionAddr, RedisError};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::batch::{self, Job};
 use super::breaker::Breaker;
-use super::connect::RedisSettings;
 use super::failure::Failure;
-use super::url::Topology;
+use super::site::{Layout, Site};
+use super::survey;
 
 /// The breaker opens when Redis has been silent for this many timeouts in a row.
 const STRIKES: u32 = 3;
+const CHECKUP: Duration = Duration::from_secs(1);
+/// At one checkup in this many, Weir also looks at what is behind the address.
+const SURVEY_EVERY: usize = 4;
 
 /// Where the node is, or why that is not known. Sentinel changes it.
 pub type Whereabouts = watch::Receiver<Result<ConnectionAddr, Failure>>;
 
+/// How a node came to be known.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Known {
+    /// From a plain URL, behind which there may be anything.
+    ByAddress,
+    /// From Sentinel or a cluster, which say when it is replaced.
+    AsMaster,
+}
+
 pub struct Link {
     pub whereabouts: Whereabouts,
-    pub settings: Arc<RedisSettings>,
+    pub known: Known,
+    pub site: Arc<Site>,
     pub breaker: Arc<Breaker>,
-    pub probe_key: Arc<Mutex<String>>,
-    pub trouble: Arc<Notify>,
+    /// The number of a probe key that this node owns.
+    pub probe: Arc<AtomicU32>,
 }
 
 impl Link {
-    fn is_sharded(&self) -> bool {
-        matches!(self.settings.location.topology, Topology::Cluster(_))
+    /// Whether the address has turned out to be one node of a cluster, whose own lanes take over.
+    pub fn is_superseded(&self) -> bool {
+        self.known == Known::ByAddress && self.site.layout() == Layout::Cluster
     }
 
-    /// A connection on which a write has worked: a replica, or a full Redis, still answers a ping.
+    /// A connection whose layout and clock are known, and on which a write has worked.
     pub async fn connect(&mut self) -> Result<MultiplexedConnection, Failure> {
         let address = self.whereabouts.borrow_and_update().clone()?;
         debug!(node = %self.breaker.node, "connecting to {address}");
-        let probe = redis::cmd("SET").arg(&*self.probe_key.lock()).arg(1).arg("PX").arg(1).clone();
-        self.watched(Duration::ZERO, async {
-            let mut connection = self.settings.connect(address).await?;
-            match probe.exec_async(&mut connection).await {
-                Err(error) if error.redirect_node().is_none() => {
-                    Err(self.settings.at_first_contact(error))
-                }
-                Err(_) if !self.is_sharded() => {
-                    Err(Failure::broken("this is a cluster node; use redis+cluster://"))
-                }
-                _ => Ok(connection),
+        let site = &self.site;
+        let connection = self
+            .watched(Duration::ZERO, async {
+                let mut connection = site.settings.connect(address).await?;
+                let examine = async {
+                    if self.known == Known::ByAddress {
+                        survey::layout(site, &mut connection).await?;
+                    }
+                    self.check_health(&mut connection).await
+                };
+                examine.await.map_err(|error| site.settings.at_first_contact(error))?;
+                Ok(connection)
+            })
+            .await?;
+        let is_first = site.connections.fetch_add(1, Relaxed) == 0;
+        if is_first && self.known == Known::ByAddress && site.layout() == Layout::Whole {
+            site.announce();
+        }
+        Ok(connection)
+    }
+
+    /// Keeps the clock right, and ends when the connection should be left: without a failure if new
+    /// connections reach another server. It has no deadline, since calls and pings notice silence.
+    pub async fn check_up(&self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
+        for round in (0..SURVEY_EVERY).rev().cycle().take_while(|_| !self.is_superseded()) {
+            sleep(CHECKUP).await;
+            self.check_health(&mut connection).await?;
+            if round > 0 || self.known != Known::ByAddress {
+                continue;
             }
-        })
-        .await
+            // A proxy may have been given more shards.
+            if self.site.layout() == Layout::Whole {
+                survey::layout(&self.site, &mut connection).await?;
+            }
+            if timeout(CHECKUP * 2, self.leads_elsewhere(&mut connection)).await == Ok(Some(true)) {
+                warn!(
+                    node = %self.breaker.node,
+                    "the store's address now leads to another Redis, so counting moves there; if this repeats, \
+                     several servers share the address, and each admits the limit"
+                );
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// An old master that was never demoted gives no sign that its name has moved on.
+    async fn leads_elsewhere(&self, current: &mut MultiplexedConnection) -> Option<bool> {
+        let address = self.whereabouts.borrow().clone().ok()?;
+        let mut fresh = self.site.settings.connect(address).await.ok()?;
+        survey::are_apart(&self.site, &mut fresh, current).await.ok()
+    }
+
+    /// Behind a proxy one healthy shard is enough, so that the others' keys fail alone.
+    async fn check_health(&self, connection: &mut MultiplexedConnection) -> Result<(), RedisError> {
+        static WARNED: Once = Once::new();
+        let mut probe = self.probe.load(Relaxed);
+        let clock = loop {
+            match survey::health(&self.site, connection, probe).await {
+                Err(error)
+                    if self.site.layout() == Layout::Sharded
+                        && error.code().is_some()
+                        && (probe as usize) < survey::SAMPLE =>
+                {
+                    probe += 1
+                }
+                result => break result?,
+            }
+        };
+        match clock {
+            Ok(reading) => self.site.clock.correct(&reading),
+            Err(error) if error.redirect_node().is_some() => {}
+            Err(error) => WARNED.call_once(|| {
+                warn!(
+                    "cannot read the store's clock, so replicas whose clocks differ may admit too much: {}",
+                    Failure::from(error)
+                )
+            }),
+        }
+        Ok(())
     }
 
     /// Ends when the node is no longer where it was at the last [`connect`](Self::connect).
@@ -70,8 +151,8 @@ impl Link {
     ) -> Result<(), Failure> {
         let (requests, start) = (jobs.len(), Instant::now());
         let longest = jobs.iter().map(|job| job.timeout).max().unwrap_or_default();
-        self.watched(longest, batch::send(&mut connection, jobs, self.is_sharded())).await?;
-        (self.settings.on_round_trip)(requests, start.elapsed());
+        self.watched(longest, batch::send(&mut connection, jobs, &self.site)).await?;
+        (self.site.settings.on_round_trip)(requests, start.elapsed());
         Ok(())
     }
 
@@ -89,17 +170,17 @@ impl Link {
         longest: Duration,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
-        let (since, overdue) = (Instant::now(), self.settings.timeout * STRIKES);
+        let (since, overdue) = (Instant::now(), self.site.settings.timeout * STRIKES);
         let mut exchange = pin!(exchange);
         if let Ok(result) = timeout(overdue, &mut exchange).await {
             return result;
         }
         self.breaker.trip(since, self.breaker.failure().unwrap_or(Failure::Silent));
-        self.trouble.notify_one();
+        self.site.trouble.notify_one();
 
         let answer = tokio::select! {
             result = exchange => result?,
-            () = sleep(longest.max(self.settings.patience()).saturating_sub(overdue)) => return Err(Failure::Silent),
+            () = sleep(longest.max(self.site.settings.patience()).saturating_sub(overdue)) => return Err(Failure::Silent),
             () = self.moved() => return Err(Failure::Silent),
         };
         self.breaker.reset();

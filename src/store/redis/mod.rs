@@ -1,4 +1,4 @@
-//! Counters in Redis or Valkey: one node, a master found through Sentinel, or a cluster.
+//! Counters in Redis or Valkey: one node, a master found through Sentinel, a proxy or a cluster.
 
 mod batch;
 mod breaker;
@@ -8,12 +8,16 @@ mod control;
 mod failure;
 mod lane;
 mod link;
+mod names;
+mod scan;
 mod script;
 mod sentinel;
+mod site;
 mod spanning;
+mod survey;
 mod url;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use batch::Refusal;
@@ -23,60 +27,90 @@ use control::Control;
 use failure::Failure;
 use futures_util::future::join_all;
 use lane::Lane;
+use link::Known;
 use redis::ConnectionAddr;
 use script::Op;
-use tokio::sync::{Notify, watch};
+use site::{Layout, Site};
+use smallvec::smallvec;
+use tokio::sync::watch;
 use tracing::warn;
 pub use url::Location;
 use url::Topology;
 
-use super::{Charge, Node, Outcomes, Selector, StoreError, key};
+use super::{Charge, Clock, Node, Outcome, Outcomes, Selector, StoreError};
 use crate::policy::Timestamp;
 
 /// A start waits this long at most for the first connection, to spare the first calls the wait.
 const START_WAIT: Duration = Duration::from_secs(1);
 
 pub struct RedisStore {
-    /// The key prefix and the format's version.
-    prefix: String,
-    route: Route,
+    site: Arc<Site>,
+    /// The lane to the URL's one address, or to Sentinel's master.
+    entrance: Option<Lane>,
+    /// Started once the store is known to be one.
+    cluster: OnceLock<Arc<Cluster>>,
     pub(super) control: Control,
 }
 
-enum Route {
-    One(Lane),
-    Cluster(Arc<Cluster>),
+enum Route<'a> {
+    One(&'a Lane),
+    Cluster(&'a Cluster),
 }
 
 impl RedisStore {
     /// Fails only on faulty settings. A Redis that is down is joined when it comes.
     pub async fn open(settings: RedisSettings) -> Result<Self, Failure> {
         settings.validate()?;
-        let settings = Arc::new(settings);
-        let (topology, trouble) = (&settings.location.topology, Arc::<Notify>::default());
-        let prefix = versioned(&settings.key_prefix);
-        let whereabouts = match topology.clone() {
-            Topology::Single(address) => watch::channel(Ok(settings.tcp(&address))).1,
-            Topology::Unix(path) => watch::channel(Ok(ConnectionAddr::Unix(path))).1,
+        let site = Arc::new(Site::new(settings));
+        let topology = &site.settings.location.topology;
+        let at = |address| Some((watch::channel(Ok(address)).1, Known::ByAddress));
+        let entrance = match topology.clone() {
+            Topology::Single(address) => at(site.settings.tcp(&address)),
+            Topology::Unix(path) => at(ConnectionAddr::Unix(path)),
             Topology::Sentinel { sentinels, master } => {
-                sentinel::follow(settings.clone(), sentinels, master, trouble.clone()).await
+                Some((sentinel::follow(site.clone(), sentinels, master).await, Known::AsMaster))
             }
-            Topology::Cluster(seeds) => {
-                if prefix.contains('{') {
-                    warn!("on a cluster, braces in --key-prefix decide the slot of every key");
-                }
-                let route = Route::Cluster(Cluster::start(settings.clone(), seeds).await);
-                return Ok(Self { prefix, route, control: Control::new(settings, None) });
-            }
+            Topology::Cluster(_) => None,
         };
-        let control = Control::new(settings.clone(), Some(whereabouts.clone()));
-        let lane = Lane::start(&settings, topology.to_string(), whereabouts, &trouble);
-        let _ = tokio::time::timeout(START_WAIT, lane.breaker.first_attempt()).await;
-        Ok(Self { prefix, route: Route::One(lane), control })
+        let store = Self {
+            control: Control::new(
+                site.clone(),
+                entrance.clone().map(|(whereabouts, _)| whereabouts),
+            ),
+            entrance: entrance.map(|(whereabouts, known)| {
+                Lane::start(&site, topology.to_string(), whereabouts, known)
+            }),
+            cluster: OnceLock::new(),
+            site,
+        };
+        if let Some(lane) = &store.entrance {
+            let _ = tokio::time::timeout(START_WAIT, lane.breaker.first_attempt()).await;
+        }
+        if let Route::Cluster(cluster) = store.route() {
+            cluster.first_attempt().await;
+        }
+        Ok(store)
+    }
+
+    fn route(&self) -> Route<'_> {
+        let start = || {
+            if self.site.prefix.contains('{') {
+                warn!("on a cluster, braces in --key-prefix decide the slot of every key");
+            }
+            Cluster::start(self.site.clone())
+        };
+        match &self.entrance {
+            Some(lane) if self.site.layout() != Layout::Cluster => Route::One(lane),
+            _ => Route::Cluster(self.cluster.get_or_init(start)),
+        }
+    }
+
+    pub fn clock(&self) -> &Arc<Clock> {
+        &self.site.clock
     }
 
     pub fn nodes(&self) -> Vec<Node> {
-        let breakers = match &self.route {
+        let breakers = match self.route() {
             Route::One(lane) => vec![lane.breaker.clone()],
             Route::Cluster(cluster) => cluster.breakers(),
         };
@@ -91,7 +125,7 @@ impl RedisStore {
 
     /// Clears what it can on every master, and fails if any of them did.
     pub async fn clear(&self, selector: &Selector) -> Result<(), Failure> {
-        let masters = match &self.route {
+        let masters = match self.route() {
             Route::One(_) => self.control.master()?.into_iter().collect(),
             Route::Cluster(cluster) => cluster.masters()?,
         };
@@ -108,30 +142,34 @@ impl RedisStore {
         timeout: Duration,
     ) -> Result<Outcomes, StoreError> {
         let settle = async {
-            match &self.route {
-                Route::One(lane) => {
-                    let ops = charges
-                        .iter()
-                        .map(|charge| Op::new(&self.prefix, charge, charge.step(), now));
-                    lane.submit(ops.collect(), false, timeout).await.map_err(
-                        |refusal| match refusal {
-                            Refusal::Failed(error) => error,
-                            Refusal::Redirect { to, .. } => {
-                                Failure::broken(format!("redirected to {to}")).into()
-                            }
-                        },
-                    )
-                }
-                // Boxed, so that the common path does not carry this one's state.
-                Route::Cluster(cluster) => {
-                    Box::pin(spanning::charge(cluster, &self.prefix, charges, now, timeout)).await
+            if let Some(lane) =
+                self.entrance.as_ref().filter(|_| self.site.layout() == Layout::Whole)
+            {
+                let op = |charge: &Charge| Op::new(&self.site.prefix, charge, charge.step(), now);
+                match lane.submit(charges.iter().map(op).collect(), false, timeout).await {
+                    Ok(outcomes) => return Ok(outcomes),
+                    Err(Refusal::Failed(error)) => return Err(error),
+                    Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
                 }
             }
+            // Boxed, so that the common path does not carry this one's state.
+            Box::pin(spanning::charge(self, charges, now, timeout)).await
         };
         tokio::time::timeout(timeout, settle).await.unwrap_or(Err(StoreError::Timeout(timeout)))
     }
-}
 
-fn versioned(key_prefix: &str) -> String {
-    format!("{key_prefix}v{}:", key::VERSION)
+    /// Runs one op where its key is. `op` makes it anew for each try.
+    async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
+        if let Route::One(lane) = self.route() {
+            match lane.submit(smallvec![op()], false, timeout).await {
+                Ok(outcomes) => return Ok(outcomes[0]),
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
+            }
+        }
+        match self.route() {
+            Route::Cluster(cluster) => cluster.run(op, timeout).await,
+            Route::One(_) => Err(Failure::broken("the store refuses a script with one key").into()),
+        }
+    }
 }

@@ -12,9 +12,9 @@ const SOURCES: [&str; 2] = [include_str!("add.lua"), include_str!("charge.lua")]
 static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| SOURCES.map(Script::new));
 
 const OUTCOME_BYTES: usize = 17;
-/// Only a request that spans cluster slots needs this verb, so only `charge.lua` knows it.
+/// Only a request that spans shards needs this verb, so only `charge.lua` knows it.
 const UNDO: u8 = 4;
-/// A fixed window outlives its end by this much, for replicas whose clocks run behind.
+/// A fixed window outlives its end by this much, for requests that are still on their way.
 const GRACE_MS: u64 = 2000;
 
 /// One charge, ready for the wire.
@@ -57,7 +57,9 @@ impl Op {
 
     /// Whether `add.lua` can do it. A huge cost could make a batch's sum inexact in Lua.
     pub fn is_plain(&self) -> bool {
-        self.verb == Verb::Add as u8 && self.cost <= u32::MAX.into()
+        self.verb == Verb::Add as u8
+            && self.algorithm == Algorithm::FixedWindow as u8
+            && self.cost <= u32::MAX.into()
     }
 }
 
@@ -140,6 +142,54 @@ impl Reading {
                 })
             }
             _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::{Cost, Entry, Limit, Rule, Unit};
+    use crate::store::{Key, Role};
+    use crate::support::redis::Redis;
+
+    /// Stands before a script, and fails it if it hands Redis anything but text.
+    const ONLY_TEXT: &str = "
+        local function strict(call) return function(...)
+          for _, argument in ipairs({...}) do assert(type(argument) == 'string', argument) end
+          return call(...)
+        end end
+        local redis = { call = strict(redis.call), pcall = strict(redis.pcall) }\n";
+
+    #[test]
+    fn no_script_hands_redis_a_number_to_format() {
+        let redis = Redis::start();
+        let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
+        let steps = [Verb::Add, Verb::Take, Verb::Refund]
+            .into_iter()
+            .flat_map(|verb| [1, 1_000_000_000, MAX_COUNT].map(|cost| (verb, cost)));
+        for (step, algorithm) in steps.flat_map(|step| Algorithm::ALL.map(|one| (step, one))) {
+            let (limit, now) = (Limit::new(u32::MAX, Unit::Day, algorithm), Timestamp(1 << 40));
+            let key = Key::new("d", &Rule::default(), &[] as &[Entry], limit, now);
+            let charge = Charge {
+                key,
+                limit,
+                cost: Cost::Look,
+                role: Role::Enforce,
+                count_denied: false,
+                overdraft: false,
+            };
+            let (command, _) = call([&[Op::new("", &charge, step, now)][..]].into_iter(), true);
+            let mut arguments = command.args_iter().filter_map(|argument| match argument {
+                redis::Arg::Simple(bytes) => Some(bytes),
+                _ => None,
+            });
+            let source = [ONLY_TEXT.as_bytes(), arguments.nth(1).unwrap()].concat();
+            let reply = redis::cmd("EVAL")
+                .arg(source)
+                .arg(arguments.collect::<Vec<_>>())
+                .exec(&mut connection);
+            assert_eq!(reply, Ok(()), "{algorithm:?} {step:?}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Settles a request on a cluster, where its counters are on different nodes.
+//! Settles a request whose counters may be on different shards.
 //!
 //! A cost that counts only if the request is allowed is first peeked at, so a request that is going
 //! to be denied holds nothing that another could use. If all fits, it is taken. If another request
@@ -9,22 +9,22 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
-use super::cluster::Cluster;
+use super::RedisStore;
 use super::script::Op;
 use crate::policy::Timestamp;
 use crate::store::StoreError;
 use crate::store::charge::{Charge, Outcomes, Verb, is_denied};
 
 pub async fn charge(
-    cluster: &Cluster,
-    prefix: &str,
+    store: &RedisStore,
     charges: &[Charge],
     now: Timestamp,
     timeout: Duration,
 ) -> Result<Outcomes, StoreError> {
+    let prefix = &store.site.prefix;
     let op = |charge: &Charge| Op::new(prefix, charge, charge.step(), now);
     if let [only] = charges {
-        return Ok([cluster.run(|| op(only), timeout).await?].into_iter().collect());
+        return Ok([store.run(|| op(only), timeout).await?].into_iter().collect());
     }
 
     let peek = |charge: &Charge| match charge.step() {
@@ -32,7 +32,7 @@ pub async fn charge(
         _ => op(charge),
     };
     let mut outcomes: Outcomes =
-        try_join_all(charges.iter().map(|charge| cluster.run(move || peek(charge), timeout)))
+        try_join_all(charges.iter().map(|charge| store.run(move || peek(charge), timeout)))
             .await?
             .into();
     if is_denied(charges, &outcomes) {
@@ -46,8 +46,7 @@ pub async fn charge(
         let op =
             |index: usize| if undo { op(&charges[index]).undone() } else { op(&charges[index]) };
         let results =
-            try_join_all(takes.iter().map(|&index| cluster.run(move || op(index), timeout)))
-                .await?;
+            try_join_all(takes.iter().map(|&index| store.run(move || op(index), timeout))).await?;
         takes.iter().zip(results).for_each(|(&index, outcome)| outcomes[index] = outcome);
         if !is_denied(charges, &outcomes) {
             break;

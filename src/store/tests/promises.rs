@@ -66,6 +66,31 @@ proptest! {
     }
 
     #[test]
+    fn with_overdraft_a_look_finds_room_only_if_every_reported_cost_leaves_some(amount in 1..200_u32, traffic in traffic(), algorithm in 0..3_usize) {
+        let (store, mut at, mut events) = (MemoryStore::new(100), T0, Vec::new());
+        let mut user = ask("user", amount, Algorithm::ALL[algorithm]);
+        (user.count_denied, user.overdraft) = (false, true);
+        let charge = |cost, at| store.charge(&[user.costing(cost).at(Timestamp(at))], Timestamp(at))[0];
+        for (gap, size) in traffic {
+            at += gap;
+            store.sweep(Timestamp(at));
+            let (amount, has_room) = (u64::from(amount), !charge(Cost::Look, at).over);
+            let expected = match user.limit.algorithm {
+                Algorithm::FixedWindow => admitted(&events, at - at % PERIOD) < amount,
+                Algorithm::SlidingWindow => admitted(&events, at - at % (PERIOD / 20) - PERIOD) < amount,
+                Algorithm::TokenBucket => events.iter().all(|start: &Event| {
+                    (admitted(&events, start.at) + 1) * PERIOD <= amount * (PERIOD + at - start.at)
+                }),
+            };
+            prop_assert_eq!(has_room, expected);
+            if has_room {
+                charge(Cost::Take(size * 40), at);
+                events.push(Event { at, cost: size * 40, allowed: true });
+            }
+        }
+    }
+
+    #[test]
     fn a_bucket_admits_exactly_its_burst_plus_its_rate(amount in 1..50_u32, burst in 1..20_u32, traffic in traffic()) {
         let events = play(Algorithm::TokenBucket, amount, burst, &traffic);
         for (index, event) in events.iter().enumerate() {

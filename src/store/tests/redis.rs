@@ -3,7 +3,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 
-use super::{PATIENT, T0, ask, open, settle};
+use super::{Ask, PATIENT, T0, ask, open, settle};
 use crate::policy::{Algorithm, Cost, Timestamp};
 use crate::store::{StoreError, TlsFiles};
 use crate::support::redis::{Cluster, Redis};
@@ -85,4 +85,18 @@ async fn the_queue_is_bounded_and_abandoned_work_is_dropped() {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
+}
+
+/// Redis 7.2.4 stored such counts when it was handed a number.
+#[tokio::test]
+async fn a_count_with_an_exponent_goes_on() {
+    let redis = Redis::start();
+    let store = open(&redis.url(), TlsFiles::default()).await;
+    for count_denied in [true, false] {
+        let user = Ask { count_denied, ..ask("u", u32::MAX, Algorithm::FixedWindow) };
+        let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
+        redis.run(&format!("SET {key} 1e+9"));
+        assert_eq!(settle(&store, &[&user], 0).await[0].used, 1_000_000_001);
+        assert_eq!(redis.query::<String>(&format!("GET {key}")), "1000000001");
+    }
 }

@@ -4,7 +4,7 @@ use tokio::task::JoinSet;
 
 use super::{Ask, ask, memory, settle};
 use crate::policy::Algorithm::{self, FixedWindow, SlidingWindow, TokenBucket};
-use crate::policy::Cost::{Look, Refund, Take};
+use crate::policy::Cost::{self, Look, Refund, Take};
 use crate::policy::{Limit, Period, Unit};
 use crate::store::{Role, Store};
 
@@ -14,10 +14,13 @@ pub async fn run(store: &Store) {
     token_bucket(store).await;
     for algorithm in Algorithm::ALL {
         looks_and_refunds(store, algorithm).await;
+        an_overdraft_is_counted_in_full(store, algorithm).await;
         usage_survives_a_new_amount(store, algorithm).await;
         a_denied_request_consumes_nothing(store, algorithm).await;
         racing_requests_never_pass_a_limit(store, algorithm).await;
     }
+    a_full_sliding_window_keeps_its_newest_hits(store).await;
+    hits_from_a_clock_that_was_ahead_leave_in_their_period(store).await;
     the_largest_request(store).await;
     answers_equal_those_of_memory(store).await;
 }
@@ -103,6 +106,47 @@ async fn looks_and_refunds(store: &Store, algorithm: Algorithm) {
     }
 }
 
+async fn an_overdraft_is_counted_in_full(store: &Store, algorithm: Algorithm) {
+    let budget = Ask { overdraft: true, ..allowed_only("overdraft", 100, algorithm) };
+    let (look, cost) = (&budget.costing(Look), &budget.costing(Take(150)));
+    // When a look finds room again, and when the whole limit is back.
+    let (room, all) = match algorithm {
+        FixedWindow => (60_000, 60_000),
+        SlidingWindow => (63_000, 63_000),
+        TokenBucket => (30_600, 90_000),
+    };
+    script(store, &[(0, cost, true, 150, all), (0, &budget, true, 150, room)]).await;
+    assert!(settle(store, &[look], room - 1).await[0].over, "{algorithm:?}");
+    assert!(!settle(store, &[look], room).await[0].over, "{algorithm:?}");
+
+    // One budget's running out does not excuse the cost on another.
+    let other = Ask { user: "overdraft too".into(), ..budget.costing(Take(7)) };
+    let outcomes = settle(store, &[&allowed_only("none", 0, algorithm), &other], 0).await;
+    assert_eq!((outcomes[0].over, outcomes[1].used), (true, 7), "{algorithm:?}");
+}
+
+async fn a_full_sliding_window_keeps_its_newest_hits(store: &Store) {
+    let bytes = Ask { overdraft: true, ..ask("bytes", 4_000_000_000, SlidingWindow) };
+    let most = u32::MAX.into();
+    script(
+        store,
+        &[
+            (0, &bytes.costing(Take(u64::MAX)), true, most, 63_000),
+            (30_000, &bytes.costing(Take(4_000_000_000)), true, most, 63_000),
+            (63_000, &bytes.costing(Look), true, 4_000_000_000, 30_000),
+        ],
+    )
+    .await;
+}
+
+async fn hits_from_a_clock_that_was_ahead_leave_in_their_period(store: &Store) {
+    for (algorithm, wait) in [(SlidingWindow, 63_000), (TokenBucket, 60_000)] {
+        let one = &ask("ahead", 1, algorithm);
+        let steps = [(2_400_000, false), (0, true), (wait, false)];
+        script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
+    }
+}
+
 async fn usage_survives_a_new_amount(store: &Store, algorithm: Algorithm) {
     settle(store, &[&ask("amount", 10, algorithm).costing(Take(4))], 0).await;
     assert_eq!(settle(store, &[&ask("amount", 5, algorithm)], 0).await[0].used, 5);
@@ -159,6 +203,20 @@ async fn the_largest_request(store: &Store) {
     }
 }
 
+const COSTS: [Cost; 11] = [
+    Take(1),
+    Take(1),
+    Take(2),
+    Take(5),
+    Take(1 << 31),
+    Take(1_000_000_000),
+    Take(u64::MAX),
+    Look,
+    Refund(3),
+    Refund(1 << 31),
+    Refund(u64::MAX),
+];
+
 async fn answers_equal_those_of_memory(store: &Store) {
     let (reference, mut random, mut elapsed) = (memory(), fastrand::Rng::with_seed(7), 0);
     for round in 0..3000 {
@@ -168,6 +226,12 @@ async fn answers_equal_those_of_memory(store: &Store) {
             users[..random.usize(1..4)].iter().map(|user| random_ask(&mut random, *user)).collect();
         let asks: Vec<&Ask> = asks.iter().collect();
         elapsed += [0, 1, 700, 3_000, 20_000][random.usize(..5)];
+        // Now and then a replica whose clock is ahead writes.
+        if round % 20 == 19 {
+            let ahead = Ask { overdraft: true, ..asks[0].costing(Take(2)) };
+            let at = elapsed + random.u64(..100_000);
+            assert_eq!(settle(store, &[&ahead], at).await, settle(&reference, &[&ahead], at).await);
+        }
         assert_eq!(
             settle(store, &asks, elapsed).await,
             settle(&reference, &asks, elapsed).await,
@@ -191,9 +255,9 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> Ask {
     Ask {
         user: format!("random {user}"),
         limit,
-        cost: [Take(1), Take(1), Take(2), Take(5), Take(1 << 31), Look, Refund(3), Refund(1 << 31)]
-            [random.usize(..8)],
+        cost: COSTS[random.usize(..COSTS.len())],
         role: [Role::Enforce, Role::Alternative, Role::Observe][random.usize(..3)],
         count_denied: random.bool(),
+        overdraft: random.bool(),
     }
 }

@@ -1,0 +1,103 @@
+//! Turns the rules that apply into charges on counters.
+
+use smallvec::SmallVec;
+
+use super::Options;
+use crate::policy::{Cost, Limit, Match, Request, Rule, RuleKind, Timestamp};
+use crate::store::{Charge, Key, Role};
+
+/// The counters that a request touches, and for each the match that it is for.
+#[derive(Default)]
+pub struct Plan<'a> {
+    pub charges: SmallVec<[Charge; 2]>,
+    pub matches: SmallVec<[&'a Match<'a>; 2]>,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(
+        request: &Request,
+        matches: &'a [Match<'a>],
+        options: &Options,
+        now: Timestamp,
+    ) -> Self {
+        let mut plan = Self::default();
+        for found in matches.iter().filter(|found| found.applies()) {
+            let Some(limit) = found.limit else { continue };
+            let descriptor = &request.descriptors[found.descriptor];
+            let charge = options.charge(found, limit, request.cost(descriptor), now);
+            // An override can bring two set rules that differ only in period to one counter.
+            if descriptor.limit.is_none() || !plan.has_counter(found.descriptor, &charge.key) {
+                plan.push(charge, found);
+            }
+        }
+        if plan.has_endless_alternative(request, matches, options) {
+            plan.excuse_alternatives();
+        }
+        plan
+    }
+
+    pub fn push(&mut self, charge: Charge, found: &'a Match<'a>) {
+        self.charges.push(charge);
+        self.matches.push(found);
+    }
+
+    /// For when one alternative is known to have room.
+    pub fn excuse_alternatives(&mut self) {
+        let alternatives =
+            self.charges.iter_mut().filter(|charge| charge.role == Role::Alternative);
+        alternatives.for_each(|charge| charge.role = Role::Observe);
+    }
+
+    fn has_counter(&self, descriptor: usize, key: &Key) -> bool {
+        let newest_first = self.matches.iter().zip(&self.charges).rev();
+        newest_first
+            .take_while(|(found, _)| found.descriptor == descriptor)
+            .any(|(_, charge)| charge.key == *key)
+    }
+
+    /// As in envoyproxy/ratelimit, a quota that cannot run out always has room: one in shadow mode,
+    /// or under the global switch a descriptor with no rule.
+    fn has_endless_alternative(
+        &self,
+        request: &Request,
+        matches: &[Match<'_>],
+        options: &Options,
+    ) -> bool {
+        let has_rule = |index| {
+            matches
+                .iter()
+                .any(|found| found.descriptor == index && found.rule.kind != RuleKind::Quota)
+        };
+        self.matches.iter().any(|found| found.rule.shadow && options.in_quota_mode(found.rule))
+            || options.quota_mode && !(0..request.descriptors.len()).all(has_rule)
+    }
+}
+
+impl Options {
+    fn charge(&self, found: &Match<'_>, limit: Limit, cost: Cost, now: Timestamp) -> Charge {
+        let (rule, domain) = (found.rule, found.target.domain);
+        let role = match rule {
+            _ if rule.shadow => Role::Observe,
+            _ if self.in_quota_mode(rule) => Role::Alternative,
+            _ => Role::Enforce,
+        };
+        // A quota is for allowed requests, which in shadow mode is all of them.
+        let count_denied =
+            if rule.kind == RuleKind::Quota { self.shadow } else { self.count_denied };
+        Charge {
+            key: Key::new(&domain.name, rule, found.target.entries, limit, now),
+            limit,
+            cost,
+            role,
+            count_denied: limit.count_denied.unwrap_or(count_denied),
+            overdraft: limit
+                .overdraft
+                .unwrap_or_else(|| self.overdraft || domain.is_paid_late(rule)),
+        }
+    }
+
+    /// A monthly quota is never one alternative among others.
+    fn in_quota_mode(&self, rule: &Rule) -> bool {
+        rule.quota_mode || self.quota_mode && rule.kind != RuleKind::Quota
+    }
+}
