@@ -90,7 +90,7 @@ fn a_sick_master_delays_only_its_own_keys_until_its_replica_takes_over() {
 }
 
 #[test]
-fn a_cluster_that_is_down_at_the_start_is_joined_and_a_plain_url_is_told_so() {
+fn a_cluster_that_is_down_at_the_start_is_joined() {
     let mut cluster = Cluster::start();
     cluster.nodes[0].process.kill();
     let weir =
@@ -100,9 +100,4 @@ fn a_cluster_that_is_down_at_the_start_is_joined_and_a_plain_url_is_told_so() {
     assert!(!weir.process.log().contains("Failed to connect"), "the redis crate logs each try");
     cluster.nodes[0].restart();
     expect_counting(&weir);
-
-    let plain = Weir::serve(&yearly(2), &format!("--store {}", cluster.nodes[1].url()));
-    eventually("it names the cause", || {
-        plain.ask(&format!("user={}", fastrand::u32(..))).contains("use redis+cluster://")
-    });
 }

@@ -131,7 +131,7 @@ fn a_wrong_call_gets_a_clear_error_and_an_unknown_domain_one_warning() {
 
 /// Two replicas on `store`, with 256 calls in flight each, against a limit of 1,000.
 pub fn two_replicas_admit_exactly_the_limit(store: &str) {
-    for algorithm in ["fixed_window", "sliding_window", "token_bucket"] {
+    for algorithm in ALGORITHMS {
         let config =
             yearly(1000).replace("unit: year", &format!("unit: year, algorithm: {algorithm}"));
         let replicas =

@@ -140,14 +140,9 @@ fn only_hits_that_were_charged_are_within_the_limit() {
 fn no_counter_falls_when_quiet_series_make_way() {
     let clock = tempfile::NamedTempFile::new().unwrap();
     fs::write(&clock, "+0").unwrap();
-    let library = output(tool("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
     let mut command = weir("serve --max-metric-series 6");
-    command
-        .envs([
-            ("LD_PRELOAD", library.trim()),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-            ("FAKETIME_NO_CACHE", "1"),
-        ])
+    with_wrong_clock(&mut command)
+        .env("FAKETIME_NO_CACHE", "1")
         .env("FAKETIME_TIMESTAMP_FILE", clock.path());
     let weir = Weir::serve_with(CONFIG, command);
     let hits = |team| {

@@ -87,6 +87,29 @@ fn on_store_error_deny() {
 }
 
 #[test]
+fn a_client_that_is_denied_for_an_outage_is_told_so() {
+    for style in ["off", "ratelimit", "x-ratelimit"] {
+        let mut redis = Redis::start();
+        let flags = format!(
+            "--store {} --on-store-error deny --admin-open --response-headers {style} {PATIENT}",
+            redis.url()
+        );
+        let weir = Weir::start(weir(&format!("serve --config examples/per-client.yaml {flags}")));
+        weir.http.send("PUT", "/limits/a", r#"{"period": 1, "limit": 1}"#);
+        let envoy = Envoy::example(&weir, |_| ());
+        redis.process.kill();
+
+        let reply = envoy.http.with("x-plan: free").with("x-client: ann").get("/");
+        assert_eq!((reply.status, reply.header("retry-after")), (429, "1"));
+        let check = weir.http.send("POST", "/check", r#"{"limit_id": "a", "client_id": "c"}"#);
+        assert_eq!(
+            [&reply.json()["error"], &check.json()["error"]],
+            ["rate_limiter_unavailable"; 2]
+        );
+    }
+}
+
+#[test]
 fn on_store_error_local() {
     each_fault_gets("local", |weir, load| {
         assert_eq!(load.next(200).over, 0);

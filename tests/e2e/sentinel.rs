@@ -5,7 +5,7 @@ use crate::outages::expect_counting;
 use crate::store_access::{expect_refusal, tls_flags};
 use crate::support::redis::tls_config;
 
-fn sentinel(master: &Redis, quorum: u8, config: &str) -> Redis {
+pub fn sentinel(master: &Redis, quorum: u8, config: &str) -> Redis {
     let watch = format!("sentinel monitor main 127.0.0.1 {} {quorum}", master.port);
     Redis::with(
         "redis-sentinel",

@@ -90,6 +90,58 @@ fn records_that_cannot_be_read_are_logged_with_the_cause() {
 }
 
 #[test]
+fn a_redis_with_no_room_for_clients_says_so() {
+    for (config, login) in [("", ""), ("requirepass hunter2", ":hunter2@")] {
+        let redis = Redis::with("redis-server", &format!("maxclients 1\n{config}"));
+        let url = format!("redis://{login}{}", redis.address());
+        let mut held = None;
+        eventually("the one place is taken", || {
+            held = redis::Client::open(&*url).unwrap().get_connection().ok();
+            held.as_mut().is_some_and(|held| redis::cmd("PING").exec(held).is_ok())
+        });
+        let weir = Weir::serve(&yearly(2), &format!("--store {url}"));
+        weir.process.logged("`maxclients`");
+        assert!(!weir.process.log().contains("password"), "{}", weir.process.log());
+        redis::cmd("CONFIG").arg(("SET", "maxclients", 99)).exec(&mut held.unwrap()).unwrap();
+        expect_counting(&weir);
+    }
+}
+
+#[test]
+fn a_name_that_is_slow_to_resolve() {
+    let folder = TempDir::new().unwrap();
+    let library = folder.path().join("slow_names.so");
+    output(
+        tool("rustc")
+            .args(["--edition=2024", "--crate-type=cdylib", "tests/support/slow_names.rs", "-o"])
+            .arg(&library),
+    );
+    let (redis, cluster) = (Redis::start(), Cluster::start());
+    let sentinel = crate::sentinel::sentinel(&redis, 1, "");
+    let stores = [
+        format!("redis://slow.test:{}", redis.port),
+        format!("redis+cluster://slow.test:{}", cluster.nodes[0].port),
+        format!("redis+sentinel://slow.test:{}/main", sentinel.port),
+    ];
+    for store in stores {
+        let mut command = weir(&format!("serve --store {store}"));
+        command.env("LD_PRELOAD", &library);
+        let weir = Weir::serve_with(&yearly(2), command);
+        weir.process.logged("looking up slow.test took");
+        expect_counting(&weir);
+        eventually("the records are read", || weir.http.get("/limits").status == 200);
+    }
+}
+
+#[test]
+fn without_the_right_to_read_the_clock_it_counts_and_warns() {
+    let redis = Redis::with("redis-server", "user default on nopass ~* +@all -time");
+    let weir = Weir::serve(&yearly(2), &format!("--store {}", redis.url()));
+    assert!(weir.process.logged("cannot read the store's clock").contains("+time"));
+    expect_counting(&weir);
+}
+
+#[test]
 fn unix_sockets_on_both_sides() {
     let folder = TempDir::new().unwrap();
     let folder = folder.path().display();

@@ -6,9 +6,10 @@ use tempfile::TempDir;
 
 use super::{Http, Process, Weir, free_port, output, serve_http, tool, weir};
 
-/// What Envoy proxies to. It answers 200 to everything.
-static UPSTREAM: LazyLock<u16> =
-    LazyLock::new(|| serve_http(axum::Router::new().fallback(async || "upstream")));
+/// What Envoy proxies to. It answers 200 to everything, at a cost of 60 tokens.
+static UPSTREAM: LazyLock<u16> = LazyLock::new(|| {
+    serve_http(axum::Router::new().fallback(async || ([("x-tokens", "60")], "upstream")))
+});
 
 pub struct Envoy {
     pub http: Http,
@@ -45,17 +46,19 @@ impl Envoy {
             "service_name": "envoy",
             "grpc_service": {"envoy_grpc": {"cluster_name": "upstream"}},
         });
-        let listener = &mut bootstrap["static_resources"]["listeners"][0];
-        listener["filter_chains"][0]["filters"][0]["typed_config"]["tracing"] =
+        Self::manager(bootstrap)["tracing"] =
             json!({"provider": {"name": "envoy.tracers.opentelemetry", "typed_config": config}});
+    }
+
+    /// The first listener's HTTP connection manager.
+    pub fn manager(bootstrap: &mut Value) -> &mut Value {
+        &mut bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
     }
 
     /// Each rate limit filter is made patient and strict, so that no error passes for an answer.
     pub fn start(bootstrap: &str, port: u16, change: impl FnOnce(&mut Value)) -> Self {
         let mut bootstrap: Value = serde_yaml_ng::from_str(bootstrap).unwrap();
-        let filters = bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"]
-            [0]["typed_config"]["http_filters"]
-            .as_array_mut();
+        let filters = Self::manager(&mut bootstrap)["http_filters"].as_array_mut();
         for config in filters
             .unwrap()
             .iter_mut()

@@ -8,6 +8,7 @@ mod http;
 mod load;
 mod weir;
 
+use std::process::Command;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -29,12 +30,24 @@ pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
 /// For tests of counting, which a busy machine must not turn into tests of timeouts.
 pub const PATIENT: &str = "--store-timeout 20s --request-timeout 30s";
 
+pub const ALGORITHMS: [&str; 3] = ["fixed_window", "sliding_window", "token_bucket"];
+
 /// The domain `app`, where each `user` may make `amount` calls a year and each `load` any number.
 pub fn yearly(amount: u32) -> String {
     format!(
         "domain: app\ndescriptors:\n- {{key: user, rate_limit: {{unit: year, requests_per_unit: {amount}}}}}\n\
          - {{key: load, rate_limit: {{unit: year, requests_per_unit: 1000000000}}}}\n"
     )
+}
+
+/// Preloads libfaketime, whose own variables then set the wall clock.
+pub fn with_wrong_clock(command: &mut Command) -> &mut Command {
+    let folders =
+        [concat!(env!("CARGO_MANIFEST_DIR"), "/.tools/debian/usr/lib"), "/usr/lib", "/usr"];
+    let inside = folders.into_iter().flat_map(std::fs::read_dir).flatten().flatten();
+    let mut places = inside.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
+    let library = places.find(|path| path.exists()).expect("libfaketime; run scripts/test");
+    command.env("LD_PRELOAD", library).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
 }
 
 pub fn unix_time() -> u64 {

@@ -75,9 +75,20 @@ impl Weir {
     /// The value of the series that is written this way in `/metrics`.
     #[track_caller]
     pub fn metric(&self, series: &str) -> u64 {
+        self.reading(series) as u64
+    }
+
+    #[track_caller]
+    pub fn reading(&self, series: &str) -> f64 {
         let text = self.http.get("/metrics").body;
         let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         value.unwrap_or_else(|| panic!("{series} is not in:\n{text}")).parse().unwrap()
+    }
+
+    /// How many calls it has decided.
+    pub fn decisions(&self) -> u64 {
+        let count = |result| self.metric(&format!(r#"weir_decisions_total{{result="{result}"}}"#));
+        count("allowed") + count("denied")
     }
 
     pub fn grpc_port(&self) -> &str {

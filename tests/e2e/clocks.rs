@@ -1,0 +1,83 @@
+//! Replicas whose clocks are wrong, by libfaketime.
+
+use std::fs;
+
+use tempfile::NamedTempFile;
+
+use crate::harness::*;
+use crate::support::proxy::Proxy;
+
+/// Ten in twenty minutes, under each algorithm's name.
+fn config() -> String {
+    let rule = |algorithm| {
+        format!(
+            "- {{key: {algorithm}, rate_limit: {{unit: minute, unit_multiplier: 20, requests_per_unit: 10, algorithm: {algorithm}}}}}\n"
+        )
+    };
+    "domain: app\ndescriptors:\n".to_owned() + &ALGORITHMS.map(rule).concat()
+}
+
+fn skewed(url: &str, offset: &NamedTempFile) -> Weir {
+    let mut command = weir(&format!("serve --store {url} {PATIENT}"));
+    with_wrong_clock(&mut command)
+        .env("FAKETIME_TIMESTAMP_FILE", offset.path())
+        .env("FAKETIME_NO_CACHE", "1");
+    Weir::serve_with(&config(), command)
+}
+
+fn skew(weir: &Weir) -> i64 {
+    weir.reading("weir_clock_skew_seconds").round() as i64
+}
+
+/// Each replica in turn asks six times, and together they get ten.
+#[track_caller]
+fn expect_ten(replicas: &[&Weir], user: &str) {
+    for algorithm in ALGORITHMS {
+        let calls = replicas.iter().flat_map(|weir| [weir; 6]);
+        let answers: Vec<_> = calls
+            .map(|weir| weir.client().call(request("app", &format!("{algorithm}={user}"))).unwrap())
+            .collect();
+        let allowed = answers.iter().filter(|answer| answer.overall_code == 1).count();
+        let waits = answers.iter().map(|answer| answer.statuses[0].duration_until_reset.unwrap());
+        let longest = waits.map(|wait| wait.seconds).max().unwrap();
+        assert!(allowed == 10 && longest <= 1260, "{algorithm}: {allowed}, {longest} s");
+    }
+}
+
+#[test]
+fn a_replica_that_is_ahead_or_behind_counts_by_the_stores_clock() {
+    let (redis, cluster, proxy) = (Redis::start(), Cluster::start(), Proxy::envoy(false));
+    for url in [redis.url(), cluster.url(), proxy.url()] {
+        let files = ["+40m", "-2d"].map(|offset| {
+            let file = NamedTempFile::new().unwrap();
+            fs::write(&file, offset).unwrap();
+            file
+        });
+        let [ahead, behind] = files.each_ref().map(|file| skewed(&url, file));
+        let right = Weir::serve(&config(), &format!("--store {url} {PATIENT}"));
+        stay_inside_window(1200);
+        expect_ten(&[&right, &ahead, &behind], "ann");
+        expect_ten(&[&ahead, &right], "bob");
+
+        assert_eq!([&right, &ahead, &behind].map(skew), [0, 2400, -172_800]);
+        assert!(ahead.process.logged("s ahead of the store's").contains("WARN"));
+        assert!(!right.process.log().contains("clock"));
+    }
+}
+
+#[test]
+fn a_clock_that_jumps_and_comes_back_changes_nothing() {
+    let (redis, offset) = (Redis::start(), NamedTempFile::new().unwrap());
+    fs::write(&offset, "+0").unwrap();
+    let weir = skewed(&redis.url(), &offset);
+    stay_inside_window(1200);
+    for (jump, left) in [("+0", 9), ("+40m", 8), ("+0", 7)] {
+        // Renamed over, since libfaketime gives up on a file that is half written.
+        let next = offset.path().with_extension("next");
+        fs::write(&next, jump).and_then(|()| fs::rename(&next, &offset)).unwrap();
+        for algorithm in ALGORITHMS {
+            assert_eq!(weir.ask(&format!("{algorithm}=ann")), format!("OK {left}/10"), "{jump}");
+        }
+        assert_eq!(skew(&weir), if jump == "+0" { 0 } else { 2400 });
+    }
+}

@@ -1,0 +1,148 @@
+//! What may be behind a plain `redis://` URL, other than one Redis that stays put.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+
+use serde_json::json;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::harness::*;
+use crate::outages::expect_counting;
+use crate::support::proxy::Proxy;
+
+const ALLOWLIST: &str = "/admin/rate-limit/allowlist";
+
+/// Each algorithm allows a user ten, under its own name. Another counter leads each call, so a
+/// store that routes by the first key would scatter the user's.
+fn two_replicas_are_exact(url: &str, finding: &str) -> [Weir; 2] {
+    let rule = |algorithm| {
+        format!(
+            "- {{key: {algorithm}, rate_limit: {{unit: year, requests_per_unit: 10, algorithm: {algorithm}}}}}\n"
+        )
+    };
+    let config = yearly(2) + &ALGORITHMS.map(rule).concat();
+    let flags = format!("--store {url} --admin-open --user-entry user {PATIENT}");
+    let replicas = [(); 2].map(|()| Weir::serve(&config, &flags));
+    let call = |number: u64| {
+        let (algorithm, user) = (ALGORITHMS[number as usize % 3], number / 3 % 5);
+        request("app", &format!("load={} {algorithm}={user}", fastrand::u64(..)))
+    };
+    let tally = Load::of(&replicas.each_ref(), 64, 1500, call).finish();
+    assert_eq!((tally.ok, tally.over), (150, 1350), "{tally:?}");
+    replicas[0].process.logged(finding);
+    expect_records_to_spread(&replicas[0], &replicas[1], "vip");
+    replicas
+}
+
+fn expect_records_to_spread(from: &Weir, to: &Weir, user: &str) {
+    let entry = json!({"type": "user_id", "identifier": user, "reason": "test"});
+    assert_eq!(from.http.send("POST", ALLOWLIST, entry).status, 200);
+    eventually("the entry is in force", || to.ask(&format!("user={user}")) == "OK -");
+}
+
+/// The status and body of a reset, and the next answer to a user who had spent one call.
+fn reset(weir: &Weir) -> (u16, String, String) {
+    assert_eq!(weir.ask("user=ann"), "OK 1/2");
+    let user = json!({"type": "user_id", "identifier": "ann"});
+    let reply = weir.http.send("POST", "/admin/rate-limit/reset", user);
+    (reply.status, reply.body, weir.ask("user=ann"))
+}
+
+fn behind(start: fn(bool) -> Proxy) {
+    for hash_tags in [false, true] {
+        let proxy = start(hash_tags);
+        let [weir, _] = &two_replicas_are_exact(&proxy.url(), "the store is a sharding proxy");
+        assert!(proxy.shards.iter().all(|shard| shard.keys().len() > 100));
+        let requests = weir.metric("weir_store_batch_size_sum");
+        assert!(weir.metric("weir_store_batch_size_count") * 2 < requests, "they go in batches");
+        let (status, body, _) = reset(weir);
+        assert!(status == 503 && body.contains("a proxy that cannot search"), "{body}");
+    }
+}
+
+#[test]
+fn envoys_redis_proxy() {
+    behind(Proxy::envoy);
+}
+
+#[test]
+fn twemproxy() {
+    behind(Proxy::twemproxy);
+}
+
+#[test]
+fn a_dead_shard_fails_only_its_own_keys() {
+    let mut proxy = Proxy::twemproxy(false);
+    let users: Vec<_> = (0..60).map(|_| format!("user={}", fastrand::u64(..))).collect();
+    let flags = format!("--store {} {PATIENT}", proxy.url());
+    let early = Weir::serve(&yearly(3), &flags);
+    users.iter().for_each(|user| assert_eq!(early.ask(user), "OK 2/3"));
+    let lost = proxy.shards[0].keys().len();
+    proxy.shards[0].process.kill();
+    for (weir, expected) in [(&early, "OK 1/3"), (&Weir::serve(&yearly(3), &flags), "OK 0/3")] {
+        let answers: Vec<_> = users.iter().map(|user| weir.ask(user)).collect();
+        let count = |start| answers.iter().filter(|answer| answer.starts_with(start)).count();
+        assert_eq!((count(expected), count("Unavailable")), (60 - lost, lost), "{answers:?}");
+    }
+}
+
+#[test]
+fn one_node_of_a_cluster() {
+    let cluster = Cluster::start();
+    let [weir, _] = &two_replicas_are_exact(&cluster.nodes[1].url(), "the store is a cluster");
+    assert_eq!(reset(weir), (204, String::new(), "OK 1/2".into()));
+}
+
+#[test]
+fn a_clusters_one_endpoint() {
+    let endpoint = Cluster::of_one();
+    let [weir, _] = &two_replicas_are_exact(&endpoint.url(), "a cluster's one endpoint");
+    assert_eq!(reset(weir), (204, String::new(), "OK 1/2".into()));
+}
+
+#[test]
+fn a_cluster_that_comes_up_later() {
+    let mut cluster = Cluster::start();
+    cluster.nodes[0].process.kill();
+    let weir = Weir::serve(&yearly(2), &format!("--store {}", cluster.nodes[0].url()));
+    cluster.nodes[0].restart();
+    weir.process.logged("the store is a cluster");
+    expect_counting(&weir);
+    eventually("the records are read", || weir.http.get("/limits").status == 200);
+}
+
+/// A URL that leads new connections to the port in `target`, and leaves old ones as they are.
+fn movable(target: Arc<AtomicU16>) -> String {
+    let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("redis://{}", listener.local_addr().unwrap());
+    RUNTIME.spawn(async move {
+        while let Ok((mut near, _)) = listener.accept().await {
+            let far = TcpStream::connect(("127.0.0.1", target.load(SeqCst)));
+            tokio::spawn(
+                async move { tokio::io::copy_bidirectional(&mut near, &mut far.await?).await },
+            );
+        }
+    });
+    url
+}
+
+#[test]
+fn a_name_that_moves_takes_idle_replicas_and_their_records_along() {
+    for is_demoted in [true, false] {
+        let (old, new) = (Redis::start(), Redis::start());
+        let target = Arc::new(AtomicU16::new(old.port));
+        let flags = |url| format!("--store {url} --admin-open --user-entry user {PATIENT}");
+        let weir = Weir::serve(&yearly(2), &flags(movable(target.clone())));
+        weir.process.logged("the store is one Redis");
+        expect_records_to_spread(&weir, &weir, "before");
+
+        target.store(new.port, SeqCst);
+        if is_demoted {
+            old.run(&format!("REPLICAOF 127.0.0.1 {}", free_port()));
+        }
+        weir.process.logged(if is_demoted { "READONLY" } else { "leads to another Redis" });
+        let other = Weir::serve(&yearly(2), &flags(new.url()));
+        expect_records_to_spread(&other, &weir, "after");
+        assert_eq!([&other, &weir].map(|weir| weir.ask("user=ann")), ["OK 1/2", "OK 0/2"]);
+    }
+}
