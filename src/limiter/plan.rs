@@ -26,8 +26,9 @@ impl<'a> Plan<'a> {
             let descriptor = &request.descriptors[found.descriptor];
             let charge = options.charge(found, limit, request.cost(descriptor), now);
             // An override can bring two set rules that differ only in period to one counter.
-            if descriptor.limit.is_none() || !plan.has_counter(found.descriptor, &charge.key) {
-                plan.push(charge, found);
+            match descriptor.limit.and_then(|_| plan.place_of(found.descriptor, &charge.key)) {
+                Some(place) => plan.merge(place, charge, found),
+                None => plan.push(charge, found),
             }
         }
         if plan.has_endless_alternative(request, matches, options) {
@@ -48,11 +49,22 @@ impl<'a> Plan<'a> {
         alternatives.for_each(|charge| charge.role = Role::Observe);
     }
 
-    fn has_counter(&self, descriptor: usize, key: &Key) -> bool {
-        let newest_first = self.matches.iter().zip(&self.charges).rev();
-        newest_first
-            .take_while(|(found, _)| found.descriptor == descriptor)
-            .any(|(_, charge)| charge.key == *key)
+    fn place_of(&self, descriptor: usize, key: &Key) -> Option<usize> {
+        (0..self.charges.len())
+            .rev()
+            .take_while(|&place| self.matches[place].descriptor == descriptor)
+            .find(|&place| self.charges[place].key == *key)
+    }
+
+    /// Of two rules on one counter the stricter stands, so that one in shadow mode hides no other.
+    fn merge(&mut self, place: usize, charge: Charge, found: &'a Match<'a>) {
+        let earlier = &mut self.charges[place];
+        if charge.role == earlier.role {
+            earlier.overdraft |= charge.overdraft;
+            earlier.count_denied |= charge.count_denied;
+        } else if charge.role < earlier.role {
+            (*earlier, self.matches[place]) = (charge, found);
+        }
     }
 
     /// As in envoyproxy/ratelimit, a quota that cannot run out always has room: one in shadow mode,
@@ -99,5 +111,51 @@ impl Options {
     /// A monthly quota is never one alternative among others.
     fn in_quota_mode(&self, rule: &Rule) -> bool {
         rule.quota_mode || self.quota_mode && rule.kind != RuleKind::Quota
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::tests::{policy, solo};
+    use crate::limiter::ResponseHeaders;
+    use crate::policy::{Entry, Fallback, GENERIC_KEY, Override, SET_MARKER};
+
+    #[test]
+    fn of_two_rules_that_an_override_joins_the_stricter_stands() {
+        let options = Options {
+            store_timeout: Default::default(),
+            on_store_error: Fallback::Error,
+            count_denied: true,
+            overdraft: false,
+            shadow: false,
+            quota_mode: false,
+            response_headers: ResponseHeaders::Off,
+            dynamic_metadata: false,
+        };
+        let rule = |(shadow, overdraft), unit| {
+            format!(
+                "- {{simpleDescriptors: [{{key: user}}], alwaysApply: true, shadowMode: {shadow}, \
+                 rateLimit: {{unit: {unit}, requestsPerUnit: 9, overdraft: {overdraft}}}}}\n"
+            )
+        };
+        let entries = vec![Entry::new(GENERIC_KEY, SET_MARKER), Entry::new("user", "ann")];
+        let mut request = Request::new("default.app", [entries]);
+        request.descriptors[0].limit = Override::new(2, 4, None);
+        let (live, live_overdraft, shadow_overdraft) =
+            ((false, false), (false, true), (true, true));
+        for (first, second, overdraft) in [
+            (shadow_overdraft, live, false),
+            (live, shadow_overdraft, false),
+            (live, live_overdraft, true),
+        ] {
+            let rules = rule(first, "HOUR") + &rule(second, "DAY");
+            let policy = policy(solo(&format!("setDescriptors:\n{rules}")));
+            let matches = policy.matches(&request);
+            let plan = Plan::new(&request, &matches, &options, Timestamp(0));
+            let [charge] = &plan.charges[..] else { panic!("{:?}", plan.charges) };
+            assert_eq!((charge.role, charge.overdraft), (Role::Enforce, overdraft));
+            assert!(!plan.matches[0].rule.shadow);
+        }
     }
 }

@@ -20,8 +20,8 @@ pub struct Charge {
     pub overdraft: bool,
 }
 
-/// What it means for the request when this counter is exceeded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What it means for the request when this counter is exceeded, strictest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     /// It is denied.
     Enforce = 0,
