@@ -102,6 +102,15 @@ impl Admin {
             // Built aside, so that decisions do not wait for it.
             let mut view = View::default();
             let applied = view.apply(&changes.records, &self.tiers);
+            let (limits, quotas) = self.view.read().missing_from(&view);
+            if limits + quotas > 0 {
+                warn!(
+                    limits,
+                    quotas,
+                    "runtime limits or quotas are gone from the store, and no longer apply; if nobody \
+                     deleted them, the store has lost them and they must be set again"
+                );
+            }
             let old = std::mem::replace(&mut *self.view.write(), view);
             drop(old);
             applied

@@ -53,6 +53,14 @@ impl View {
         applied
     }
 
+    /// How many of its runtime limits, and of its quotas, the other lacks.
+    pub fn missing_from(&self, other: &Self) -> (usize, usize) {
+        (
+            self.limits.keys().filter(|id| !other.limits.contains_key(*id)).count(),
+            self.quotas.keys().filter(|key| !other.quotas.contains_key(*key)).count(),
+        )
+    }
+
     fn apply_one(&mut self, name: &str, value: Option<&str>, tiers: &Tiers) -> Option<()> {
         match (name.split_once('/')?, value) {
             (("limit", id), None) => drop(self.limits.remove(id)),

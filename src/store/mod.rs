@@ -9,6 +9,7 @@ mod redis;
 mod selector;
 #[cfg(test)]
 mod tests;
+mod throttle;
 
 use std::sync::Arc;
 use std::time::Duration;

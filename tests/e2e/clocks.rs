@@ -81,3 +81,20 @@ fn a_clock_that_jumps_and_comes_back_changes_nothing() {
         assert_eq!(skew(&weir), if jump == "+0" { 0 } else { 2400 });
     }
 }
+
+#[test]
+fn a_replica_that_keeps_its_wrong_clock_is_named_and_frees_a_counter_only_once() {
+    // Without `time` it goes by its own clock, as the first release does.
+    let redis = Redis::with("redis-server", "user blind on >pw ~* +@all -time");
+    let offset = NamedTempFile::new().unwrap();
+    fs::write(&offset, "+40m").unwrap();
+    let ahead = skewed(&format!("redis://blind:pw@{}", redis.address()), &offset);
+    let right = Weir::serve(&config(), &format!("--store {} {PATIENT}", redis.url()));
+    for algorithm in ["sliding_window", "token_bucket"] {
+        let calls = [&ahead, &right].repeat(30).into_iter();
+        let allowed = calls.filter(|weir| weir.ask(&format!("{algorithm}=ann")).starts_with("OK"));
+        // The two before the one mend, and then the limit.
+        assert_eq!(allowed.count(), 12, "{algorithm}");
+    }
+    assert!(right.process.logged("a clock that is ahead").contains("WARN"));
+}

@@ -1,6 +1,7 @@
 //! One Redis, failing in each way that it can, under load.
 
 use crate::harness::*;
+use crate::support::proxy::Proxy;
 
 /// Waits until a fresh user is counted exactly.
 #[track_caller]
@@ -197,4 +198,55 @@ fn a_policy_waits_out_a_pause_that_is_shorter_than_its_own_timeout() {
     weir.process.logged("reconnecting to the store");
     redis.process.signal(Signal::SIGCONT);
     assert_eq!(load.finish().ok, 1);
+}
+
+#[test]
+fn a_redis_that_evicts_is_named_in_the_log() {
+    let (redis, cluster, proxy) = (Redis::start(), Cluster::start(), Proxy::twemproxy(false));
+    let valkey = Redis::with("valkey-server", "");
+    let stores = [
+        (redis.url(), &redis),
+        (valkey.url(), &valkey),
+        (cluster.url(), &cluster.nodes[1]),
+        (proxy.url(), &proxy.shards[1]),
+    ];
+    let replicas = stores.map(|(url, node)| {
+        let weir = Weir::serve(&yearly(2), &format!("--store {url} {PATIENT}"));
+        (0..30).for_each(|_| expect_counting(&weir));
+        assert!(!weir.process.log().contains("evict"), "{}", weir.process.log());
+        node.run("CONFIG SET maxmemory-policy volatile-lru maxmemory 1");
+        eventually("it has evicted", || node.keys().is_empty());
+        node.run("CONFIG SET maxmemory 0");
+        weir
+    });
+    for weir in &replicas {
+        assert!(weir.process.logged("Redis has evicted").contains("WARN"));
+    }
+}
+
+#[test]
+fn a_full_memory_store_is_named_in_the_log() {
+    let weir = Weir::serve(&yearly(2), "--max-counters 10");
+    (0..11).for_each(|user| assert_eq!(weir.ask(&format!("user={user}")), "OK 1/2"));
+    assert!(weir.process.logged("1 counters have been evicted").contains("--max-counters"));
+}
+
+#[test]
+fn lost_counters_and_records_are_named_in_the_log() {
+    let flush: Step = |redis| redis.run("FLUSHALL");
+    for lose in [flush, Redis::restart] {
+        let mut redis = Redis::start();
+        let flags = format!("--store {} --admin-open {PATIENT}", redis.url());
+        let weir = Weir::serve(&yearly(2), &flags);
+        for id in ["a", "b", "c"] {
+            weir.http.send("PUT", &format!("/limits/{id}"), r#"{"period": 1, "limit": 1}"#);
+        }
+        assert_eq!(weir.http.send("DELETE", "/limits/c", "").status, 204);
+        expect_counting(&weir);
+        assert!(!weir.process.log().contains("lost"), "{}", weir.process.log());
+
+        lose(&mut redis);
+        assert!(weir.process.logged("the store has lost keys").contains("WARN"));
+        assert!(weir.process.logged("no longer apply").contains(r#""limits":2"#));
+    }
 }

@@ -127,6 +127,18 @@ fn movable(target: Arc<AtomicU16>) -> String {
 }
 
 #[test]
+fn a_proxy_whose_shards_change_is_named_in_the_log() {
+    let (before, after) = (Proxy::twemproxy(false), Proxy::twemproxy(false));
+    let target = Arc::new(AtomicU16::new(before.port));
+    let weir = Weir::serve(&yearly(2), &format!("--store {} {PATIENT}", movable(target.clone())));
+    expect_counting(&weir);
+    assert!(!weir.process.log().contains("lost"));
+    target.store(after.port, SeqCst);
+    drop(before);
+    assert!(weir.process.logged("a proxy's shards have changed").contains("WARN"));
+}
+
+#[test]
 fn a_name_that_moves_takes_idle_replicas_and_their_records_along() {
     for is_demoted in [true, false] {
         let (old, new) = (Redis::start(), Redis::start());

@@ -77,6 +77,32 @@ fn a_missing_right_is_an_error_and_resets_no_counter() {
 }
 
 #[test]
+fn a_user_with_only_the_rights_of_envoys_ratelimit_is_told_which_are_missing() {
+    let docs = fs::read_to_string("docs/operations.md").unwrap();
+    let start = "ACL SETUSER weir on >PASSWORD ~weir:* ";
+    let rights = docs.lines().find_map(|line| line.strip_prefix(start)).unwrap();
+    for program in ["redis-server", "valkey-server"] {
+        let redis = Redis::with(program, "user old on >hunter2 ~* +incrby +expire +get +ping");
+        let weir =
+            Weir::serve(&yearly(2), &format!("--store redis://old:hunter2@{}", redis.address()));
+        let line = weir.process.logged("the store is failing");
+        assert!(line.contains("NOPERM") && line.contains(rights), "{line}");
+        assert!(weir.ask("user=a").starts_with("Unavailable"));
+
+        redis.run(&format!("ACL SETUSER old {rights}"));
+        expect_counting(&weir);
+    }
+}
+
+#[test]
+fn without_the_right_to_see_evictions_it_counts_and_warns() {
+    let redis = Redis::with("redis-server", "user default on nopass ~* +@all -info");
+    let weir = Weir::serve(&yearly(2), &format!("--store {}", redis.url()));
+    assert!(weir.process.logged("cannot tell whether Redis evicts").contains("+info"));
+    expect_counting(&weir);
+}
+
+#[test]
 fn records_that_cannot_be_read_are_logged_with_the_cause() {
     let redis = Redis::with("redis-server", "user default on nopass ~* +@all -@stream");
     let weir = Weir::serve(&yearly(2), &format!("--store {}", redis.url()));

@@ -11,7 +11,7 @@ use super::redis::Redis;
 pub struct Proxy {
     pub process: Process,
     pub shards: Vec<Redis>,
-    port: u16,
+    pub port: u16,
 }
 
 impl Proxy {

@@ -17,8 +17,10 @@ use counter::Counter;
 use parking_lot::{Mutex, MutexGuard};
 use shard::{Entry, Shard};
 use smallvec::SmallVec;
+use tracing::warn;
 
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
+use super::throttle::Throttle;
 use super::{Clock, Selector};
 use crate::policy::Timestamp;
 
@@ -62,9 +64,17 @@ impl MemoryStore {
         let store = Arc::new(Self::new(max_counters));
         let weak = Arc::downgrade(&store);
         tokio::spawn(async move {
+            let (mut reported, warning) = (0, Throttle::default());
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 let Some(store) = weak.upgrade() else { return };
+                if store.evictions() > reported && warning.is_due() {
+                    reported = store.evictions();
+                    warn!(
+                        "memory is full, so {reported} counters have been evicted and have started afresh; \
+                         raise --max-counters"
+                    );
+                }
                 let now = clock.now();
                 let _ = tokio::task::spawn_blocking(move || store.sweep(now)).await;
             }

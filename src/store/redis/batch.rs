@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::failure::Failure;
+use super::mends::Mends;
 use super::script::{self, Op, Reading};
 use super::site::{Layout, Site};
 use crate::store::{Outcomes, StoreError};
@@ -50,6 +51,7 @@ pub async fn send(
     site: &Site,
 ) -> Result<(), Failure> {
     let layout = site.layout();
+    jobs.iter_mut().flat_map(|job| &mut job.ops).for_each(|op| op.consult(&site.mends));
     let mut calls: Vec<Vec<Job>> = match layout {
         Layout::Sharded | Layout::Cluster => {
             turn_away(jobs.extract_if(.., |job| job.ops.len() > 1), &Refusal::Misrouted);
@@ -85,7 +87,7 @@ pub async fn send(
                     calls.push(jobs)
                 }
                 Value::ServerError(error) => failure = refuse(jobs, error.into(), site).or(failure),
-                reply => answer(jobs, &reading, &reply),
+                reply => answer(jobs, &reading, &reply, &site.mends),
             }
         }
         forgotten = true;
@@ -107,14 +109,14 @@ fn by_counter(jobs: Vec<Job>) -> Vec<Vec<Job>> {
     calls
 }
 
-fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value) {
+fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value, mends: &Mends) {
     let mut first = 0;
     for job in jobs {
         let outcomes: Option<Outcomes> = job
             .ops
             .iter()
             .zip(first..)
-            .map(|(op, index)| reading.outcome(reply, index, op))
+            .map(|(op, index)| reading.outcome(reply, index, op, mends))
             .collect();
         first += job.ops.len();
         let _ =

@@ -5,9 +5,10 @@
 -- requests of the batch touch it. The arithmetic is that of memory/counter.rs.
 -- Redis is handed only text, since some versions write a round number with an exponent.
 
-local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBddddd', 44, '<Bdd'
+local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBBddddd', 45, '<Bdd'
 local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
 local ENFORCE, ALTERNATIVE = 0, 1
+local OVER, WAS_AHEAD = 1, 2
 local MAX_COUNT, MAX_HITS, MAX_WAIT, MAX_AHEAD = 2 ^ 52, 2 ^ 32 - 1, 3153600000000, 10000
 -- A counter outlives its use by this much, for requests that are still on their way.
 local GRACE = 2000
@@ -16,6 +17,7 @@ local pack, read, sub, format = struct.pack, struct.unpack, string.sub, string.f
 local min, max, ceil = math.min, math.max, math.ceil
 
 -- Each algorithm returns: over, used, reset, and if it changed the counter, its value and lifetime.
+-- Last comes whether the counter was in the future, from where `may_mend` brings it back.
 
 -- The value is the count. `span` is the time left in the window.
 local function fixed(value, verb, cost, capacity, _, span)
@@ -62,10 +64,10 @@ local function brought_back(slots, current)
   end
 end
 
-local function sliding(value, verb, cost, capacity, _, span, now)
+local function sliding(value, verb, cost, capacity, _, span, now, may_mend)
   local width = span / 20
   local current = (now - now % width) / width
-  local before, slots, mended = 0, '', false
+  local before, slots, ahead = 0, '', false
   if value and #value % SLOT_SIZE == 4 then
     -- The usual case, with few strings made: nothing has left, and the hit joins the newest slot.
     if verb == TAKE and #value > 4 then
@@ -84,8 +86,8 @@ local function sliding(value, verb, cost, capacity, _, span, now)
       before, at = before - hits, at + SLOT_SIZE
     end
     slots = sub(value, at)
-    mended = slots ~= '' and read(SLOT, slots, #slots - SLOT_SIZE + 1) * width > now + MAX_AHEAD
-    if mended then slots = brought_back(slots, current) end
+    ahead = slots ~= '' and read(SLOT, slots, #slots - SLOT_SIZE + 1) * width > now + MAX_AHEAD
+    if ahead and may_mend then slots = brought_back(slots, current) end
   end
 
   local over, used = verb < REFUND and before + cost > capacity, before
@@ -123,7 +125,8 @@ local function sliding(value, verb, cost, capacity, _, span, now)
       break
     end
   end
-  return over, used, reset, (mended or verb == ADD or used ~= before) and pack(TOTAL, used) .. slots, span + width
+  local changed = (ahead and may_mend) or verb == ADD or used ~= before
+  return over, used, reset, changed and pack(TOTAL, used) .. slots, span + width, ahead
 end
 
 -- The value is the debt, in tokens times the period's milliseconds, and when it was last changed.
@@ -133,12 +136,12 @@ local function time_to_refill(debt, rate, span)
   return rate > 0 and min(ceil(debt / rate), MAX_WAIT) or span
 end
 
-local function bucket(value, verb, cost, capacity, rate, span, now)
-  local before, at, mended = 0, now, false
+local function bucket(value, verb, cost, capacity, rate, span, now, may_mend)
+  local before, at, ahead = 0, now, false
   if value and #value == 16 then
     before, at = read(BUCKET, value)
-    mended = at > now + MAX_AHEAD
-    if mended then at = now end
+    ahead = at > now + MAX_AHEAD
+    if ahead and may_mend then at = now end
     if now > at then before, at = max(before - (now - at) * rate, 0), now end
   end
 
@@ -161,12 +164,13 @@ local function bucket(value, verb, cost, capacity, rate, span, now)
   end
   -- A period at least, since a reload may slow the refill.
   local lifetime = at - now + (debt > 0 and max(until_full, span) or 0)
-  return over, ceil(debt / span), reset, (mended or debt ~= before) and pack(BUCKET, debt, at), lifetime
+  local changed = (ahead and may_mend) or debt ~= before
+  return over, ceil(debt / span), reset, changed and pack(BUCKET, debt, at), lifetime, ahead
 end
 
 local algorithms = { [0] = fixed, sliding, bucket }
 local keys, records, count = KEYS, ARGV[1], #KEYS
-local values, lifetimes, outcomes = {}, {}, {}
+local values, lifetimes, outcomes, were_ahead = {}, {}, {}, {}
 
 -- In pieces, because Lua's stack bounds how many arguments a call takes.
 for from = 1, count, 1000 do
@@ -176,13 +180,14 @@ end
 
 -- Runs the charge at this index, or with `instead` another verb on the same counter.
 local function step(index, instead)
-  local algorithm, verb, role, last, cost, capacity, rate, span, now =
+  local algorithm, verb, role, last, may_mend, cost, capacity, rate, span, now =
     read(CHARGE, records, (index - 1) * CHARGE_SIZE + 1)
   local key = keys[index]
-  local over, used, reset, value, lifetime =
-    algorithms[algorithm](values[key], instead or verb, cost, capacity, rate, span, now)
+  local over, used, reset, value, lifetime, ahead =
+    algorithms[algorithm](values[key], instead or verb, cost, capacity, rate, span, now, may_mend == 1)
+  if ahead then were_ahead[key] = WAS_AHEAD end
   if value then values[key], lifetimes[key] = value, lifetime end
-  outcomes[index] = pack(OUTCOME, over and 1 or 0, used, reset)
+  outcomes[index] = pack(OUTCOME, (over and OVER or 0) + (were_ahead[key] or 0), used, reset)
   return over, verb, role, last == 1
 end
 

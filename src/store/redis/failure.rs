@@ -8,7 +8,7 @@ use crate::store::StoreError;
 
 /// Every command that Weir sends, in the words of `ACL SETUSER`. Redis does not always say which
 /// one a script was refused.
-const RIGHTS: &str = "+evalsha +eval +incr +incrby +pexpire +mget +set +ping +time +select +asking +cluster|slots \
+const RIGHTS: &str = "+evalsha +eval +incr +incrby +pexpire +mget +set +ping +time +info +select +asking +cluster|slots \
                       +readonly +hget +hset +hdel +hscan +xadd +xrange +xrevrange +scan +unlink";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

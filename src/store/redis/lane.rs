@@ -60,6 +60,7 @@ impl Lane {
             site: site.clone(),
             breaker: lane.breaker.clone(),
             probe: lane.probe.clone(),
+            losses: Default::default(),
         };
         tokio::spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
         lane

@@ -8,20 +8,21 @@ use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
 use redis::{ConnectionAddr, RedisError};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use super::batch::{self, Job};
 use super::breaker::Breaker;
 use super::failure::Failure;
+use super::losses::Losses;
 use super::site::{Layout, Site};
 use super::survey;
 
 /// The breaker opens when Redis has been silent for this many timeouts in a row.
 const STRIKES: u32 = 3;
 const CHECKUP: Duration = Duration::from_secs(1);
-/// At one checkup in this many, Weir also looks at what is behind the address.
+/// At one checkup in this many, Weir also looks at what is behind the address, and for lost keys.
 const SURVEY_EVERY: usize = 4;
 
 /// Where the node is, or why that is not known. Sentinel changes it.
@@ -43,6 +44,7 @@ pub struct Link {
     pub breaker: Arc<Breaker>,
     /// The number of a probe key that this node owns.
     pub probe: Arc<AtomicU32>,
+    pub losses: Mutex<Losses>,
 }
 
 impl Link {
@@ -79,10 +81,16 @@ impl Link {
     /// Keeps the clock right, and ends when the connection should be left: without a failure if new
     /// connections reach another server. It has no deadline, since calls and pings notice silence.
     pub async fn check_up(&self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
+        let mut losses = self.losses.lock().await;
+        losses.check(&self.site, &self.breaker.node, &mut connection).await?;
         for round in (0..SURVEY_EVERY).rev().cycle().take_while(|_| !self.is_superseded()) {
             sleep(CHECKUP).await;
             self.check_health(&mut connection).await?;
-            if round > 0 || self.known != Known::ByAddress {
+            if round > 0 {
+                continue;
+            }
+            losses.check(&self.site, &self.breaker.node, &mut connection).await?;
+            if self.known != Known::ByAddress {
                 continue;
             }
             // A proxy may have been given more shards.

@@ -8,6 +8,8 @@ mod control;
 mod failure;
 mod lane;
 mod link;
+mod losses;
+mod mends;
 mod names;
 mod scan;
 mod script;
@@ -107,6 +109,11 @@ impl RedisStore {
 
     pub fn clock(&self) -> &Arc<Clock> {
         &self.site.clock
+    }
+
+    #[cfg(test)]
+    pub(super) fn forget_mends(&self) {
+        self.site.mends.forget();
     }
 
     pub fn nodes(&self) -> Vec<Node> {

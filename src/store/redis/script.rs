@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use hashbrown::HashMap;
 use redis::{Cmd, Script, Value};
 
+use super::mends::Mends;
 use crate::policy::{Algorithm, Timestamp};
 use crate::store::charge::{Charge, MAX_COUNT, Outcome, Verb};
 
@@ -12,6 +13,9 @@ const SOURCES: [&str; 2] = [include_str!("add.lua"), include_str!("charge.lua")]
 static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| SOURCES.map(Script::new));
 
 const OUTCOME_BYTES: usize = 17;
+/// The flags in an outcome's first byte.
+const OVER: u8 = 1;
+const WAS_AHEAD: u8 = 2;
 /// Only a request that spans shards needs this verb, so only `charge.lua` knows it.
 const UNDO: u8 = 4;
 /// A fixed window outlives its end by this much, for requests that are still on their way.
@@ -23,6 +27,8 @@ pub struct Op {
     algorithm: u8,
     verb: u8,
     role: u8,
+    /// Whether a counter that is in the future is brought back.
+    may_mend: bool,
     cost: u64,
     capacity: u32,
     rate: u32,
@@ -39,6 +45,7 @@ impl Op {
             algorithm: limit.algorithm as u8,
             verb: verb as u8,
             role: charge.role as u8,
+            may_mend: true,
             cost,
             capacity: limit.capacity,
             rate: limit.amount,
@@ -53,6 +60,10 @@ impl Op {
     /// Takes back what this op took in an earlier round trip, never more.
     pub fn undone(self) -> Self {
         Self { verb: UNDO, ..self }
+    }
+
+    pub fn consult(&mut self, mends: &Mends) {
+        self.may_mend = !mends.is_recent(&self.key, self.now);
     }
 
     /// Whether `add.lua` can do it. A huge cost could make a batch's sum inexact in Lua.
@@ -103,7 +114,7 @@ pub fn call<'a>(
             .flat_map(|ops| ops.iter().enumerate().map(|(index, op)| (op, index + 1 == ops.len())))
         {
             keys.push(&op.key);
-            records.extend([op.algorithm, op.verb, op.role, is_last.into()]);
+            records.extend([op.algorithm, op.verb, op.role, is_last.into(), op.may_mend.into()]);
             put(&mut records, &[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now]);
         }
         (1, Reading::Outcomes)
@@ -123,7 +134,7 @@ pub fn call<'a>(
 
 impl Reading {
     /// The outcome of the call's op at this index, unless the reply is not what the script gives.
-    pub fn outcome(&self, reply: &Value, index: usize, op: &Op) -> Option<Outcome> {
+    pub fn outcome(&self, reply: &Value, index: usize, op: &Op, mends: &Mends) -> Option<Outcome> {
         match (self, reply) {
             (Self::Totals(shares), Value::Array(totals)) => {
                 let (place, later) = *shares.get(index)?;
@@ -132,11 +143,16 @@ impl Reading {
                 Some(Outcome { over: used > op.capacity.into(), used, reset_ms: op.span })
             }
             (Self::Outcomes, Value::BulkString(bytes)) => {
-                let (over, numbers) =
+                let (flags, numbers) =
                     bytes.chunks_exact(OUTCOME_BYTES).nth(index)?.split_first()?;
                 let (&[used, reset_ms], _) = numbers.as_chunks() else { return None };
+                match (flags & WAS_AHEAD != 0, op.may_mend) {
+                    (true, true) => mends.note(&op.key, op.now + op.span),
+                    (true, false) => mends.relapsed(),
+                    (false, _) => {}
+                }
                 Some(Outcome {
-                    over: *over == 1,
+                    over: flags & OVER != 0,
                     used: f64::from_le_bytes(used) as u64,
                     reset_ms: f64::from_le_bytes(reset_ms) as u64,
                 })

@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use tracing::info;
 
 use super::connect::RedisSettings;
+use super::mends::Mends;
 use super::url::{Address, Topology};
 use crate::store::{Clock, key};
 
@@ -28,6 +29,7 @@ pub struct Site {
     /// The key prefix and the format's version.
     pub prefix: String,
     pub clock: Arc<Clock>,
+    pub mends: Mends,
     /// Notified whenever a node fails, since it may have been replaced.
     pub trouble: Arc<Notify>,
     /// How often decisions have connected anew. Each time may be to another server.
@@ -45,6 +47,7 @@ impl Site {
             prefix: format!("{}v{}:", settings.key_prefix, key::VERSION),
             settings,
             clock: Arc::default(),
+            mends: Mends::default(),
             trouble: Arc::default(),
             connections: AtomicU64::new(0),
             layout: AtomicU8::new(layout as u8),

@@ -96,7 +96,7 @@ fn set(key: &str) -> Cmd {
 }
 
 /// One round trip, with a reply or an error for each command.
-async fn each(
+pub async fn each(
     connection: &mut MultiplexedConnection,
     commands: impl Iterator<Item = Cmd>,
 ) -> Result<Vec<Value>, RedisError> {

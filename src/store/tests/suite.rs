@@ -37,6 +37,13 @@ async fn script(store: &Store, steps: &[(u64, &Ask, bool, u64, u64)]) {
     }
 }
 
+/// Memory has no other replica to fear, so it mends a counter every time.
+fn forget_mends(store: &Store) {
+    if let Store::Redis(redis) = store {
+        redis.forget_mends();
+    }
+}
+
 async fn fixed_window(store: &Store) {
     let one = &ask("fixed", 2, FixedWindow);
     let huge = &one.costing(Take(u64::MAX));
@@ -144,6 +151,9 @@ async fn hits_from_a_clock_that_was_ahead_leave_in_their_period(store: &Store) {
         let one = &ask("ahead", 1, algorithm);
         let steps = [(2_400_000, false), (0, true), (wait, false)];
         script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
+        // A period on, it is mended again.
+        let steps = [(2_400_000, false), (wait, true), (wait * 2, false)];
+        script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
     }
 }
 
@@ -226,11 +236,13 @@ async fn answers_equal_those_of_memory(store: &Store) {
             users[..random.usize(1..4)].iter().map(|user| random_ask(&mut random, *user)).collect();
         let asks: Vec<&Ask> = asks.iter().collect();
         elapsed += [0, 1, 700, 3_000, 20_000][random.usize(..5)];
+        forget_mends(store);
         // Now and then a replica whose clock is ahead writes.
         if round % 20 == 19 {
             let ahead = Ask { overdraft: true, ..asks[0].costing(Take(2)) };
             let at = elapsed + random.u64(..100_000);
             assert_eq!(settle(store, &[&ahead], at).await, settle(&reference, &[&ahead], at).await);
+            forget_mends(store);
         }
         assert_eq!(
             settle(store, &asks, elapsed).await,
