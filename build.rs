@@ -5,14 +5,18 @@ use std::{env, error::Error, fs, path::PathBuf};
 use prost::Message;
 use prost_types::{DescriptorProto, field_descriptor_proto::Type};
 
+const SERVED: &str = "envoy/service/ratelimit/v3/rls.proto";
+const XDS: [&str; 2] =
+    ["envoy/service/discovery/v3/ads.proto", "ratelimit/config/ratelimit/v3/rls_conf.proto"];
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
-    let mut files = protox::compile(["envoy/service/ratelimit/v3/rls.proto"], ["proto"])?;
 
     // Reflection serves the files as written, so that grpcurl takes text.
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    fs::write(out.join("reflection.bin"), files.encode_to_vec())?;
+    fs::write(out.join("reflection.bin"), protox::compile([SERVED], ["proto"])?.encode_to_vec())?;
 
+    let mut files = protox::compile([SERVED, XDS[0], XDS[1]], ["proto"])?;
     for file in &mut files.file {
         file.message_type.iter_mut().for_each(request_text_as_bytes);
     }

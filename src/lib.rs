@@ -13,6 +13,7 @@ mod limiter;
 mod metrics;
 mod net;
 mod policy;
+mod proto;
 mod source;
 mod store;
 

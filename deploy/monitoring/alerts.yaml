@@ -55,3 +55,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A token or byte budget may never run out, for want of overdraft. The log names the rule.
+      - alert: WeirConfigStale
+        expr: min by (source) (weir_source_connected) == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The config source {{ $labels.source }} is not heard, so changes are not in force.

@@ -7,12 +7,15 @@ mod config;
 mod envoy;
 #[path = "../../src/policy/mod.rs"]
 mod policy;
+#[path = "../../src/proto.rs"]
+mod proto;
 
 use config::Body;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut policy = policy::Policy::default();
-    for document in config::read(&"file".into(), bytes, &config::Options::default()) {
+    let documents = config::read(&"file".into(), bytes, &config::Options::default());
+    for document in documents.into_iter().chain([config::xds::read(config::xds::TYPE_URL, bytes)]) {
         let mut messages = document.warnings;
         match document.body {
             Body::Rules(resource) => drop(policy.add(&resource)),
@@ -22,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(
             messages
                 .iter()
-                .all(|text| text.starts_with("file") && !text.contains(char::is_control))
+                .all(|text| (text.starts_with("file") || text.starts_with("xds:")) && !text.contains(char::is_control))
         );
     }
     let secrets = policy::Secrets::default();

@@ -1,8 +1,9 @@
 //! Logs, on standard error.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 
 use clap::{Args, ValueEnum};
+use serde_json::{Map, Value};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -29,7 +30,8 @@ impl Logging {
         self.log_format == Format::Json
     }
 
-    pub fn start(&self) {
+    /// `has_their_fields` adds envoyproxy/ratelimit's to each line of JSON.
+    pub fn start(&self, has_their_fields: bool) {
         // Other crates' finer levels may print what they send, secrets included.
         let others = self.log_level.min(LevelFilter::WARN);
         // The Redis client logs every try of an outage, which Weir reports once.
@@ -45,8 +47,32 @@ impl Logging {
             .log_internal_errors(false);
         let lines = match self.log_format {
             Format::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+            Format::Json if has_their_fields => {
+                lines.json().flatten_event(true).with_writer(|| WithTheirFields).boxed()
+            }
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
         tracing_subscriber::registry().with(lines).with(filter).init();
+    }
+}
+
+/// Takes one whole line at each write.
+struct WithTheirFields;
+
+impl Write for WithTheirFields {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let mut fields: Map<String, Value> = serde_json::from_slice(line)?;
+        for name in ["timestamp", "message"] {
+            fields.insert(format!("@{name}"), fields.get(name).cloned().unwrap_or_default());
+        }
+        if let Some(Value::String(level)) = fields.get_mut("level") {
+            *level = if level == "WARN" { "warning".into() } else { level.to_ascii_lowercase() };
+        }
+        io::stderr().write_all(format!("{}\n", Value::Object(fields)).as_bytes())?;
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -6,20 +6,22 @@ mod envoy;
 mod explain;
 mod flags;
 mod logging;
+mod readiness;
 mod serve;
 mod sources;
 mod state;
+mod traces;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, CommandFactory, FromArgMatches, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config;
 use crate::policy::Policy;
-use crate::source::{self, Files, Snapshot, State};
+use crate::source::{self, Files, Reading, Snapshot, State};
 
 /// An exact, fast global rate limit server for Envoy.
 #[derive(Parser)]
@@ -49,13 +51,8 @@ pub fn run() -> ExitCode {
     let variables: compat::Variables = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
         .collect();
-    let translation = compat::translate(&variables);
-
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    // envoyproxy/ratelimit's deployments pass no arguments.
-    if arguments.len() == 1 && translation.is_drop_in {
-        arguments.push("serve".into());
-    }
+    let translation = compat::translate(&variables, &mut arguments, is_command);
     let parser = Command::command()
         .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
     let matches = parser.get_matches_from(arguments);
@@ -64,9 +61,15 @@ pub fn run() -> ExitCode {
         Command::Serve(mut flags) => {
             let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
             flags.store.prefer_login_in_url(given);
-            flags.logging.start();
+            flags.statsd.prefer_given(given);
+            flags.xds.xds.take_if(|_| given("config") && !given("xds"));
+            flags.config.retain(|_| given("config") || !given("xds"));
+            let stand_in = translation.stand_in(given);
+            flags.logging.start(stand_in.has_their_log_fields);
             logs_json = flags.logging.is_json();
-            translation.admit(given).and_then(|warnings| serve::run(&flags, &variables, &warnings))
+            translation
+                .admit(given)
+                .and_then(|warnings| serve::run(&flags, &stand_in, &variables, &warnings))
         }
         Command::Check(check) => check.run(),
         Command::Envoy(envoy) => envoy.run(),
@@ -81,6 +84,10 @@ pub fn run() -> ExitCode {
         }
         ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
     })
+}
+
+fn is_command(word: &str) -> bool {
+    Command::has_subcommand(word) || ["help", "--help", "-h", "--version", "-V"].contains(&word)
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
@@ -105,6 +112,7 @@ impl Input {
     fn load(&self) -> io::Result<Snapshot> {
         let mut files = Files::new(
             self.paths.clone(),
+            Reading::ByEnding,
             config::Options { environment: self.environment.clone() },
         )?;
         Ok(source::join(&files.load(&files.list())))

@@ -11,11 +11,12 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::compat::Variables;
-use super::flags::{Serve, misspelt, reporting};
-use super::{sources, state};
+use super::compat::{StandIn, Variables};
+use super::flags::{Serve, misspelt};
+use super::{sources, state, traces};
 use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
+use crate::metrics::statsd::Statsd;
 use crate::metrics::{Metrics, Traces};
 use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
 use crate::source::{FileWatcher, Publisher};
@@ -24,35 +25,52 @@ use crate::{grpc, http};
 /// How long a stop waits for events, and then for traces, to leave.
 const FLUSH: Duration = Duration::from_secs(5);
 
-pub fn run(flags: &Serve, variables: &Variables, warnings: &[String]) -> anyhow::Result<ExitCode> {
+pub fn run(
+    flags: &Serve,
+    stand_in: &StandIn,
+    variables: &Variables,
+    warnings: &[String],
+) -> anyhow::Result<ExitCode> {
     warnings.iter().chain(&misspelt(variables)).for_each(|warning| warn!("{warning}"));
 
     let runtime = tokio::runtime::Runtime::new()?;
     let traces = {
         let _runtime = runtime.enter();
-        reporting::traces(variables).context("cannot set up traces")?.map(Arc::new)
+        traces::start(variables, stand_in.traces.clone())
+            .context("cannot set up traces")?
+            .map(Arc::new)
     };
-    let result = runtime.block_on(serve(flags, traces.clone()));
+    let result = runtime.block_on(serve(flags, stand_in, traces.clone()));
     traces.inspect(|traces| traces.flush(FLUSH));
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
     runtime.shutdown_background();
     result.map(|()| ExitCode::SUCCESS)
 }
 
-async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()> {
+async fn serve(
+    flags: &Serve,
+    stand_in: &StandIn,
+    traces: Option<Arc<Traces>>,
+) -> anyhow::Result<()> {
     let mut signals = Signals::listen()?;
-    let (phase, watcher) = watch::channel(Phase::Starting);
+    let (phase, watcher) = watch::channel(Phase::Ready);
 
     let secrets = Arc::new(flags.secrets.resolve(&flags.admin.identities().api_key));
     let publisher = Arc::new(Publisher::new(secrets.clone()));
-    let files = sources::start(flags, &publisher, phase.clone()).await?;
-    let metrics = Arc::new(Metrics::new(&flags.reporting.metrics())?);
+    let files = sources::start(flags, stand_in.reading, &publisher).await?;
+    let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
+    let statsd = flags.statsd.settings(stand_in)?.map(|settings| {
+        let publisher = publisher.clone();
+        Statsd::start(settings, metrics.clone(), move || publisher.loads())
+    });
+    let statsd = statsd.transpose()?;
     let events = Arc::new(Events::start(
         &flags.reporting.sinks()?,
         flags.reporting.envelope(),
         secrets.clone(),
     )?);
     let state::State { store, local, admin } = state::open(flags, metrics.clone(), secrets).await?;
+    flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
     let parts = Parts {
         policy: publisher.policy(),
         store,
@@ -83,6 +101,9 @@ async fn serve(flags: &Serve, traces: Option<Arc<Traces>>) -> anyhow::Result<()>
     if timeout(FLUSH, limiter.flush_events()).await.is_err() {
         warn!("some events could not be sent before stopping");
     }
+    if let Some(statsd) = statsd {
+        let _ = timeout(FLUSH / 5, statsd.stop()).await;
+    }
     limiter.store.flush().await?;
     info!("stopped");
     Ok(())
@@ -104,6 +125,15 @@ async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<JoinSe
     if let Some(endpoint) = &flags.reporting.metrics_addr {
         let router = http::metrics_router(app.clone(), flags.reporting.metrics_path.clone());
         ports.spawn(open(endpoint, Protocol::Http, None).await?.serve(router, app.phase.clone()));
+    }
+    if let Some(endpoint) = &flags.ports.debug_addr {
+        // It is on unasked where Weir stands in, and no limit depends on it.
+        match open(endpoint, Protocol::Http, None).await {
+            Ok(port) => {
+                drop(ports.spawn(port.serve(http::debug_router(app.clone()), app.phase.clone())))
+            }
+            Err(error) => warn!("there is no debug port: {error:#}"),
+        }
     }
     info!(grpc = %grpc.listener, http = %http.listener, "serving");
     ports.spawn(grpc.serve(service, app.phase.clone()));

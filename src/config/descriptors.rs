@@ -18,7 +18,7 @@ pub trait Dialect: Copy {
     /// Its fields beyond [`STEP_FIELDS`] and [`TREE_FIELDS`].
     const FIELDS: &[&str];
 
-    fn step<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
+    fn step<'a>(self, fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
         step(fields, context)
     }
 
@@ -43,7 +43,7 @@ pub fn tree<'a, D: Dialect>(
             return Err(item.problem(format!("descriptors are nested more than {MAX_DEPTH} deep")));
         }
         let fields = Fields::strict(item, &[STEP_FIELDS, TREE_FIELDS, D::FIELDS])?;
-        let mut step = D::step(fields, context)?;
+        let mut step = inherited.step(fields, context)?;
         // Siblings mostly have one key, and one copy of it stays in the cache.
         if let Some(previous) = siblings.nodes().last().filter(|node| node.step.key == step.key) {
             step.key = previous.step.key.clone();
@@ -60,7 +60,8 @@ pub fn tree<'a, D: Dialect>(
         path.pop();
 
         let (origin, shadow) = (context.origin(item), fields.flag("shadowMode")?);
-        if shadow && rule.is_none() {
+        // Envoy Gateway marks each link of the chain that leads to a shadow rule.
+        if shadow && rule.is_none() && !children.rules().any(|rule| rule.shadow) {
             context.warn(
                 item.problem("shadow mode has no effect on a descriptor with no limit of its own"),
             );

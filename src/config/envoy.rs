@@ -4,32 +4,48 @@ use std::sync::Arc;
 
 use super::descriptors::{self, Dialect};
 use super::fields::Fields;
-use super::limit;
 use super::node::Node;
 use super::problem::{Context, Result};
+use super::{Id, digest, limit};
 use crate::policy::{Pattern, Resource, Rule, Step, ValueTest};
 
-pub fn read<'a>(root: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
-    let fields = Fields::lenient(root, &[&["domain", "descriptors"]], context)?;
+pub fn read<'a>(root: &'a Node, dialect: Envoy, context: &mut Context<'a>) -> Result<'a, Resource> {
+    // `name` is an xDS resource's, which a dump of one keeps.
+    let fields = Fields::lenient(root, &[&["domain", "descriptors", "name"]], context)?;
     let resource = Resource {
         domain: fields.require_text("domain")?.into(),
-        tree: descriptors::tree(fields.list("descriptors")?, Envoy, &mut Vec::new(), context)?,
+        tree: descriptors::tree(fields.list("descriptors")?, dialect, &mut Vec::new(), context)?,
         ..Resource::default()
     };
     Ok(descriptors::warn_if_empty(resource, root, context))
 }
 
-#[derive(Clone, Copy)]
-struct Envoy;
+pub fn id(root: &Node) -> Id {
+    let top = root.peek("descriptors").and_then(|node| node.list().ok()).unwrap_or_default();
+    let steps: Vec<_> =
+        top.iter().map(|node| (node.peek_text("key"), node.peek_text("value"))).collect();
+    match root.peek_text("domain") {
+        Some(domain) => Id::Domain(domain.into(), digest(steps)),
+        None => Id::Nameless(digest(root)),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Envoy {
+    InFile,
+    OverXds,
+}
 
 impl Dialect for Envoy {
     const FIELDS: &[&str] =
         &["quotaMode", "metadata", "shareThreshold", "detailedMetric", "valueToMetric"];
 
-    fn step<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
+    fn step<'a>(self, fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
         let mut step = descriptors::step(fields, context)?;
         if let ValueTest::Exact(value) = &step.test
             && value.contains('*')
+            // Envoy Gateway repeats a route's key as its value, and a host may be `*`.
+            && !(self == Self::OverXds && **value == *step.key)
         {
             step.test = ValueTest::pattern(Pattern::glob(value));
         }
@@ -60,6 +76,11 @@ impl Dialect for Envoy {
         let mut rule =
             Rule { steps: path.into(), quota_mode, metadata, ..limit::read(rate_limit, context)? };
         rule.steps.iter_mut().for_each(|step| step.value_in_metrics |= detailed);
+        // Gateways that use xDS report costs after the response, and it has no field to say so.
+        rule.limit
+            .iter_mut()
+            .filter(|_| self == Self::OverXds)
+            .for_each(|limit| limit.overdraft = Some(true));
         for item in rate_limit.list("replaces")? {
             let name = Fields::strict(item, &[&["name"]])?.require_text("name")?;
             if rule.name.as_deref() == Some(name) {

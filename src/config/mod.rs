@@ -14,14 +14,16 @@ mod solo;
 pub mod tests;
 mod text;
 mod throttling;
+pub mod xds;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use format::Format;
 use node::Node;
 use problem::{Context, Fault};
 pub use problem::{closest, one_line};
+use regex::Regex;
 pub use solo::DOMAIN_ANNOTATION;
 
 use crate::policy::{Origin, Resource};
@@ -130,6 +132,15 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
     reader.documents
 }
 
+/// Whether a file with no telling name is worth reading, by the fields at the start of its lines.
+pub fn looks_like_config(bytes: &[u8]) -> bool {
+    static SIGNS: LazyLock<Option<Regex>> = LazyLock::new(|| {
+        Regex::new(r#"(?m)^(domain|descriptors):|^kind: *["']?RateLimit|"(domain|descriptors)" *:|policy-api-based"#).ok()
+    });
+    let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
+    SIGNS.as_ref().is_some_and(|signs| signs.is_match(&text))
+}
+
 /// Reads a document that is already parsed, and so has no lines.
 pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
     let mut reader =
@@ -172,7 +183,7 @@ impl FileReader<'_> {
             Format::Unknown(problem) => Err(problem),
             Format::Resource(_) => solo::rate_limit_config(root, &name, &mut context).map(rules),
             Format::Settings(section) => solo::settings(section, &mut context).map(rules),
-            Format::Envoy => envoy::read(root, &mut context).map(rules),
+            Format::Envoy => envoy::read(root, envoy::Envoy::InFile, &mut context).map(rules),
             Format::Throttling => {
                 throttling::read(root, &name, &mut context).and_then(|resource| {
                     let left_out = throttling::left_out(root, self.options.environment.as_deref())?;
@@ -201,13 +212,7 @@ fn identify(root: &Node, format: &Format<'_>) -> Option<Id> {
         Format::Throttling => {
             Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
         }
-        Format::Envoy => {
-            let top =
-                root.peek("descriptors").and_then(|node| node.list().ok()).unwrap_or_default();
-            let steps: Vec<_> =
-                top.iter().map(|node| (node.peek_text("key"), node.peek_text("value"))).collect();
-            Some(Id::Domain(root.peek_text("domain")?.into(), digest(steps)))
-        }
+        Format::Envoy => Some(envoy::id(root)),
         Format::List(_) | Format::Skipped | Format::Unknown(_) => None,
     }
 }

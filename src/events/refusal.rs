@@ -13,9 +13,6 @@ pub struct Refusal {
 
 impl<E: Into<anyhow::Error>> From<E> for Refusal {
     fn from(error: E) -> Self {
-        let mut causes: Vec<String> = error.into().chain().map(ToString::to_string).collect();
-        // Some errors already show their source.
-        causes.dedup_by(|source, error| error.contains(&**source));
-        Self { cause: causes.join(": "), is_final: false, retry_after: None }
+        Self { cause: crate::net::causes(&*error.into()), is_final: false, retry_after: None }
     }
 }

@@ -6,8 +6,8 @@ use tonic::Status;
 use tonic::codec::{self, BufferSettings, DecodeBuf, Decoder};
 use tonic_prost::ProstEncoder;
 
-use super::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use crate::policy::Request;
+use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 
 /// A message up to this size cannot grow to much when it is decoded.
 const SMALL: usize = 16 << 10;

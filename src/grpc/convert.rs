@@ -3,13 +3,13 @@
 use prost_types::value::Kind;
 use serde_json::Value;
 
-use super::proto::envoy::config::core::v3::HeaderValue;
-use super::proto::envoy::service::ratelimit::v3::rate_limit_response::{
-    Code, DescriptorStatus, RateLimit,
-};
-use super::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use crate::limiter::{Decision, Status};
 use crate::policy::{Descriptor, Entry, Override, Request};
+use crate::proto::envoy::config::core::v3::HeaderValue;
+use crate::proto::envoy::service::ratelimit::v3::rate_limit_response::{
+    Code, DescriptorStatus, RateLimit,
+};
+use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 
 pub fn request(message: RateLimitRequest) -> Request {
     let descriptors = message.descriptors.into_iter().map(|descriptor| Descriptor {
@@ -32,17 +32,15 @@ pub fn request(message: RateLimitRequest) -> Request {
 }
 
 pub fn response(decision: Decision) -> RateLimitResponse {
+    let headers =
+        |pairs: Vec<_>| pairs.into_iter().map(|(key, value)| HeaderValue { key, value }).collect();
     RateLimitResponse {
         overall_code: code(decision.denied),
         statuses: decision.statuses.iter().map(status).collect(),
-        response_headers_to_add: decision
-            .headers
-            .into_iter()
-            .map(|(key, value)| HeaderValue { key, value })
-            .collect(),
+        response_headers_to_add: headers(decision.headers),
+        request_headers_to_add: headers(decision.upstream_headers),
         raw_body: decision.body.into(),
         dynamic_metadata: decision.metadata.map(structure),
-        ..RateLimitResponse::default()
     }
 }
 

@@ -4,16 +4,10 @@ mod codec;
 mod convert;
 mod unary;
 
-#[allow(clippy::all, dead_code)]
-mod proto {
-    include!(concat!(env!("OUT_DIR"), "/proto.rs"));
-}
-
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use http::{Request, Response};
-use proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
 use tokio::sync::watch;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
@@ -22,6 +16,7 @@ use tower::ServiceExt;
 
 use crate::limiter::Limiter;
 use crate::net::{Handler, Phase, TimedBody};
+use crate::proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
 
 const REFLECTION: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/reflection.bin"));
 

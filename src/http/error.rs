@@ -70,6 +70,7 @@ impl From<limiter::Error> for ApiError {
     fn from(error: limiter::Error) -> Self {
         match error {
             limiter::Error::Invalid(cause) => Self::bad_request(cause),
+            limiter::Error::NoPolicy => Self::unavailable(error),
             limiter::Error::Store(error) => error.into(),
         }
     }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
-use crate::limiter::{Decision, Error, Status};
+use crate::limiter::{Caller, Decision, Error, Status};
 use crate::policy::{Descriptor, Entry, Override, Request};
 
 /// Ask as Envoy does
@@ -31,7 +31,8 @@ pub async fn decide(
     };
     let refund = operator.as_ref().map(|who| app.admin.attempt_refund(&request, who.because(None)));
     let now = app.limiter.now();
-    let answer = app.limiter.answer(&request, &headers, now).await;
+    let answer =
+        app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
     match (refund, &answer) {
         (Some(refund), Ok(decision)) if !decision.without_store => refund.done(),
         (Some(refund), Err(Error::Invalid(_))) => refund.changed_nothing(),
@@ -128,6 +129,8 @@ pub struct RateLimitResponse {
     statuses: Vec<DescriptorStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     response_headers_to_add: Vec<HeaderValue>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    request_headers_to_add: Vec<HeaderValue>,
     /// In base64.
     #[serde(skip_serializing_if = "String::is_empty")]
     raw_body: String,
@@ -187,14 +190,14 @@ impl From<Decision> for RateLimitResponse {
             limit_remaining: status.remaining(),
             duration_until_reset: status.usage().map(|usage| format!("{}s", usage.reset_seconds())),
         };
+        let headers = |pairs: Vec<_>| {
+            pairs.into_iter().map(|(key, value)| HeaderValue { key, value }).collect()
+        };
         Self {
             overall_code: code(decision.denied),
             statuses: decision.statuses.iter().map(status).collect(),
-            response_headers_to_add: decision
-                .headers
-                .into_iter()
-                .map(|(key, value)| HeaderValue { key, value })
-                .collect(),
+            response_headers_to_add: headers(decision.headers),
+            request_headers_to_add: headers(decision.upstream_headers),
             raw_body: BASE64_STANDARD.encode(decision.body),
             dynamic_metadata: decision.metadata,
         }

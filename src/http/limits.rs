@@ -11,7 +11,7 @@ use super::input::{Body, Name, Reason, Why};
 use super::values::whole;
 use super::{ApiError, State, rate_limit_headers};
 use crate::admin::RuntimeLimit;
-use crate::limiter::Decision;
+use crate::limiter::{Caller, Decision};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -90,7 +90,8 @@ pub async fn check(
 ) -> Result<impl IntoResponse, ApiError> {
     let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
     let now = app.limiter.now();
-    let decision = app.limiter.answer(&request, &headers, now).await?;
+    let decision =
+        app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await?;
     let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);
     Ok((
         rate_limit_headers(&decision, now),

@@ -49,6 +49,15 @@ pub fn metrics_router(app: Arc<App>, path: String) -> Router {
     Router::new().fallback(scrape).with_state(app)
 }
 
+/// envoyproxy/ratelimit's debug port, from which `egctl` reads the rules.
+pub fn debug_router(app: Arc<App>) -> Router {
+    Router::new()
+        .route("/", get(async || "/rlconfig: the rules in force\n"))
+        .route("/rlconfig", get(status::rlconfig))
+        .fallback(async || ApiError::not_found("there is no such route"))
+        .with_state(app)
+}
+
 pub fn router(app: Arc<App>) -> Router {
     page::routes()
         .route("/metrics", get(scrape::metrics))

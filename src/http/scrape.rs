@@ -35,6 +35,11 @@ fn readings(app: &App) -> Readings {
             .into_iter()
             .map(|node| (node.name, node.failure.is_some()))
             .collect(),
+        sources: app
+            .publisher
+            .contacts()
+            .map(|contact| (contact.source, contact.is_heard()))
+            .collect(),
         clock_skew: app.limiter.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),

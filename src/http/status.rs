@@ -13,13 +13,13 @@ use crate::source::Report;
 
 /// Readiness
 ///
-/// A store outage does not fail it: every replica would leave the load balancer at once.
+/// By default a store outage does not fail it: every replica would leave the load balancer at once.
 #[utoipa::path(get, path = "/healthcheck", tag = "status", responses(
     (status = 200, description = "Ready", body = String), (status = 503, description = "Starting or draining", body = ApiError)))]
 pub async fn healthcheck(app: State) -> Result<&'static str, ApiError> {
     match *app.phase.borrow() {
         Phase::Ready => Ok("OK"),
-        Phase::Starting => Err(ApiError::unavailable("no policy is loaded yet")),
+        Phase::Unready(reason) => Err(ApiError::unavailable(reason)),
         Phase::Draining | Phase::Stopping => {
             Err(ApiError::unavailable("the server is shutting down"))
         }

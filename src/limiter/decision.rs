@@ -22,6 +22,8 @@ pub struct Decision {
     pub headers: Vec<(String, String)>,
     /// The body of that response, if it is a denial.
     pub body: Vec<u8>,
+    /// For the request to the upstream service.
+    pub upstream_headers: Vec<(String, String)>,
     pub metadata: Option<serde_json::Map<String, serde_json::Value>>,
 }
 

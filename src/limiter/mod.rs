@@ -28,6 +28,9 @@ use crate::metrics::{Metrics, Traces};
 use crate::policy::{Fallback, Matches, Policy, Request, RuleKind, Timestamp};
 use crate::store::{MemoryStore, Store, StoreError};
 
+/// The most of a caller's deadline that is kept for the answer to reach it.
+const MAX_WAY_BACK: Duration = Duration::from_millis(50);
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub store_timeout: Duration,
@@ -41,6 +44,8 @@ pub struct Options {
     /// Puts every rule in quota mode.
     pub quota_mode: bool,
     pub response_headers: ResponseHeaders,
+    /// The names under which the upstream service is told the usage, if it is.
+    pub request_headers: Option<HeaderNames>,
     pub dynamic_metadata: bool,
 }
 
@@ -49,8 +54,19 @@ pub enum Error {
     /// The caller's fault, and never an end user's.
     #[error("{0}")]
     Invalid(String),
+    #[error("no policy is loaded yet")]
+    NoPolicy,
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+/// What is known of a call beside its request.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    /// They may carry a trace.
+    pub headers: &'a HeaderMap,
+    /// How long it waits for the answer.
+    pub deadline: Option<Duration>,
 }
 
 /// What a limiter works with.
@@ -123,19 +139,20 @@ impl Limiter {
         self.events.flush().await;
     }
 
-    /// Decides, and records the call. `headers` may carry the caller's trace.
+    /// Decides, and records the call.
     pub async fn answer(
         &self,
         request: &Request,
-        headers: &HeaderMap,
+        caller: Caller<'_>,
         now: Timestamp,
     ) -> Result<Decision, Error> {
-        let span = self.traces.as_ref().map(|traces| Box::new(traces.span(request, headers)));
+        let span =
+            self.traces.as_ref().map(|traces| Box::new(traces.span(request, caller.headers)));
         let mut timer = self.metrics.time_call();
-        let result = self.decide(request, now).await;
+        let result = self.decide_within(request, caller.deadline, now).await;
         match &result {
             Ok(decision) => timer.iter_mut().for_each(|timer| timer.denied = Some(decision.denied)),
-            Err(Error::Invalid(_)) => self.metrics.invalid_calls.inc(),
+            Err(Error::Invalid(_) | Error::NoPolicy) => self.metrics.invalid_calls.inc(),
             Err(Error::Store(_)) => self.metrics.failed_calls.inc(),
         }
         if let Some(span) = span {
@@ -144,7 +161,17 @@ impl Limiter {
         result
     }
 
+    #[cfg(test)]
     pub async fn decide(&self, request: &Request, now: Timestamp) -> Result<Decision, Error> {
+        self.decide_within(request, None, now).await
+    }
+
+    async fn decide_within(
+        &self,
+        request: &Request,
+        deadline: Option<Duration>,
+        now: Timestamp,
+    ) -> Result<Decision, Error> {
         validate(request)?;
         if self.admin.is_allowlisted(request, now) {
             self.metrics.allowlisted.inc();
@@ -155,18 +182,13 @@ impl Limiter {
         let mut matches = policy.matches(request);
         match &runtime {
             Some(runtime) => prefer_runtime_limits(&mut matches, runtime, request),
-            None => self.report_unmatched(request, &policy, &matches, now),
+            None => self.report_unmatched(request, &policy, &matches, now)?,
         }
         matches.extend(quotas.matches());
 
         let plan = Plan::new(request, &matches, &self.options, now);
-        let timeout = plan.matches.iter().filter_map(|found| found.rule.store_timeout).min();
         let settled = match plan.charges.is_empty() {
-            false => {
-                self.store
-                    .charge(&plan.charges, now, timeout.unwrap_or(self.options.store_timeout))
-                    .await
-            }
+            false => self.store.charge(&plan.charges, now, self.patience(&plan, deadline)).await,
             // Until the records have been read, a runtime limit may exist that we do not know.
             true if runtime.is_some() => self.admin.require_synced().map(|()| SmallVec::new()),
             true => Ok(SmallVec::new()),
@@ -183,11 +205,19 @@ impl Limiter {
                 Decision { without_store: true, ..decision }
             }
         };
-        if self.options.shadow {
+        if self.options.shadow && decision.denied {
+            self.metrics.shadowed.inc();
             (decision.denied, decision.is_unavailable) = (false, false);
         }
         self.dress(&mut decision, request, &matches, now);
         Ok(decision)
+    }
+
+    /// How long to wait for the store. The caller must still have time to hear the fallback answer.
+    fn patience(&self, plan: &Plan<'_>, deadline: Option<Duration>) -> Duration {
+        let own = plan.matches.iter().filter_map(|found| found.rule.store_timeout).min();
+        let own = own.unwrap_or(self.options.store_timeout);
+        deadline.map_or(own, |deadline| own.min(deadline - (deadline / 4).min(MAX_WAY_BACK)))
     }
 }
 

@@ -131,6 +131,7 @@ mod tests {
             shadow: false,
             quota_mode: false,
             response_headers: ResponseHeaders::Off,
+            request_headers: None,
             dynamic_metadata: false,
         };
         let rule = |(shadow, overdraft), unit| {

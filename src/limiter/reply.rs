@@ -23,6 +23,18 @@ pub struct HeaderNames {
     pub reset: String,
 }
 
+impl HeaderNames {
+    fn headers(&self, usage: Option<&Usage>) -> Vec<(String, String)> {
+        let values = usage.map(|usage| {
+            [usage.limit.amount.into(), usage.remaining.into(), usage.reset_seconds()]
+        });
+        let headers = [&self.limit, &self.remaining, &self.reset]
+            .into_iter()
+            .zip(values.into_iter().flatten());
+        headers.map(|(name, value)| (name.clone(), value.to_string())).collect()
+    }
+}
+
 impl Decision {
     pub const UNAVAILABLE: &str = "rate_limiter_unavailable";
 
@@ -63,16 +75,7 @@ impl Limiter {
                 decision.say(&json!({"error": Decision::UNAVAILABLE, "error_description": cause, "retry_after": 1}));
             }
             ResponseHeaders::Off => {}
-            ResponseHeaders::Named(names) => {
-                let values = decision.tightest().map(|usage| {
-                    [usage.limit.amount.into(), usage.remaining.into(), usage.reset_seconds()]
-                });
-                let headers = [&names.limit, &names.remaining, &names.reset]
-                    .into_iter()
-                    .zip(values.into_iter().flatten());
-                decision.headers =
-                    headers.map(|(name, value)| (name.clone(), value.to_string())).collect();
-            }
+            ResponseHeaders::Named(names) => decision.headers = names.headers(decision.tightest()),
             ResponseHeaders::XRateLimit => {
                 decision.headers = decision
                     .x_ratelimit_headers(now)
@@ -83,6 +86,9 @@ impl Limiter {
                     decision.say(&self.denial(usage, &matches[usage.source]));
                 }
             }
+        }
+        if let Some(names) = &self.options.request_headers {
+            decision.upstream_headers = names.headers(decision.tightest());
         }
         if self.options.dynamic_metadata {
             decision.metadata = Some(metadata(decision, request, matches));

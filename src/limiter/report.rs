@@ -3,10 +3,10 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use super::{Limiter, Plan};
+use super::{Error, Limiter, Plan};
 use crate::events::Breach;
 use crate::metrics::Hit;
-use crate::policy::{Algorithm, Cost, Entry, Match, Policy, Request, Timestamp};
+use crate::policy::{Algorithm, Cost, Entry, Match, Policy, Request, Shown, Timestamp};
 use crate::store::{Charge, Outcome, StoreError};
 
 impl Limiter {
@@ -129,27 +129,34 @@ impl Limiter {
         }
     }
 
-    /// Counts the descriptors that reached no rule, and warns of an unknown domain.
+    /// Counts the descriptors that reached no rule, and warns of an unknown domain. It is an error if
+    /// the domain may be among those that have not arrived yet.
     pub(super) fn report_unmatched(
         &self,
         request: &Request,
         policy: &Policy,
         matches: &[Match<'_>],
         now: Timestamp,
-    ) {
-        let mut lost = None;
+    ) -> Result<(), Error> {
+        let (mut lost, mut count) = (None, 0);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             if matches.binary_search_by_key(&index, |found| found.descriptor).is_err() {
                 match policy.target(&request.domain, &descriptor.entries) {
                     Some(_) => self.metrics.unmatched.inc(),
-                    None => lost = lost.or(Some(descriptor)),
+                    None => (lost, count) = (lost.or(Some(descriptor)), count + 1),
                 }
             }
         }
-        if let Some(descriptor) = lost {
-            self.metrics.unknown_domains.inc();
-            self.notices.unknown_domain(policy, request, descriptor, &self.admin.secrets, now);
+        match lost {
+            Some(_) if policy.is_partial && !self.options.shadow => return Err(Error::NoPolicy),
+            Some(descriptor) => {
+                self.metrics.unknown_domains.inc();
+                self.metrics.unknown.add(&Shown::public(&request.domain), count);
+                self.notices.unknown_domain(policy, request, descriptor, &self.admin.secrets, now);
+            }
+            None => {}
         }
+        Ok(())
     }
 
     pub(super) fn report_store_error(&self, error: &StoreError, now: Timestamp) {

@@ -26,6 +26,7 @@ fn options() -> Options {
         shadow: false,
         quota_mode: false,
         response_headers: ResponseHeaders::Off,
+        request_headers: None,
         dynamic_metadata: false,
     }
 }
@@ -51,9 +52,13 @@ pub fn limiter_for(admin: &Arc<Admin>, store: Store) -> Limiter {
 }
 
 fn assemble(admin: &Arc<Admin>, store: Store, policy: Policy, options: Options) -> Limiter {
-    let metrics =
-        Metrics::new(&metrics::Options { enabled: true, near_limit_ratio: 0.8, max_series: 100 })
-            .unwrap();
+    let metrics = Metrics::new(&metrics::Options {
+        enabled: true,
+        near_limit_ratio: 0.8,
+        max_series: 100,
+        statsd: false,
+    })
+    .unwrap();
     let policy = Arc::new(ArcSwap::from_pointee(policy));
     let parts = Parts {
         policy,

@@ -4,13 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use opentelemetry_otlp::tonic_types::transport::{ClientTlsConfig, Identity};
 use opentelemetry_otlp::{Protocol, SpanExporter};
 use opentelemetry_otlp::{WithExportConfig, WithHttpConfig, WithTonicConfig};
+use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
+
+use crate::net::{certificates, trusted_roots};
 
 /// The exporter reads none of the standard variables for TLS, and over gRPC trusts nobody.
 pub struct TlsCollector {
@@ -24,13 +26,7 @@ pub struct TlsCollector {
 
 impl TlsCollector {
     pub(super) fn exporter(&self) -> anyhow::Result<SpanExporter> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if let Some(path) = &self.ca {
-            for cert in certificates(path)? {
-                roots.add(cert).with_context(|| path.display().to_string())?;
-            }
-        }
+        let roots = trusted_roots(self.ca.as_deref())?;
         if self.is_grpc { self.over_grpc(roots) } else { self.over_http(roots) }
     }
 
@@ -65,11 +61,4 @@ impl TlsCollector {
         let exporter = SpanExporter::builder().with_http().with_protocol(Protocol::HttpBinary);
         Ok(exporter.with_http_client(client).build()?)
     }
-}
-
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let all = all.with_context(|| format!("{}: cannot read certificates", path.display()))?;
-    ensure!(!all.is_empty(), "{}: there is no PEM certificate in it", path.display());
-    Ok(all)
 }

@@ -1,4 +1,4 @@
-//! A rule's `domain`, `key1` and `key2`, as envoyproxy/ratelimit writes them.
+//! A rule's `domain`, `key1` and `key2`, and its path in StatsD, as envoyproxy/ratelimit writes them.
 
 use std::sync::LazyLock;
 
@@ -8,42 +8,51 @@ use crate::policy::{Entry, Match, RuleKind, Secrets, Shown};
 
 const MAX_LABEL_CHARS: usize = 128;
 
-/// For each of the first two steps, the request's entry if the rule asks to show it.
+/// For each step, the request's entry if the rule asks to show it.
 pub fn shown_entries<'a>(found: &Match<'a>) -> impl Iterator<Item = Option<&'a Entry>> {
     found
         .rule
         .bind(found.target.entries)
-        .take(2)
         .map(|(step, entry)| (step.value_in_metrics && !step.is_shared()).then_some(entry))
 }
 
-pub fn labels(found: &Match<'_>, with_values: bool, secrets: &Secrets) -> [String; 3] {
+/// The domain, and then a name for each step. The first `with_values` may hold the request's value.
+pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<String> {
     let label = |key, value: Option<Shown>| {
         Shown::join([key].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
     };
-    let mut keys =
-        secrets.steps(found.rule).zip(shown_entries(found)).map(|((key, own), entry)| {
-            let entry = entry.filter(|_| with_values);
-            label(key, entry.map(|entry| secrets.value(entry, found.target.entries)).or(own))
-        });
+    let steps = secrets.steps(found.rule).zip(shown_entries(found)).enumerate();
+    let steps = steps.map(|(place, ((key, own), entry))| {
+        let entry = entry.filter(|_| place < with_values);
+        label(key, entry.map(|entry| secrets.value(entry, found.target.entries)).or(own))
+    });
     let keys = match found.rule.kind {
-        RuleKind::Quota => [
-            Some(label(Shown::public("tier"), found.rule.name.as_deref().map(Shown::public))),
-            None,
-        ],
-        RuleKind::Override => [Some(Shown::public("_override")), None],
-        RuleKind::Tree | RuleKind::Set => [keys.next(), keys.next()],
+        RuleKind::Quota => {
+            vec![label(Shown::public("tier"), found.rule.name.as_deref().map(Shown::public))]
+        }
+        RuleKind::Override => vec![Shown::public("_override")],
+        RuleKind::Tree | RuleKind::Set => steps.collect(),
     };
-    let [key1, key2] = keys.map(|key| sanitize(&key.unwrap_or_default()));
-    [sanitize(&Shown::public(&*found.target.domain.name)), key1, key2]
+    [Shown::public(&*found.target.domain.name)]
+        .iter()
+        .chain(&keys)
+        .map(|level| sanitize(level))
+        .collect()
+}
+
+pub fn labels(levels: &[String]) -> [String; 3] {
+    std::array::from_fn(|index| {
+        levels
+            .get(index)
+            .map_or(String::new(), |level| level.chars().take(MAX_LABEL_CHARS).collect())
+    })
 }
 
 /// envoyproxy/ratelimit's labels pass through StatsD, which changes these characters.
-fn sanitize(label: &Shown) -> String {
+pub fn sanitize(label: &str) -> String {
     static IPV4: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r"[0-9]{1,3}(\.[0-9]{1,3}){3}").ok());
-    let label = label.chars().take(MAX_LABEL_CHARS).collect::<String>().replace([':', '|'], "_");
-    IPV4.iter().fold(label, |label, ipv4| {
+    IPV4.iter().fold(label.replace([':', '|'], "_"), |label, ipv4| {
         ipv4.replace_all(&label, |address: &Captures<'_>| address[0].replace('.', "_")).into()
     })
 }

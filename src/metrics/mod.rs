@@ -1,18 +1,22 @@
-//! Prometheus metrics and OpenTelemetry traces. Nothing here waits, or can fail a decision.
+//! Prometheus metrics, StatsD and OpenTelemetry traces. Nothing here waits, or can fail a decision.
 //!
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
 
 mod collector;
+mod domains;
 mod family;
 mod labels;
 mod readings;
 mod rules;
+pub mod statsd;
 mod stripes;
 mod traces;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 pub use collector::TlsCollector;
+use domains::UnknownDomains;
 use prometheus::core::Collector;
 use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{
@@ -21,7 +25,7 @@ use prometheus::{
 pub use readings::Readings;
 pub use rules::{Hit, Rules};
 use stripes::Stripes;
-pub use traces::Traces;
+pub use traces::{TraceSettings, Traces};
 
 use crate::policy::Timestamp;
 
@@ -37,6 +41,8 @@ pub struct Options {
     pub enabled: bool,
     pub near_limit_ratio: f32,
     pub max_series: usize,
+    /// Whether to keep what only StatsD needs.
+    pub statsd: bool,
 }
 
 pub struct Metrics {
@@ -48,6 +54,10 @@ pub struct Metrics {
     decisions: [IntCounter; 2],
     /// What has not yet been added to the two above.
     calls: Stripes<(LocalHistogram, [LocalIntCounter; 2])>,
+    /// For StatsD, how many calls have taken each whole number of milliseconds.
+    call_times: Option<Stripes<BTreeMap<u64, u64>>>,
+    pub shadowed: IntCounter,
+    pub unknown: UnknownDomains,
     pub allowlisted: IntCounter,
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
@@ -99,6 +109,12 @@ impl Metrics {
             }),
             response_time,
             decisions,
+            call_times: options.statsd.then(|| Stripes::new(BTreeMap::new)),
+            shadowed: counter(
+                "ratelimit_service_global_shadow_mode",
+                "Calls that only --shadow let through.",
+            )?,
+            unknown: UnknownDomains::default(),
             allowlisted: counter(
                 "weir_allowlisted_total",
                 "Requests that passed because of the allowlist.",
@@ -156,6 +172,15 @@ impl Metrics {
         }
     }
 
+    fn take_call_times(&self) -> BTreeMap<u64, u64> {
+        let mut all = BTreeMap::new();
+        let stripes = self.call_times.iter().flat_map(Stripes::each);
+        for (millis, calls) in stripes.flat_map(|mut own| std::mem::take(&mut *own)) {
+            *all.entry(millis).or_default() += calls;
+        }
+        all
+    }
+
     pub fn round_trip(&self, requests: usize, took: Duration) {
         self.batch_size.observe(requests as f64);
         self.store_latency.observe(took.as_secs_f64());
@@ -173,6 +198,12 @@ impl Metrics {
             calls,
         ));
         families.extend(self.rules.families(now));
+        let unknown = self.unknown.totals();
+        families.push(family::counter(
+            "ratelimit_service_rate_limit_domain_not_found",
+            "Descriptors whose domain or scope is unknown.",
+            unknown.iter().map(|(domain, total)| (vec![("domain", &**domain)], *total)),
+        ));
         families.extend(readings.families());
         families.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&families)
@@ -195,8 +226,12 @@ pub struct CallTimer<'a> {
 
 impl Drop for CallTimer<'_> {
     fn drop(&mut self) {
+        let took = self.start.elapsed();
+        if let Some(times) = &self.metrics.call_times {
+            *times.own().entry(took.as_millis() as u64).or_default() += 1;
+        }
         let (time, decisions) = &*self.metrics.calls.own();
-        time.observe(self.start.elapsed().as_secs_f64());
+        time.observe(took.as_secs_f64());
         self.denied.inspect(|denied| decisions[usize::from(*denied)].inc());
     }
 }

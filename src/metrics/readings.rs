@@ -12,6 +12,8 @@ pub struct Readings {
     pub rejected_documents: u64,
     /// Each Redis node, and whether its breaker is open.
     pub nodes: Vec<(String, bool)>,
+    /// Each remote source of config, and whether it is being heard.
+    pub sources: Vec<(&'static str, bool)>,
     pub clock_skew: f64,
     pub live_counters: u64,
     pub evictions: u64,
@@ -20,7 +22,7 @@ pub struct Readings {
 }
 
 impl Readings {
-    pub(super) fn families(&self) -> [MetricFamily; 10] {
+    pub(super) fn families(&self) -> [MetricFamily; 11] {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
@@ -49,6 +51,13 @@ impl Readings {
                 one(self.rejected_documents),
             ),
             gauge("weir_store_breaker_open", "1 while a Redis node is failing.", nodes),
+            gauge(
+                "weir_source_connected",
+                "0 while a source of config is not heard, so that the policy may be stale.",
+                self.sources
+                    .iter()
+                    .map(|(source, is_heard)| (vec![("source", *source)], u64::from(*is_heard))),
+            ),
             measure(
                 "weir_clock_skew_seconds",
                 "How far this machine's clock is ahead of the store's.",

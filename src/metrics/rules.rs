@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashSet};
 use parking_lot::RwLock;
@@ -10,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::Options;
 use super::family::counter;
-use super::labels::{labels, shown_entries};
+use super::labels::{labels, levels, shown_entries};
 use super::stripes::Stripes;
 use crate::policy::{Match, Rule, RuleKind, Secrets, Timestamp};
 
@@ -27,6 +28,10 @@ const FAMILIES: [(&str, &str); 5] = [
     ("ratelimit_service_rate_limit_over_limit", "Hits that did not fit."),
     ("ratelimit_service_rate_limit_shadow_mode", "Hits that did not fit a rule in shadow mode."),
 ];
+
+/// The same, as StatsD names them.
+pub(super) const STATS: [&str; 5] =
+    ["total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode"];
 
 /// What one request did to one counter.
 pub struct Hit {
@@ -55,6 +60,7 @@ pub struct Rules {
     hasher: DefaultHashBuilder,
     near_limit_ratio: f32,
     max_series: usize,
+    statsd: bool,
 }
 
 #[derive(Default)]
@@ -82,6 +88,9 @@ struct Series {
     labels: Labels,
     counts: Counts,
     counts_at_last_prune: Counts,
+    /// For StatsD: the domain and every step, and the counts when they were last sent.
+    path: Arc<str>,
+    sent: Counts,
 }
 
 impl Rules {
@@ -92,6 +101,7 @@ impl Rules {
             hasher: DefaultHashBuilder::default(),
             near_limit_ratio: options.near_limit_ratio,
             max_series: options.max_series,
+            statsd: options.statsd,
         }
     }
 
@@ -112,7 +122,9 @@ impl Rules {
         let rule = self.id(&found.target.domain.name, found.rule);
         let shows_values = found.rule.steps.iter().any(|step| step.value_in_metrics);
         let with_values = shows_values.then(|| {
-            let values = shown_entries(found).map(|entry| entry.map(|entry| &entry.value));
+            let values = shown_entries(found)
+                .take(self.depth())
+                .map(|entry| entry.map(|entry| &entry.value));
             self.hasher.hash_one((rule, values.collect::<SmallVec<[_; 2]>>()))
         });
 
@@ -158,12 +170,18 @@ impl Rules {
         let mut table = self.series.write();
         if !is_settled(&table) {
             table.with_values += usize::from(id != rule);
-            table.by_id.insert(
-                id,
-                Series { rule, labels: labels(found, id != rule, secrets), ..Series::default() },
-            );
+            let levels = levels(found, if id == rule { 0 } else { self.depth() }, secrets);
+            let path = if self.statsd { levels.join(".").into() } else { Arc::default() };
+            table
+                .by_id
+                .insert(id, Series { rule, labels: labels(&levels), path, ..Series::default() });
         }
         table.by_id.contains_key(&id)
+    }
+
+    /// How many steps show in some name.
+    fn depth(&self) -> usize {
+        if self.statsd { usize::MAX } else { 2 }
     }
 
     fn has_room(&self, table: &Table, for_values: bool) -> bool {
@@ -182,6 +200,7 @@ impl Rules {
                 let id = if table.by_id.contains_key(&id) { id } else { OTHER };
                 let other = || Series {
                     labels: ["_other", "_other", ""].map(Into::into),
+                    path: "_other._other".into(),
                     ..Series::default()
                 };
                 add(&mut table.by_id.entry(id).or_insert_with(other).counts, &counts);
@@ -199,6 +218,22 @@ impl Rules {
             .values()
             .for_each(|series| add(sums.entry(series.rule).or_default(), &series.counts));
         sums.into_iter().map(|(rule, [.., within, over])| (rule, [within, over])).collect()
+    }
+
+    /// For each series that has grown since the last call, its path and by how much.
+    pub(super) fn growth(&self, now: Timestamp) -> Vec<(Arc<str>, Counts)> {
+        self.collect();
+        let mut table = self.series.write();
+        let grown = table.by_id.values_mut().filter(|series| series.sent != series.counts);
+        let growth = grown.map(|series| {
+            let sent = std::mem::replace(&mut series.sent, series.counts);
+            (series.path.clone(), std::array::from_fn(|index| series.counts[index] - sent[index]))
+        });
+        let growth = growth.collect();
+        if !self.has_room(&table, true) {
+            table.prune(now);
+        }
+        growth
     }
 
     pub(super) fn families(&self, now: Timestamp) -> Vec<MetricFamily> {
@@ -270,7 +305,7 @@ mod tests {
     use crate::policy::{Entry, Request};
 
     fn rules(max_series: usize) -> Rules {
-        Rules::new(&Options { enabled: true, near_limit_ratio: 0.8, max_series })
+        Rules::new(&Options { enabled: true, near_limit_ratio: 0.8, max_series, statsd: false })
     }
 
     #[test]

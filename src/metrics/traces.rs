@@ -9,7 +9,7 @@ use opentelemetry::{Context, KeyValue};
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
 
 use super::TlsCollector;
 use crate::policy::{Request, Shown};
@@ -22,27 +22,39 @@ pub struct Traces {
     tracer: SdkTracer,
 }
 
+/// What is set apart from the standard variables, and wins over them.
+#[derive(Clone, Debug, Default)]
+pub struct TraceSettings {
+    /// Attributes of the resource.
+    pub service: Vec<(&'static str, String)>,
+    /// For calls that come with no trace.
+    pub sampling_rate: Option<f64>,
+    pub is_grpc: Option<bool>,
+}
+
 pub struct Span(opentelemetry_sdk::trace::Span);
 
 impl Traces {
     /// The SDK takes its endpoint, protocol, sampler and the rest from the standard variables. Spans
     /// go to a bounded queue that a thread of its own empties.
-    pub fn start(
-        service_name: Option<&'static str>,
-        tls: Option<TlsCollector>,
-    ) -> anyhow::Result<Self> {
-        let exporter = match tls {
-            Some(collector) => collector.exporter()?,
-            None => SpanExporter::builder().build()?,
+    pub fn start(settings: TraceSettings, tls: Option<TlsCollector>) -> anyhow::Result<Self> {
+        let exporter = match (tls, settings.is_grpc) {
+            (Some(collector), _) => collector.exporter()?,
+            (None, Some(true)) => SpanExporter::builder().with_tonic().build()?,
+            (None, Some(false)) => SpanExporter::builder().with_http().build()?,
+            (None, None) => SpanExporter::builder().build()?,
         };
-        let resource = service_name
-            .into_iter()
-            .fold(Resource::builder(), |resource, name| resource.with_service_name(name))
-            .build();
-        let provider = SdkTracerProvider::builder()
+        let service = settings.service.into_iter().filter(|(_, value)| !value.is_empty());
+        let resource = Resource::builder()
+            .with_attributes(service.map(|(key, value)| KeyValue::new(key, value)));
+        let mut provider = SdkTracerProvider::builder()
             .with_batch_exporter(exporter)
-            .with_resource(resource)
-            .build();
+            .with_resource(resource.build());
+        if let Some(rate) = settings.sampling_rate {
+            provider = provider
+                .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(rate))));
+        }
+        let provider = provider.build();
         Ok(Self { tracer: provider.tracer("weir"), provider })
     }
 

@@ -13,7 +13,7 @@ pub use connection::{Lifetimes, Protocol};
 use futures_util::FutureExt;
 use http::{Request, Response};
 pub use listener::{Endpoint, Listener};
-pub use tls::{Tls, TlsSettings};
+pub use tls::{Tls, TlsSettings, certificates, trusted_roots};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
@@ -22,8 +22,8 @@ use tracing::warn;
 /// Where the server is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    /// Serving, with no policy yet.
-    Starting,
+    /// Serving, but for this reason not fit for traffic.
+    Unready(&'static str),
     Ready,
     /// Still serving, while load balancers learn that it is leaving.
     Draining,
@@ -88,6 +88,15 @@ impl Port {
         connections.close();
         connections.wait().await;
     }
+}
+
+/// An error and those behind it, on one line. A client's own says little more than "transport error".
+pub fn causes(error: &dyn std::error::Error) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    let mut causes: Vec<String> = chain.map(tls::in_words).collect();
+    // Some errors already show their source.
+    causes.dedup_by(|source, error| error.contains(&**source));
+    causes.join(": ")
 }
 
 async fn stopping(phase: &mut watch::Receiver<Phase>) {

@@ -1,7 +1,7 @@
 //! TLS for a port, with certificates that can be replaced while it serves.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 use std::{fs, io, thread};
 
@@ -149,7 +149,23 @@ impl TlsSettings {
     }
 }
 
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+/// The system's CAs, and those in this file.
+pub fn trusted_roots(also: Option<&Path>) -> anyhow::Result<RootCertStore> {
+    static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots
+    });
+    let mut roots = SYSTEM.clone();
+    if let Some(path) = also {
+        for cert in certificates(path)? {
+            roots.add(cert).with_context(|| path.display().to_string())?;
+        }
+    }
+    Ok(roots)
+}
+
+pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let all = all.with_context(|| format!("{}: cannot read certificates", path.display()))?;
     ensure!(!all.is_empty(), "{}: there is no PEM certificate in it", path.display());

@@ -51,6 +51,8 @@ pub struct LateCosts {
 /// Every rule in force. It is built once and swapped whole, never changed while in use.
 #[derive(Debug, Default)]
 pub struct Policy {
+    /// Some source has not been heard yet, so a domain that is missing may well exist.
+    pub is_partial: bool,
     domains: HashMap<Arc<[u8]>, Domain>,
     resources: Vec<Arc<Resource>>,
 }

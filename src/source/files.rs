@@ -14,10 +14,21 @@ use crate::config::{self, Document, MAX_FILE_BYTES, Options};
 
 pub struct Files {
     roots: Vec<PathBuf>,
+    reading: Reading,
     options: Options,
     loaded: HashMap<PathBuf, (Found, Unit)>,
     /// Files whose last read failed, which may be no fault of theirs.
     unread: Vec<PathBuf>,
+}
+
+/// Which of a folder's files are read.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Reading {
+    /// Those that end in `.yaml`, `.yml` or `.json`.
+    #[default]
+    ByEnding,
+    /// As in envoyproxy/ratelimit, whose folder need not exist yet either.
+    EveryFile { dot_files: bool },
 }
 
 /// What is on disk, short of the files' content.
@@ -51,13 +62,13 @@ impl From<&Metadata> for Stamp {
 
 impl Files {
     /// Fails if a path is missing.
-    pub fn new(roots: Vec<PathBuf>, options: Options) -> io::Result<Self> {
-        for root in &roots {
+    pub fn new(roots: Vec<PathBuf>, reading: Reading, options: Options) -> io::Result<Self> {
+        for root in roots.iter().filter(|_| reading == Reading::ByEnding) {
             fs::metadata(root).map_err(|error| {
                 io::Error::new(error.kind(), format!("{}: {error}", root.display()))
             })?;
         }
-        Ok(Self { roots, options, loaded: HashMap::new(), unread: Vec::new() })
+        Ok(Self { roots, reading, options, loaded: HashMap::new(), unread: Vec::new() })
     }
 
     pub fn list(&self) -> Listing {
@@ -69,15 +80,16 @@ impl Files {
             listing.folders.extend(links.filter_map(Path::parent).filter_map(real_folder));
 
             let walk = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
-            for entry in walk.filter_entry(|entry| {
-                entry.depth() == 0 || !entry.file_name().as_encoded_bytes().starts_with(b".")
-            }) {
+            for entry in
+                walk.filter_entry(|entry| entry.depth() == 0 || !self.reading.hides(entry.path()))
+            {
                 match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                     Ok((file, entry)) if file.is_dir() => {
                         listing.folders.extend(real_folder(entry.path()))
                     }
                     Ok((file, entry))
-                        if entry.depth() == 0 || file.is_file() && is_config(entry.path()) =>
+                        if entry.depth() == 0
+                            || file.is_file() && self.reading.takes(entry.path()) =>
                     {
                         let real =
                             entry.path().canonicalize().unwrap_or_else(|_| entry.path().into());
@@ -99,14 +111,15 @@ impl Files {
         let (path, Some(cause)) = (error.path().unwrap_or(root), error.io_error()) else {
             return Vec::new();
         };
-        let is_hidden = path != root
-            && path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let is_hidden = path != root && self.reading.hides(path);
         if is_hidden || cause.kind() == io::ErrorKind::NotFound && !path.is_symlink() {
             return Vec::new();
         }
         let mut hidden: Vec<PathBuf> =
             self.loaded.keys().filter(|known| known.starts_with(path)).cloned().collect();
-        if hidden.is_empty() && (is_config(path) || cause.kind() != io::ErrorKind::NotFound) {
+        if hidden.is_empty()
+            && (self.reading.takes(path) || cause.kind() != io::ErrorKind::NotFound)
+        {
             hidden.push(path.into());
         }
         hidden.sort();
@@ -150,6 +163,13 @@ impl Files {
             })
         });
         let documents = match bytes {
+            Ok(bytes)
+                if self.reading != Reading::ByEnding
+                    && !has_config_ending(path)
+                    && !config::looks_like_config(&bytes) =>
+            {
+                Vec::new()
+            }
             Ok(bytes) => config::read(&name, &bytes, &self.options),
             Err(cause) => {
                 vec![Document::unreadable(&name, &format!("cannot read the file: {cause}"))]
@@ -168,7 +188,25 @@ fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn is_config(path: &Path) -> bool {
+impl Reading {
+    fn hides(self, path: &Path) -> bool {
+        // Kubernetes keeps a ConfigMap's real files under names with two dots, and links to them.
+        let start: &[u8] = if self == (Self::EveryFile { dot_files: true }) { b".." } else { b"." };
+        path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start))
+    }
+
+    fn takes(self, path: &Path) -> bool {
+        has_config_ending(path) || self != Self::ByEnding && !is_backup(path)
+    }
+}
+
+/// Its rules would clash with the original's, or outlive them.
+fn is_backup(path: &Path) -> bool {
+    let endings = ["~", "#", ".bak", ".backup", ".old", ".orig", ".swp", ".tmp"];
+    endings.iter().any(|ending| path.as_os_str().as_encoded_bytes().ends_with(ending.as_bytes()))
+}
+
+fn has_config_ending(path: &Path) -> bool {
     path.extension().is_some_and(|ending| {
         ["yaml", "yml", "json"].iter().any(|known| ending.eq_ignore_ascii_case(known))
     })

@@ -1,23 +1,27 @@
 //! Notices changes, keeps last good versions, and publishes the policy.
 
 mod catalog;
+mod contact;
 mod files;
 mod kubernetes;
 mod orphans;
 mod redact;
 mod watch;
+mod xds;
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use catalog::Catalog;
 pub use catalog::{Report, Snapshot, State};
-pub use files::Files;
+use contact::Contact;
+pub use files::{Files, Reading};
 pub use kubernetes::{KubernetesSettings, watch_kubernetes};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 pub use watch::FileWatcher;
+pub use xds::{XdsSettings, XdsTls, watch_xds};
 
 use crate::config::Document;
 use crate::policy::{Policy, Secrets};
@@ -37,6 +41,11 @@ pub struct Unit {
 enum Source {
     Files,
     Kubernetes,
+    Xds,
+}
+
+impl Source {
+    const NAMES: [&str; 3] = ["files", "kubernetes", "xds"];
 }
 
 /// Joins documents once, with no history and no masks, as `check` does.
@@ -50,7 +59,9 @@ pub struct Publisher {
     policy: Arc<ArcSwap<Policy>>,
     reports: tokio::sync::watch::Sender<Arc<Vec<Report>>>,
     /// With each source's latest units.
-    catalog: Mutex<(Catalog, [Vec<Unit>; 2])>,
+    catalog: Mutex<(Catalog, [Vec<Unit>; 3])>,
+    /// For each remote source in use.
+    contacts: [OnceLock<Arc<Contact>>; 3],
     loads: Mutex<(u64, u64)>,
     secrets: Arc<Secrets>,
 }
@@ -78,10 +89,30 @@ impl Publisher {
         *self.loads.lock()
     }
 
+    pub fn contacts(&self) -> impl Iterator<Item = &Arc<Contact>> {
+        self.contacts.iter().filter_map(OnceLock::get)
+    }
+
+    /// Marks the policy as partial until this source has published.
+    fn expect(&self, source: Source) -> Arc<Contact> {
+        let (catalog, sources) = &mut *self.catalog.lock();
+        let contact = Arc::new(Contact::new(Source::NAMES[source as usize]));
+        let contact = self.contacts[source as usize].get_or_init(|| contact).clone();
+        self.policy.store(Arc::new(self.join(catalog, sources).policy));
+        contact
+    }
+
+    fn join(&self, catalog: &mut Catalog, sources: &[Vec<Unit>]) -> Snapshot {
+        let mut snapshot = catalog.update(sources.iter().flatten(), &self.secrets);
+        snapshot.policy.is_partial = self.contacts().any(|contact| contact.is_awaited());
+        snapshot
+    }
+
     fn publish(&self, source: Source, units: Vec<Unit>) {
         let (catalog, sources) = &mut *self.catalog.lock();
         sources[source as usize] = units;
-        let Snapshot { policy, reports } = catalog.update(sources.iter().flatten(), &self.secrets);
+        self.contacts[source as usize].get().inspect(|contact| contact.has_delivered());
+        let Snapshot { policy, reports } = self.join(catalog, sources);
         let in_force = policy.resources().len();
         let old_policy = self.policy.swap(Arc::new(policy));
 

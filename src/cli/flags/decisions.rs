@@ -33,6 +33,18 @@ pub struct Decisions {
     /// The name of the reset header in the `ratelimit` style.
     #[arg(long, value_name = "NAME", default_value = "RateLimit-Reset", value_parser = header_name)]
     reset_header: String,
+    /// Have Envoy add the three headers of the `ratelimit` style to the request that goes upstream.
+    #[arg(long)]
+    request_headers: bool,
+    /// The name of that limit header.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Limit", value_parser = header_name)]
+    request_limit_header: String,
+    /// The name of that remaining header.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Remaining", value_parser = header_name)]
+    request_remaining_header: String,
+    /// The name of that reset header.
+    #[arg(long, value_name = "NAME", default_value = "RateLimit-Reset", value_parser = header_name)]
+    request_reset_header: String,
     /// Return the request and its rules' `metadata` to Envoy as dynamic metadata.
     #[arg(long)]
     dynamic_metadata: bool,
@@ -71,6 +83,11 @@ impl Decisions {
             shadow: self.shadow,
             quota_mode: self.quota_mode,
             response_headers,
+            request_headers: self.request_headers.then(|| HeaderNames {
+                limit: self.request_limit_header.clone(),
+                remaining: self.request_remaining_header.clone(),
+                reset: self.request_reset_header.clone(),
+            }),
             dynamic_metadata: self.dynamic_metadata,
         }
     }

@@ -4,9 +4,11 @@ mod admin;
 mod decisions;
 mod kubernetes;
 mod ports;
-pub mod reporting;
+mod reporting;
 mod secrets;
+mod statsd;
 mod store;
+mod xds;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,6 +19,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args};
 
 use super::compat::{Translation, Variables};
 use super::logging::Logging;
+use super::readiness::Readiness;
 use crate::config::closest;
 
 #[derive(Args)]
@@ -32,7 +35,11 @@ pub struct Serve {
     #[command(flatten)]
     pub kubernetes: kubernetes::KubernetesFlags,
     #[command(flatten)]
+    pub xds: xds::XdsFlags,
+    #[command(flatten)]
     pub ports: ports::Ports,
+    #[command(flatten)]
+    pub readiness: Readiness,
     #[command(flatten)]
     pub store: store::StoreFlags,
     #[command(flatten)]
@@ -41,6 +48,8 @@ pub struct Serve {
     pub admin: admin::AdminFlags,
     #[command(flatten)]
     pub reporting: reporting::Reporting,
+    #[command(flatten)]
+    pub statsd: statsd::StatsdFlags,
     #[command(flatten)]
     pub secrets: secrets::SecretFlags,
     #[command(flatten)]
@@ -74,8 +83,8 @@ pub fn with_variables(
             }
             _ => {}
         }
-        if let Some(value) = translation.value(&flag) {
-            arg = arg.default_value(value.to_owned()).hide_default_value(true);
+        if let values @ [_, ..] = translation.values(&flag) {
+            arg = arg.default_values(values.to_owned()).hide_default_value(true);
         }
         // Templates often leave a variable set but empty.
         if variables.get(&variable).is_some_and(String::is_empty) {

@@ -18,6 +18,9 @@ pub struct Ports {
     /// Where to serve HTTP: HOST:PORT or unix:PATH.
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
     pub http_addr: Endpoint,
+    /// Also serve /rlconfig alone at this address, as envoyproxy/ratelimit's debug port does.
+    #[arg(long, value_name = "ADDRESS")]
+    pub debug_addr: Option<Endpoint>,
     /// Serve gRPC over TLS with this PEM certificate chain.
     #[arg(long, value_name = "FILE")]
     grpc_tls_cert: Option<PathBuf>,

@@ -1,15 +1,10 @@
-//! Metrics, events and traces.
+//! Metrics and events.
 
-use std::path::PathBuf;
-use std::time::Duration;
-
-use anyhow::bail;
 use clap::Args;
 
 use crate::cli::WrongCall;
-use crate::cli::compat::Variables;
 use crate::events::{Envelope, Sink};
-use crate::metrics::{self, TlsCollector, Traces};
+use crate::metrics;
 use crate::net::Endpoint;
 use crate::policy::Shown;
 
@@ -62,11 +57,12 @@ fn word(text: &str) -> Result<String, &'static str> {
 }
 
 impl Reporting {
-    pub fn metrics(&self) -> metrics::Options {
+    pub fn metrics(&self, statsd: bool) -> metrics::Options {
         metrics::Options {
             enabled: self.metrics,
             near_limit_ratio: self.near_limit_ratio,
             max_series: self.max_metric_series,
+            statsd,
         }
     }
 
@@ -85,54 +81,4 @@ impl Reporting {
             host: Shown::public(gethostname::gethostname().as_encoded_bytes()),
         }
     }
-}
-
-/// Traces, if the standard variables ask for them.
-pub fn traces(variables: &Variables) -> anyhow::Result<Option<Traces>> {
-    let get = |name: &str| {
-        variables
-            .get(name)
-            .map(|value| value.to_ascii_lowercase())
-            .filter(|value| !value.is_empty())
-    };
-    let has_endpoint =
-        get("OTEL_EXPORTER_OTLP_ENDPOINT").or(get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")).is_some();
-    let is_asked =
-        get("OTEL_TRACES_EXPORTER").map_or(has_endpoint, |exporters| exporters.contains("otlp"));
-    if !is_asked || get("OTEL_SDK_DISABLED").is_some_and(|value| value == "true") {
-        return Ok(None);
-    }
-    let is_named = get("OTEL_SERVICE_NAME").is_some()
-        || get("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-    Ok(Some(Traces::start((!is_named).then_some("weir"), tls_collector(variables)?)?))
-}
-
-/// `None` where the collector is reached in the clear.
-fn tls_collector(variables: &Variables) -> anyhow::Result<Option<TlsCollector>> {
-    let get = |name: &str| {
-        let names = ["TRACES_", ""].map(|signal| format!("OTEL_EXPORTER_OTLP_{signal}{name}"));
-        let mut values = names.iter().filter_map(|name| Some(variables.get(name)?.trim()));
-        values.find(|value| !value.is_empty())
-    };
-    let is_clear = |endpoint: &str| {
-        ["http:", "unix:"].iter().any(|scheme| endpoint.to_ascii_lowercase().starts_with(scheme))
-    };
-    if get("ENDPOINT").is_none_or(is_clear) {
-        return Ok(None);
-    }
-    let path = |name| get(name).map(PathBuf::from);
-    let identity = match (path("CLIENT_CERTIFICATE"), path("CLIENT_KEY")) {
-        (Some(cert), Some(key)) => Some((cert, key)),
-        (None, None) => None,
-        _ => bail!(
-            "give both OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE and OTEL_EXPORTER_OTLP_CLIENT_KEY"
-        ),
-    };
-    let timeout = get("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).unwrap_or(10_000);
-    Ok(Some(TlsCollector {
-        is_grpc: get("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")),
-        timeout: Duration::from_millis(timeout.into()),
-        ca: path("CERTIFICATE"),
-        identity,
-    }))
 }

@@ -131,3 +131,17 @@ fn a_policy_is_left_out_of_other_environments_and_when_not_deployed() {
         None
     ));
 }
+
+#[test]
+fn what_envoy_gateway_generates_has_no_warning_but_a_shadow_that_leads_nowhere_has() {
+    let chain = |shadow| {
+        format!(
+            "name: l\ndomain: l\ndescriptors: [{{key: a, shadow_mode: true, rate_limit: null, descriptors: \
+             [{{key: b, shadow_mode: {shadow}, rate_limit: {{unit: DAY, requests_per_unit: 1, name: ''}}}}]}}]"
+        )
+    };
+    assert_eq!(
+        [true, false].map(|shadow| super::documents(chain(shadow))[0].warnings.len()),
+        [0, 1]
+    );
+}

@@ -13,10 +13,10 @@ use kube::runtime::watcher::{self, watcher};
 use kube::{Api, Client};
 use object::Object;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 use tokio::time::sleep;
-use tracing::{info, warn};
 
+use super::contact::Contact;
 use super::{Publisher, Source};
 
 /// Changes that come within this time of one another share one policy swap.
@@ -33,16 +33,17 @@ pub struct KubernetesSettings {
 
 struct Shared {
     cache: Mutex<Cache>,
+    contact: Arc<Contact>,
     rules_changed: Notify,
     /// Some object may need its status written.
     objects_changed: Notify,
 }
 
-/// Starts to watch. The receiver hears when the first full list is in force.
+/// Starts to watch. Nothing is published until the first list is whole.
 pub async fn watch_kubernetes(
     mut settings: KubernetesSettings,
     publisher: Arc<Publisher>,
-) -> Result<oneshot::Receiver<()>, kube::Error> {
+) -> Result<(), kube::Error> {
     let client = Client::try_default().await?;
     settings.namespaces.sort();
     settings.namespaces.dedup();
@@ -57,6 +58,7 @@ pub async fn watch_kubernetes(
 
     let shared = Arc::new(Shared {
         cache: Mutex::new(Cache::new(apis.len())),
+        contact: publisher.expect(Source::Kubernetes),
         rules_changed: Notify::new(),
         objects_changed: Notify::new(),
     });
@@ -68,20 +70,18 @@ pub async fn watch_kubernetes(
     if settings.write_status {
         tokio::spawn(status::keep_written(client, shared.clone(), publisher.subscribe()));
     }
-    let (listed, is_listed) = oneshot::channel();
-    tokio::spawn(publish(shared, publisher, listed));
-    Ok(is_listed)
+    tokio::spawn(publish(shared, publisher));
+    Ok(())
 }
 
 async fn follow(scope: usize, api: Api<Object>, config: watcher::Config, shared: Arc<Shared>) {
-    let (mut events, mut retry, mut last_error) =
-        (watcher(api.clone(), config.clone()).boxed(), FIRST_RETRY, None);
+    let (mut events, mut retry) = (watcher(api.clone(), config.clone()).boxed(), FIRST_RETRY);
     while let Some(event) = events.next().await {
         match event {
             Ok(event) => {
                 if !matches!(event, watcher::Event::Init) {
                     retry = FIRST_RETRY;
-                    last_error.take().inspect(|_| info!("the Kubernetes API answers again"));
+                    shared.contact.regain();
                 }
                 if shared.cache.lock().apply(scope, event) {
                     shared.rules_changed.notify_one();
@@ -99,11 +99,7 @@ async fn follow(scope: usize, api: Api<Object>, config: watcher::Config, shared:
                     Some(404) => "; is the RateLimitConfig CRD installed?",
                     _ => "",
                 };
-                let message =
-                    format!("cannot watch Kubernetes, so the last policy stays: {error}{advice}");
-                if last_error.replace(message.clone()).is_none_or(|last| last != message) {
-                    warn!("{message}");
-                }
+                shared.contact.lose(&format!("the Kubernetes API: {error}{advice}"));
                 sleep(retry.mul_f64(0.5 + fastrand::f64())).await;
                 retry = (retry * 2).min(SLOWEST_RETRY);
             }
@@ -122,8 +118,7 @@ fn code(error: &watcher::Error) -> Option<u16> {
     }
 }
 
-async fn publish(shared: Arc<Shared>, publisher: Arc<Publisher>, listed: oneshot::Sender<()>) {
-    let mut listed = Some(listed);
+async fn publish(shared: Arc<Shared>, publisher: Arc<Publisher>) {
     loop {
         shared.rules_changed.notified().await;
         sleep(FOLD).await;
@@ -131,6 +126,5 @@ async fn publish(shared: Arc<Shared>, publisher: Arc<Publisher>, listed: oneshot
         let publisher = publisher.clone();
         let _ =
             tokio::task::spawn_blocking(move || publisher.publish(Source::Kubernetes, units)).await;
-        listed.take().map(|listed| listed.send(()));
     }
 }

@@ -1,0 +1,50 @@
+//! Where its config is: in a folder, or with an xDS server.
+
+use std::path::PathBuf;
+
+use super::Translator;
+use crate::source::Reading;
+
+impl Translator<'_> {
+    pub(super) fn config(&mut self) {
+        let kind = self.get("CONFIG_TYPE").unwrap_or("FILE");
+        if kind.eq_ignore_ascii_case("FILE") {
+            return self.folder();
+        }
+        self.out.is_drop_in = true;
+        if !kind.eq_ignore_ascii_case("GRPC_XDS_SOTW") {
+            return self.refuse(
+                "config",
+                format!("CONFIG_TYPE must be FILE or GRPC_XDS_SOTW, not {kind:?}"),
+            );
+        }
+        self.set("xds", self.get("CONFIG_GRPC_XDS_SERVER_URL").unwrap_or("localhost:18000"));
+        if self.is_on("CONFIG_GRPC_XDS_SERVER_USE_TLS", "xds-tls") {
+            self.set("xds-tls", "true");
+        }
+        let metadata =
+            self.items("CONFIG_GRPC_XDS_NODE_METADATA").filter(|item| item.contains('='));
+        metadata.for_each(|item| self.add("xds-node-metadata", item));
+    }
+
+    fn folder(&mut self) {
+        let parts = [
+            ("RUNTIME_ROOT", "/srv/runtime_data/current"),
+            ("RUNTIME_SUBDIRECTORY", ""),
+            ("RUNTIME_APPDIRECTORY", "config"),
+        ];
+        let names = parts.iter().map(|(name, _)| *name);
+        self.out.is_drop_in |= names
+            .chain(["RUNTIME_WATCH_ROOT", "RUNTIME_IGNOREDOTFILES"])
+            .any(|name| self.get(name).is_some());
+        if !self.out.is_drop_in {
+            return;
+        }
+        // Joined as Go joins them: a leading slash does not start the path anew.
+        let path: PathBuf =
+            parts.map(|(name, default)| self.get(name).unwrap_or(default)).join("/").into();
+        self.set("config", path.components().collect::<PathBuf>().to_string_lossy());
+        let dot_files = self.get("RUNTIME_IGNOREDOTFILES").and_then(super::boolean) != Some(true);
+        self.out.stand_in.reading = Reading::EveryFile { dot_files };
+    }
+}

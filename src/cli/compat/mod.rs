@@ -1,0 +1,214 @@
+//! Standing in for envoyproxy/ratelimit: its variables, translated to our flags.
+
+mod config;
+mod ports;
+mod reporting;
+mod store;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::bail;
+use table::{Meaning, NOT_HONOURED, TABLE, TLS};
+
+use crate::metrics::TraceSettings;
+use crate::metrics::statsd::Mogrifier;
+use crate::source::Reading;
+
+pub type Variables = BTreeMap<String, String>;
+
+#[derive(Debug, Default)]
+pub struct Translation {
+    /// Whether Weir is called by their name, or the variables say where the config is.
+    is_drop_in: bool,
+    values: BTreeMap<&'static str, Vec<String>>,
+    stand_in: StandIn,
+    /// Reasons not to start, each void if its flag is given.
+    refusals: Vec<(&'static str, String)>,
+    warnings: Vec<String>,
+}
+
+/// What their variables ask for that no flag does.
+#[derive(Clone, Debug, Default)]
+pub struct StandIn {
+    pub reading: Reading,
+    pub has_their_log_fields: bool,
+    pub statsd_is_default: bool,
+    pub mogrifiers: Vec<Mogrifier>,
+    pub traces: Option<TraceSettings>,
+}
+
+impl Translation {
+    pub fn values(&self, flag: &str) -> &[String] {
+        self.values.get(flag).map_or(&[], Vec::as_slice)
+    }
+
+    /// Less what a flag has taken the place of.
+    pub fn stand_in(&self, is_given: impl Fn(&str) -> bool) -> StandIn {
+        let mut stand_in = self.stand_in.clone();
+        if is_given("config") {
+            stand_in.reading = Reading::default();
+        }
+        stand_in.has_their_log_fields &= !is_given("log-format");
+        stand_in.statsd_is_default &= !is_given("statsd") && !is_given("dogstatsd");
+        stand_in
+    }
+
+    /// The warnings to log, or why the server must not start.
+    pub fn admit(&self, is_given: impl Fn(&str) -> bool) -> anyhow::Result<Vec<String>> {
+        if let Some((_, refusal)) =
+            self.refusals.iter().find(|(flag, _)| flag.is_empty() || !is_given(flag))
+        {
+            bail!("{refusal}");
+        }
+        let mut warnings = self.warnings.clone();
+        if self.is_drop_in
+            && !is_given("config")
+            && !is_given("store")
+            && self.values("store").is_empty()
+        {
+            warnings.push(
+                "REDIS_URL is not set, so this replica counts alone, in its own memory".into(),
+            );
+        }
+        if !self.values("xds").is_empty() && is_given("config") && !is_given("xds") {
+            warnings
+                .push("--config takes the place of CONFIG_TYPE; give --xds to have both".into());
+        }
+        Ok(warnings)
+    }
+}
+
+/// Their server reads no arguments. So where Weir stands in and these name no command of its own,
+/// they become `serve`.
+pub fn translate(
+    variables: &Variables,
+    arguments: &mut Vec<OsString>,
+    is_command: fn(&str) -> bool,
+) -> Translation {
+    let has_command = arguments.get(1).and_then(|word| word.to_str()).is_some_and(is_command);
+    let name = arguments.first().and_then(|path| Path::new(path).file_name());
+    let is_drop_in = !has_command && name.is_some_and(|name| name == "ratelimit");
+
+    let mut translator =
+        Translator { variables, out: Translation { is_drop_in, ..Translation::default() } };
+    translator.table();
+    translator.config();
+    translator.ports();
+    translator.store();
+    translator.statistics();
+    translator.logs();
+    translator.traces();
+
+    let mut out = translator.out;
+    if out.is_drop_in && !has_command {
+        let stray: Vec<_> = arguments.drain(arguments.len().min(1)..).collect();
+        arguments.push("serve".into());
+        if !stray.is_empty() {
+            out.warnings.push(format!(
+                "ignoring the arguments {stray:?}, as envoyproxy/ratelimit does; Weir's own go after `serve`"
+            ));
+        }
+    }
+    out
+}
+
+struct Translator<'a> {
+    variables: &'a Variables,
+    out: Translation,
+}
+
+impl<'a> Translator<'a> {
+    /// Follows the table's rows, and names each variable that is theirs and is not honoured.
+    fn table(&mut self) {
+        for (switch, flag, rows) in TLS {
+            if self.is_on(switch, flag) {
+                rows.iter().for_each(|(name, flag)| self.copy(name, flag));
+            }
+        }
+        for (name, value) in self.variables.iter().filter(|(_, value)| !value.is_empty()) {
+            match TABLE.iter().find(|(known, _)| known == name).map(|(_, meaning)| meaning) {
+                Some(Meaning::Flag(flag)) => self.set(flag, value),
+                Some(Meaning::List(flag)) => self.items(name).for_each(|item| self.add(flag, item)),
+                Some(Meaning::Switch(flag, on)) => {
+                    if self.is_on(name, flag) {
+                        self.set(flag, *on);
+                    }
+                }
+                Some(Meaning::Read) => {}
+                Some(Meaning::Anyway(way)) if boolean(value) == Some(*way) => {}
+                None if !is_theirs(name, value) => {}
+                Some(Meaning::Anyway(_)) | None => self.out.warnings.push(format!(
+                    "{name} is a setting of envoyproxy/ratelimit that Weir does not honour"
+                )),
+            }
+        }
+    }
+
+    fn get(&self, name: &str) -> Option<&'a str> {
+        self.variables.get(name).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// What stands between a value's commas.
+    fn items(&self, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.get(name).unwrap_or_default().split(',').map(str::trim).filter(|item| !item.is_empty())
+    }
+
+    fn set(&mut self, flag: &'static str, value: impl Into<String>) {
+        self.out.values.insert(flag, vec![value.into()]);
+    }
+
+    fn add(&mut self, flag: &'static str, value: &str) {
+        self.out.values.entry(flag).or_default().push(value.into());
+    }
+
+    fn copy(&mut self, name: &str, flag: &'static str) {
+        self.get(name).into_iter().for_each(|value| self.set(flag, value));
+    }
+
+    /// Stops the start, unless `flag` settles the matter. It is empty where none can.
+    fn refuse(&mut self, flag: &'static str, cause: impl Into<String>) {
+        self.out.refusals.push((flag, cause.into()));
+    }
+
+    fn is_on(&mut self, name: &str, flag: &'static str) -> bool {
+        let value = self.get(name).unwrap_or("0");
+        boolean(value).unwrap_or_else(|| {
+            self.refuse(flag, format!("{name} must be true or false, not {value:?}"));
+            false
+        })
+    }
+}
+
+/// For a variable that the main table does not have.
+fn is_theirs(name: &str, value: &str) -> bool {
+    let is_gated =
+        TLS.iter().any(|(switch, _, rows)| *switch == name || rows.iter().any(|row| row.0 == name));
+    // Kubernetes sets these for each Service, such as one named statsd.
+    let is_link = value.starts_with("tcp://")
+        || value.starts_with("udp://")
+        || ["_SERVICE_HOST", "_SERVICE_PORT", "_TCP_", "_UDP_"]
+            .iter()
+            .any(|part| name.contains(part));
+    !is_gated && !is_link && NOT_HONOURED.iter().any(|start| name.starts_with(start))
+}
+
+/// As Go reads one.
+fn boolean(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "1" | "t" | "true" => Some(true),
+        "0" | "f" | "false" => Some(false),
+        _ => None,
+    }
+}
+
+fn host_and_port(host: &str, port: &str) -> String {
+    match host.trim_matches(['[', ']']) {
+        host if host.contains(':') => format!("[{host}]:{port}"),
+        host => format!("{host}:{port}"),
+    }
+}

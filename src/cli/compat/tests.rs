@@ -1,0 +1,132 @@
+use super::*;
+
+fn translated(variables: &str) -> Translation {
+    translate(
+        &variables
+            .split(' ')
+            .filter_map(|pair| pair.split_once('='))
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect(),
+        &mut vec!["weir".into(), "serve".into()],
+        |word| word == "serve",
+    )
+}
+
+#[test]
+fn variables_become_flags() {
+    for (variables, flag, value) in [
+        (
+            "RUNTIME_ROOT=/data RUNTIME_SUBDIRECTORY=/ratelimit",
+            "config",
+            Some("/data/ratelimit/config"),
+        ),
+        ("RUNTIME_APPDIRECTORY=rules", "config", Some("/srv/runtime_data/current/rules")),
+        ("RUNTIME_ROOT=/data", "grpc-addr", Some("0.0.0.0:8081")),
+        ("PORT=9", "http-addr", Some("127.0.0.1:9")),
+        ("GRPC_HOST=:: GRPC_PORT=9", "grpc-addr", Some("[::]:9")),
+        ("GRPC_UDS=/run/rls GRPC_PORT=9", "grpc-addr", Some("unix:/run/rls")),
+        ("GRPC_SERVER_TLS_CERT=/c", "grpc-tls-cert", None),
+        ("REDIS_URL=cache:6379 REDIS_SOCKET_TYPE=tcp", "store", Some("redis://cache:6379")),
+        ("REDIS_URL=redis://cache REDIS_TLS=true", "store", Some("rediss://cache")),
+        ("REDIS_URL=/run/redis.sock", "store", Some("redis+unix:///run/redis.sock")),
+        (
+            "REDIS_URL=a:1,b:2 REDIS_TYPE=CLUSTER REDIS_TLS=1",
+            "store",
+            Some("rediss+cluster://a:1,b:2"),
+        ),
+        (
+            "REDIS_URL=main,a:1,b:2 REDIS_TYPE=sentinel",
+            "store",
+            Some("redis+sentinel://a:1,b:2/main"),
+        ),
+        ("REDIS_AUTH=app:a:b", "store-password", Some("a:b")),
+        ("REDIS_AUTH=app:a:b", "store-username", Some("app")),
+        ("REDIS_SENTINEL_AUTH=secret", "sentinel-password", Some("secret")),
+        ("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=True", "count-denied", Some("false")),
+        ("RUNTIME_WATCH_ROOT=false", "config", Some("/srv/runtime_data/current/config")),
+        ("LOG_FORMAT=console", "log-format", None),
+        ("GRPC_MAX_CONNECTION_AGE=0", "max-connection-age", Some("10y")),
+        ("CONFIG_TYPE=GRPC_XDS_SOTW RUNTIME_ROOT=/data", "config", None),
+        ("CONFIG_TYPE=GRPC_XDS_SOTW", "xds", Some("localhost:18000")),
+        (
+            "CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_NODE_METADATA=a,b=1",
+            "xds-node-metadata",
+            Some("b=1"),
+        ),
+        ("CONFIG_GRPC_XDS_SERVER_TLS_CACERT=/ca", "xds-tls-ca", None),
+        ("RUNTIME_ROOT=/data", "debug-addr", Some("0.0.0.0:6070")),
+        (
+            "RUNTIME_ROOT=/data STATSD_PORT=tcp://10.0.0.1:8125",
+            "statsd",
+            Some("tcp://localhost:8125"),
+        ),
+        ("RUNTIME_ROOT=/data USE_PROMETHEUS=true", "statsd", None),
+        ("USE_STATSD=true DISABLE_STATS=true", "statsd", None),
+        ("STATSD_HOST=::1 STATSD_PROTOCOL=udp", "statsd", Some("udp://[::1]:8125")),
+        ("USE_DOG_STATSD=true", "dogstatsd", Some("udp://localhost:8125")),
+        ("SHADOW_MODE=false", "shadow", None),
+        ("LOG_LEVEL=WARNING", "log-level", Some("warn")),
+    ] {
+        assert_eq!(
+            translated(variables).values(flag).first().map(String::as_str),
+            value,
+            "{variables}"
+        );
+    }
+}
+
+#[test]
+fn what_would_change_enforcement_stops_the_start_unless_a_flag_settles_it() {
+    for (variables, flag) in [
+        ("BACKEND_TYPE=memcache", "store"),
+        ("CONFIG_TYPE=GRPC_XDS_DELTA", "config"),
+        ("USE_DOG_STATSD=true USE_STATSD=true", "dogstatsd"),
+        ("SHADOW_MODE=maybe", "shadow"),
+    ] {
+        let translation = translated(variables);
+        let refusal = translation.admit(|_| false).unwrap_err().to_string();
+        assert!(refusal.starts_with(variables.split('=').next().unwrap()), "{refusal}");
+        assert!(translation.admit(|given| given == flag).is_ok());
+    }
+}
+
+#[test]
+fn what_is_theirs_and_not_honoured_is_named() {
+    let named = "LIMIT_PER_UNIT_HEADERS_ENABLED=true REDIS_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
+            SANITIZE_DESCRIPTOR_METRIC_DOTS=true USE_CALENDAR_MONTH_RATE_LIMIT=false XDS_CLIENT_NOVEL=1";
+    let others = "REDIS_SERVICE_HOST=cache STATSD_SERVICE_PORT=1 STATSD_PORT_8125_UDP=udp://a:1 USE_STATSD=false \
+            MERGE_DOMAIN_CONFIG=true REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR=true REDIS_TLS_CACERT=/ca \
+            RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false REDIS_URL=cache";
+    let warnings = translated(&format!("{named} {others}")).admit(|_| false).unwrap();
+    let first_word = |text: &str| text.split([' ', '=']).next().unwrap().to_owned();
+    assert_eq!(
+        warnings.iter().map(|text| first_word(text)).collect::<Vec<_>>(),
+        named.split(' ').map(first_word).collect::<Vec<_>>()
+    );
+}
+
+#[test]
+fn a_faulty_mogrifier_stops_the_start() {
+    for (rest, cause) in [
+        ("NAME=n", "X_PATTERN is missing"),
+        ("PATTERN=(", "X_PATTERN: "),
+        ("PATTERN=a", "X_NAME is missing"),
+        ("PATTERN=a NAME=n TAGS=a:", "is not KEY:VALUE"),
+    ] {
+        let rest = format!(" {rest}").replace(' ', " DOG_STATSD_MOGRIFIER_X_");
+        let refusal = translated(&format!("USE_DOG_STATSD_MOGRIFIERS=X{rest}")).admit(|_| false);
+        assert!(refusal.unwrap_err().to_string().contains(cause), "{rest}");
+    }
+}
+
+#[test]
+fn every_flag_in_the_table_exists() {
+    let command = <crate::cli::flags::Serve as clap::Args>::augment_args(clap::Command::default());
+    let main = TABLE.iter().filter_map(|(_, meaning)| match meaning {
+        Meaning::Flag(flag) | Meaning::List(flag) | Meaning::Switch(flag, _) => Some(flag),
+        Meaning::Anyway(_) | Meaning::Read => None,
+    });
+    for flag in main.chain(TLS.iter().flat_map(|(.., rows)| rows.iter().map(|row| &row.1))) {
+        assert!(command.get_arguments().any(|known| known.get_long() == Some(flag)), "{flag}");
+    }
+}

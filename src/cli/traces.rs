@@ -1,0 +1,71 @@
+//! Traces, which have variables and no flags.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::bail;
+
+use super::compat::Variables;
+use crate::metrics::{TlsCollector, TraceSettings, Traces};
+
+/// Traces, if the standard variables ask for them, or envoyproxy/ratelimit's gave `theirs`.
+pub fn start(
+    variables: &Variables,
+    theirs: Option<TraceSettings>,
+) -> anyhow::Result<Option<Traces>> {
+    let get = |name: &str| {
+        variables
+            .get(name)
+            .map(|value| value.to_ascii_lowercase())
+            .filter(|value| !value.is_empty())
+    };
+    let has_endpoint =
+        get("OTEL_EXPORTER_OTLP_ENDPOINT").or(get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")).is_some();
+    let is_asked =
+        get("OTEL_TRACES_EXPORTER").map_or(has_endpoint, |exporters| exporters.contains("otlp"));
+    if !is_asked && theirs.is_none()
+        || get("OTEL_SDK_DISABLED").is_some_and(|value| value == "true")
+    {
+        return Ok(None);
+    }
+    let is_named = get("OTEL_SERVICE_NAME").is_some()
+        || get("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
+    let service = (!is_named).then(|| ("service.name", "weir".to_owned())).into_iter().collect();
+    let settings = theirs.unwrap_or(TraceSettings { service, ..TraceSettings::default() });
+    let collector = tls_collector(variables, settings.is_grpc)?;
+    Ok(Some(Traces::start(settings, collector)?))
+}
+
+/// `None` where the collector is reached in the clear.
+fn tls_collector(
+    variables: &Variables,
+    is_grpc: Option<bool>,
+) -> anyhow::Result<Option<TlsCollector>> {
+    let get = |name: &str| {
+        let names = ["TRACES_", ""].map(|signal| format!("OTEL_EXPORTER_OTLP_{signal}{name}"));
+        let mut values = names.iter().filter_map(|name| Some(variables.get(name)?.trim()));
+        values.find(|value| !value.is_empty())
+    };
+    let is_clear = |endpoint: &str| {
+        ["http:", "unix:"].iter().any(|scheme| endpoint.to_ascii_lowercase().starts_with(scheme))
+    };
+    if get("ENDPOINT").is_none_or(is_clear) {
+        return Ok(None);
+    }
+    let path = |name| get(name).map(PathBuf::from);
+    let identity = match (path("CLIENT_CERTIFICATE"), path("CLIENT_KEY")) {
+        (Some(cert), Some(key)) => Some((cert, key)),
+        (None, None) => None,
+        _ => bail!(
+            "give both OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE and OTEL_EXPORTER_OTLP_CLIENT_KEY"
+        ),
+    };
+    let timeout = get("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).unwrap_or(10_000);
+    Ok(Some(TlsCollector {
+        is_grpc: is_grpc
+            .unwrap_or(get("PROTOCOL").is_some_and(|name| name.eq_ignore_ascii_case("grpc"))),
+        timeout: Duration::from_millis(timeout.into()),
+        ca: path("CERTIFICATE"),
+        identity,
+    }))
+}

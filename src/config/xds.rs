@@ -1,0 +1,164 @@
+//! An xDS resource. It is rewritten as envoyproxy/ratelimit's file would be, and read as one.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use prost::Message;
+use prost_types::value::Kind;
+
+use super::node::{Node, Value};
+use super::problem::Context;
+use super::{Body, Document, Fault, Id, envoy};
+use crate::policy::Resource;
+use crate::proto::ratelimit::config::ratelimit::v3::{
+    RateLimitConfig, RateLimitDescriptor, RateLimitPolicy,
+};
+
+pub const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
+
+pub const KIND: &str = "XdsRateLimit";
+
+/// What can still be read of a resource whose rules cannot.
+#[derive(Message)]
+struct Heading {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(string, tag = "2")]
+    domain: String,
+}
+
+pub fn read(type_url: &str, bytes: &[u8]) -> Document {
+    let heading = Heading::decode(bytes).ok().filter(|_| type_url == TYPE_URL);
+    let Heading { name, domain } = heading.unwrap_or_default();
+    let label = if name.is_empty() { &domain } else { &name };
+    let place: Arc<str> = format!("xds:{label}").into();
+    let mut document = match RateLimitConfig::decode(bytes) {
+        _ if type_url != TYPE_URL => {
+            let cause = format!("a resource of the type {type_url:?} is no RateLimitConfig");
+            Document::broken(&place, &Fault::new(0, cause), bytes)
+        }
+        Err(error) => Document::broken(&place, &Fault::new(0, error.to_string()), bytes),
+        Ok(config) => compile(&place, config),
+    };
+    (document.kind, document.name) = (KIND, label.clone());
+    if !name.is_empty() {
+        document.id = Id::Resource(String::new(), name);
+    }
+    document
+}
+
+fn compile(place: &Arc<str>, config: RateLimitConfig) -> Document {
+    let name = config.domain.clone();
+    let root =
+        map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors))]);
+    let mut context = Context::new(place.clone());
+    let origin = context.origin(&root);
+    let body = match envoy::read(&root, envoy::Envoy::OverXds, &mut context) {
+        Ok(rules) => {
+            Body::Rules(Arc::new(Resource { name: name.clone(), origin: origin.clone(), ..rules }))
+        }
+        Err(problem) => Body::Rejected(context.describe(&root, "", &problem)),
+    };
+    let warnings = context.warnings.iter().map(|problem| context.describe(&root, "", problem));
+    Document { id: envoy::id(&root), warnings: warnings.collect(), origin, kind: "", name, body }
+}
+
+/// Envoy Gateway gives each rule a chain of its own, even where two start alike. Those are merged,
+/// unless both put a limit in one place and differ. They then stay, for the reader to refuse.
+fn siblings(descriptors: Vec<RateLimitDescriptor>) -> Option<Node> {
+    let mut merged = Vec::<RateLimitDescriptor>::with_capacity(descriptors.len());
+    let (mut places, is_alone) = (HashMap::<_, usize>::new(), descriptors.len() == 1);
+    for mut next in descriptors {
+        let place = match is_alone {
+            true => 0,
+            false => *places.entry((next.key.clone(), next.value.clone())).or_insert(merged.len()),
+        };
+        match merged.get_mut(place).filter(|first| !conflict(first, &next)) {
+            None => merged.push(next),
+            Some(first) => {
+                let mut children = std::mem::take(&mut first.descriptors);
+                children.append(&mut next.descriptors);
+                if first.rate_limit.is_none() {
+                    *first = next;
+                }
+                first.descriptors = children;
+            }
+        }
+    }
+    list(merged.into_iter().map(descriptor).collect())
+}
+
+fn conflict(one: &RateLimitDescriptor, other: &RateLimitDescriptor) -> bool {
+    one.rate_limit.is_some()
+        && other.rate_limit.is_some()
+        && (&one.rate_limit, one.shadow_mode, one.quota_mode, &one.metadata)
+            != (&other.rate_limit, other.shadow_mode, other.quota_mode, &other.metadata)
+}
+
+fn descriptor(descriptor: RateLimitDescriptor) -> Node {
+    map([
+        ("key", text(descriptor.key)),
+        ("value", text(descriptor.value)),
+        ("rate_limit", descriptor.rate_limit.map(policy)),
+        ("descriptors", siblings(descriptor.descriptors)),
+        ("shadow_mode", flag(descriptor.shadow_mode)),
+        ("detailed_metric", flag(descriptor.detailed_metric)),
+        ("quota_mode", flag(descriptor.quota_mode)),
+        ("metadata", descriptor.metadata.map(structure)),
+    ])
+}
+
+fn policy(policy: RateLimitPolicy) -> Node {
+    let replaced = policy.replaces.into_iter().map(|replaced| map([("name", text(replaced.name))]));
+    map([
+        ("unit", (policy.unit != 0).then(|| bare(policy.unit))),
+        ("requests_per_unit", Some(bare(policy.requests_per_unit))),
+        ("unlimited", flag(policy.unlimited)),
+        ("name", text(policy.name)),
+        ("replaces", list(replaced.collect())),
+    ])
+}
+
+fn structure(fields: prost_types::Struct) -> Node {
+    node(Value::Map(fields.fields.into_iter().map(|(key, one)| (key.into(), value(one))).collect()))
+}
+
+fn value(one: prost_types::Value) -> Node {
+    match one.kind {
+        None | Some(Kind::NullValue(_)) => node(Value::Null),
+        Some(Kind::BoolValue(flag)) => bare(flag),
+        Some(Kind::NumberValue(number)) => bare(number),
+        Some(Kind::StringValue(text)) => node(Value::Text(text.into())),
+        Some(Kind::ListValue(items)) => {
+            node(Value::List(items.values.into_iter().map(value).collect()))
+        }
+        Some(Kind::StructValue(fields)) => structure(fields),
+    }
+}
+
+/// A field that holds protobuf's default is left out, which is what `None` means below.
+fn map<const N: usize>(fields: [(&str, Option<Node>); N]) -> Node {
+    node(Value::Map(
+        fields.into_iter().filter_map(|(key, node)| Some((key.into(), node?))).collect(),
+    ))
+}
+
+fn list(items: Vec<Node>) -> Option<Node> {
+    (!items.is_empty()).then(|| node(Value::List(items)))
+}
+
+fn text(text: String) -> Option<Node> {
+    (!text.is_empty()).then(|| node(Value::Text(text.into())))
+}
+
+fn flag(is_set: bool) -> Option<Node> {
+    is_set.then(|| bare(true))
+}
+
+fn bare(scalar: impl ToString) -> Node {
+    node(Value::Bare(scalar.to_string().into()))
+}
+
+fn node(value: Value) -> Node {
+    Node { line: 0, value }
+}

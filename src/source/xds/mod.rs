@@ -1,0 +1,153 @@
+//! Config from an xDS server, by state-of-the-world ADS, as one more source of documents.
+
+mod channel;
+mod snapshot;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+pub use channel::{XdsSettings, XdsTls};
+use futures_util::stream;
+use snapshot::Snapshots;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tonic::transport::Channel;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
+use tracing::{info, warn};
+
+use super::contact::Contact;
+use super::{Publisher, Source};
+use crate::config::{MAX_FILE_BYTES, xds::TYPE_URL};
+use crate::proto::envoy::service::discovery::v3::DiscoveryRequest;
+use crate::proto::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
+use crate::proto::envoy::service::discovery::v3::discovery_request::Status;
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const SLOWEST_RETRY: Duration = Duration::from_secs(2);
+/// A refusal brings the same snapshot back at once, so a repeated one waits this long. A mended
+/// snapshot cannot arrive meanwhile, and must still be in force within a second.
+const PAUSE: Duration = Duration::from_millis(500);
+/// How often the server is asked for a sign of life, and how long it gets to give one.
+const PULSE: Duration = Duration::from_secs(10);
+
+/// Fails only on faulty settings. A server that is away is joined when it comes.
+pub fn watch_xds(settings: XdsSettings, publisher: Arc<Publisher>) -> anyhow::Result<()> {
+    settings.endpoint()?;
+    let contact = publisher.expect(Source::Xds);
+    let follower =
+        Follower { settings, contact, snapshots: Snapshots::new(publisher), retry: FIRST_RETRY };
+    tokio::spawn(follower.run());
+    Ok(())
+}
+
+struct Follower {
+    settings: XdsSettings,
+    contact: Arc<Contact>,
+    snapshots: Snapshots,
+    retry: Duration,
+}
+
+impl Follower {
+    async fn run(mut self) {
+        loop {
+            let Err(error) = self.connect_and_follow().await;
+            let cause = crate::net::causes(&*error);
+            self.contact.lose(&format!("the xDS server {}: {cause}", self.settings.server));
+            sleep(self.retry.mul_f64(0.5 + fastrand::f64())).await;
+            self.retry = (self.retry * 2).min(SLOWEST_RETRY);
+        }
+    }
+
+    async fn connect_and_follow(&mut self) -> anyhow::Result<std::convert::Infallible> {
+        // Made anew each time, which reads the certificates again.
+        let endpoint = self.settings.endpoint()?;
+        let channel = timeout(PULSE * 3, endpoint.connect())
+            .await
+            .map_err(|_| anyhow!("it does not answer"))??;
+        let (contact, node) = (self.contact.clone(), self.settings.node_id.clone());
+        let is_alive = || {
+            // With no snapshot for a node, a server says nothing at all.
+            if contact.regain() && contact.is_awaited() {
+                info!("the xDS server has no snapshot for the node {node:?} yet");
+            }
+        };
+        tokio::select! {
+            result = self.follow(channel.clone()) => result,
+            () = until_silent(channel, is_alive) => bail!("it has gone silent"),
+        }
+    }
+
+    async fn follow(&mut self, channel: Channel) -> anyhow::Result<std::convert::Infallible> {
+        // With no version, since a server that has restarted may use an old one for other rules.
+        let mut request = DiscoveryRequest {
+            node: Some(self.settings.node()),
+            type_url: TYPE_URL.into(),
+            ..DiscoveryRequest::default()
+        };
+        let (requests, mut queued) = mpsc::channel(4);
+        requests.send(request.clone()).await?;
+        let mut call =
+            tonic::Request::new(stream::poll_fn(move |context| queued.poll_recv(context)));
+        *call.metadata_mut() = self.settings.headers.clone();
+        let mut responses = AggregatedDiscoveryServiceClient::new(channel)
+            .max_decoding_message_size(MAX_FILE_BYTES as usize)
+            .stream_aggregated_resources(call)
+            .await
+            .map_err(in_words)?
+            .into_inner();
+
+        let mut is_held_back = false;
+        loop {
+            let response = tokio::select! {
+                response = responses.message() => response.map_err(in_words)?,
+                () = sleep(PAUSE), if is_held_back => {
+                    is_held_back = false;
+                    requests.send(request.clone()).await?;
+                    continue;
+                }
+            };
+            let Some(response) = response else { bail!("it ended the stream") };
+            if !response.type_url.is_empty() && response.type_url != TYPE_URL {
+                warn!("ignoring an xDS response of the type {:?}", response.type_url);
+                continue;
+            }
+            let verdict = self.snapshots.apply(response.resources).await?;
+            self.contact.regain();
+            self.retry = FIRST_RETRY;
+
+            is_held_back = verdict.is_repeat && request.error_detail.is_some();
+            request.response_nonce = response.nonce;
+            request.error_detail = verdict
+                .complaint
+                .map(|message| Status { code: tonic::Code::InvalidArgument as i32, message });
+            if request.error_detail.is_none() {
+                request.version_info = response.version_info;
+            }
+            if !is_held_back {
+                requests.send(request.clone()).await?;
+            }
+        }
+    }
+}
+
+/// Go's servers hang up on HTTP/2 pings that are under five minutes apart. A call is no ping, and
+/// any answer will do, even that there is no such method.
+async fn until_silent(channel: Channel, is_alive: impl Fn()) {
+    let mut client = HealthClient::new(channel);
+    loop {
+        sleep(PULSE).await;
+        if timeout(PULSE, client.check(HealthCheckRequest::default())).await.is_err() {
+            return;
+        }
+        is_alive();
+    }
+}
+
+fn in_words(status: tonic::Status) -> anyhow::Error {
+    match std::error::Error::source(&status) {
+        Some(cause) => anyhow!("{}", crate::net::causes(cause)),
+        None => anyhow!("{:?}: {}", status.code(), status.message()),
+    }
+}
