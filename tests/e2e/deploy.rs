@@ -68,9 +68,13 @@ fn each_variant_renders_is_valid_and_starts_the_server() {
 #[test]
 fn every_flag_variable_and_metric_that_is_named_exists() {
     let redis = Redis::start();
-    let server =
-        Weir::serve(&(yearly(1)), &format!("--store {} --events stdout {PATIENT}", redis.url()));
+    let ads = Ads::start();
+    let flags =
+        format!("--store {} --xds {} --events stdout {PATIENT}", redis.url(), ads.address());
+    let server = Weir::serve(&yearly(1), &flags);
+    ads.push("1", Vec::new(), 1);
     server.ask("user=a");
+    server.client().ask("nowhere", "user=a");
     let metrics = server.http.get("/metrics").body;
     let help: String = ["serve", "check", "envoy", "explain"]
         .map(|command| output(&mut weir(&format!("{command} --help"))))

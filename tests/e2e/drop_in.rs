@@ -25,6 +25,11 @@ fn it_starts_from_their_variables_alone() {
         ("CACHE_KEY_PREFIX", "edge_"),
         ("HOST", "127.0.0.1"),
         ("PORT", "0"),
+        ("DEBUG_HOST", "127.0.0.1"),
+        ("DEBUG_PORT", "0"),
+        ("USE_STATSD", "false"),
+        ("LIMIT_REQUEST_HEADERS_ENABLED", "true"),
+        ("LIMIT_REQUEST_LIMIT_HEADER", "Most"),
         ("GRPC_HOST", "127.0.0.1"),
         ("GRPC_PORT", &port),
         ("GRPC_MAX_CONNECTION_AGE", "1h30m"),
@@ -37,7 +42,10 @@ fn it_starts_from_their_variables_alone() {
     ]);
     let weir = Weir::exactly(command);
     assert_eq!(weir.grpc_port(), port);
-    weir.process.logged("REDIS_TIMEOUT is a setting of envoyproxy/ratelimit");
+    let line = weir.process.logged("REDIS_TIMEOUT is a setting of envoyproxy/ratelimit");
+    let line: serde_json::Value = serde_json::from_str(&line).unwrap();
+    assert_eq!([&line["@message"], &line["@timestamp"]], [&line["message"], &line["timestamp"]]);
+    assert_eq!(line["level"], "warning");
     crate::outages::expect_counting(&weir);
     assert!(redis.keys()[0].starts_with("edge_v1:"));
 
@@ -48,6 +56,9 @@ fn it_starts_from_their_variables_alone() {
         .map(|header| (&*header.key, &*header.value))
         .collect();
     assert_eq!(headers[..2], [("RateLimit-Limit", "2"), ("Left", "1")]);
+    let upstream =
+        response.request_headers_to_add.iter().map(|header| (&*header.key, &*header.value));
+    assert!(upstream.take(2).eq([("Most", "2"), ("RateLimit-Remaining", "1")]));
     assert!(response.dynamic_metadata.unwrap().fields.keys().eq(["descriptors", "domain"]));
 }
 
@@ -114,4 +125,101 @@ fn json_and_rlconfig() {
     assert!(weir.http.get("/rlconfig").body.starts_with(
         "app.user: unit=YEAR requests_per_unit=3, shadow_mode: false, quota_mode: false\n"
     ));
+}
+
+/// With its folder under `root`, and no port that a test did not choose.
+fn stand_in(root: &TempDir, variables: &[(&str, &str)]) -> Weir {
+    let mut command = weir("-config stray.yaml");
+    command.env("RUNTIME_ROOT", root.path());
+    command.envs([("DEBUG_HOST", "127.0.0.1"), ("DEBUG_PORT", "0"), ("USE_STATSD", "false")]);
+    command.envs(variables.iter().copied());
+    Weir::start(command)
+}
+
+#[test]
+fn it_starts_with_no_folder_and_then_reads_files_of_any_name() {
+    let root = TempDir::new().unwrap();
+    let weir = stand_in(&root, &[("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", "true")]);
+    assert!(weir.process.logged("ignoring the arguments").contains("stray.yaml"));
+    let health = || weir.http.get("/healthcheck").status;
+    assert_eq!((health(), &*weir.ask("user=a")), (503, "OK -"));
+
+    let (draft, folder) = (root.path().join("draft"), root.path().join("config"));
+    fs::create_dir(&draft).unwrap();
+    for (name, text) in
+        [("shop", yearly(2)), ("a.bak", yearly(9)), ("README", "Limits: see [the wiki".into())]
+    {
+        fs::write(draft.join(name), text).unwrap();
+    }
+    fs::rename(draft, &folder).unwrap();
+    eventually("it is ready", || health() == 200);
+    assert_eq!(weir.ask("user=a"), "OK 1/2");
+    assert_eq!(weir.http.get("/status").json().as_array().unwrap().len(), 1);
+    fs::remove_dir_all(folder).unwrap();
+    eventually("it is unready again", || health() == 503);
+}
+
+#[test]
+fn health_can_follow_redis_and_the_debug_port_wants_the_token() {
+    let (root, mut redis, port) =
+        (TempDir::new().unwrap(), Redis::start(), free_port().to_string());
+    let weir = stand_in(
+        &root,
+        &[
+            ("REDIS_URL", &redis.address()),
+            ("REDIS_HEALTH_CHECK_ACTIVE_CONNECTION", "true"),
+            ("DEBUG_PORT", &port),
+            ("WEIR_ADMIN_TOKEN", "secret"),
+        ],
+    );
+    let debug = Http::new(format!("127.0.0.1:{port}"));
+    assert_eq!(
+        [debug.clone(), debug.with("authorization: Bearer secret")]
+            .map(|http| http.get("/rlconfig").status),
+        [401, 200]
+    );
+    stand_in(&root, &[("DEBUG_PORT", &port)]).process.logged("there is no debug port");
+
+    let health = |status| {
+        eventually("the health follows", || weir.http.get("/healthcheck").status == status)
+    };
+    health(200);
+    redis.process.kill();
+    health(503);
+    redis.restart();
+    health(200);
+}
+
+#[test]
+fn their_tracing_variables() {
+    for (protocol, rate, is_sampled) in
+        [("http", "1", true), ("grpc", "1", true), ("http", "0", false)]
+    {
+        let posts = std::sync::Arc::new(parking_lot::Mutex::new(Vec::<u8>::new()));
+        let received = posts.clone();
+        let collect = async move |uri: http::Uri, body: bytes::Bytes| {
+            received.lock().extend([uri.path().as_bytes(), &body].concat());
+            [("content-type", "application/grpc"), ("grpc-status", "0")]
+        };
+        let endpoint =
+            format!("http://127.0.0.1:{}", serve_http(axum::Router::new().fallback(collect)));
+        let variables = [
+            ("TRACING_ENABLED", "true"),
+            ("TRACING_SERVICE_NAMESPACE", "our-namespace"),
+            ("TRACING_EXPORTER_PROTOCOL", protocol),
+            ("TRACING_SAMPLING_RATE", rate),
+            ("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint),
+        ];
+        let mut weir = stand_in(&TempDir::new().unwrap(), &variables);
+        weir.ask("user=a");
+        weir.process.signal(Signal::SIGINT);
+        assert!(weir.process.wait().success());
+        let text = String::from_utf8_lossy(&posts.lock()).into_owned();
+        let path = if protocol == "http" { "/v1/traces" } else { "TraceService/Export" };
+        assert_eq!(
+            [path, "our-namespace"].map(|part| text.contains(part)),
+            [is_sampled; 2],
+            "{text:?}"
+        );
+    }
 }

@@ -10,6 +10,7 @@ mod deploy;
 mod differential;
 mod drop_in;
 mod envoy;
+mod envoy_gateway;
 mod events;
 mod explain;
 mod generated;
@@ -27,8 +28,10 @@ mod reload;
 mod secrets;
 mod sentinel;
 mod state_file;
+mod statsd;
 mod store_access;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;
 mod traces;
+mod xds;

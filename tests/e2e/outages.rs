@@ -111,6 +111,21 @@ fn a_client_that_is_denied_for_an_outage_is_told_so() {
 }
 
 #[test]
+fn envoy_hears_the_fallback_although_it_waits_less_than_the_store_timeout() {
+    let redis = Redis::start();
+    let flags = format!("--store {} --on-store-error deny {PATIENT}", redis.url());
+    let weir = Weir::start(weir(&format!("serve --config examples/per-client.yaml {flags}")));
+    let envoy = Envoy::example(&weir, |bootstrap| {
+        Envoy::manager(bootstrap)["http_filters"][0]["typed_config"]["timeout"] = "0.4s".into();
+    });
+    redis.process.signal(Signal::SIGSTOP);
+    let client = envoy.http.with("x-plan: free").with("x-client: ann");
+    eventually("it is not Envoy that gives up", || client.get("/").status == 429);
+    // So Envoy sends its timeout as `grpc-timeout`.
+    weir.process.logged("did not answer within 350ms");
+}
+
+#[test]
 fn on_store_error_local() {
     each_fault_gets("local", |weir, load| {
         assert_eq!(load.next(200).over, 0);

@@ -9,7 +9,9 @@ pub mod proto {
         include!(concat!(env!("OUT_DIR"), "/proto.rs"));
     }
     pub use generated::envoy::extensions::common::ratelimit::v3::*;
+    pub use generated::envoy::service::discovery::v3::*;
     pub use generated::envoy::service::ratelimit::v3::*;
+    pub use generated::ratelimit::config::ratelimit::v3 as config;
 }
 
 use proto::rate_limit_descriptor::Entry;

@@ -1,5 +1,6 @@
 //! Makes a test read as config, calls and answers.
 
+mod ads;
 mod api_server;
 mod browser;
 mod envoy;
@@ -12,6 +13,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub use ads::{Ads, resource};
 pub use api_server::ApiServer;
 pub use browser::Browser;
 pub use envoy::Envoy;
