@@ -3,6 +3,7 @@
 //! Its interfaces are the command line, gRPC and HTTP. The library's whole API is [`run`].
 
 mod admin;
+mod analysis;
 mod cli;
 mod config;
 mod envoy;

@@ -1,6 +1,8 @@
 //! Any bytes give one-line messages, or a policy that can be linted, explained and written for Envoy.
 #![no_main]
 
+#[path = "../../src/analysis/mod.rs"]
+mod analysis;
 #[path = "../../src/config/mod.rs"]
 mod config;
 #[path = "../../src/envoy/mod.rs"]
@@ -29,10 +31,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         );
     }
     let secrets = policy::Secrets::default();
-    policy.lint(&secrets);
+    analysis::lint(&policy, &secrets);
     let request =
-        policy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into());
-    policy.explain_http(&request.unwrap(), &secrets);
+        envoy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into());
+    analysis::explain_http(&policy, &request.unwrap(), &secrets);
     let options = envoy::Options { rls: "weir:1".parse().unwrap(), headers: true };
     if let Ok(text) = envoy::fragment(&policy, &options) {
         let written: serde_json::Value = serde_yaml_ng::from_str(&text).unwrap();

@@ -7,10 +7,10 @@ use clap::Args;
 use serde_json::Value;
 
 use super::{Input, WrongCall, print};
+use crate::analysis::{Explanation, Verdict, explain_descriptors, explain_http};
 use crate::config::one_line;
-use crate::policy::{
-    DESTINATION_CLUSTER, Explanation, HttpRequest, Policy, SOURCE_CLUSTER, Secrets, Verdict,
-};
+use crate::envoy::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
+use crate::policy::{Policy, Secrets};
 
 #[derive(Args)]
 pub struct Explain {
@@ -70,7 +70,8 @@ impl Explain {
 
     fn explain(&self, policy: &Policy) -> Result<Explanation, String> {
         if !self.descriptor.is_empty() {
-            return policy.explain_descriptors(
+            return explain_descriptors(
+                policy,
                 self.domain.as_deref(),
                 &self.descriptor,
                 &Secrets::none(),
@@ -82,7 +83,7 @@ impl Explain {
         request.destination_cluster.clone_from(&self.destination_cluster);
         (request.dynamic_metadata, request.route_metadata) =
             (nest(&self.metadata), nest(&self.route_metadata));
-        Ok(policy.explain_http(&request, &Secrets::none()))
+        Ok(explain_http(policy, &request, &Secrets::none()))
     }
 }
 

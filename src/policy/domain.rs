@@ -97,6 +97,13 @@ impl Policy {
         names
     }
 
+    /// Each resource, with the domain that it is part of.
+    pub fn with_domains(&self) -> impl Iterator<Item = (&Resource, &Domain)> {
+        self.resources
+            .iter()
+            .filter_map(|resource| Some((&**resource, self.domain(resource.domain.as_bytes())?)))
+    }
+
     /// The resources in force, in the order they were added.
     pub fn resources(&self) -> &[Arc<Resource>] {
         &self.resources

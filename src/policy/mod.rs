@@ -1,13 +1,9 @@
 //! Rules, limits and actions, and matching requests against them. Nothing here does I/O.
 
 mod action;
-mod call;
 mod domain;
-mod explain;
-mod http_request;
 mod identity;
 mod limit;
-mod lint;
 mod matching;
 mod pattern;
 mod period;
@@ -24,18 +20,16 @@ mod tree;
 pub use action::{
     Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
 };
-pub use call::Call;
 pub use domain::{Domain, Policy, Resource};
-pub use explain::{Explanation, Verdict};
-pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 pub use identity::{Identities, parse_ip};
 pub use limit::{Algorithm, Limit};
 pub use matching::{GENERIC_KEY, Match, Matches, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
 pub use pattern::Pattern;
 pub use period::{Period, Timestamp, Unit};
+pub use reach::{RuleSet, could_satisfy};
 pub use request::{Cost, Descriptor, Entry, Override, Request};
 pub use rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};
-pub use secret::Secrets;
+pub use secret::{Secrets, text};
 pub use set::Sets;
 pub use shown::Shown;
 pub use tree::{Node, Tree};

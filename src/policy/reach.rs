@@ -23,7 +23,7 @@ impl ActionList {
     }
 
     /// Its actions after any marker that was written by hand, and whether they make a set.
-    pub(super) fn shape(&self) -> (&[Action], bool) {
+    pub fn shape(&self) -> (&[Action], bool) {
         match &self.actions[..] {
             [marker, rest @ ..] if marker.fixed_value() == Some(SET_MARKER) => (rest, true),
             all => (all, self.is_set),
@@ -36,7 +36,7 @@ impl ActionList {
         is_set == (rule.kind == RuleKind::Set) && could_satisfy(actions, rule)
     }
 
-    pub(super) fn reach(&self, domain: &Domain) -> RuleSet {
+    pub fn reach(&self, domain: &Domain) -> RuleSet {
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
@@ -70,7 +70,7 @@ fn children<'a>(tree: &'a Tree, action: &'a Action) -> Box<dyn Iterator<Item = &
 }
 
 /// Whether these actions, in the right order, could give all that a rule asks for.
-pub(super) fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
+pub fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
     let gives = |action: &Action, step: &Step| {
         action.key() == &*step.key
             && action.fixed_value().is_none_or(|value| step.test.matches(value.as_bytes()))

@@ -125,7 +125,7 @@ impl Secrets {
         }
     }
 
-    pub(super) fn hide_entry<'a>(
+    pub fn hide_entry<'a>(
         &self,
         entry: &'a Entry,
         descriptor: &[Entry],
@@ -136,7 +136,7 @@ impl Secrets {
         (self.hide_key(&entry.key), self.hide_value(&entry.key, &entry.value, previous))
     }
 
-    pub(super) fn hide_steps(&self, steps: &[Step]) -> impl Iterator<Item = Step> {
+    pub fn hide_steps(&self, steps: &[Step]) -> impl Iterator<Item = Step> {
         steps.iter().enumerate().map(|(place, step)| {
             let key = step.key.as_bytes();
             let previous = steps[..place].last().map(|step| step.key.as_bytes());
@@ -152,12 +152,12 @@ impl Secrets {
         })
     }
 
-    pub(super) fn hide_rule(&self, rule: &Rule) -> String {
+    pub fn hide_rule(&self, rule: &Rule) -> String {
         let steps = self.hide_steps(&rule.steps).collect();
         Rule { kind: rule.kind, name: rule.name.clone(), steps, ..Rule::default() }.to_string()
     }
 
-    pub(super) fn hide_actions(&self, list: &ActionList) -> String {
+    pub fn hide_actions(&self, list: &ActionList) -> String {
         let mut list = list.clone();
         for action in &mut list.actions {
             if let Action::GenericKey { key, value } | Action::HeaderValueMatch { key, value, .. } =
@@ -171,7 +171,7 @@ impl Secrets {
     }
 
     /// A header is secret if an entry of its name would be.
-    pub(super) fn hide_matcher(&self, matcher: &HeaderMatcher) -> String {
+    pub fn hide_matcher(&self, matcher: &HeaderMatcher) -> String {
         let mut matcher = matcher.clone();
         match &mut matcher.test {
             HeaderTest::Exact(value) | HeaderTest::Prefix(value) | HeaderTest::Suffix(value) => {
@@ -185,12 +185,12 @@ impl Secrets {
         matcher.to_string()
     }
 
-    pub(super) fn hide_under(&self, key: &str, value: &str) -> String {
+    pub fn hide_under(&self, key: &str, value: &str) -> String {
         text(&self.hide_value(key.as_bytes(), value.as_bytes(), None))
     }
 }
 
-pub(super) fn text(bytes: &[u8]) -> String {
+pub fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use super::Unit;
 use super::orphans::{Orphans, Version};
 use super::redact::redact;
+use crate::analysis::lint;
 use crate::config::{Body, Document, Id, one_line};
 use crate::policy::{Origin, Policy, Resource, Secrets};
 
@@ -85,7 +86,7 @@ impl Catalog {
             redact(&mut report.message, secrets);
             report.warnings.iter_mut().for_each(|warning| redact(warning, secrets));
         }
-        for (owner, findings) in joiner.owners.into_iter().zip(joiner.policy.lint(secrets)) {
+        for (owner, findings) in joiner.owners.into_iter().zip(lint(&joiner.policy, secrets)) {
             if let Some(report) =
                 reports.get_mut(owner).filter(|report| report.state == State::Accepted)
             {

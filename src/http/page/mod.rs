@@ -12,8 +12,10 @@ use serde_json::{Value, json};
 use super::auth::Viewer;
 use super::input::Body;
 use super::{ApiError, App, State};
+use crate::analysis::{Explanation, explain_descriptors, explain_http};
+use crate::envoy::HttpRequest;
 use crate::events::Breach;
-use crate::policy::{Explanation, HttpRequest, Limit, Secrets, Shown};
+use crate::policy::{Limit, Secrets, Shown};
 use crate::source;
 
 const MAX_ROWS: usize = 100;
@@ -131,7 +133,8 @@ async fn explain(
     let (policy, secrets) = (app.publisher.policy().load_full(), app.admin.secrets.clone());
     let explain = move || {
         if !question.descriptors.is_empty() {
-            return policy.explain_descriptors(
+            return explain_descriptors(
+                &policy,
                 question.domain.as_deref(),
                 &question.descriptors,
                 &secrets,
@@ -140,7 +143,7 @@ async fn explain(
         let address = question.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
         let request =
             HttpRequest::new(&question.method, &question.path, &question.headers, address)?;
-        Ok(policy.explain_http(&request, &secrets))
+        Ok(explain_http(&policy, &request, &secrets))
     };
     tokio::task::spawn_blocking(explain)
         .await

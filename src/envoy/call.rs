@@ -1,6 +1,6 @@
 //! The calls that Envoy makes for a policy, and the descriptors that it puts in them.
 
-use super::{Action, ActionList, GENERIC_KEY, Policy, Resource, SCOPE_DOMAINS, SET_MARKER};
+use crate::policy::{Action, ActionList, GENERIC_KEY, Policy, Resource, SCOPE_DOMAINS, SET_MARKER};
 
 /// One call for each request. All resources on their default domains share one.
 pub struct Call<'a> {
@@ -8,19 +8,17 @@ pub struct Call<'a> {
     pub lists: Vec<(&'a Resource, &'a ActionList)>,
 }
 
-impl Policy {
-    pub fn calls(&self) -> Vec<Call<'_>> {
-        let mut calls: Vec<Call<'_>> = Vec::new();
-        for resource in self.resources().iter().filter(|resource| !resource.actions.is_empty()) {
-            let domain = if resource.scoped { SCOPE_DOMAINS[0] } else { &resource.domain };
-            let lists = resource.actions.iter().map(|list| (&**resource, list));
-            match calls.iter_mut().find(|call| call.domain == domain) {
-                Some(call) => call.lists.extend(lists),
-                None => calls.push(Call { domain, lists: lists.collect() }),
-            }
+pub fn calls(policy: &Policy) -> Vec<Call<'_>> {
+    let mut calls: Vec<Call<'_>> = Vec::new();
+    for resource in policy.resources().iter().filter(|resource| !resource.actions.is_empty()) {
+        let domain = if resource.scoped { SCOPE_DOMAINS[0] } else { &resource.domain };
+        let lists = resource.actions.iter().map(|list| (&**resource, list));
+        match calls.iter_mut().find(|call| call.domain == domain) {
+            Some(call) => call.lists.extend(lists),
+            None => calls.push(Call { domain, lists: lists.collect() }),
         }
-        calls
     }
+    calls
 }
 
 impl ActionList {

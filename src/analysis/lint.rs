@@ -2,74 +2,63 @@
 
 use hashbrown::HashMap;
 
-use super::reach::{RuleSet, could_satisfy};
-use super::{Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, Secrets};
+use crate::policy::{
+    Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets,
+    could_satisfy,
+};
 
 const MAX_FINDINGS: usize = 50;
 
-impl Policy {
-    /// The warnings for each of [`resources`](Self::resources), in the same order.
-    pub fn lint(&self, secrets: &Secrets) -> Vec<Vec<String>> {
-        // Resources that share a domain may supply each other's actions. `None` where an unknown
-        // action might reach anything.
-        let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
-        let mut findings = Vec::new();
-        for (resource, domain) in self.with_domains() {
-            let mut found = Vec::new();
-            let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
-            for list in &resource.actions {
-                if list.has_unknown_action() {
-                    *reached = None;
-                    continue;
-                }
-                let rules = list.reach(domain);
-                // A descriptor that brings its own limit needs no rule.
-                if rules.is_empty() && list.limit.is_none() && found.len() < MAX_FINDINGS {
-                    found.push(warning(
-                        resource,
-                        &list.origin,
-                        &dead_actions(list, resource, secrets),
-                    ));
-                }
-                reached.iter_mut().for_each(|reached| reached.extend(&rules));
+/// The warnings for each of [`resources`](Policy::resources), in the same order.
+pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
+    // Resources that share a domain may supply each other's actions. `None` where an unknown
+    // action might reach anything.
+    let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
+    let mut findings = Vec::new();
+    for (resource, domain) in policy.with_domains() {
+        let mut found = Vec::new();
+        let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
+        for list in &resource.actions {
+            if list.has_unknown_action() {
+                *reached = None;
+                continue;
             }
-            findings.push(found);
+            let rules = list.reach(domain);
+            // A descriptor that brings its own limit needs no rule.
+            if rules.is_empty() && list.limit.is_none() && found.len() < MAX_FINDINGS {
+                found.push(warning(resource, &list.origin, &dead_actions(list, resource, secrets)));
+            }
+            reached.iter_mut().for_each(|reached| reached.extend(&rules));
         }
-
-        for ((resource, domain), found) in self.with_domains().zip(&mut findings) {
-            let reached = reached
-                .get(&*resource.domain)
-                .and_then(Option::as_ref)
-                .filter(|_| !resource.actions.is_empty());
-            let dead_rules = resource.rules().filter_map(|rule| {
-                let cause = match domain.sets.hider(rule) {
-                    Some(earlier) => format!(
-                        "the earlier set rule `{}` at {} matches all that it does",
-                        secrets.hide_rule(earlier),
-                        earlier.origin
-                    ),
-                    None if reached?.contains(&rule.address()) => return None,
-                    None => format!(
-                        "no `{}` list can produce it",
-                        list_field(rule.kind == RuleKind::Set)
-                    ),
-                };
-                Some(warning(
-                    resource,
-                    &rule.origin,
-                    &format!("the rule `{}` never applies: {cause}", secrets.hide_rule(rule)),
-                ))
-            });
-            found.extend(dead_rules.take(MAX_FINDINGS));
-        }
-        findings
+        findings.push(found);
     }
 
-    pub(super) fn with_domains(&self) -> impl Iterator<Item = (&Resource, &Domain)> {
-        self.resources()
-            .iter()
-            .filter_map(|resource| Some((&**resource, self.domain(resource.domain.as_bytes())?)))
+    for ((resource, domain), found) in policy.with_domains().zip(&mut findings) {
+        let reached = reached
+            .get(&*resource.domain)
+            .and_then(Option::as_ref)
+            .filter(|_| !resource.actions.is_empty());
+        let dead_rules = resource.rules().filter_map(|rule| {
+            let cause = match domain.sets.hider(rule) {
+                Some(earlier) => format!(
+                    "the earlier set rule `{}` at {} matches all that it does",
+                    secrets.hide_rule(earlier),
+                    earlier.origin
+                ),
+                None if reached?.contains(&rule.address()) => return None,
+                None => {
+                    format!("no `{}` list can produce it", list_field(rule.kind == RuleKind::Set))
+                }
+            };
+            Some(warning(
+                resource,
+                &rule.origin,
+                &format!("the rule `{}` never applies: {cause}", secrets.hide_rule(rule)),
+            ))
+        });
+        found.extend(dead_rules.take(MAX_FINDINGS));
     }
+    findings
 }
 
 fn warning(resource: &Resource, origin: &Origin, cause: &str) -> String {
@@ -115,8 +104,7 @@ mod tests {
         let raw = raw
             .replace("PLAN", "{requestHeaders: {headerName: x-plan, descriptorKey: plan}}")
             .replace("IP", "{remoteAddress: {}}");
-        policy(solo(&raw))
-            .lint(&Secrets::none())
+        super::lint(&policy(solo(&raw)), &Secrets::none())
             .concat()
             .iter()
             .map(|warning| warning.replace(" default.app:", ""))

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::{
+use crate::policy::{
     Action, Entry, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource, Override, Secrets, Unit,
 };
 

@@ -1,0 +1,342 @@
+//! Says which rules a request would meet and why it would miss the others, counting nothing.
+
+use std::{ptr, slice};
+
+use serde::Serialize;
+
+use crate::envoy::{HttpRequest, calls};
+use crate::policy::{
+    Descriptor, Domain, Entry, Limit, Match, Policy, Request, Resource, Rule, RuleKind, RuleSet,
+    Secrets, Standing, Step, Target, text,
+};
+
+/// The rules that do not apply are listed up to this many.
+const MAX_OTHERS: usize = 200;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Explanation {
+    /// What Envoy sends, in order.
+    pub descriptors: Vec<Sent>,
+    /// Action lists that give no descriptor for this request.
+    pub not_sent: Vec<NotSent>,
+    /// Those that apply come first.
+    pub rules: Vec<Verdict>,
+    /// How many more rules do not apply.
+    pub more_rules: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Sent {
+    pub domain: String,
+    pub entries: Vec<Pair>,
+    pub limit_override: Option<String>,
+    /// The rules that it reaches, whether they apply or not.
+    pub reaches: Vec<String>,
+    /// Why it reaches none, if so.
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Pair {
+    pub key: String,
+    pub value: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct NotSent {
+    pub resource: String,
+    pub actions: String,
+    pub source: String,
+    pub reason: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Verdict {
+    pub domain: String,
+    pub rule: String,
+    pub name: Option<String>,
+    pub limit: String,
+    pub source: String,
+    pub applies: bool,
+    /// Why it does not apply, or that it applies in shadow mode.
+    pub reason: Option<String>,
+}
+
+/// An action that gave no entry, and the rules that its list could otherwise have reached.
+struct Gap {
+    rules: RuleSet,
+    key: String,
+    /// Whether the whole descriptor was lost, and not only this entry.
+    fatal: bool,
+    reason: String,
+}
+
+/// For a request that comes through Envoy, whose descriptors the policy's actions make.
+pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
+    let (mut requests, mut not_sent, mut gaps) = (Vec::new(), Vec::new(), Vec::new());
+    for call in calls(policy) {
+        let mut request = Request::new(call.domain, []);
+        'lists: for (resource, list) in call.lists {
+            let mut entries = Vec::new();
+            for action in list.in_full(resource) {
+                let reason = match http.entry(&action, secrets) {
+                    Ok(entry) => {
+                        entries.push(entry);
+                        continue;
+                    }
+                    Err(reason) => reason,
+                };
+                let rules = policy
+                    .domain(resource.domain.as_bytes())
+                    .map(|domain| list.reach(domain))
+                    .unwrap_or_default();
+                gaps.push(Gap {
+                    rules,
+                    key: action.key().into(),
+                    fatal: !action.is_optional(),
+                    reason: reason.clone(),
+                });
+                if !action.is_optional() {
+                    not_sent.push(NotSent {
+                        resource: resource.name.clone(),
+                        actions: secrets.hide_actions(list),
+                        source: list.origin.to_string(),
+                        reason,
+                    });
+                    continue 'lists;
+                }
+            }
+            if !entries.is_empty() {
+                request.descriptors.push(Descriptor {
+                    entries,
+                    limit: list.limit.as_ref().and_then(|key| http.limit(key)),
+                    ..Descriptor::default()
+                });
+            }
+        }
+        requests.push(request);
+    }
+    Explanation { not_sent, ..explain_all(policy, &requests, &gaps, true, secrets) }
+}
+
+/// For descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
+/// The domain may be left out where there is only one.
+pub fn explain_descriptors(
+    policy: &Policy,
+    domain: Option<&str>,
+    descriptors: &[String],
+    secrets: &Secrets,
+) -> Result<Explanation, String> {
+    let domain = match (domain, &policy.domain_names()[..]) {
+        (Some(domain), _) | (None, &[domain]) => domain,
+        (None, names) => return Err(format!("give the domain, one of: {}", names.join(", "))),
+    };
+    let entry = |text: &str| {
+        let text = text.replace('\0', ",");
+        text.split_once('=')
+            .map(|(key, value)| Entry::new(key.trim(), value))
+            .ok_or(format!("{text:?} is not key=value"))
+    };
+    let descriptors =
+        descriptors.iter().map(|text| text.replace("\\,", "\0").split(',').map(entry).collect());
+    Ok(explain_all(
+        policy,
+        &[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)],
+        &[],
+        false,
+        secrets,
+    ))
+}
+
+fn explain_all(
+    policy: &Policy,
+    requests: &[Request],
+    gaps: &[Gap],
+    every_domain: bool,
+    secrets: &Secrets,
+) -> Explanation {
+    let (mut out, mut targets, mut matched) = (Explanation::default(), Vec::new(), RuleSet::new());
+    for request in requests {
+        let matches = policy.matches(request);
+        for (index, descriptor) in request.descriptors.iter().enumerate() {
+            let target = policy.target(&request.domain, &descriptor.entries);
+            let reaches: Vec<String> = matches
+                .iter()
+                .filter(|found| found.descriptor == index)
+                .map(|found| secrets.hide_rule(found.rule))
+                .collect();
+            out.descriptors.push(Sent {
+                domain: text(&request.domain),
+                entries: descriptor
+                    .entries
+                    .iter()
+                    .map(|entry| Pair::new(entry, &descriptor.entries, secrets))
+                    .collect(),
+                limit_override: descriptor.limit.map(|by| Limit::overridden(None, by).to_string()),
+                reason: reaches.is_empty().then(|| dead_end(policy, target, secrets)),
+                reaches,
+            });
+            targets.extend(target);
+        }
+        matched.extend(matches.iter().map(|found| found.rule.address()));
+        out.rules.extend(matches.iter().map(|found| {
+            verdict(
+                found.target.domain,
+                found.rule,
+                found.limit,
+                found.applies(),
+                standing(found, secrets),
+                secrets,
+            )
+        }));
+    }
+    out.rules.sort_by_key(|verdict| !verdict.applies);
+
+    let is_asked = |domain: &Domain| {
+        every_domain || targets.iter().any(|target| ptr::eq(target.domain, domain))
+    };
+    let all = policy.with_domains().filter(|(_, domain)| is_asked(domain));
+    let mut others = all
+        .flat_map(|(resource, domain)| resource.rules().map(move |rule| (resource, domain, rule)))
+        .filter(|(.., rule)| !matched.contains(&rule.address()));
+    for (resource, domain, rule) in others.by_ref().take(MAX_OTHERS) {
+        let sent: Vec<Target> =
+            targets.iter().copied().filter(|target| ptr::eq(target.domain, domain)).collect();
+        out.rules.push(verdict(
+            domain,
+            rule,
+            rule.limit,
+            false,
+            Some(why_missed(resource, rule, &sent, gaps, secrets)),
+            secrets,
+        ));
+    }
+    out.more_rules = others.count();
+    out
+}
+
+fn dead_end(policy: &Policy, target: Option<Target<'_>>, secrets: &Secrets) -> String {
+    let Some(target) = target else {
+        return format!(
+            "the domain is unknown; the known ones are {}",
+            policy.domain_names().join(", ")
+        );
+    };
+    if target.is_set {
+        return "no set rule matches".into();
+    }
+    let mut level = &target.domain.tree;
+    for entry in target.entries {
+        let Some(node) = level.child(entry) else {
+            let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+            return format!("no descriptor at this level matches {key}={value}");
+        };
+        level = &node.children;
+    }
+    "its last entry lands on a descriptor with no limit".into()
+}
+
+impl Pair {
+    fn new(entry: &Entry, descriptor: &[Entry], secrets: &Secrets) -> Self {
+        let (key, value) = secrets.hide_entry(entry, descriptor);
+        Self { key: text(&key), value: text(&value) }
+    }
+}
+
+fn verdict(
+    domain: &Domain,
+    rule: &Rule,
+    limit: Option<Limit>,
+    applies: bool,
+    reason: Option<String>,
+    secrets: &Secrets,
+) -> Verdict {
+    Verdict {
+        domain: domain.name.to_string(),
+        rule: secrets.hide_rule(rule),
+        name: rule.name.as_deref().map(Into::into),
+        limit: Limit::describe(limit),
+        source: rule.origin.to_string(),
+        applies,
+        reason,
+    }
+}
+
+fn standing(found: &Match<'_>, secrets: &Secrets) -> Option<String> {
+    let place = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
+    match found.standing {
+        Standing::Applies => found.rule.shadow.then(|| "in shadow mode, so it never denies".into()),
+        Standing::OutweighedBy(by) => Some(format!(
+            "outweighed by {} (weight {} against {})",
+            place(by),
+            by.weight,
+            found.rule.weight
+        )),
+        Standing::ReplacedBy(by) => Some(format!("replaced by {}", place(by))),
+        Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", place(by))),
+    }
+}
+
+/// Why none of the descriptors that were `sent` to a rule's domain reached it.
+fn why_missed(
+    resource: &Resource,
+    rule: &Rule,
+    sent: &[Target<'_>],
+    gaps: &[Gap],
+    secrets: &Secrets,
+) -> String {
+    let is_set = rule.kind == RuleKind::Set;
+    let gap = |wanted: &dyn Fn(&Gap) -> bool| {
+        gaps.iter()
+            .find(|gap| gap.rules.contains(&rule.address()) && wanted(gap))
+            .map(|gap| gap.reason.clone())
+    };
+    let differs = |step: &Step, entry: &Entry, target: &Target<'_>| {
+        let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+        let wanted = secrets.hide_under(&step.key, step.test.text().unwrap_or_default());
+        format!("{key} is {value:?}, not {wanted:?}")
+    };
+
+    let near_miss = sent.iter().filter(|target| target.is_set == is_set).find_map(|target| {
+        if is_set {
+            let step = rule
+                .steps
+                .iter()
+                .find(|step| !target.entries.iter().any(|entry| step.matches(entry)))?;
+            let entry = target.entries.iter().find(|entry| entry.key == step.key.as_bytes());
+            return entry
+                .map(|entry| differs(step, entry, target))
+                .or_else(|| gap(&|gap| gap.key == *step.key));
+        }
+        if !rule
+            .steps
+            .iter()
+            .map(|step| step.key.as_bytes())
+            .eq(target.entries.iter().map(|entry| &*entry.key))
+        {
+            return None;
+        }
+        let mut level = &target.domain.tree;
+        rule.steps.iter().zip(target.entries).find_map(|(step, entry)| match level.child(entry) {
+            _ if !step.matches(entry) => Some(differs(step, entry, target)),
+            Some(node) if node.step.test != step.test => {
+                let Pair { key, value } = Pair::new(entry, target.entries, secrets);
+                let other = secrets.hide_steps(slice::from_ref(&node.step)).next()?;
+                Some(format!("{key}={value} matches `{other}` at {} first", node.origin))
+            }
+            node => {
+                level = &node?.children;
+                None
+            }
+        })
+    });
+    near_miss.or_else(|| gap(&|gap| gap.fatal)).or_else(|| gap(&|_| true)).unwrap_or_else(|| {
+        let keys =
+            secrets.hide_steps(&rule.steps).map(|step| step.key).collect::<Vec<_>>().join(", ");
+        match (sent.is_empty() && resource.actions.is_empty(), is_set) {
+            (true, _) => "its document has no actions, so give the descriptors themselves".into(),
+            (false, true) => format!("no set descriptor has the keys {keys}"),
+            (false, false) => format!("no descriptor has just the keys {keys}, in that order"),
+        }
+    })
+}

@@ -1,0 +1,7 @@
+//! Questions about a policy that need no server.
+
+mod explain;
+mod lint;
+
+pub use explain::{Explanation, Verdict, explain_descriptors, explain_http};
+pub use lint::lint;

@@ -1,0 +1,224 @@
+//! Writes Envoy's configuration from a policy's actions.
+//!
+//! The text is laid out here and not by a serializer, so that it can carry comments, and because
+//! Envoy reads a bare `no` or `on` as a boolean where YAML 1.2 writers leave it unquoted.
+
+use std::fmt::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::call::Call;
+use super::yaml::{self, flow, indent};
+use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
+use crate::policy::Policy;
+
+/// Each domain needs a filter and a stage of its own, and Envoy's stages are 0 to 10.
+const MAX_DOMAINS: usize = 11;
+/// Envoy waits this much longer than Weir waits for its store, so that it hears the fallback.
+const TIMEOUT_MARGIN: Duration = Duration::from_millis(50);
+const DEFAULT_STORE_TIMEOUT: Duration = Duration::from_millis(50);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// A host name or address, and a port.
+#[derive(Clone, Debug)]
+pub struct HostPort(String, u16);
+
+impl FromStr for HostPort {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text
+            .rsplit_once(':')
+            .map(|(host, port)| (host.trim_matches(['[', ']']), port.parse()))
+        {
+            Some((host, Ok(port))) if !host.is_empty() && !host.contains('/') => {
+                Ok(Self(host.into(), port))
+            }
+            _ => Err("expected HOST:PORT"),
+        }
+    }
+}
+
+/// How Envoy uses Weir.
+pub struct Options {
+    pub rls: HostPort,
+    /// Whether Envoy writes `x-ratelimit-*` headers of its own.
+    pub headers: bool,
+}
+
+/// A whole configuration that proxies `listen` to `upstream`.
+pub fn bootstrap(
+    policy: &Policy,
+    listen: SocketAddr,
+    upstream: &HostPort,
+    options: &Options,
+) -> Result<String, Error> {
+    let calls = calls(policy)?;
+    let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
+    let (rate_limits, filters) =
+        (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls, options), 18));
+    let clusters =
+        indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
+    Ok(format!(
+        r#"# Written by `weir envoy`. Run it with: envoy -c FILE
+node: {{ id: {SOURCE_CLUSTER}, cluster: {SOURCE_CLUSTER} }}
+static_resources:
+  listeners:
+    - name: ingress
+      address: {listen}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: ingress
+                # The client's address is the connection's. Behind a proxy, set xff_num_trusted_hops.
+                use_remote_address: true
+                # Or /a/../b and //b would get round a limit on /b.
+                normalize_path: true
+                merge_slashes: true
+                route_config:
+                  virtual_hosts:
+                    - name: all
+                      domains: ["*"]
+                      routes:
+                        - match: {{ prefix: / }}
+                          route: {{ cluster: {DESTINATION_CLUSTER} }}
+{rate_limits}                http_filters:
+{filters}                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+  clusters:
+{clusters}# By default Envoy refuses all but the shortest regular expressions.
+layered_runtime:
+  layers:
+    - name: weir
+      static_layer: {{ re2.max_program_size.error_level: 32768 }}
+"#
+    ))
+}
+
+/// Only the parts that an existing configuration lacks.
+pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
+    let calls = calls(policy)?;
+    let (filters, cluster, rate_limits) = (
+        indent(&filters(&calls, options), 2),
+        indent(&weir_cluster(&options.rls), 2),
+        rate_limits(&calls)?,
+    );
+    Ok(format!(
+        "# In the HTTP connection manager, before the router:\nhttp_filters:\n{filters}\n\
+         # In static_resources:\nclusters:\n{cluster}\n\
+         # In a virtual host, or in a route's `route`:\n{rate_limits}"
+    ))
+}
+
+fn calls(policy: &Policy) -> Result<Vec<Call<'_>>, Error> {
+    let calls = super::calls(policy);
+    match calls.get(MAX_DOMAINS) {
+        Some(call) => Err(Error(format!(
+            "Envoy can call at most {MAX_DOMAINS} domains, and `{}` is one more; resources with no `weir/domain` share one",
+            call.domain
+        ))),
+        None => Ok(calls),
+    }
+}
+
+fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
+    let mut text =
+        String::from(if calls.is_empty() { "rate_limits: []\n" } else { "rate_limits:\n" });
+    for (stage, call) in calls.iter().enumerate() {
+        for (resource, list) in &call.lists {
+            if list.counts_tokens || list.on_stream_done {
+                return Err(Error(format!(
+                    "{}: {}: a list whose cost comes after the response cannot be written for Envoy; it would count requests",
+                    list.origin, resource.name
+                )));
+            }
+            let _ = writeln!(
+                text,
+                "  # {}\n  - actions:",
+                yaml::comment(&format!("{}, from {}", resource.name, list.origin))
+            );
+            for action in list.in_full(resource) {
+                let action = actions::action(&action).map_err(|cause| {
+                    Error(format!("{}: {}: {cause}", list.origin, resource.name))
+                })?;
+                let _ = writeln!(text, "      - {}", yaml::field(&action));
+            }
+            let limit = list.limit.as_ref().map(|key| json!({"limit": {"dynamic_metadata": {"metadata_key": actions::metadata_key(key)}}}));
+            for field in limit.into_iter().chain((stage > 0).then(|| json!({"stage": stage}))) {
+                let _ = writeln!(text, "    {}", yaml::field(&field));
+            }
+        }
+    }
+    Ok(text)
+}
+
+fn filters(calls: &[Call<'_>], options: &Options) -> String {
+    let headers = if options.headers { "DRAFT_VERSION_03" } else { "\"OFF\"" };
+    let filter = |(stage, call): (usize, &Call<'_>)| {
+        let timeouts =
+            call.lists.iter().flat_map(|(resource, _)| resource.rules().next()?.store_timeout);
+        let timeout =
+            (timeouts.max().unwrap_or(DEFAULT_STORE_TIMEOUT) + TIMEOUT_MARGIN).as_secs_f64();
+        let domain = flow(&call.domain.into());
+        format!(
+            r#"- name: envoy.filters.http.ratelimit
+  typed_config:
+    "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+    domain: {domain}
+    stage: {stage}
+    timeout: {timeout:.2}s
+    # When Weir errs or is late, let the request through.
+    failure_mode_deny: false
+    enable_x_ratelimit_headers: {headers}
+    rate_limit_service:
+      transport_api_version: V3
+      grpc_service:
+        envoy_grpc: {{ cluster_name: weir }}
+"#
+        )
+    };
+    calls.iter().enumerate().map(filter).collect()
+}
+
+fn cluster(name: &str, address: &HostPort) -> String {
+    let discovery = if address.0.parse::<IpAddr>().is_ok() {
+        "type: STATIC"
+    } else {
+        "type: STRICT_DNS\n  dns_lookup_family: V4_PREFERRED"
+    };
+    let address = socket_address(address);
+    format!(
+        "- name: {name}
+  {discovery}
+  connect_timeout: 1s
+  load_assignment:
+    cluster_name: {name}
+    endpoints:
+      - lb_endpoints:
+          - endpoint:
+              address: {address}
+"
+    )
+}
+
+fn weir_cluster(rls: &HostPort) -> String {
+    cluster("weir", rls)
+        + r#"  typed_extension_protocol_options:
+    envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+      "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+      explicit_http_config: { http2_protocol_options: {} }
+"#
+}
+
+fn socket_address(HostPort(host, port): &HostPort) -> String {
+    flow(&json!({"socket_address": {"address": host, "port_value": port}}))
+}
