@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::view::{allow_name, to_json};
+use super::record::{allow_name, to_json};
 use super::{Actor, Admin, Error, Subject, SubjectType};
 use crate::policy::{Request, Timestamp, parse_ip};
 use crate::store::Write;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::view::{limit_name, to_json};
+use super::record::{limit_name, to_json};
 use super::{Actor, Admin, Error};
 use crate::policy::{
     Algorithm, Entry, Limit, Node, Origin, Period, Policy, Request, Resource, Rule, Step, Tree,

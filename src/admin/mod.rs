@@ -7,6 +7,7 @@ mod allowlist;
 mod audit;
 mod limits;
 mod quotas;
+mod record;
 mod refund;
 mod reset;
 mod subject;

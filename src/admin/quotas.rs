@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use utoipa::ToSchema;
 
-use super::view::{quota_name, to_json};
+use super::record::{quota_name, to_json};
 use super::{Actor, Admin, Error};
 use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Shown, Standing, Step,

@@ -1,6 +1,4 @@
-//! This replica's copy of the records, and the form in which they are stored.
-//!
-//! A record is JSON, under the name `limit/<id>`, `allow/<type>/<identifier>` or `quota/<API key>`.
+//! This replica's copy of the records.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -22,23 +20,6 @@ pub struct View {
 pub struct Applied {
     pub limits_changed: bool,
     pub unreadable: Vec<String>,
-}
-
-pub fn limit_name(id: &str) -> String {
-    format!("limit/{id}")
-}
-
-pub fn allow_name(subject: &Subject) -> String {
-    format!("allow/{}/{subject}", subject.kind().name())
-}
-
-pub fn quota_name(api_key: &str) -> String {
-    format!("quota/{api_key}")
-}
-
-pub fn to_json(record: &impl serde::Serialize) -> Option<String> {
-    // These are plain structs, which cannot fail to serialize.
-    Some(serde_json::to_string(record).unwrap_or_default())
 }
 
 impl View {

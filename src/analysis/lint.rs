@@ -3,8 +3,7 @@
 use hashbrown::HashMap;
 
 use crate::policy::{
-    Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets,
-    could_satisfy,
+    Action, ActionList, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, could_satisfy,
 };
 
 const MAX_FINDINGS: usize = 50;

@@ -14,6 +14,7 @@ mod solo;
 pub mod tests;
 mod text;
 mod throttling;
+mod values;
 pub mod xds;
 
 use std::hash::{DefaultHasher, Hash, Hasher};

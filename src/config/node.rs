@@ -1,7 +1,5 @@
 //! A document as a tree that remembers its lines and the text of its scalars.
 
-use super::problem::{Problem, Result, closest, quoted};
-
 #[derive(Debug)]
 pub struct Node {
     /// Counted from 1 in the file. A field's value has the line of its name.
@@ -27,20 +25,6 @@ impl std::hash::Hash for Node {
 }
 
 impl Node {
-    pub fn problem(&self, cause: impl Into<String>) -> Problem<'_> {
-        Problem { node: self, line: self.line, cause: cause.into() }
-    }
-
-    pub fn expected(&self, what: &str) -> Problem<'_> {
-        let found = match &self.value {
-            Value::Null => "nothing".to_owned(),
-            Value::Text(text) | Value::Bare(text) => quoted(text),
-            Value::List(_) => "a list".to_owned(),
-            Value::Map(_) => "a mapping".to_owned(),
-        };
-        self.problem(format!("expected {what}, found {found}"))
-    }
-
     pub fn is_null(&self) -> bool {
         matches!(self.value, Value::Null)
     }
@@ -53,95 +37,10 @@ impl Node {
 
     /// The text of a field, if it has any.
     pub fn peek_text(&self, name: &str) -> Option<&str> {
-        self.peek(name)?.text().ok().filter(|text| !text.is_empty())
-    }
-
-    pub fn text(&self) -> Result<'_, &str> {
-        match &self.value {
-            Value::Text(text) | Value::Bare(text) => Ok(text),
-            _ => Err(self.expected("text")),
+        match &self.peek(name)?.value {
+            Value::Text(text) | Value::Bare(text) if !text.is_empty() => Some(text),
+            _ => None,
         }
-    }
-
-    pub fn list(&self) -> Result<'_, &[Self]> {
-        match &self.value {
-            Value::List(items) => Ok(items),
-            _ => Err(self.expected("a list")),
-        }
-    }
-
-    pub fn flag(&self) -> Result<'_, bool> {
-        match self.text().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
-            Ok("true" | "yes" | "on") => Ok(true),
-            Ok("false" | "no" | "off") => Ok(false),
-            _ => Err(self.expected("true or false")),
-        }
-    }
-
-    pub fn integer(&self) -> Result<'_, i128> {
-        let not_whole = || self.expected("a whole number");
-        let text = self.text().map_err(|_| not_whole())?.trim().replace('_', "");
-        let digits = text.trim_start_matches(['+', '-']);
-        match text.parse::<i128>() {
-            Ok(number) if digits.starts_with('0') && number.unsigned_abs() > 7 => Err(self
-                .problem(format!(
-                    "{} is octal to some YAML readers; drop the leading zero",
-                    quoted(&text)
-                ))),
-            Ok(number) => Ok(number),
-            // `1e6` and `10.0` are how some tools write whole numbers, but `1.000` may mean a thousand.
-            Err(_) => match text.parse::<f64>() {
-                Ok(number) if number.fract() == 0.0 && !text.ends_with(".000") => {
-                    Ok(number as i128)
-                }
-                _ => Err(not_whole()),
-            },
-        }
-    }
-
-    pub fn count(&self) -> Result<'_, u32> {
-        match self.integer()? {
-            number @ ..0 => Err(self.problem(format!("{number} is negative"))),
-            number => u32::try_from(number).map_err(|_| {
-                self.problem(format!(
-                    "{} is too large; the most is {}",
-                    quoted(self.text().unwrap_or_default()),
-                    u32::MAX
-                ))
-            }),
-        }
-    }
-
-    pub fn positive(&self) -> Result<'_, u32> {
-        match self.count()? {
-            0 => Err(self.problem("must be at least 1")),
-            count => Ok(count),
-        }
-    }
-
-    /// One of `choices`, by its name in any case, or by its number where it has one.
-    pub fn choice<T: Copy>(
-        &self,
-        what: &str,
-        choices: &[(&'static str, Option<u8>, T)],
-    ) -> Result<'_, T> {
-        let text = self.text()?.trim();
-        let letters = |name: &'_ str| name.replace(['_', '-'], "").to_ascii_uppercase();
-        let written = text.parse().ok();
-        let found =
-            choices.iter().find(|(name, ..)| name.eq_ignore_ascii_case(text)).or_else(|| {
-                choices.iter().find(|(name, number, _)| {
-                    letters(name) == letters(text) || number.is_some() && *number == written
-                })
-            });
-        found.map(|(.., value)| *value).ok_or_else(|| {
-            let names: Vec<&str> = choices.iter().map(|(name, ..)| *name).collect();
-            let advice = match closest(text, names.iter().copied()) {
-                Some(name) => format!("did you mean `{name}`?"),
-                None => format!("use one of {}", names.join(", ")),
-            };
-            self.problem(format!("{} is not a valid {what}; {advice}", quoted(text)))
-        })
     }
 
     pub fn from_json(json: &serde_json::Value) -> Self {
