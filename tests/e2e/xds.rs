@@ -103,6 +103,19 @@ fn a_bad_resource_fails_alone_and_the_server_is_told_without_a_hot_loop() {
 }
 
 #[test]
+fn a_rollback_to_the_accepted_version_undoes_the_good_part_of_a_bad_snapshot() {
+    let ads = Ads::start();
+    let weir = follow(&ads.address(), "");
+    let good = vec![users("app", 100), users("other", 1)];
+    ads.push("1", good.clone(), 1);
+    ads.set("2", vec![users("app", 5000), resource("other", "[{key: user, limit: 5, unit: 0}]")]);
+    eventually("the good part is in force", || weir.ask("user=ann").ends_with("/5000"));
+    ads.set("1", good);
+    eventually("it is undone", || weir.ask("user=ann").ends_with("/100"));
+    assert!(!weir.process.log().contains("no contact"));
+}
+
+#[test]
 fn an_outage_is_logged_once_and_a_restarted_server_is_followed_under_the_same_version() {
     let mut ads = Ads::start();
     let (port, weir) = (ads.port, follow(&ads.address(), ""));

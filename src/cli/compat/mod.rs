@@ -141,8 +141,9 @@ impl<'a> Translator<'a> {
                 }
                 Some(Meaning::Read) => {}
                 Some(Meaning::Anyway(way)) if boolean(value) == Some(*way) => {}
+                Some(Meaning::Zero) if value.trim_end_matches(char::is_alphabetic) == "0" => {}
                 None if !is_theirs(name, value) => {}
-                Some(Meaning::Anyway(_)) | None => self.out.warnings.push(format!(
+                Some(Meaning::Anyway(_) | Meaning::Zero) | None => self.out.warnings.push(format!(
                     "{name} is a setting of envoyproxy/ratelimit that Weir does not honour"
                 )),
             }

@@ -36,7 +36,8 @@ impl Translator<'_> {
 
         match self.items("USE_DOG_STATSD_MOGRIFIERS").map(|name| self.mogrifier(name)).collect() {
             Ok(mogrifiers) => self.out.stand_in.mogrifiers = mogrifiers,
-            Err(cause) => self.refuse("statsd", cause),
+            Err(cause) if self.is_on("USE_DOG_STATSD", "dogstatsd") => self.refuse("statsd", cause),
+            Err(_) => {}
         }
     }
 

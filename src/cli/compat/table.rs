@@ -1,6 +1,6 @@
 //! What each of envoyproxy/ratelimit's variables means here.
 
-use Meaning::{Anyway, Flag, List, Read, Switch};
+use Meaning::{Anyway, Flag, List, Read, Switch, Zero};
 
 pub enum Meaning {
     /// The value is this flag's.
@@ -11,6 +11,8 @@ pub enum Meaning {
     Switch(&'static str, &'static str),
     /// With this value it asks for what Weir does anyway. With the other it is not honoured.
     Anyway(bool),
+    /// Zero turns off something that Weir does not have. Any other value is not honoured.
+    Zero,
     /// It takes more than a row: one of the subjects beside this file reads it.
     Read,
 }
@@ -53,6 +55,10 @@ pub const TABLE: &[(&str, Meaning)] = &[
     ("CACHE_KEY_PREFIX", Flag("key-prefix")),
     ("REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR", Anyway(true)),
     ("REDIS_PERSECOND", Anyway(false)),
+    ("REDIS_PIPELINE_WINDOW", Zero),
+    ("REDIS_PIPELINE_LIMIT", Zero),
+    ("LOCAL_CACHE_SIZE_IN_BYTES", Zero),
+    ("EXPIRATION_JITTER_MAX_SECONDS", Zero),
     // Decisions
     ("SHADOW_MODE", Switch("shadow", "true")),
     ("QUOTA_MODE", Switch("quota-mode", "true")),

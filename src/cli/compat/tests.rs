@@ -96,7 +96,7 @@ fn what_is_theirs_and_not_honoured_is_named() {
             SANITIZE_DESCRIPTOR_METRIC_DOTS=true USE_CALENDAR_MONTH_RATE_LIMIT=false XDS_CLIENT_NOVEL=1";
     let others = "REDIS_SERVICE_HOST=cache STATSD_SERVICE_PORT=1 STATSD_PORT_8125_UDP=udp://a:1 USE_STATSD=false \
             MERGE_DOMAIN_CONFIG=true REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR=true REDIS_TLS_CACERT=/ca \
-            RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false REDIS_URL=cache";
+            RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false REDIS_URL=cache REDIS_PIPELINE_WINDOW=0s";
     let warnings = translated(&format!("{named} {others}")).admit(|_| false).unwrap();
     let first_word = |text: &str| text.split([' ', '=']).next().unwrap().to_owned();
     assert_eq!(
@@ -114,7 +114,8 @@ fn a_faulty_mogrifier_stops_the_start() {
         ("PATTERN=a NAME=n TAGS=a:", "is not KEY:VALUE"),
     ] {
         let rest = format!(" {rest}").replace(' ', " DOG_STATSD_MOGRIFIER_X_");
-        let refusal = translated(&format!("USE_DOG_STATSD_MOGRIFIERS=X{rest}")).admit(|_| false);
+        let refusal = translated(&format!("USE_DOG_STATSD=true USE_DOG_STATSD_MOGRIFIERS=X{rest}"))
+            .admit(|_| false);
         assert!(refusal.unwrap_err().to_string().contains(cause), "{rest}");
     }
 }
@@ -124,7 +125,7 @@ fn every_flag_in_the_table_exists() {
     let command = <crate::cli::flags::Serve as clap::Args>::augment_args(clap::Command::default());
     let main = TABLE.iter().filter_map(|(_, meaning)| match meaning {
         Meaning::Flag(flag) | Meaning::List(flag) | Meaning::Switch(flag, _) => Some(flag),
-        Meaning::Anyway(_) | Meaning::Read => None,
+        Meaning::Anyway(_) | Meaning::Zero | Meaning::Read => None,
     });
     for flag in main.chain(TLS.iter().flat_map(|(.., rows)| rows.iter().map(|row| &row.1))) {
         assert!(command.get_arguments().any(|known| known.get_long() == Some(flag)), "{flag}");

@@ -46,7 +46,9 @@ impl XdsFlags {
     pub fn settings(&self) -> Result<Option<XdsSettings>, WrongCall> {
         let Some(server) = &self.xds else { return Ok(None) };
         // As gRPC's Go client takes it.
-        let server = server.strip_prefix("dns:///").unwrap_or(server);
+        let server = server.trim_start_matches("dns:///").trim_start_matches("passthrough:///");
+        let server =
+            if server.starts_with(':') { format!("localhost{server}") } else { server.into() };
         let has_port = server.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
         if !server.starts_with("unix:") && (!has_port || server.contains('/')) {
             return Err(WrongCall(format!("--xds: {server:?} is not HOST:PORT")));
@@ -64,7 +66,7 @@ impl XdsFlags {
             None => Err(WrongCall(format!("--xds-node-metadata: {text:?} is not KEY=VALUE"))),
         };
         Ok(Some(XdsSettings {
-            server: server.into(),
+            server,
             node_id: self.xds_node_id.clone(),
             node_metadata: self.xds_node_metadata.iter().map(item).collect::<Result<_, _>>()?,
             headers: self

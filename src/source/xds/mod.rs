@@ -29,6 +29,7 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(2);
 /// A refusal brings the same snapshot back at once, so a repeated one waits this long. A mended
 /// snapshot cannot arrive meanwhile, and must still be in force within a second.
 const PAUSE: Duration = Duration::from_millis(500);
+const RESEND: Duration = Duration::from_millis(400);
 /// How often the server is asked for a sign of life, and how long it gets to give one.
 const PULSE: Duration = Duration::from_secs(10);
 
@@ -52,7 +53,7 @@ struct Follower {
 impl Follower {
     async fn run(mut self) {
         loop {
-            let Err(error) = self.connect_and_follow().await;
+            let Err(error) = self.connect_and_follow().await else { continue };
             let cause = crate::net::causes(&*error);
             self.contact.lose(&format!("the xDS server {}: {cause}", self.settings.server));
             sleep(self.retry.mul_f64(0.5 + fastrand::f64())).await;
@@ -60,7 +61,7 @@ impl Follower {
         }
     }
 
-    async fn connect_and_follow(&mut self) -> anyhow::Result<std::convert::Infallible> {
+    async fn connect_and_follow(&mut self) -> anyhow::Result<()> {
         // Made anew each time, which reads the certificates again.
         let endpoint = self.settings.endpoint()?;
         let channel = timeout(PULSE * 3, endpoint.connect())
@@ -79,7 +80,10 @@ impl Follower {
         }
     }
 
-    async fn follow(&mut self, channel: Channel) -> anyhow::Result<std::convert::Infallible> {
+    /// Returns without an error when only a new stream can bring the truth. A refusal names the last
+    /// accepted version, though part of a later snapshot is in force. So a server that is rolled back
+    /// to that version says nothing, or sends only what it thinks is missing.
+    async fn follow(&mut self, channel: Channel) -> anyhow::Result<()> {
         // With no version, since a server that has restarted may use an old one for other rules.
         let mut request = DiscoveryRequest {
             node: Some(self.settings.node()),
@@ -98,7 +102,7 @@ impl Follower {
             .map_err(in_words)?
             .into_inner();
 
-        let mut is_held_back = false;
+        let (mut is_held_back, mut expects_resend) = (false, false);
         loop {
             let response = tokio::select! {
                 response = responses.message() => response.map_err(in_words)?,
@@ -107,17 +111,27 @@ impl Follower {
                     requests.send(request.clone()).await?;
                     continue;
                 }
+                () = sleep(RESEND), if expects_resend && !is_held_back => return Ok(()),
             };
             let Some(response) = response else { bail!("it ended the stream") };
             if !response.type_url.is_empty() && response.type_url != TYPE_URL {
                 warn!("ignoring an xDS response of the type {:?}", response.type_url);
                 continue;
             }
+            let was_refusing = request.error_detail.is_some();
+            if was_refusing
+                && !request.version_info.is_empty()
+                && response.version_info == request.version_info
+            {
+                return Ok(());
+            }
             let verdict = self.snapshots.apply(response.resources).await?;
             self.contact.regain();
             self.retry = FIRST_RETRY;
 
-            is_held_back = verdict.is_repeat && request.error_detail.is_some();
+            is_held_back = verdict.is_repeat && was_refusing;
+            // With no version named, as on a new stream, nothing can be mistaken for it.
+            expects_resend = verdict.complaint.is_some() && !request.version_info.is_empty();
             request.response_nonce = response.nonce;
             request.error_detail = verdict
                 .complaint
