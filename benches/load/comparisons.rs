@@ -138,6 +138,31 @@ pub fn rules(options: &Options) {
     );
 }
 
+pub fn ranges(options: &Options) {
+    // Of three prefix lengths, and the last holds every address that the load has.
+    let config = |count: u32| {
+        let range = |number: u32| {
+            format!(
+                "\"2001:db8:{:x}:{:x}::/{}\", ",
+                1 + number / 60_000,
+                number % 60_000,
+                64 + number % 2 * 8
+            )
+        };
+        let list: String = (1..count).map(range).collect();
+        format!(
+            "domain: bench\ndescriptors:\n- key: remote_address\n  value_cidr: [{list}\"2001:db8::/48\"]\n  \
+             rate_limit: {{requests_per_unit: 1000000000, unit: hour}}\n"
+        )
+    };
+    let servers = [10, 100_000].map(|count| {
+        Server::weir(Store::Memory, &config(count), "").named(&format!("{count} ranges"))
+    });
+    let load = Load { descriptors: &[&[("remote_address", "2001:db8::$")]], ..USUAL };
+    race("Many ranges", &servers, load, options);
+    assert!(servers.iter().all(|server| server.metric("weir_unmatched_descriptors_total") == 0.0));
+}
+
 pub fn features(options: &Options) {
     let events = format!("--events http://127.0.0.1:{}/", http_sink());
     let server = |flags: &str, name| Server::weir(Store::Memory, CONFIG, flags).named(name);

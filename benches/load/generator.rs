@@ -147,7 +147,12 @@ impl Load {
                 for (name, value) in *entries {
                     field(out, 1, |out| {
                         text(out, 1, name);
-                        text(out, 2, if *value == "$" { key } else { value });
+                        match value.strip_suffix('$') {
+                            Some(start) => field(out, 2, |out| {
+                                out.extend([start, key].map(str::bytes).into_iter().flatten())
+                            }),
+                            None => text(out, 2, value),
+                        }
                     });
                 }
             });

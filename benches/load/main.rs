@@ -67,6 +67,8 @@ enum Scenario {
     Algorithms,
     /// 100,000 rules against 10, and the time to load them.
     Rules,
+    /// 100,000 address ranges against 10.
+    Ranges,
     /// What metrics, events and admin records cost.
     Features,
     /// Redis 1 ms away.
@@ -106,6 +108,7 @@ fn main() {
             Scenario::Mixed => comparisons::mixed,
             Scenario::Algorithms => comparisons::algorithms,
             Scenario::Rules => comparisons::rules,
+            Scenario::Ranges => comparisons::ranges,
             Scenario::Features => comparisons::features,
             Scenario::Far => comparisons::far,
             Scenario::Cluster => comparisons::cluster,

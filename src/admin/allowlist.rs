@@ -1,16 +1,14 @@
 //! Addresses and users that no limit applies to.
 
-use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
+use std::collections::HashMap;
 
 use chrono::{DateTime, Utc};
-use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::record::{allow_name, to_json};
 use super::{Actor, Admin, Error, Subject, SubjectType};
-use crate::policy::{Request, Timestamp, parse_ip};
+use crate::policy::{RangeMap, Request, Timestamp, parse_ip};
 use crate::store::Write;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -35,8 +33,7 @@ impl AllowlistEntry {
 #[derive(Default)]
 pub struct Allowlist {
     users: HashMap<Box<[u8]>, AllowlistEntry>,
-    /// By prefix length, so that a lookup costs one probe for each length in use.
-    ranges: BTreeMap<u8, hashbrown::HashMap<IpNet, AllowlistEntry>>,
+    ranges: RangeMap<AllowlistEntry>,
 }
 
 impl Allowlist {
@@ -46,24 +43,13 @@ impl Allowlist {
                 drop(self.users.insert(user.into_bytes().into(), entry))
             }
             (Subject::User(user), None) => drop(self.users.remove(user.as_bytes())),
-            (Subject::Range(range), Some(entry)) => {
-                drop(self.ranges.entry(range.prefix_len()).or_default().insert(range, entry))
-            }
-            (Subject::Range(range), None) => self.ranges.retain(|_, ranges| {
-                ranges.remove(&range);
-                !ranges.is_empty()
-            }),
+            (Subject::Range(range), Some(entry)) => self.ranges.insert(range, entry),
+            (Subject::Range(range), None) => self.ranges.remove(range),
         }
     }
 
-    fn covering(&self, address: IpAddr) -> impl Iterator<Item = &AllowlistEntry> {
-        self.ranges.iter().filter_map(move |(length, ranges)| {
-            ranges.get(&IpNet::new(address, *length).ok()?.trunc())
-        })
-    }
-
     fn entries(&self) -> impl Iterator<Item = &AllowlistEntry> {
-        self.users.values().chain(self.ranges.values().flat_map(|ranges| ranges.values()))
+        self.users.values().chain(self.ranges.iter().map(|(_, entry)| entry))
     }
 }
 
@@ -77,7 +63,7 @@ impl Admin {
             let allowlist = &self.view.read().allowlist;
             !allowlist.ranges.is_empty()
                 && parse_ip(value).is_some_and(|address| {
-                    allowlist.covering(address).any(|entry| entry.is_active(now))
+                    allowlist.ranges.covering(address.into()).any(|entry| entry.is_active(now))
                 })
         };
         request.entries(&self.identities.user).any(|(_, entry)| has_user(&entry.value))

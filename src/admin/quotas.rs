@@ -25,8 +25,7 @@ pub const DEFAULT_TIERS: &str = "free=100,starter=1000,business=10000,enterprise
 const TIMEOUT: Duration = Duration::from_secs(5);
 const PAGE: usize = 256;
 
-static DOMAIN: LazyLock<Domain> =
-    LazyLock::new(|| Domain { name: "quotas".into(), ..Domain::default() });
+static DOMAIN: LazyLock<Domain> = LazyLock::new(|| Domain::new("quotas".into()));
 
 #[derive(Clone, Debug)]
 pub struct Tiers(BTreeMap<String, Arc<Rule>>);

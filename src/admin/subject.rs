@@ -1,14 +1,13 @@
 //! Whom an allowlist entry or a reset is for.
 
 use std::fmt;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Error;
-use crate::policy::parse_ip;
+use crate::policy::{parse_range, spell_range};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -40,11 +39,13 @@ impl Subject {
                 Err(Error::Invalid("identifier: it is empty".into()))
             }
             SubjectType::UserId => Ok(Self::User(identifier.into())),
-            SubjectType::Ip => range(identifier).map(Self::Range).ok_or_else(|| {
-                Error::Invalid(format!(
-                    "identifier: {identifier:?} is not an IP address or a CIDR range"
-                ))
-            }),
+            SubjectType::Ip => {
+                parse_range(identifier.as_bytes()).map(Self::Range).ok_or_else(|| {
+                    Error::Invalid(format!(
+                        "identifier: {identifier:?} is not an IP address or a CIDR range"
+                    ))
+                })
+            }
         }
     }
 
@@ -56,25 +57,11 @@ impl Subject {
     }
 }
 
-fn range(text: &str) -> Option<IpNet> {
-    let Some((written, length)) = text.trim().split_once('/') else {
-        return parse_ip(text.as_bytes()).map(IpNet::from);
-    };
-    let (written, length): (IpAddr, u8) = (written.parse().ok()?, length.parse().ok()?);
-    let address = written.to_canonical();
-    // IPv4 mapped into IPv6 has 96 bits before it.
-    let length = if address == written { length } else { length.checked_sub(96)? };
-    Some(IpNet::new(address, length).ok()?.trunc())
-}
-
 /// The one spelling under which it is stored.
 impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Range(range) if range.prefix_len() == range.max_prefix_len() => {
-                write!(f, "{}", range.addr())
-            }
-            Self::Range(range) => write!(f, "{range}"),
+            Self::Range(range) => f.write_str(&spell_range(*range)),
             Self::User(user) => f.write_str(user),
         }
     }

@@ -1,6 +1,6 @@
 //! Finds rules and actions that can never do anything.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use crate::policy::{
     Action, ActionList, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, could_satisfy,
@@ -32,11 +32,17 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
         findings.push(found);
     }
 
+    // Actions that stand alone are for all of their domain's rules.
+    let alone = policy
+        .resources()
+        .iter()
+        .filter(|one| !one.actions.is_empty() && one.rules().next().is_none());
+    let joined: HashSet<_> = alone.map(|resource| &resource.domain).collect();
     for ((resource, domain), found) in policy.with_domains().zip(&mut findings) {
         let reached = reached
             .get(&*resource.domain)
             .and_then(Option::as_ref)
-            .filter(|_| !resource.actions.is_empty());
+            .filter(|_| !resource.actions.is_empty() || joined.contains(&resource.domain));
         let dead_rules = resource.rules().filter_map(|rule| {
             let cause = match domain.sets.hider(rule) {
                 Some(earlier) => format!(

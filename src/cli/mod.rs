@@ -115,12 +115,14 @@ impl Input {
             Reading::ByEnding,
             config::Options { environment: self.environment.clone() },
         )?;
-        Ok(source::join(&files.load(&files.list())))
+        let snapshot = source::join(&files.load(&files.list()));
+        snapshot.notes.iter().for_each(|text| note(&format!("note: {text}")));
+        Ok(snapshot)
     }
 
     /// The policy, unless a document was rejected: work on the rest would mislead.
     fn whole_policy(&self) -> anyhow::Result<Policy> {
-        let Snapshot { policy, reports } = self.load()?;
+        let Snapshot { policy, reports, .. } = self.load()?;
         reports
             .iter()
             .flat_map(|report| &report.warnings)

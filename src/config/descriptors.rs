@@ -3,23 +3,21 @@
 use std::sync::Arc;
 
 use super::fields::Fields;
-use super::node;
 use super::problem::{Context, Result, quoted};
+use super::{node, slips, step};
 use crate::policy::{Node, Resource, Rule, Step, Tree, ValueTest};
 
 const MAX_DEPTH: usize = 32;
 
-/// The fields that say which entries a descriptor is for.
-pub const STEP_FIELDS: &[&str] = &["key", "value", "valueRegex"];
-pub const TREE_FIELDS: &[&str] = &["rateLimit", "descriptors", "shadowMode"];
+pub const TREE_FIELDS: &[&str] = &["rateLimit", "limits", "descriptors", "shadowMode"];
 
 /// One format's reading of a descriptor. A value of the type is what a parent hands its children.
 pub trait Dialect: Copy {
-    /// Its fields beyond [`STEP_FIELDS`] and [`TREE_FIELDS`].
+    /// Its fields beyond [`step::FIELDS`] and [`TREE_FIELDS`].
     const FIELDS: &[&str];
 
     fn step<'a>(self, fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
-        step(fields, context)
+        step::read(fields, |_, _| false, context)
     }
 
     /// The descriptor's rule, if it has a limit, and what its children inherit.
@@ -42,16 +40,25 @@ pub fn tree<'a, D: Dialect>(
         if path.len() == MAX_DEPTH {
             return Err(item.problem(format!("descriptors are nested more than {MAX_DEPTH} deep")));
         }
-        let fields = Fields::strict(item, &[STEP_FIELDS, TREE_FIELDS, D::FIELDS])?;
+        let fields = Fields::strict(item, &[step::FIELDS, TREE_FIELDS, D::FIELDS])?;
         let mut step = inherited.step(fields, context)?;
         // Siblings mostly have one key, and one copy of it stays in the cache.
         if let Some(previous) = siblings.nodes().last().filter(|node| node.step.key == step.key) {
             step.key = previous.step.key.clone();
         }
         if let Some(twin) = siblings.twin(&step) {
+            let advice = match &step.test {
+                ValueTest::Ranges { .. } => "; a range may be in only one of them",
+                _ if twin.rule.is_some() => {
+                    "; for several limits on one descriptor, list them under `limits`"
+                }
+                _ => "",
+            };
             let step = quoted(&step.to_string());
-            return Err(item
-                .problem(format!("duplicate descriptor {step}, first given at {}", twin.origin)));
+            return Err(item.problem(format!(
+                "duplicate descriptor {step}, first given at {}{advice}",
+                twin.origin
+            )));
         }
 
         path.push(step.clone());
@@ -66,43 +73,21 @@ pub fn tree<'a, D: Dialect>(
                 item.problem("shadow mode has no effect on a descriptor with no limit of its own"),
             );
         }
-        let rule = rule.map(|rule| Rule { shadow, origin: origin.clone(), ..rule });
         siblings.push(Arc::new(Node { step, rule, children, origin }));
     }
     Ok(siblings)
 }
 
-pub fn step<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
-    let key = fields.require_text("key")?;
-    let value = fields.text("value")?;
-    let test = match (value, fields.text("valueRegex")?) {
-        (None, None) => ValueTest::Any,
-        (Some(value), None) => ValueTest::Exact(value.into()),
-        (None, Some(_)) => ValueTest::pattern(context.regex(fields.require("valueRegex")?)?),
-        (Some(_), Some(_)) => {
-            return Err(fields.node.problem("give `value` or `valueRegex`, not both"));
-        }
-    };
-    for text in [Some(key), value].into_iter().flatten() {
-        if let Some(stray) = text.chars().find(|c| "“”‘\u{200b}\u{2060}\u{feff}".contains(*c))
-        {
-            let (text, code) = (quoted(text), stray as u32);
-            let cause = format!(
-                "{text} holds U+{code:04X}, a curly quote or invisible character that a request must have too"
-            );
-            context.warn(fields.node.problem(cause));
-        }
-    }
-    Ok(Step::new(key, test))
-}
-
-pub fn warn_if_empty<'a>(
+/// `place` is where the format has its rules, and `root` the whole document.
+pub fn check_not_empty<'a>(
     resource: Resource,
+    (root, place): (&'a node::Node, &str),
     node: &'a node::Node,
     context: &mut Context<'a>,
-) -> Resource {
+) -> Result<'a, Resource> {
     if resource.rules().next().is_none() {
+        slips::misplaced(root, place)?;
         context.warn(node.problem("there are no rules, so nothing is limited"));
     }
-    resource
+    Ok(resource)
 }

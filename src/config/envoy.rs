@@ -6,10 +6,11 @@ use super::descriptors::{self, Dialect};
 use super::fields::Fields;
 use super::node::Node;
 use super::problem::{Context, Result};
-use super::{Id, digest, limit};
-use crate::policy::{Pattern, Resource, Rule, Step, ValueTest};
+use super::{Id, digest, limit, slips, step};
+use crate::policy::{Resource, Rule, Step};
 
 pub fn read<'a>(root: &'a Node, dialect: Envoy, context: &mut Context<'a>) -> Result<'a, Resource> {
+    slips::misspelt(root)?;
     // `name` is an xDS resource's, which a dump of one keeps.
     let fields = Fields::lenient(root, &[&["domain", "descriptors", "name"]], context)?;
     let resource = Resource {
@@ -17,7 +18,7 @@ pub fn read<'a>(root: &'a Node, dialect: Envoy, context: &mut Context<'a>) -> Re
         tree: descriptors::tree(fields.list("descriptors")?, dialect, &mut Vec::new(), context)?,
         ..Resource::default()
     };
-    Ok(descriptors::warn_if_empty(resource, root, context))
+    descriptors::check_not_empty(resource, (root, "`descriptors`"), root, context)
 }
 
 pub fn id(root: &Node) -> Id {
@@ -37,24 +38,14 @@ pub enum Envoy {
 }
 
 impl Dialect for Envoy {
-    const FIELDS: &[&str] =
-        &["quotaMode", "metadata", "shareThreshold", "detailedMetric", "valueToMetric"];
+    const FIELDS: &[&str] = &["quotaMode", "metadata", "detailedMetric", "valueToMetric"];
 
     fn step<'a>(self, fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Step> {
-        let mut step = descriptors::step(fields, context)?;
-        if let ValueTest::Exact(value) = &step.test
-            && value.contains('*')
-            // Envoy Gateway repeats a route's key as its value, and a host may be `*`.
-            && !(self == Self::OverXds && **value == *step.key)
-        {
-            step.test = ValueTest::pattern(Pattern::glob(value));
-        }
-        if fields.flag("shareThreshold")? {
-            let ValueTest::Pattern { shared, .. } = &mut step.test else {
-                return Err(fields.node.problem("`share_threshold` needs a value with `*` in it"));
-            };
-            *shared = true;
-        }
+        // Envoy Gateway repeats a route's key as its value, and a host may be `*`.
+        let is_glob = |key: &str, value: &str| {
+            value.contains('*') && !(self == Self::OverXds && value == key)
+        };
+        let mut step = step::read(fields, is_glob, context)?;
         step.value_in_metrics = fields.flag("valueToMetric")?;
         Ok(step)
     }
@@ -70,24 +61,13 @@ impl Dialect for Envoy {
             serde_json::Value::Object(map) => Ok(Arc::new(map)),
             _ => Err(node.expected("a mapping")),
         })?;
-        let Some(rate_limit) = fields.get("rateLimit") else { return Ok((None, self)) };
-
-        let rate_limit = Fields::strict(rate_limit, &[limit::FIELDS, &["replaces"]])?;
-        let mut rule =
-            Rule { steps: path.into(), quota_mode, metadata, ..limit::read(rate_limit, context)? };
-        rule.steps.iter_mut().for_each(|step| step.value_in_metrics |= detailed);
+        let mut base = Rule { steps: path.into(), quota_mode, metadata, ..Rule::default() };
+        base.steps.iter_mut().for_each(|step| step.value_in_metrics |= detailed);
+        let mut rule = limit::rules(fields, &base, &["replaces"], context)?;
         // Gateways that use xDS report costs after the response, and it has no field to say so.
-        rule.limit
-            .iter_mut()
-            .filter(|_| self == Self::OverXds)
-            .for_each(|limit| limit.overdraft = Some(true));
-        for item in rate_limit.list("replaces")? {
-            let name = Fields::strict(item, &[&["name"]])?.require_text("name")?;
-            if rule.name.as_deref() == Some(name) {
-                return Err(item.problem("a rule cannot replace itself"));
-            }
-            rule.replaces.push(name.into());
+        if let (Self::OverXds, Some(Rule { limit: Some(limit), .. })) = (self, &mut rule) {
+            limit.overdraft = Some(true);
         }
-        Ok((Some(rule), self))
+        Ok((rule, self))
     }
 }

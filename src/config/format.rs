@@ -2,15 +2,20 @@
 
 use super::node::{Node, Value};
 use super::problem::{Problem, closest, quoted};
-use super::{solo, throttling};
+use super::{foreign, mesh, solo, throttling};
 
 const RESOURCE_KINDS: [&str; 2] = ["RateLimitConfig", "RateLimitServerConfig"];
 
 pub enum Format<'a> {
     /// By its kind.
     Resource(&'static str),
-    /// With its rate limit section.
-    Settings(&'a Node),
+    Settings,
+    ClientConfig,
+    MeshPolicy,
+    /// With its `data`.
+    ConfigMap(&'a Node),
+    /// Somebody else's kind, with rate limit settings; and what to say of it.
+    Foreign(&'a str, &'static str),
     Envoy,
     Throttling,
     List(&'a [Node]),
@@ -62,17 +67,29 @@ impl<'a> Format<'a> {
         )
     }
 
-    fn of_kind(root: &'a Node, kind: &str) -> Self {
+    fn of_kind(root: &'a Node, kind: &'a str) -> Self {
         if let Some(kind) =
             RESOURCE_KINDS.into_iter().find(|known| known.eq_ignore_ascii_case(kind))
         {
             return Self::Resource(kind);
         }
         if kind.eq_ignore_ascii_case("Settings") {
-            return solo::settings_section(root).map_or(Self::Skipped, Self::Settings);
+            return if solo::has_settings(root) { Self::Settings } else { Self::Skipped };
+        }
+        match kind {
+            "ConfigMap" => return root.peek("data").map_or(Self::Skipped, Self::ConfigMap),
+            mesh::CLIENT_CONFIG => return Self::ClientConfig,
+            // Kuadrant has a kind of this name too.
+            mesh::POLICY if root.peek("spec").is_some_and(|spec| spec.peek("config").is_some()) => {
+                return Self::MeshPolicy;
+            }
+            _ => {}
         }
         let is_our_list = kind.to_ascii_lowercase().strip_suffix("list").is_some_and(|of| {
-            RESOURCE_KINDS.iter().chain(&["Settings", ""]).any(|ours| ours.eq_ignore_ascii_case(of))
+            RESOURCE_KINDS
+                .iter()
+                .chain(&["Settings", "ConfigMap", mesh::CLIENT_CONFIG, mesh::POLICY, ""])
+                .any(|ours| ours.eq_ignore_ascii_case(of))
         });
         if let Some(items) = root.peek("items").filter(|_| is_our_list) {
             return match &items.value {
@@ -91,7 +108,9 @@ impl<'a> Format<'a> {
                     node.problem(format!("unknown kind {}; did you mean `{known}`?", quoted(kind))),
                 )
             }
-            None => Self::Skipped,
+            None => {
+                foreign::note(root, kind).map_or(Self::Skipped, |note| Self::Foreign(kind, note))
+            }
         }
     }
 
@@ -99,10 +118,16 @@ impl<'a> Format<'a> {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Resource(kind) => kind,
-            Self::Settings(_) => "Settings",
+            Self::Settings => "Settings",
+            Self::ClientConfig => mesh::CLIENT_CONFIG,
+            Self::MeshPolicy => mesh::POLICY,
             Self::Envoy => "EnvoyRateLimit",
             Self::Throttling => "ThrottlingPolicy",
-            Self::List(_) | Self::Skipped | Self::Unknown(_) => "",
+            Self::List(_)
+            | Self::ConfigMap(_)
+            | Self::Foreign(..)
+            | Self::Skipped
+            | Self::Unknown(_) => "",
         }
     }
 }

@@ -1,11 +1,13 @@
-//! Reads a `rateLimit`, which Solo's format and envoyproxy/ratelimit's share.
+//! Reads a descriptor's `rateLimit` or `limits`, which Solo's format and envoyproxy/ratelimit's share.
+
+use std::sync::Arc;
 
 use super::fields::Fields;
 use super::node::Node;
 use super::problem::{Context, Result};
 use crate::policy::{Algorithm, Limit, Period, Rule, Unit};
 
-pub const FIELDS: &[&str] = &[
+const FIELDS: &[&str] = &[
     "requestsPerUnit",
     "unit",
     "unitMultiplier",
@@ -17,12 +19,90 @@ pub const FIELDS: &[&str] = &[
     "countDenied",
 ];
 
-/// A rule with this limit and name, and nothing else filled in.
-pub fn read<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Rule> {
+const MAX_LIMITS: usize = 16;
+
+/// The descriptor's rule, with any further limits as its `others`. `base` has all that they share,
+/// and `own_fields` are the format's.
+pub fn rules<'a>(
+    descriptor: Fields<'a>,
+    base: &Rule,
+    own_fields: &[&str],
+    context: &mut Context<'a>,
+) -> Result<'a, Option<Rule>> {
+    let shadow = descriptor.flag("shadowMode")?;
+    let list = match (descriptor.get("rateLimit"), descriptor.get("limits")) {
+        (None, None) => return Ok(None),
+        (Some(one), None) => {
+            let rule = read(Fields::strict(one, &[FIELDS, own_fields])?, base, context)?;
+            return Ok(Some(Rule { shadow, origin: context.origin(descriptor.node), ..rule }));
+        }
+        (None, Some(list)) => list,
+        (Some(_), Some(list)) => return Err(list.problem("give `rateLimit` or `limits`, not both")),
+    };
+    let items = list.list()?;
+    if !(1..=MAX_LIMITS).contains(&items.len()) {
+        return Err(list.problem(format!("it must have from 1 to {MAX_LIMITS} limits")));
+    }
+    let mut rules = Vec::new();
+    for item in items {
+        let fields = Fields::strict(item, &[FIELDS, own_fields, &["shadowMode"]])?;
+        let shadow = fields.read("shadowMode", Node::flag)?.unwrap_or(shadow);
+        let mut rule =
+            Rule { shadow, origin: context.origin(item), ..read(fields, base, context)? };
+        if items.len() > 1 {
+            rule.label = Some(label(&rule, &rules, item, context)?);
+        }
+        rules.push(rule);
+    }
+
+    let live = rules.iter().filter(|rule| !rule.shadow).count();
+    if live > 1 && base.quota_mode {
+        return Err(list.problem("in quota mode a descriptor is one alternative, and can have only one limit that is not in shadow mode"));
+    }
+    rules.iter_mut().for_each(|rule| rule.is_no_alternative = live > 1 || live == 1 && rule.shadow);
+    let first = rules.remove(0);
+    Ok(Some(Rule { others: rules.into(), ..first }))
+}
+
+/// What tells a limit from the `earlier` ones of its list.
+fn label<'a>(
+    rule: &Rule,
+    earlier: &[Rule],
+    item: &'a Node,
+    context: &mut Context<'a>,
+) -> Result<'a, Arc<str>> {
+    let Some(limit) = rule.limit else {
+        return Err(item.problem("a descriptor with other limits is not `unlimited`"));
+    };
+    let words = format!("{limit}{}", if rule.shadow { " shadow" } else { "" });
+    let label =
+        rule.name.clone().unwrap_or_else(|| words.replace(',', "").replace(' ', "_").into());
+    if let Some(twin) = earlier.iter().find(|other| other.label.as_ref() == Some(&label)) {
+        return Err(
+            item.problem(format!("this limit or its name is already given at {}", twin.origin))
+        );
+    }
+    let is_other_rate = |other: Limit| {
+        (other.algorithm, other.period.canonical()) == (limit.algorithm, limit.period.canonical())
+            && other.amount != limit.amount
+    };
+    if limit.algorithm == Algorithm::TokenBucket
+        && earlier.iter().filter_map(|other| other.limit).any(is_other_rate)
+    {
+        context.warn(item.problem(
+            "buckets with one period share a counter, which refills at one rate; for a rate of its own, give this one another period",
+        ));
+    }
+    Ok(label)
+}
+
+fn read<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> Result<'a, Rule> {
     let limit = if fields.flag("unlimited")? {
-        let stated = ["unit", "unitMultiplier", "algorithm", "burst"]
-            .into_iter()
-            .find_map(|name| fields.get(name));
+        // Generators write out an empty or unknown unit, which is none.
+        let stated = fields.get("unit").filter(|node| unit(node).is_ok());
+        let stated = stated.or_else(|| {
+            ["unitMultiplier", "algorithm", "burst"].into_iter().find_map(|name| fields.get(name))
+        });
         if let Some(node) = stated {
             return Err(
                 node.problem("a rule that is `unlimited` cannot have a unit, algorithm or burst")
@@ -32,13 +112,23 @@ pub fn read<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Rul
     } else {
         Some(limit(fields, context)?)
     };
-    Ok(Rule { limit, name: fields.text("name")?.map(Into::into), ..Rule::default() })
+    let mut rule = Rule { limit, name: fields.text("name")?.map(Into::into), ..base.clone() };
+    for item in fields.list("replaces")? {
+        let name = Fields::strict(item, &[&["name"]])?.require_text("name")?;
+        if rule.name.as_deref() == Some(name) {
+            return Err(item.problem("a rule cannot replace itself"));
+        }
+        rule.replaces.push(name.into());
+    }
+    Ok(rule)
+}
+
+fn unit(node: &Node) -> Result<'_, Unit> {
+    node.choice("unit", &Unit::ALL.map(|unit| (unit.name(), Some(unit as u8), unit)))
 }
 
 fn limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit> {
-    let units = Unit::ALL.map(|unit| (unit.name(), Some(unit as u8), unit));
-    let unit = fields.require("unit")?.choice("unit", &units)?;
-    let period = period(unit, fields.get("unitMultiplier"))?;
+    let period = period(unit(fields.require("unit")?)?, fields.get("unitMultiplier"))?;
 
     let algorithms =
         Algorithm::ALL.map(|algorithm| (algorithm.name(), Some(algorithm as u8), algorithm));

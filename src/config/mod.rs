@@ -4,12 +4,17 @@ mod actions;
 mod descriptors;
 mod envoy;
 mod fields;
+mod foreign;
 mod format;
 mod limit;
+mod mesh;
 mod node;
 mod parse;
 mod problem;
+mod reader;
+mod slips;
 mod solo;
+mod step;
 #[cfg(test)]
 pub mod tests;
 mod text;
@@ -20,10 +25,10 @@ pub mod xds;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
-use format::Format;
 use node::Node;
-use problem::{Context, Fault};
+use problem::Fault;
 pub use problem::{closest, one_line};
+use reader::FileReader;
 use regex::Regex;
 pub use solo::DOMAIN_ANNOTATION;
 
@@ -57,7 +62,8 @@ pub struct Document {
 pub enum Id {
     /// A namespace and name, which must be unique across files.
     Resource(String, String),
-    Settings(String, String),
+    /// The same for another kind, whose names are its own.
+    OfKind(&'static str, String, String),
     /// With a digest of its top-level keys and values, since one file may have several for a domain.
     Domain(String, u64),
     /// A digest of a document that is too broken to have a name.
@@ -71,12 +77,21 @@ pub enum Body {
     LeftOut(String),
     /// With the whole message: file, line, field path and cause.
     Rejected(String),
+    /// No document of ours, but somebody may think so. With the whole message.
+    Note(String),
 }
 
 impl Document {
     /// Stands for a whole file that could not be read.
     pub fn unreadable(file: &Arc<str>, cause: &str) -> Self {
         Self::broken(file, &Fault::new(0, cause), cause.as_bytes())
+    }
+
+    /// Stands for something that is skipped, and says so.
+    pub fn note(origin: Origin, text: &str) -> Self {
+        let (id, body) =
+            (Id::Nameless(digest(text)), Body::Note(one_line(&format!("{origin}: {text}"))));
+        Self { origin, kind: "", name: String::new(), id, body, warnings: Vec::new() }
     }
 
     fn broken(file: &Arc<str>, fault: &Fault, text: &[u8]) -> Self {
@@ -121,22 +136,20 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
             &format!("the file has more than {MAX_DOCUMENTS} documents"),
         )];
     }
-    let mut reader = FileReader { file, options, documents: Vec::new() };
-    for chunk in chunks {
-        match parse::parse(&chunk) {
-            Ok(root) => reader.read(&root),
-            Err(fault) => {
-                reader.documents.push(Document::broken(file, &fault, chunk.text.as_bytes()))
-            }
-        }
-    }
+    let mut reader = FileReader::new(file, options, &text);
+    chunks.iter().for_each(|chunk| reader.read_chunk(chunk, None));
     reader.documents
 }
 
-/// Whether a file with no telling name is worth reading, by the fields at the start of its lines.
+/// Whether text with no telling name is worth reading. A `domain` alone is not enough: other
+/// programs' files have one.
 pub fn looks_like_config(bytes: &[u8]) -> bool {
     static SIGNS: LazyLock<Option<Regex>> = LazyLock::new(|| {
-        Regex::new(r#"(?m)^(domain|descriptors):|^kind: *["']?RateLimit|"(domain|descriptors)" *:|policy-api-based"#).ok()
+        let field = |names| format!(r#"(^ *|[{{,] *)["']?({names})["']? *:"#);
+        let (domain, rules) =
+            (field("domain"), field("descriptors?|requests_per_unit|requestsPerUnit"));
+        let ours = r#"^descriptors:.*requests_?[pP]er_?[uU]nit|^kind: *["']?RateLimit|"kind" *: *"RateLimit|policy-api-based"#;
+        Regex::new(&format!("(?ms){domain}.*{rules}|{rules}.*{domain}|{ours}")).ok()
     });
     let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
     SIGNS.as_ref().is_some_and(|signs| signs.is_match(&text))
@@ -144,76 +157,8 @@ pub fn looks_like_config(bytes: &[u8]) -> bool {
 
 /// Reads a document that is already parsed, and so has no lines.
 pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
-    let mut reader =
-        FileReader { file: place, options: &Options::default(), documents: Vec::new() };
+    let options = Options::default();
+    let mut reader = FileReader::new(place, &options, "");
     reader.read(&Node::from_json(json));
     reader.documents
-}
-
-struct FileReader<'f> {
-    file: &'f Arc<str>,
-    options: &'f Options,
-    documents: Vec<Document>,
-}
-
-impl FileReader<'_> {
-    fn read(&mut self, root: &Node) {
-        let format = Format::of(root);
-        let kind = format.kind();
-        let id = identify(root, &format).unwrap_or_else(|| Id::Nameless(digest(root)));
-        let name = match &id {
-            Id::Resource(namespace, name) | Id::Settings(namespace, name) => {
-                format!("{namespace}.{name}")
-            }
-            Id::Domain(domain, _) => domain.clone(),
-            Id::Nameless(_) => String::new(),
-        };
-
-        let mut context = Context::new(self.file.clone());
-        let origin = context.origin(root);
-        let rules = |resource| {
-            Body::Rules(Arc::new(Resource {
-                name: name.clone(),
-                origin: origin.clone(),
-                ..resource
-            }))
-        };
-        let body = match format {
-            Format::Skipped => return,
-            Format::List(items) => return items.iter().for_each(|item| self.read(item)),
-            Format::Unknown(problem) => Err(problem),
-            Format::Resource(_) => solo::rate_limit_config(root, &name, &mut context).map(rules),
-            Format::Settings(section) => solo::settings(section, &mut context).map(rules),
-            Format::Envoy => envoy::read(root, envoy::Envoy::InFile, &mut context).map(rules),
-            Format::Throttling => {
-                throttling::read(root, &name, &mut context).and_then(|resource| {
-                    let left_out = throttling::left_out(root, self.options.environment.as_deref())?;
-                    Ok(left_out.map_or_else(|| rules(resource), Body::LeftOut))
-                })
-            }
-        };
-
-        let describe = |problem| context.describe(root, &name, problem);
-        let warnings = context.warnings.iter().map(describe).collect();
-        let body =
-            body.unwrap_or_else(|problem| Body::Rejected(context.describe(root, &name, &problem)));
-        self.documents.push(Document { origin, kind, name, id, body, warnings });
-    }
-}
-
-fn identify(root: &Node, format: &Format<'_>) -> Option<Id> {
-    match format {
-        Format::Resource(_) => {
-            solo::name(root).map(|(namespace, name)| Id::Resource(namespace.into(), name.into()))
-        }
-        Format::Settings(_) => {
-            let (namespace, name) = solo::name(root).unwrap_or(("default", "default"));
-            Some(Id::Settings(namespace.into(), name.into()))
-        }
-        Format::Throttling => {
-            Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
-        }
-        Format::Envoy => Some(envoy::id(root)),
-        Format::List(_) | Format::Skipped | Format::Unknown(_) => None,
-    }
 }

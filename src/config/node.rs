@@ -35,6 +35,30 @@ impl Node {
         fields.iter().find(|(key, _)| **key == *name).map(|(_, node)| node)
     }
 
+    /// None, unless it is a mapping.
+    pub fn fields(&self) -> impl Iterator<Item = (&str, &Self)> {
+        let fields = if let Value::Map(fields) = &self.value { &fields[..] } else { &[] };
+        fields.iter().map(|(key, node)| (&**key, node))
+    }
+
+    /// Whether some field passes, at any depth.
+    pub fn any_field(&self, test: &dyn Fn(&str, &Self) -> bool) -> bool {
+        match &self.value {
+            Value::List(items) => items.iter().any(|item| item.any_field(test)),
+            _ => self.fields().any(|(key, node)| test(key, node) || node.any_field(test)),
+        }
+    }
+
+    /// Puts all of it on one line.
+    pub fn move_to(&mut self, line: u32) {
+        self.line = line;
+        match &mut self.value {
+            Value::List(items) => items.iter_mut().for_each(|item| item.move_to(line)),
+            Value::Map(fields) => fields.iter_mut().for_each(|(_, node)| node.move_to(line)),
+            _ => {}
+        }
+    }
+
     /// The text of a field, if it has any.
     pub fn peek_text(&self, name: &str) -> Option<&str> {
         match &self.peek(name)?.value {

@@ -6,7 +6,7 @@ use super::node::Node;
 use crate::policy::{Origin, Pattern};
 
 /// More than this many warnings about one document help nobody.
-const MAX_WARNINGS: usize = 50;
+pub const MAX_WARNINGS: usize = 50;
 const MAX_REGEX_BYTES: usize = 64 << 20;
 
 /// A fault in the text, found before there is a tree to point into.

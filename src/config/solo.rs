@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::descriptors::{self, Dialect, STEP_FIELDS};
+use super::descriptors::{self, Dialect};
 use super::fields::Fields;
 use super::node::Node;
 use super::problem::{Context, Result, closest, quoted};
-use super::{actions, limit};
+use super::{actions, limit, slips, step};
 use crate::policy::{Resource, Rule, RuleKind, Sets, Step};
 
 /// The annotation that gives a resource a domain of its own choosing.
@@ -31,8 +31,9 @@ const METADATA_FIELDS: &[&str] = &[
     "selfLink",
     "clusterName",
 ];
-const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits"];
-const SET_FIELDS: &[&str] = &["simpleDescriptors", "rateLimit", "alwaysApply", "shadowMode"];
+const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits", "domain"];
+const SET_FIELDS: &[&str] =
+    &["simpleDescriptors", "rateLimit", "limits", "alwaysApply", "shadowMode"];
 
 /// The namespace and name, if the document has a name.
 pub fn name(root: &Node) -> Option<(&str, &str)> {
@@ -65,22 +66,35 @@ pub fn rate_limit_config<'a>(
         None => None,
     };
 
+    slips::misspelt(top.require("spec")?)?;
     let spec = Fields::lenient(top.require("spec")?, &[&["raw", "destinationServers"]], context)?;
-    let rules = rules(spec.require("raw")?, context)?;
+    let rules = rules(spec.require("raw")?, (root, "`spec.raw`"), context)?;
     Ok(Resource { domain: domain.unwrap_or(name).into(), scoped: domain.is_none(), ..rules })
 }
 
-/// The rate limit section of a `Settings`, which holds much else that is not ours to check.
-pub fn settings_section(root: &Node) -> Option<&Node> {
-    let spec = root.peek("spec")?;
-    ["ratelimit", "rateLimit", "rate_limit"].into_iter().find_map(|name| spec.peek(name))
+const SECTIONS: [&str; 3] = ["ratelimit", "rateLimit", "rate_limit"];
+
+/// Whether a `Settings`, which holds much else that is not ours to check, has or means to have rules.
+pub fn has_settings(root: &Node) -> bool {
+    let mut fields = root.peek("spec").into_iter().flat_map(Node::fields);
+    fields.any(|(key, _)| closest(key, SECTIONS).is_some()) || slips::misplaced(root, "").is_err()
 }
 
-pub fn settings<'a>(section: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
-    Ok(Resource { domain: "custom".into(), ..rules(section, context)? })
+pub fn settings<'a>(root: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
+    let (spec, place) = (root.peek("spec").unwrap_or(root), "`spec.ratelimit`");
+    let Some(section) = SECTIONS.into_iter().find_map(|name| spec.peek(name)) else {
+        slips::misplaced(root, place)?;
+        return Err(spec.problem(format!("{place} is misspelt")));
+    };
+    Ok(Resource { domain: "custom".into(), ..rules(section, (root, place), context)? })
 }
 
-fn rules<'a>(raw: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
+fn rules<'a>(
+    raw: &'a Node,
+    whole: (&'a Node, &str),
+    context: &mut Context<'a>,
+) -> Result<'a, Resource> {
+    slips::misspelt(raw)?;
     let fields = Fields::lenient(raw, &[RAW_FIELDS], context)?;
     let resource = Resource {
         tree: descriptors::tree(
@@ -89,11 +103,12 @@ fn rules<'a>(raw: &'a Node, context: &mut Context<'a>) -> Result<'a, Resource> {
             &mut Vec::new(),
             context,
         )?,
+        second_domain: fields.text("domain")?.map(Into::into),
         sets: sets(fields.list("setDescriptors")?, context)?,
         actions: actions::read(fields.list("rateLimits")?, context)?,
         ..Resource::default()
     };
-    Ok(descriptors::warn_if_empty(resource, raw, context))
+    descriptors::check_not_empty(resource, whole, raw, context)
 }
 
 /// What a descriptor with no limit of its own hands down.
@@ -114,11 +129,10 @@ impl Dialect for Priority {
     ) -> Result<'a, (Option<Rule>, Self)> {
         let weight = fields.read("weight", Node::count)?.unwrap_or(self.weight);
         let always_apply = fields.read("alwaysApply", Node::flag)?.unwrap_or(self.always_apply);
-        let Some(rate_limit) = fields.get("rateLimit") else {
-            return Ok((None, Self { weight, always_apply }));
-        };
-        let rule = limit::read(Fields::strict(rate_limit, &[limit::FIELDS])?, context)?;
-        Ok((Some(Rule { steps: path.into(), weight, always_apply, ..rule }), self))
+        let base = Rule { steps: path.into(), weight, always_apply, ..Rule::default() };
+        let rule = limit::rules(fields, &base, &[], context)?;
+        let handed_down = if rule.is_some() { self } else { Self { weight, always_apply } };
+        Ok((rule, handed_down))
     }
 }
 
@@ -128,24 +142,25 @@ fn sets<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Sets> {
         let fields = Fields::strict(item, &[SET_FIELDS])?;
         let mut steps = Vec::new();
         for simple in fields.list("simpleDescriptors")? {
-            steps.push(descriptors::step(Fields::strict(simple, &[STEP_FIELDS])?, context)?);
+            steps.push(step::read(
+                Fields::strict(simple, &[step::FIELDS])?,
+                |_, _| false,
+                context,
+            )?);
         }
         // Sorted, so that reordering them keeps the rule's counters.
         steps.sort_by_cached_key(Step::to_string);
         steps.dedup();
 
-        let rule = Rule {
-            kind: RuleKind::Set,
-            steps: steps.into(),
-            always_apply: fields.flag("alwaysApply")?,
-            shadow: fields.flag("shadowMode")?,
-            origin: context.origin(item),
-            ..limit::read(Fields::strict(fields.require("rateLimit")?, &[limit::FIELDS])?, context)?
-        };
+        let always_apply = fields.flag("alwaysApply")?;
+        let base =
+            Rule { kind: RuleKind::Set, steps: steps.into(), always_apply, ..Rule::default() };
+        let rule = limit::rules(fields, &base, &[], context)?
+            .ok_or_else(|| item.problem("`rateLimit` is missing"))?;
         if let Some(twin) = sets.twin(&rule) {
             let rule = quoted(&rule.to_string());
             return Err(item.problem(format!(
-                "duplicate set rule {rule}: {} has the same entries and period",
+                "duplicate set rule {rule}: {} has the same entries and period; to try a second limit beside the first, list both under `limits`",
                 twin.origin
             )));
         }

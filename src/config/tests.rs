@@ -190,7 +190,7 @@ fn extensions_are_read() {
 fn what_is_harmless_or_outside_the_rules_is_a_warning() {
     let text = solo(
         "descriptors: [{key: k, rateLimit: {unit: DAY}}]
-setDescriptor: []
+rateLimit: []
 rateLimits:
 - actions: [{requestHeaders: {headerName: x, descriptorKey: k, colour: red}}]
 - actions: [{remoteAdress: {}}]",
@@ -198,7 +198,7 @@ rateLimits:
     assert_eq!(
         documents(text)[0].warnings,
         [
-            "a.yaml:6: default.app: spec.raw: unknown field `setDescriptor`; did you mean `setDescriptors`?",
+            "a.yaml:6: default.app: spec.raw: unknown field `rateLimit`; did you mean `rateLimits`?",
             "a.yaml:5: default.app: spec.raw.descriptors[0].rateLimit: `requestsPerUnit` is omitted, so it is 0 and every request is denied",
             "a.yaml:8: default.app: spec.raw.rateLimits[0].actions[0].requestHeaders: unknown field `colour`; the fields here are headerName, descriptorKey, skipIfAbsent",
             "a.yaml:9: default.app: spec.raw.rateLimits[1].actions[0]: unknown action `remoteAdress`; did you mean `remoteAddress`?",

@@ -34,8 +34,8 @@ impl Node {
 
     pub fn flag(&self) -> Result<'_, bool> {
         match self.text().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
-            Ok("true" | "yes" | "on") => Ok(true),
-            Ok("false" | "no" | "off") => Ok(false),
+            Ok("true" | "yes" | "y" | "on") => Ok(true),
+            Ok("false" | "no" | "n" | "off") => Ok(false),
             _ => Err(self.expected("true or false")),
         }
     }
@@ -43,6 +43,13 @@ impl Node {
     pub fn integer(&self) -> Result<'_, i128> {
         let not_whole = || self.expected("a whole number");
         let text = self.text().map_err(|_| not_whole())?.trim().replace('_', "");
+        for (mark, radix) in [("0x", 16), ("0X", 16), ("0o", 8), ("0O", 8), ("0b", 2), ("0B", 2)] {
+            if let Some(digits) =
+                text.strip_prefix(mark).filter(|digits| !digits.starts_with(['+', '-']))
+            {
+                return i128::from_str_radix(digits, radix).map_err(|_| not_whole());
+            }
+        }
         let digits = text.trim_start_matches(['+', '-']);
         match text.parse::<i128>() {
             Ok(number) if digits.starts_with('0') && number.unsigned_abs() > 7 => Err(self

@@ -16,8 +16,12 @@ pub struct Decision {
     pub without_store: bool,
     /// It is denied only because the store failed. The caller exceeded nothing.
     pub is_unavailable: bool,
+    /// It would be denied, but for `--shadow`.
+    pub is_shadowed: bool,
     /// One for each descriptor, in order.
     pub statuses: SmallVec<[Status; 2]>,
+    /// The rules that had no room, in shadow mode or not, by their places among the request's matches.
+    pub(super) exceeded: SmallVec<[u32; 4]>,
     /// For the response to the end user.
     pub headers: Vec<(String, String)>,
     /// The body of that response, if it is a denial.
@@ -40,6 +44,7 @@ pub enum Status {
 pub struct Usage {
     /// Exceeded, and not in shadow mode.
     pub over: bool,
+    is_shadow: bool,
     pub limit: Limit,
     pub name: Option<Arc<str>>,
     pub remaining: u32,
@@ -60,25 +65,32 @@ impl Decision {
         for found in matches.iter().filter(|found| found.applies() && found.limit.is_none()) {
             statuses[found.descriptor] = Status::Unlimited;
         }
+        let mut exceeded = SmallVec::new();
         for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
             let usage = Usage {
                 over: outcome.over && !found.rule.shadow,
+                is_shadow: found.rule.shadow,
                 limit: charge.limit,
                 name: found.rule.name.clone(),
                 remaining: u64::from(charge.limit.capacity).saturating_sub(outcome.used) as u32,
                 reset_ms: outcome.reset_ms,
                 source: matches.element_offset(found).unwrap_or_default(),
             };
+            exceeded.extend(outcome.over.then_some(usage.source as u32));
             let status = &mut statuses[found.descriptor];
             if status.usage().is_none_or(|shown| usage.urgency() < shown.urgency()) {
                 *status = Status::Counted(usage);
             }
         }
-        Self { denied: is_denied(&plan.charges, outcomes), statuses, ..Self::default() }
+        Self { denied: is_denied(&plan.charges, outcomes), statuses, exceeded, ..Self::default() }
     }
 
-    /// The one counter that best explains the decision.
+    /// The one counter that best explains the decision. A client must not hear of one in shadow mode.
     pub fn tightest(&self) -> Option<&Usage> {
+        self.tightest_of_all().filter(|usage| !usage.is_shadow)
+    }
+
+    pub(super) fn tightest_of_all(&self) -> Option<&Usage> {
         self.statuses.iter().filter_map(Status::usage).min_by_key(|usage| usage.urgency())
     }
 }
@@ -122,7 +134,13 @@ impl Usage {
     }
 
     /// Least for the exceeded counter with the longest wait, else the one with least remaining.
+    /// Those in shadow mode come last.
     fn urgency(&self) -> impl Ord + use<> {
-        (!self.over, if self.over { 0 } else { self.remaining }, Reverse(self.reset_ms))
+        (
+            self.is_shadow,
+            !self.over,
+            if self.over { 0 } else { self.remaining },
+            Reverse(self.reset_ms),
+        )
     }
 }

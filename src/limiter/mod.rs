@@ -184,9 +184,10 @@ impl Limiter {
             Some(runtime) => prefer_runtime_limits(&mut matches, runtime, request),
             None => self.report_unmatched(request, &policy, &matches, now)?,
         }
+        self.report_unlimited(request, &matches);
         matches.extend(quotas.matches());
 
-        let plan = Plan::new(request, &matches, &self.options, now);
+        let mut plan = Plan::new(request, &matches, &self.options, now);
         let settled = match plan.charges.is_empty() {
             false => self.store.charge(&plan.charges, now, self.patience(&plan, deadline)).await,
             // Until the records have been read, a runtime limit may exist that we do not know.
@@ -194,7 +195,8 @@ impl Limiter {
             true => Ok(SmallVec::new()),
         };
         let mut decision = match settled {
-            Ok(outcomes) => {
+            Ok(mut outcomes) => {
+                plan.add_riders(&mut outcomes);
                 let decision = Decision::new(request, &matches, &plan, &outcomes);
                 self.report(request, &policy, &plan, &outcomes, decision.denied, now);
                 decision
@@ -207,7 +209,7 @@ impl Limiter {
         };
         if self.options.shadow && decision.denied {
             self.metrics.shadowed.inc();
-            (decision.denied, decision.is_unavailable) = (false, false);
+            (decision.denied, decision.is_unavailable, decision.is_shadowed) = (false, false, true);
         }
         self.dress(&mut decision, request, &matches, now);
         Ok(decision)

@@ -85,7 +85,7 @@ impl Notices {
                 "the rule `{}` of domain `{}` gets looks, and has dropped a cost because the call was over a limit; \
                  if costs are reported after the response, its budget may never run out: {cure}",
                 secrets.rule(found.rule),
-                Shown::public(&*found.target.domain.name),
+                Shown::public(&**found.domain()),
             );
         }
         is_due.is_some()

@@ -4,13 +4,15 @@ use smallvec::SmallVec;
 
 use super::Options;
 use crate::policy::{Cost, Limit, Match, Request, Rule, RuleKind, Timestamp};
-use crate::store::{Charge, Key, Role};
+use crate::store::{Charge, Key, Outcome, Outcomes, Role, is_denied};
 
 /// The counters that a request touches, and for each the match that it is for.
 #[derive(Default)]
 pub struct Plan<'a> {
     pub charges: SmallVec<[Charge; 2]>,
     pub matches: SmallVec<[&'a Match<'a>; 2]>,
+    /// Limits whose counter another's charge, at this place, takes care of.
+    riders: Vec<(usize, &'a Match<'a>)>,
 }
 
 impl<'a> Plan<'a> {
@@ -25,8 +27,8 @@ impl<'a> Plan<'a> {
             let Some(limit) = found.limit else { continue };
             let descriptor = &request.descriptors[found.descriptor];
             let charge = options.charge(found, limit, request.cost(descriptor), now);
-            // An override can bring two set rules that differ only in period to one counter.
-            match descriptor.limit.and_then(|_| plan.place_of(found.descriptor, &charge.key)) {
+            // Two limits may have one algorithm and period, or be brought to that by an override.
+            match plan.place_of(found.descriptor, &charge.key) {
                 Some(place) => plan.merge(place, charge, found),
                 None => plan.push(charge, found),
             }
@@ -56,14 +58,43 @@ impl<'a> Plan<'a> {
             .find(|&place| self.charges[place].key == *key)
     }
 
-    /// Of two rules on one counter the stricter stands, so that one in shadow mode hides no other.
-    fn merge(&mut self, place: usize, charge: Charge, found: &'a Match<'a>) {
-        let earlier = &mut self.charges[place];
-        if charge.role == earlier.role {
-            earlier.overdraft |= charge.overdraft;
-            earlier.count_denied |= charge.count_denied;
-        } else if charge.role < earlier.role {
-            (*earlier, self.matches[place]) = (charge, found);
+    /// Of two rules on one counter the stricter is charged, so that one in shadow mode hides no other.
+    /// Of two in shadow mode it is the laxer, which goes on counting for longer.
+    fn merge(&mut self, place: usize, mut charge: Charge, mut found: &'a Match<'a>) {
+        let rank = |charge: &Charge| {
+            let capacity = i64::from(charge.limit.capacity);
+            (charge.role, if charge.role == Role::Observe { -capacity } else { capacity })
+        };
+        let kept = &mut self.charges[place];
+        if rank(&charge) < rank(kept) {
+            std::mem::swap(kept, &mut charge);
+            std::mem::swap(&mut self.matches[place], &mut found);
+        }
+        if charge.role == kept.role {
+            kept.overdraft |= charge.overdraft;
+            kept.count_denied |= charge.count_denied;
+        }
+        self.riders.push((place, found));
+    }
+
+    /// Adds a charge and an outcome for each limit that shared a counter, as if it had had its own.
+    pub fn add_riders(&mut self, outcomes: &mut Outcomes) {
+        for (place, found) in std::mem::take(&mut self.riders) {
+            let (charge, outcome) = (&self.charges[place], outcomes[place]);
+            let limit = found.limit.unwrap_or(charge.limit);
+            let is_counted =
+                charge.always_counts() || !(outcome.over || is_denied(&self.charges, outcomes));
+            let (before, wanted) = match charge.cost {
+                Cost::Take(cost) if is_counted => (outcome.used.saturating_sub(cost), cost),
+                Cost::Take(cost) => (outcome.used, cost),
+                Cost::Look => (outcome.used, 1),
+                Cost::Refund(_) => (0, 0),
+            };
+            let over = before.saturating_add(wanted) > limit.capacity.into();
+            let used = if over && !charge.always_counts() { before } else { outcome.used };
+            outcomes.push(Outcome { over, used, ..outcome });
+            let key = charge.key.beside(limit);
+            self.push(Charge { key, limit, role: Role::Observe, ..charge.clone() }, found);
         }
     }
 
@@ -97,7 +128,7 @@ impl Options {
         let count_denied =
             if rule.kind == RuleKind::Quota { self.shadow } else { self.count_denied };
         Charge {
-            key: Key::new(&domain.name, rule, found.target.entries, limit, now),
+            key: Key::new(found.domain(), rule, found.target.entries, limit, now),
             limit,
             cost,
             role,
@@ -110,7 +141,8 @@ impl Options {
 
     /// A monthly quota is never one alternative among others.
     fn in_quota_mode(&self, rule: &Rule) -> bool {
-        rule.quota_mode || self.quota_mode && rule.kind != RuleKind::Quota
+        !rule.is_no_alternative
+            && (rule.quota_mode || self.quota_mode && rule.kind != RuleKind::Quota)
     }
 }
 

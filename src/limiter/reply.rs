@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::decision::Usage;
 use super::{Decision, Limiter};
-use crate::policy::{Descriptor, Entry, Match, Request, Timestamp};
+use crate::policy::{Descriptor, Entry, Match, Request, Rule, Shown, Timestamp};
 
 #[derive(Clone, Debug, Default)]
 pub enum ResponseHeaders {
@@ -74,6 +74,7 @@ impl Limiter {
                 decision.headers = vec![("Retry-After".into(), "1".into())];
                 decision.say(&json!({"error": Decision::UNAVAILABLE, "error_description": cause, "retry_after": 1}));
             }
+            _ if self.options.shadow => {}
             ResponseHeaders::Off => {}
             ResponseHeaders::Named(names) => decision.headers = names.headers(decision.tightest()),
             ResponseHeaders::XRateLimit => {
@@ -88,11 +89,34 @@ impl Limiter {
             }
         }
         if let Some(names) = &self.options.request_headers {
-            decision.upstream_headers = names.headers(decision.tightest());
+            decision.upstream_headers = names.headers(decision.tightest_of_all());
         }
         if self.options.dynamic_metadata {
-            decision.metadata = Some(metadata(decision, request, matches));
+            let mut fields = metadata(decision, request, matches);
+            for (field, denies) in [("denied_by", true), ("would_deny", false)] {
+                let names = self.exceeded(decision, matches, denies);
+                fields.extend((!names.is_empty()).then(|| (field.into(), json!(names))));
+            }
+            decision.metadata = Some(fields);
         }
+    }
+
+    /// The names of the rules that denied the request, or else of those that only shadow mode held back.
+    pub(super) fn exceeded(
+        &self,
+        decision: &Decision,
+        matches: &[Match<'_>],
+        denies: bool,
+    ) -> Vec<Shown> {
+        let rules = decision.exceeded.iter().map(|place| matches[*place as usize].rule);
+        let is_wanted = |rule: &&Rule| match denies {
+            true => decision.denied && !rule.shadow,
+            false => rule.shadow || decision.is_shadowed,
+        };
+        let mut names: Vec<_> =
+            rules.filter(is_wanted).map(|rule| self.admin.secrets.title(rule)).collect();
+        names.dedup();
+        names
     }
 
     /// This goes to the end user, so it names no rule and no value.

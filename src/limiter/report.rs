@@ -88,13 +88,25 @@ impl Limiter {
         }
     }
 
+    pub(super) fn report_unlimited(&self, request: &Request, matches: &[Match<'_>]) {
+        for found in matches
+            .iter()
+            .filter(|found| found.limit.is_none() && found.applies() && self.metrics.enabled)
+        {
+            if let Cost::Take(cost) = request.cost(&request.descriptors[found.descriptor]) {
+                let hit = Hit { cost, over: false, is_charged: true, after: 0, capacity: 0 };
+                self.metrics.rules.record(found, &hit, &self.admin.secrets);
+            }
+        }
+    }
+
     /// A gateway that looks first reports the cost afterwards, and then no budget runs out if costs
     /// that do not fit are dropped.
     fn watch_for_late_costs(&self, found: &Match<'_>, charge: &Charge, now: Timestamp) {
         if charge.keeps_late_costs() {
             return;
         }
-        let rule = self.metrics.rules.id(&found.target.domain.name, found.rule);
+        let rule = self.metrics.rules.id(found.domain(), found.rule);
         if charge.cost == Cost::Look {
             self.notices.look(rule);
         } else if self.notices.dropped_cost(rule, found, &self.admin.secrets, now) {
@@ -117,7 +129,7 @@ impl Limiter {
         Breach {
             at: now,
             until: Timestamp(now.0 + outcome.reset_ms),
-            domain: found.target.domain.name.clone(),
+            domain: found.domain().clone(),
             rule: found.rule.clone(),
             limit: charge.limit,
             entries: entries.collect(),

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use crate::policy::{Entry, Match, RuleKind, Secrets, Shown};
+use crate::policy::{Entry, Match, Rule, RuleKind, Secrets, Shown};
 
 const MAX_LABEL_CHARS: usize = 128;
 
@@ -33,19 +33,24 @@ pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<S
         RuleKind::Override => vec![Shown::public("_override")],
         RuleKind::Tree | RuleKind::Set => steps.collect(),
     };
-    [Shown::public(&*found.target.domain.name)]
-        .iter()
-        .chain(&keys)
-        .map(|level| sanitize(level))
-        .collect()
+    [Shown::public(&**found.domain())].iter().chain(&keys).map(|level| sanitize(level)).collect()
 }
 
-pub fn labels(levels: &[String]) -> [String; 3] {
-    std::array::from_fn(|index| {
+pub fn labels(levels: &[String], rule: &Rule) -> [String; 4] {
+    let level = |index: usize| {
         levels
             .get(index)
             .map_or(String::new(), |level| level.chars().take(MAX_LABEL_CHARS).collect())
-    })
+    };
+    [level(0), level(1), level(2), which_limit(rule).unwrap_or_default()]
+}
+
+pub fn path(levels: &[String], rule: &Rule) -> String {
+    levels.iter().cloned().chain(which_limit(rule)).collect::<Vec<_>>().join(".")
+}
+
+fn which_limit(rule: &Rule) -> Option<String> {
+    Some(sanitize(&Shown::public(rule.label.as_deref()?)))
 }
 
 /// envoyproxy/ratelimit's labels pass through StatsD, which changes these characters.

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::Options;
 use super::family::counter;
-use super::labels::{labels, levels, shown_entries};
+use super::labels::{labels, levels, path, shown_entries};
 use super::stripes::Stripes;
 use crate::policy::{Match, Rule, RuleKind, Secrets, Timestamp};
 
@@ -47,8 +47,8 @@ pub struct Hit {
 /// In the order of [`FAMILIES`], and then the calls that were within and over the limit.
 type Counts = [u64; 7];
 
-/// `domain`, `key1` and `key2`.
-type Labels = [String; 3];
+/// `domain`, `key1`, `key2` and `limit`.
+type Labels = [String; 4];
 
 /// The series of the rules that found no room.
 const OTHER: u64 = 0;
@@ -114,12 +114,13 @@ impl Rules {
             &rule.steps,
             rule.limit.map(|limit| limit.period),
             tier,
+            &rule.label,
         ))
     }
 
     pub fn record(&self, found: &Match<'_>, hit: &Hit, secrets: &Secrets) {
         let counts = self.split(hit, found.rule.shadow);
-        let rule = self.id(&found.target.domain.name, found.rule);
+        let rule = self.id(found.domain(), found.rule);
         let shows_values = found.rule.steps.iter().any(|step| step.value_in_metrics);
         let with_values = shows_values.then(|| {
             let values = shown_entries(found)
@@ -171,10 +172,11 @@ impl Rules {
         if !is_settled(&table) {
             table.with_values += usize::from(id != rule);
             let levels = levels(found, if id == rule { 0 } else { self.depth() }, secrets);
-            let path = if self.statsd { levels.join(".").into() } else { Arc::default() };
-            table
-                .by_id
-                .insert(id, Series { rule, labels: labels(&levels), path, ..Series::default() });
+            let path = if self.statsd { path(&levels, found.rule).into() } else { Arc::default() };
+            table.by_id.insert(
+                id,
+                Series { rule, labels: labels(&levels, found.rule), path, ..Series::default() },
+            );
         }
         table.by_id.contains_key(&id)
     }
@@ -199,7 +201,7 @@ impl Rules {
             for (id, counts) in counts {
                 let id = if table.by_id.contains_key(&id) { id } else { OTHER };
                 let other = || Series {
-                    labels: ["_other", "_other", ""].map(Into::into),
+                    labels: ["_other", "_other", "", ""].map(Into::into),
                     path: "_other._other".into(),
                     ..Series::default()
                 };
@@ -256,8 +258,11 @@ impl Rules {
         }
 
         let families = FAMILIES.iter().enumerate().map(|(index, (name, help))| {
-            let samples = sums.iter().map(|([domain, key1, key2], counts)| {
-                (vec![("domain", &**domain), ("key1", key1), ("key2", key2)], counts[index])
+            let samples = sums.iter().map(|([domain, key1, key2, limit], counts)| {
+                (
+                    vec![("domain", &**domain), ("key1", key1), ("key2", key2), ("limit", limit)],
+                    counts[index],
+                )
             });
             counter(name, help, samples)
         });

@@ -14,6 +14,9 @@ pub struct Resource {
     pub domain: Arc<str>,
     /// Whether a scope entry that names the domain reaches it too, as Gloo sends it.
     pub scoped: bool,
+    /// One more domain that reaches it, and the same counters.
+    pub second_domain: Option<Arc<str>>,
+    pub tie: Tie,
     pub tree: Tree,
     pub sets: Sets,
     /// Applies to every descriptor that matches nothing in the tree.
@@ -22,10 +25,22 @@ pub struct Resource {
     pub origin: Origin,
 }
 
+/// How a document stands to others. Those that it names are `namespace.name`.
+#[derive(Debug, Default, PartialEq)]
+pub enum Tie {
+    /// It has a domain of its own.
+    #[default]
+    None,
+    /// It has only actions, which another must name.
+    Loose,
+    /// It gives its own actions, and those that it names, to the rules that it names.
+    Joins { rules: Option<String>, actions: Option<String> },
+}
+
 impl Resource {
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         let others = self.sets.rules().iter().chain(&self.catch_all);
-        self.tree.rules().chain(others.map(Arc::as_ref))
+        self.tree.rules().chain(others.flat_map(|rule| rule.with_others()))
     }
 }
 
@@ -38,6 +53,8 @@ pub struct Domain {
     pub sets: Sets,
     pub catch_all: Option<Arc<Rule>>,
     pub late: LateCosts,
+    /// For each rule that has this as its second domain, its first.
+    homes: HashMap<usize, Arc<str>>,
 }
 
 /// The action lists whose costs come after the response.
@@ -68,10 +85,24 @@ pub struct Clash {
 impl Policy {
     /// Adds all of a resource, or none of it.
     pub fn add(&mut self, resource: &Arc<Resource>) -> Result<(), Clash> {
-        let domain = self
-            .domains
-            .entry(resource.domain.clone().into())
-            .or_insert_with(|| Domain { name: resource.domain.clone(), ..Domain::default() });
+        self.add_to(&resource.domain, resource)?.scoped |= resource.scoped;
+        self.resources.push(resource.clone());
+        Ok(())
+    }
+
+    /// Lets a resource that has been added be reached by its second domain too.
+    pub fn add_second_domain(&mut self, resource: &Resource) -> Result<(), Clash> {
+        if let Some(name) = resource.second_domain.as_ref().filter(|name| **name != resource.domain)
+        {
+            let homes = resource.rules().map(|rule| (rule.address(), resource.domain.clone()));
+            self.add_to(name, resource)?.homes.extend(homes);
+        }
+        Ok(())
+    }
+
+    fn add_to(&mut self, name: &Arc<str>, resource: &Resource) -> Result<&mut Domain, Clash> {
+        let domain =
+            self.domains.entry(name.clone().into()).or_insert_with(|| Domain::new(name.clone()));
         if let Some(clash) = domain.clash_with(resource) {
             return Err(clash);
         }
@@ -81,9 +112,7 @@ impl Policy {
         let late = resource.actions.iter().filter(|list| list.on_stream_done || list.counts_tokens);
         domain.late.lists.extend(late.cloned());
         domain.late.rules.take();
-        domain.scoped |= resource.scoped;
-        self.resources.push(resource.clone());
-        Ok(())
+        Ok(domain)
     }
 
     pub fn domain(&self, name: &[u8]) -> Option<&Domain> {
@@ -111,6 +140,14 @@ impl Policy {
 }
 
 impl Domain {
+    pub fn new(name: Arc<str>) -> Self {
+        Self { name, ..Self::default() }
+    }
+
+    pub fn home_of(&self, rule: &Rule) -> &Arc<str> {
+        self.homes.get(&rule.address()).unwrap_or(&self.name)
+    }
+
     /// Whether the config says that this rule's costs may come after the response.
     pub fn is_paid_late(&self, rule: &Rule) -> bool {
         let LateCosts { lists, rules } = &self.late;

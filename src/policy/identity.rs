@@ -1,7 +1,5 @@
 //! The entries that say who is calling.
 
-use std::net::{IpAddr, SocketAddr};
-
 use super::{Entry, Request};
 
 /// The key of each identity's entry.
@@ -34,17 +32,4 @@ impl Request {
         });
         all.filter(move |(_, entry)| entry.key == key.as_bytes())
     }
-}
-
-/// An address in any spelling: in brackets, with a port or a zone, or IPv4 mapped into IPv6.
-pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
-    let text = std::str::from_utf8(text).ok()?.trim();
-    let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
-    let bare = bare
-        .split_once('%')
-        .filter(|(address, _)| address.contains(':'))
-        .map_or(bare, |(address, _)| address);
-    let address =
-        bare.parse::<IpAddr>().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
-    Some(address.ok()?.to_canonical())
 }

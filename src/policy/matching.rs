@@ -1,6 +1,6 @@
 //! Finds the rules that a request reaches, and which of them apply.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use smallvec::SmallVec;
 
@@ -47,7 +47,12 @@ pub enum Standing<'a> {
 /// In descriptor order.
 pub type Matches<'a> = SmallVec<[Match<'a>; 2]>;
 
-impl Match<'_> {
+impl<'a> Match<'a> {
+    /// The domain that its counters, metrics and events belong to, whichever one reached it.
+    pub fn domain(&self) -> &'a Arc<str> {
+        self.target.domain.home_of(self.rule)
+    }
+
     /// Whether each value of this key has a counter of its own.
     pub fn is_keyed_by(&self, key: &str) -> bool {
         match self.rule.kind {
@@ -97,9 +102,11 @@ impl Policy {
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };
             let mut add = |rule: &'a Rule, standing| {
-                let limit =
-                    descriptor.limit.map(|by| Limit::overridden(rule.limit, by)).or(rule.limit);
-                matches.push(Match { descriptor: index, target, rule, limit, standing });
+                for rule in rule.with_others() {
+                    let limit =
+                        descriptor.limit.map(|by| Limit::overridden(rule.limit, by)).or(rule.limit);
+                    matches.push(Match { descriptor: index, target, rule, limit, standing });
+                }
             };
 
             let mut first = None;

@@ -7,6 +7,7 @@ mod limit;
 mod matching;
 mod pattern;
 mod period;
+mod ranges;
 mod reach;
 mod request;
 mod rule;
@@ -20,12 +21,13 @@ mod tree;
 pub use action::{
     Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
 };
-pub use domain::{Domain, Policy, Resource};
-pub use identity::{Identities, parse_ip};
+pub use domain::{Clash, Domain, Policy, Resource, Tie};
+pub use identity::Identities;
 pub use limit::{Algorithm, Limit};
 pub use matching::{GENERIC_KEY, Match, Matches, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
 pub use pattern::Pattern;
 pub use period::{Period, Timestamp, Unit};
+pub use ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
 pub use reach::{RuleSet, could_satisfy};
 pub use request::{Cost, Descriptor, Entry, Override, Request};
 pub use rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};

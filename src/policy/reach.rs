@@ -40,7 +40,7 @@ impl ActionList {
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
-            return rules.map(|rule| rule.address()).collect();
+            return rules.flat_map(|rule| rule.with_others()).map(Rule::address).collect();
         }
         // Where the entries so far can have led. `None` is the root.
         let mut places: Vec<Option<&Node>> = vec![None];
@@ -56,7 +56,11 @@ impl ActionList {
             places = next;
         }
         let rules = places.into_iter().filter_map(|place| place?.rule.as_ref());
-        rules.chain(domain.catch_all.as_deref()).map(Rule::address).collect()
+        rules
+            .chain(domain.catch_all.as_deref())
+            .flat_map(Rule::with_others)
+            .map(Rule::address)
+            .collect()
     }
 }
 

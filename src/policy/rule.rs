@@ -7,7 +7,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
-use super::{Entry, Limit, Pattern};
+use super::{Entry, Limit, Pattern, Ranges};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum RuleKind {
@@ -44,6 +44,12 @@ pub struct Rule {
     pub on_store_error: Option<Fallback>,
     pub store_timeout: Option<Duration>,
     pub origin: Origin,
+    /// The other `limits` of its descriptor, each as a rule with the same steps.
+    pub others: Box<[Rule]>,
+    /// Tells it from those, in metrics. Only a rule that is one of several has it.
+    pub label: Option<Arc<str>>,
+    /// It must have room even in quota mode, or it is only a trial beside the rule that must.
+    pub is_no_alternative: bool,
 }
 
 /// What to answer when the store cannot.
@@ -81,9 +87,16 @@ pub enum ValueTest {
     Exact(SmolStr),
     /// Matching values, each counted apart unless `shared`.
     Pattern { pattern: Arc<Pattern>, shared: bool },
+    /// Addresses in these ranges, likewise.
+    Ranges { ranges: Arc<Ranges>, shared: bool },
 }
 
 impl Rule {
+    /// Itself, and the other limits of its descriptor.
+    pub fn with_others(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(&self.others)
+    }
+
     /// Pairs each step with the entry that satisfied it, among `entries` that the rule matches.
     pub fn bind<'a>(&'a self, entries: &'a [Entry]) -> impl Iterator<Item = (&'a Step, &'a Entry)> {
         self.steps.iter().enumerate().filter_map(move |(index, step)| match self.kind {
@@ -100,7 +113,10 @@ impl Step {
 
     /// Whether all the values that it matches have one counter.
     pub fn is_shared(&self) -> bool {
-        matches!(self.test, ValueTest::Pattern { shared: true, .. })
+        matches!(
+            self.test,
+            ValueTest::Pattern { shared: true, .. } | ValueTest::Ranges { shared: true, .. }
+        )
     }
 
     pub fn matches(&self, entry: &Entry) -> bool {
@@ -118,6 +134,7 @@ impl ValueTest {
             Self::Any => true,
             Self::Exact(exact) => exact.as_bytes() == value,
             Self::Pattern { pattern, .. } => pattern.matches(value),
+            Self::Ranges { ranges, .. } => ranges.matches(value),
         }
     }
 
@@ -127,6 +144,7 @@ impl ValueTest {
             Self::Any => None,
             Self::Exact(value) => Some(value),
             Self::Pattern { pattern, .. } => Some(pattern.source()),
+            Self::Ranges { ranges, .. } => Some(ranges.summary()),
         }
     }
 }
@@ -136,7 +154,7 @@ impl fmt::Display for Step {
         match &self.test {
             ValueTest::Any => write!(f, "{}", self.key),
             ValueTest::Exact(value) => write!(f, "{}={value}", self.key),
-            ValueTest::Pattern { pattern, .. } => write!(f, "{}~{}", self.key, pattern.source()),
+            test => write!(f, "{}~{}", self.key, test.text().unwrap_or_default()),
         }
     }
 }

@@ -72,6 +72,17 @@ impl Secrets {
         Shown::public(self.hide_rule(rule))
     }
 
+    /// What a rule is called: its name, or else its path and which of its limits it is.
+    pub fn title(&self, rule: &Rule) -> Shown {
+        match &rule.name {
+            Some(name) => Shown::public(&**name),
+            None => Shown::join(
+                [self.rule(rule)].into_iter().chain(rule.label.as_deref().map(Shown::public)),
+                ": ",
+            ),
+        }
+    }
+
     /// Each step's key, and its value or pattern if it has one.
     pub fn steps(&self, rule: &Rule) -> impl Iterator<Item = (Shown, Option<Shown>)> {
         self.hide_steps(&rule.steps)
@@ -144,9 +155,7 @@ impl Secrets {
             let test = match &step.test {
                 ValueTest::Any => ValueTest::Any,
                 ValueTest::Exact(value) => ValueTest::Exact(hide(value).into()),
-                ValueTest::Pattern { pattern, .. } => {
-                    ValueTest::pattern(Pattern::glob(&hide(pattern.source())))
-                }
+                test => ValueTest::pattern(Pattern::glob(&hide(test.text().unwrap_or_default()))),
             };
             Step::new(&text(&self.hide_key(key)), test)
         })

@@ -34,7 +34,8 @@ fn identity(rule: &Rule) -> Identity {
 impl Sets {
     /// The rule that already has these entries and this period.
     pub fn twin(&self, rule: &Rule) -> Option<&Rule> {
-        self.by_identity.get(&identity(rule)).map(|&index| &*self.rules[index])
+        let index = rule.with_others().find_map(|rule| self.by_identity.get(&identity(rule)))?;
+        Some(&self.rules[*index])
     }
 
     /// Adds a rule that has no [`twin`](Self::twin) here, at the lowest priority.
@@ -53,7 +54,7 @@ impl Sets {
             }
         };
         shelf.push(index);
-        self.by_identity.insert(identity(&rule), index);
+        self.by_identity.extend(rule.with_others().map(|rule| (identity(rule), index)));
         self.rules.push(rule);
     }
 
@@ -90,7 +91,7 @@ impl Sets {
                 .iter()
                 .map(|step| (step.key.as_bytes(), step.test.text().unwrap_or_default().as_bytes())),
         )
-        .take_while(|other| !std::ptr::eq(*other, rule))
+        .take_while(|other| !other.with_others().any(|other| std::ptr::eq(other, rule)))
         .find(|other| {
             other.steps.iter().all(|step| rule.steps.iter().any(|own| implies(own, step)))
         })

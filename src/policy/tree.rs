@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{Entry, Origin, Pattern, Rule, Step, ValueTest};
+use super::{Entry, Origin, Pattern, RangeMap, Rule, Step, ValueTest, parse_range};
 
 #[derive(Debug)]
 pub struct Node {
@@ -26,20 +26,30 @@ pub struct Tree {
 struct Branches {
     /// A short value is inline, which among very many rules saves a cache miss.
     exact: HashMap<SmallVec<[u8; 16]>, Arc<Node>>,
+    ranges: RangeMap<Arc<Node>>,
     /// In the order written, since the first match wins.
     patterns: Vec<Arc<Node>>,
     by_pattern: HashMap<Arc<Pattern>, Arc<Node>>,
     any: Option<Arc<Node>>,
 }
 
+impl Branches {
+    fn in_range(&self, value: &[u8]) -> Option<&Arc<Node>> {
+        Some(&self.ranges).filter(|ranges| !ranges.is_empty())?.covering(parse_range(value)?).next()
+    }
+}
+
 impl Tree {
-    /// The sibling that already has this key and value.
+    /// The sibling that already has this key and value, or one of these ranges.
     pub fn twin(&self, step: &Step) -> Option<&Node> {
         let branches = self.by_key.get(step.key.as_bytes())?;
         match &step.test {
             ValueTest::Any => branches.any.as_ref(),
             ValueTest::Exact(value) => branches.exact.get(value.as_bytes()),
             ValueTest::Pattern { pattern, .. } => branches.by_pattern.get(pattern),
+            ValueTest::Ranges { ranges, .. } => {
+                ranges.all.iter().find_map(|(range, ())| branches.ranges.get(*range))
+            }
         }
         .map(Arc::as_ref)
     }
@@ -55,6 +65,10 @@ impl Tree {
                 branches.patterns.push(node.clone());
                 branches.by_pattern.insert(pattern, node);
             }
+            ValueTest::Ranges { ranges, .. } => ranges
+                .all
+                .iter()
+                .for_each(|(range, ())| branches.ranges.insert(*range, node.clone())),
         }
     }
 
@@ -62,12 +76,14 @@ impl Tree {
         &self.nodes
     }
 
-    /// The exact value, else the first pattern that matches, else the node with no value.
+    /// The exact value, else the longest prefix, else the first pattern that matches, else the node
+    /// with no value.
     pub fn child(&self, entry: &Entry) -> Option<&Node> {
         let branches = self.by_key.get(&*entry.key)?;
         branches
             .exact
             .get(&*entry.value)
+            .or_else(|| branches.in_range(&entry.value))
             .or_else(|| branches.patterns.iter().find(|node| node.step.test.matches(&entry.value)))
             .or(branches.any.as_ref())
             .map(Arc::as_ref)
@@ -90,5 +106,6 @@ impl Tree {
             Some(node.rule.as_ref())
         })
         .flatten()
+        .flat_map(Rule::with_others)
     }
 }

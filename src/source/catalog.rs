@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 use super::Unit;
 use super::orphans::{Orphans, Version};
 use super::redact::redact;
+use super::ties::{self, Owned};
 use crate::analysis::lint;
 use crate::config::{Body, Document, Id, one_line};
-use crate::policy::{Origin, Policy, Resource, Secrets};
+use crate::policy::{Clash, Origin, Policy, Resource, Secrets, Tie};
 
 const KEPT: &str = "; the last good version stays in force";
 
@@ -19,6 +20,8 @@ const KEPT: &str = "; the last good version stays in force";
 pub struct Snapshot {
     pub policy: Policy,
     pub reports: Vec<Report>,
+    /// On what was skipped, though somebody may expect it to limit.
+    pub notes: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, ToSchema)]
@@ -86,6 +89,7 @@ impl Catalog {
             redact(&mut report.message, secrets);
             report.warnings.iter_mut().for_each(|warning| redact(warning, secrets));
         }
+        joiner.tie(&mut reports);
         for (owner, findings) in joiner.owners.into_iter().zip(lint(&joiner.policy, secrets)) {
             if let Some(report) =
                 reports.get_mut(owner).filter(|report| report.state == State::Accepted)
@@ -93,7 +97,7 @@ impl Catalog {
                 report.warnings.extend(findings.iter().map(|finding| one_line(finding)));
             }
         }
-        Snapshot { policy: joiner.policy, reports }
+        Snapshot { policy: joiner.policy, reports, notes: joiner.notes }
     }
 }
 
@@ -103,6 +107,9 @@ struct Joiner {
     names: HashMap<Id, Origin>,
     /// For each of the policy's resources, the place of its document's report.
     owners: Vec<usize>,
+    /// Those that have no domain of their own.
+    parts: Vec<Owned>,
+    notes: Vec<String>,
 }
 
 impl Joiner {
@@ -117,11 +124,15 @@ impl Joiner {
 
         for document in unit.documents.iter() {
             let outcome = match &document.body {
-                Body::Rules(resource) => {
-                    self.add(&document.id, resource, &mut now).map(|()| String::new())
-                }
+                Body::Rules(resource) => self
+                    .add(&document.id, resource, reports.len(), &mut now)
+                    .map(|()| String::new()),
                 Body::LeftOut(reason) => Ok(reason.clone()),
                 Body::Rejected(message) => Err(message.clone()),
+                Body::Note(note) => {
+                    self.notes.push(note.clone());
+                    continue;
+                }
             };
             reports.push(match outcome {
                 Ok(message) => report(unit, document, State::Accepted, message),
@@ -132,7 +143,9 @@ impl Joiner {
                     };
                     let kept = fallbacks
                         .into_iter()
-                        .filter(|(id, resource)| self.add(id, resource, &mut now).is_ok())
+                        .filter(|(id, resource)| {
+                            self.add(id, resource, reports.len(), &mut now).is_ok()
+                        })
                         .count();
                     report(
                         unit,
@@ -142,15 +155,46 @@ impl Joiner {
                     )
                 }
             });
-            self.owners.resize(self.policy.resources().len(), reports.len() - 1);
         }
         now
+    }
+
+    fn put(&mut self, owner: usize, resource: &Arc<Resource>) -> Result<(), Clash> {
+        match resource.tie {
+            Tie::None => self.policy.add(resource).map(|()| self.owners.push(owner))?,
+            Tie::Loose | Tie::Joins { .. } => self.parts.push((owner, resource.clone())),
+        }
+        Ok(())
+    }
+
+    fn tie(&mut self, reports: &mut [Report]) {
+        let mut warn = |(owner, resource): &Owned, cause: String| {
+            reports[*owner]
+                .warnings
+                .push(one_line(&format!("{}: {}: {cause}", resource.origin, resource.name)))
+        };
+        for (owner, resource) in ties::join_actions(&self.policy, &self.parts, &mut warn) {
+            // Actions alone clash with nothing.
+            let _ = self.put(owner, &resource);
+        }
+        for owned in self.owners.iter().copied().zip(self.policy.resources().to_vec()) {
+            if let Err(Clash { what, earlier, .. }) = self.policy.add_second_domain(&owned.1) {
+                let domain = owned.1.second_domain.as_deref().unwrap_or_default();
+                warn(
+                    &owned,
+                    format!(
+                        "duplicate {what} in domain `{domain}`, already given at {earlier}; so that domain does not reach this document"
+                    ),
+                );
+            }
+        }
     }
 
     fn add(
         &mut self,
         id: &Id,
         resource: &Arc<Resource>,
+        owner: usize,
         memory: &mut Memory,
     ) -> Result<(), String> {
         let Resource { name, origin, domain, .. } = &**resource;
@@ -159,7 +203,7 @@ impl Joiner {
                 "{origin}: {name}: this namespace and name are already used at {earlier}"
             )));
         }
-        self.policy.add(resource).map_err(|clash| {
+        self.put(owner, resource).map_err(|clash| {
             one_line(&format!(
                 "{}: {name}: duplicate {} in domain `{domain}`, already given at {}",
                 clash.at, clash.what, clash.earlier

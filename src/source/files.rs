@@ -11,6 +11,11 @@ use walkdir::WalkDir;
 
 use super::Unit;
 use crate::config::{self, Document, MAX_FILE_BYTES, Options};
+use crate::policy::Origin;
+
+/// How many of the files that are not read are looked at, and how much of each.
+const MAX_LEFT_OUT: usize = 1000;
+const SNIFFED_BYTES: u64 = 16 << 10;
 
 pub struct Files {
     roots: Vec<PathBuf>,
@@ -35,6 +40,8 @@ pub enum Reading {
 #[derive(Default, PartialEq)]
 pub struct Listing {
     files: Vec<(PathBuf, Found)>,
+    /// Some of the files that are not read. Only their coming and going is noticed.
+    left_out: Vec<PathBuf>,
     /// Every folder in which a change could alter `files`.
     pub folders: BTreeSet<PathBuf>,
 }
@@ -80,9 +87,10 @@ impl Files {
             listing.folders.extend(links.filter_map(Path::parent).filter_map(real_folder));
 
             let walk = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
-            for entry in
-                walk.filter_entry(|entry| entry.depth() == 0 || !self.reading.hides(entry.path()))
-            {
+            for entry in walk.filter_entry(|entry| {
+                entry.depth() == 0
+                    || !(entry.file_type().is_dir() && self.reading.hides(entry.path()))
+            }) {
                 match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
                     Ok((file, entry)) if file.is_dir() => {
                         listing.folders.extend(real_folder(entry.path()))
@@ -97,6 +105,11 @@ impl Files {
                         if seen.insert(real) {
                             listing.files.push((entry.into_path(), Ok(Stamp::from(&file))));
                         }
+                    }
+                    Ok((file, entry))
+                        if file.is_file() && listing.left_out.len() < MAX_LEFT_OUT =>
+                    {
+                        listing.left_out.push(entry.into_path())
                     }
                     Ok(_) => {}
                     Err(error) => listing.files.extend(self.unreachable(root, &error)),
@@ -139,7 +152,26 @@ impl Files {
             self.loaded.insert(path.clone(), (found.clone(), unit.clone()));
             units.push(unit);
         }
+        units.extend(listing.left_out.iter().filter_map(|path| self.note_if_config(path)));
         units
+    }
+
+    fn note_if_config(&self, path: &Path) -> Option<Unit> {
+        let mut start = Vec::new();
+        File::open(path).ok()?.take(SNIFFED_BYTES).read_to_end(&mut start).ok()?;
+        let why = match self.reading {
+            _ if self.reading.hides(path) => "its name starts with a dot",
+            Reading::ByEnding => "its name does not end in .yaml, .yml or .json",
+            Reading::EveryFile { .. } => "its name is a backup's",
+        };
+        let name: Arc<str> = path.to_string_lossy().into();
+        let note = Document::note(
+            Origin { file: name.clone(), line: 0 },
+            &format!("this looks like config, but is not read: {why}"),
+        );
+        // It may also be named outright, and so be read.
+        let is_missed = config::looks_like_config(&start) && !self.loaded.contains_key(path);
+        is_missed.then(|| Unit { name, documents: [note].into(), revision: 0 })
     }
 
     /// Makes the next [`load`](Self::load) read every file.
@@ -196,7 +228,7 @@ impl Reading {
     }
 
     fn takes(self, path: &Path) -> bool {
-        has_config_ending(path) || self != Self::ByEnding && !is_backup(path)
+        !self.hides(path) && (has_config_ending(path) || self != Self::ByEnding && !is_backup(path))
     }
 }
 

@@ -6,6 +6,7 @@ mod files;
 mod kubernetes;
 mod orphans;
 mod redact;
+mod ties;
 mod watch;
 mod xds;
 
@@ -62,6 +63,7 @@ pub struct Publisher {
     catalog: Mutex<(Catalog, [Vec<Unit>; 3])>,
     /// For each remote source in use.
     contacts: [OnceLock<Arc<Contact>>; 3],
+    notes: Mutex<HashSet<String>>,
     loads: Mutex<(u64, u64)>,
     secrets: Arc<Secrets>,
 }
@@ -112,7 +114,7 @@ impl Publisher {
         let (catalog, sources) = &mut *self.catalog.lock();
         sources[source as usize] = units;
         self.contacts[source as usize].get().inspect(|contact| contact.has_delivered());
-        let Snapshot { policy, reports } = self.join(catalog, sources);
+        let Snapshot { policy, reports, notes } = self.join(catalog, sources);
         let in_force = policy.resources().len();
         let old_policy = self.policy.swap(Arc::new(policy));
 
@@ -124,6 +126,8 @@ impl Publisher {
         {
             warn!("{complaint}");
         }
+        let noted = std::mem::replace(&mut *self.notes.lock(), notes.iter().cloned().collect());
+        notes.iter().filter(|note| !noted.contains(*note)).for_each(|note| warn!("note: {note}"));
         let rejected = reports.iter().filter(|report| report.state == State::Rejected).count();
         *match (rejected, &mut *self.loads.lock()) {
             (0, (clean, _)) => clean,

@@ -8,14 +8,17 @@
 //! period, a fixed window's start, the domain, and one field for each step of the rule.
 //!
 //! A field is `key=value` for an exact value, `key~value` for any value, and for a pattern
-//! `key*glob~value` or `key^regex~value`, without the value if the counter is shared. Text is
+//! `key*glob~value` or `key^regex~value`, without the value if the counter is shared. A list of
+//! ranges is written as any value or as a glob with no `*`, with the address in one spelling. Text is
 //! escaped so that it holds none of those signs, which is why no two tuples share a key.
 
 use std::fmt::{self, Write};
 
 use sha2::{Digest, Sha256};
 
-use crate::policy::{Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest};
+use crate::policy::{
+    Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest, parse_range, spell_range,
+};
 
 /// The version of the keys and of the values under them.
 pub const VERSION: u32 = 1;
@@ -32,10 +35,12 @@ impl Key {
     pub fn new(domain: &str, rule: &Rule, entries: &[Entry], limit: Limit, now: Timestamp) -> Self {
         let mut key = Self::start(domain, rule.kind, limit, now);
         if rule.kind == RuleKind::Override {
-            entries.iter().for_each(|entry| key.field(&entry.key, &ValueTest::Any, &entry.value));
+            entries
+                .iter()
+                .for_each(|entry| key.field(&entry.key, &ValueTest::Any, &entry.value, rule.kind));
         }
         for (step, entry) in rule.bind(entries) {
-            key.field(step.key.as_bytes(), &step.test, &entry.value);
+            key.field(step.key.as_bytes(), &step.test, &entry.value, rule.kind);
         }
         key
     }
@@ -65,7 +70,7 @@ impl Key {
         key
     }
 
-    fn field(&mut self, key: &[u8], test: &ValueTest, value: &[u8]) {
+    fn field(&mut self, key: &[u8], test: &ValueTest, value: &[u8], kind: RuleKind) {
         self.push('|', key);
         match test {
             ValueTest::Exact(_) => self.push('=', value),
@@ -76,12 +81,29 @@ impl Key {
                     self.push('~', value);
                 }
             }
+            ValueTest::Ranges { ranges, shared } => {
+                // In a tree an address meets only one sibling, so its usage can outlast an edit of the list.
+                if *shared || kind == RuleKind::Set {
+                    self.push('*', format!("{:x}", ranges.digest).as_bytes());
+                }
+                if !shared {
+                    self.push(
+                        '~',
+                        parse_range(value).map(spell_range).unwrap_or_default().as_bytes(),
+                    );
+                }
+            }
         }
     }
 
     fn push(&mut self, sign: char, text: &[u8]) {
         self.0.push(sign);
         escape(text, &mut self.0);
+    }
+
+    /// A name of its own for a further limit on this counter, for telling their breaches apart.
+    pub fn beside(&self, limit: Limit) -> Self {
+        Self(format!("{} {}", self.0, limit.capacity))
     }
 
     /// The counter that says whether this one's breach has been announced. Its key starts with `e`,

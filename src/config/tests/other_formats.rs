@@ -145,3 +145,35 @@ fn what_envoy_gateway_generates_has_no_warning_but_a_shadow_that_leads_nowhere_h
         [0, 1]
     );
 }
+
+#[test]
+fn the_yaml_that_envoyproxy_ratelimit_loads() {
+    for (fields, amount, shadow, warning) in [
+        ("rate_limit: {unlimited: true, unit: '', requests_per_unit: 0}", None, false, ""),
+        ("rate_limit: {unlimited: Y, unit: UNKNOWN}", None, false, ""),
+        ("shadow_mode: y, rate_limit: {unit: day, requests_per_unit: 0x10}", Some(16), true, ""),
+        ("shadow_mode: N, rate_limit: {unit: day, requests_per_unit: 0o17}", Some(15), false, ""),
+        ("rate_limit: {unit: day, requests_per_unit: 0b11}", Some(3), false, ""),
+        (
+            "rate_limit: {unit: day, requests_per_unit: 9, requests_per_unit: 2}",
+            Some(2),
+            false,
+            "the last wins",
+        ),
+        ("value: 192.0.2.0/24, rate_limit: {unlimited: true}", None, false, "use `valueCidr`"),
+    ] {
+        let text = format!("domain: d\ndescriptors: [{{key: remote_address, {fields}}}]");
+        let policy = super::policy(&text);
+        let rule = policy.resources()[0].rules().next().unwrap();
+        assert_eq!(
+            (rule.limit.map(|limit| limit.amount), rule.shadow),
+            (amount, shadow),
+            "{fields}"
+        );
+        let warnings = super::documents(&text).remove(0).warnings.concat();
+        assert!(
+            warnings.contains(warning) && warnings.is_empty() == warning.is_empty(),
+            "{warnings}"
+        );
+    }
+}

@@ -93,6 +93,37 @@ fn repeats_and_faulty_actions_are_rejected() {
 }
 
 #[test]
+fn limits_and_ranges_that_could_not_bite_are_rejected() {
+    for (descriptors, cause) in [
+        ("{key: a, rate_limit: DAY}, {key: a, rate_limit: DAY}", "list them under `limits`"),
+        ("{key: a, limits: []}", "from 1 to 16 limits"),
+        ("{key: a, rate_limit: DAY, limits: [DAY]}", "not both"),
+        ("{key: a, limits: [DAY, DAY]}", "already given"),
+        ("{key: a, limits: [DAY, {unlimited: true}]}", "is not `unlimited`"),
+        (
+            "{key: a, quota_mode: true, limits: [DAY, {unit: hour, requests_per_unit: 1}]}",
+            "in quota mode",
+        ),
+        ("{key: a, value_cidr: []}", "from 1 to 1000000 ranges"),
+        ("{key: a, value_cidr: [10.0.0.0/33]}", "expected an address or a CIDR range"),
+        ("{key: a, value: x, value_cidr: [10.0.0.0/8]}", "only one of"),
+        (
+            "{key: a, value_cidr: [10.0.0.0/8, '::1']}, {key: a, value_cidr: 10.1.0.0/8}",
+            "in only one of them",
+        ),
+        ("{key: a, value: x, share_threshold: true}", "`share_threshold` needs"),
+        (
+            "{key: a, rate_limit: {unit: day, algorithm: token_bucket, count_denied: true}}",
+            "use `overdraft`",
+        ),
+    ] {
+        let descriptors = descriptors.replace("DAY", "{unit: day, requests_per_unit: 1}");
+        let message = rejection(format!("domain: d\ndescriptors: [{descriptors}]"));
+        assert!(message.contains(cause), "{descriptors}: {message}");
+    }
+}
+
+#[test]
 fn an_encoding_that_cannot_be_told_is_named() {
     let latin1: Vec<u8> = PLAIN.chars().map(|c| c as u8).collect();
     assert_eq!(rejection(latin1), "a.yaml:8: this is not valid UTF-8; save the file as UTF-8");

@@ -101,13 +101,22 @@ impl Cache {
 
 fn compile(key: &str, object: &Object, revision: u64) -> Unit {
     let place: Arc<str> = format!("kubernetes:{key}").into();
-    let mut documents = config::read_json(&place, &object.document);
     let namespace = object.namespace().unwrap_or_default();
+    // Any name with a dot is the default domain of some resource, whether or not it exists yet.
+    let is_foreign =
+        |domain: &str| domain.split_once('.').is_some_and(|(owner, _)| owner != namespace);
+    let mut json = object.document.clone();
+    let second_domain = json.pointer_mut("/spec/raw/domain");
+    let foreign =
+        second_domain.filter(|domain| domain.as_str().is_some_and(is_foreign)).map(Value::take);
+    let mut documents = config::read_json(&place, &json);
     for document in &mut documents {
-        // Any name with a dot is the default domain of some resource, whether or not it exists yet.
+        document.warnings.extend(foreign.iter().map(|domain| {
+            format!("{place}: `raw.domain: {domain}` is ignored; use a name with no dot, or one that starts with `{namespace}.`")
+        }));
         if let Body::Rules(resource) = &document.body
-            && let Some((owner, _)) =
-                resource.domain.split_once('.').filter(|(owner, _)| *owner != namespace)
+            && is_foreign(&resource.domain)
+            && let Some((owner, _)) = resource.domain.split_once('.')
         {
             document.body = Body::Rejected(one_line(&format!(
                 "{place}: {}: `{DOMAIN_ANNOTATION}: {}` belongs to the namespace `{owner}`; use a name with no dot, or one that starts with `{namespace}.`",

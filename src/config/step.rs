@@ -1,0 +1,80 @@
+//! Reads the fields that say which entries a descriptor is for.
+
+use std::sync::Arc;
+
+use super::fields::Fields;
+use super::node::{Node, Value};
+use super::problem::{Context, Result, quoted};
+use crate::policy::{Pattern, Ranges, Step, ValueTest, parse_range};
+
+pub const FIELDS: &[&str] = &["key", "value", "valueRegex", "valueCidr", "shareThreshold"];
+const MAX_RANGES: usize = 1_000_000;
+
+/// `is_glob` says of a key and its value whether `*` in that is a wildcard.
+pub fn read<'a>(
+    fields: Fields<'a>,
+    is_glob: impl Fn(&str, &str) -> bool,
+    context: &mut Context<'a>,
+) -> Result<'a, Step> {
+    let (key, value) = (fields.require_text("key")?, fields.text("value")?);
+    let mut test = match (value, fields.text("valueRegex")?, fields.get("valueCidr")) {
+        (None, None, None) => ValueTest::Any,
+        (Some(value), None, None) if is_glob(key, value) => {
+            ValueTest::pattern(Pattern::glob(value))
+        }
+        (Some(value), None, None) => ValueTest::Exact(value.into()),
+        (None, Some(_), None) => ValueTest::pattern(context.regex(fields.require("valueRegex")?)?),
+        (None, None, Some(list)) => {
+            ValueTest::Ranges { ranges: Arc::new(ranges(list)?), shared: false }
+        }
+        _ => {
+            return Err(fields
+                .node
+                .problem("give only one of `value`, `valueRegex` and `valueCidr`"));
+        }
+    };
+    if fields.flag("shareThreshold")? {
+        let (ValueTest::Pattern { shared, .. } | ValueTest::Ranges { shared, .. }) = &mut test
+        else {
+            return Err(fields.node.problem(
+                "`share_threshold` needs a value with `*` in it (in envoyproxy/ratelimit's format), a `valueRegex` or a `valueCidr`",
+            ));
+        };
+        *shared = true;
+    }
+
+    for text in [Some(key), value].into_iter().flatten() {
+        if let Some(stray) = text.chars().find(|c| "“”‘\u{200b}\u{2060}\u{feff}".contains(*c))
+        {
+            let (text, code) = (quoted(text), stray as u32);
+            let cause = format!(
+                "{text} holds U+{code:04X}, a curly quote or invisible character that a request must have too"
+            );
+            context.warn(fields.node.problem(cause));
+        }
+    }
+    if key == "remote_address"
+        && value.is_some_and(|text| text.contains('/') && parse_range(text.as_bytes()).is_some())
+    {
+        context.warn(
+            fields.node.problem(
+                "a `value` is exact text, which no address is; for a range, use `valueCidr`",
+            ),
+        );
+    }
+    Ok(Step::new(key, test))
+}
+
+/// A list, or one range alone.
+fn ranges(node: &Node) -> Result<'_, Ranges> {
+    let items =
+        if let Value::List(items) = &node.value { items } else { std::slice::from_ref(node) };
+    if !(1..=MAX_RANGES).contains(&items.len()) {
+        return Err(node.problem(format!("it must have from 1 to {MAX_RANGES} ranges")));
+    }
+    let range = |item| {
+        parse_range(Node::text(item)?.as_bytes())
+            .ok_or_else(|| item.expected("an address or a CIDR range"))
+    };
+    Ok(Ranges::new(items.iter().map(range).collect::<Result<_>>()?))
+}
