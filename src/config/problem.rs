@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::node::Node;
-use crate::policy::{Origin, Pattern};
+use crate::policy::{Caveat, Origin, Pattern};
 
 /// More than this many warnings about one document help nobody.
 pub const MAX_WARNINGS: usize = 50;
@@ -56,7 +56,7 @@ impl<'a> Context<'a> {
     /// Compiles a regex, out of the document's budget for them.
     pub fn regex(&mut self, node: &'a Node) -> Result<'a, Pattern> {
         let source = node.text()?;
-        let pattern = Pattern::regex(source).map_err(|cause| {
+        let (pattern, caveat) = Pattern::regex(source).map_err(|cause| {
             node.problem(format!("{} is not a valid regex: {cause}", quoted(source)))
         })?;
         self.regex_bytes += pattern.compiled_bytes();
@@ -65,6 +65,17 @@ impl<'a> Context<'a> {
                 "the document's regexes compile to more than {} MiB",
                 MAX_REGEX_BYTES >> 20
             )));
+        }
+        if let Some(caveat) = caveat {
+            let cause = match caveat {
+                Caveat::RefusedByRe2(why) => format!("works only in Weir; RE2 refuses it: {why}"),
+                Caveat::SplitsCharacters => {
+                    "is matched byte by byte, as in Envoy, so a class or a repetition does not \
+                     see a non-ASCII character whole"
+                        .to_owned()
+                }
+            };
+            self.warn(node.problem(format!("{} {cause}", quoted(source))));
         }
         Ok(pattern)
     }

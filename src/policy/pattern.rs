@@ -1,8 +1,9 @@
 //! Patterns that match a whole value.
 
 use regex_automata::meta::Regex;
-use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Hir, Look};
+
+use super::re2::{self, Refusal};
 
 /// Keeps one hostile pattern from taking seconds to compile.
 const MAX_COMPILED_BYTES: usize = 2 << 20;
@@ -15,32 +16,34 @@ pub struct Pattern {
     is_unicode: bool,
 }
 
+/// What the author of a regex that loads should know about it.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Caveat {
+    RefusedByRe2(Refusal),
+    /// It seems to be written for characters, and is matched on bytes.
+    SplitsCharacters,
+}
+
 impl Pattern {
     /// A pattern in which `*` stands for any bytes, and nothing else is special.
     pub fn glob(source: &str) -> Self {
         Self { source: source.into(), regex: None, is_unicode: false }
     }
 
-    /// A regular expression. The error is a one-line cause.
-    ///
-    /// As in Envoy, it works on bytes and `\w` is ASCII, which also keeps it small. Only one that
-    /// makes no sense that way, such as `\p{L}` or `[é]`, works on characters.
-    pub fn regex(source: &str) -> Result<Self, String> {
-        let native = from_re2(source);
-        let parse = |unicode| {
-            let mut parser = ParserBuilder::new()
-                .unicode(unicode)
-                .utf8(false)
-                .dot_matches_new_line(true)
-                .build();
-            parser.parse(&native).map(|hir| (hir, unicode)).map_err(|error| last_line(&error))
+    /// A regular expression, which means what it does to Envoy: it works on bytes, and `\w` is
+    /// ASCII. The error is a one-line cause.
+    pub fn regex(source: &str) -> Result<(Self, Option<Caveat>), Refusal> {
+        let ((hir, is_unicode), caveat) = match re2::parse(source) {
+            Ok(parsed) => {
+                ((parsed.hir, false), parsed.expects_characters.then_some(Caveat::SplitsCharacters))
+            }
+            Err(why) => (re2::wider::parse(source).ok_or(why)?, Some(Caveat::RefusedByRe2(why))),
         };
-        let (hir, is_unicode) = parse(false).or_else(|_| parse(true))?;
         let regex = Regex::builder()
             .configure(Regex::config().utf8_empty(false).nfa_size_limit(Some(MAX_COMPILED_BYTES)))
             .build_from_hir(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]))
             .map_err(|_| "it is too large once compiled")?;
-        Ok(Self { source: source.into(), regex: Some(regex), is_unicode })
+        Ok((Self { source: source.into(), regex: Some(regex), is_unicode }, caveat))
     }
 
     pub fn compiled_bytes(&self) -> usize {
@@ -79,37 +82,6 @@ impl std::hash::Hash for Pattern {
     }
 }
 
-/// Escapes what RE2 takes literally and our parser would refuse: `\Q…\E`, and a brace that starts
-/// no repetition, as in `/users/{id}`.
-fn from_re2(source: &str) -> String {
-    let (mut out, mut rest) = (String::new(), source);
-    while let Some(at) = rest.find(['\\', '{']) {
-        out += &rest[..at];
-        rest = &rest[at..];
-        if let Some(quoted) = rest.strip_prefix(r"\Q") {
-            let (literal, after) = quoted.split_once(r"\E").unwrap_or((quoted, ""));
-            (out, rest) = (out + &regex_syntax::escape(literal), after);
-            continue;
-        }
-        let length = match rest.as_bytes() {
-            [b'\\', b'p' | b'P' | b'x' | b'u' | b'U', b'{', ..] => 3,
-            [b'\\', b'\\' | b'{', ..] => 2,
-            [b'{', next, ..] if !next.is_ascii_digit() => {
-                out.push('\\');
-                1
-            }
-            _ => 1,
-        };
-        (out, rest) = (out + &rest[..length], &rest[length..]);
-    }
-    out + rest
-}
-
-fn last_line(error: &impl ToString) -> String {
-    let text = error.to_string();
-    text.lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
-}
-
 fn glob_matches(glob: &str, value: &[u8]) -> Option<()> {
     let mut parts = glob.split('*').map(str::as_bytes);
     let rest = value.strip_prefix(parts.next()?)?;
@@ -136,22 +108,9 @@ mod tests {
 
     #[test]
     fn a_regex_matches_the_whole_value_whatever_its_bytes() {
-        let pattern = Pattern::regex("bob.*|eve").unwrap();
+        let (pattern, _) = Pattern::regex("bob.*|eve").unwrap();
         assert!(pattern.matches(b"bob\xff\n") && pattern.matches(b"eve"));
         assert!(!pattern.matches(b"xbob") && !pattern.matches(b"eve\n"));
         assert_eq!(Pattern::regex("a)|(b").unwrap_err(), "unopened group");
-    }
-
-    #[test]
-    fn a_regex_is_read_as_envoy_reads_it() {
-        for (source, yes, no) in [
-            (r"\w{1,200}", "ab_1", "é"),
-            (r"/u/{id}\{x{2}", "/u/{id}{xx", "/u/"),
-            (r"\Qa.b\E+", "a.bb", "axb"),
-            (r"\p{L}[é]", "ñé", "1é"),
-        ] {
-            let pattern = Pattern::regex(source).unwrap();
-            assert!(pattern.matches(yes.as_bytes()) && !pattern.matches(no.as_bytes()), "{source}");
-        }
     }
 }

@@ -12,8 +12,9 @@ static DUPLICATE: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new("(duplicate (?:descriptor|set rule)) `(.*)`(, first given | in domain `|: )").ok()
 });
 /// Quotes a value without its key, so nothing says whether it is secret.
-static VALUE: LazyLock<Option<Regex>> =
-    LazyLock::new(|| Regex::new(r"(:| matches) `.*` (is not a valid regex|holds U\+|first$)").ok());
+static VALUE: LazyLock<Option<Regex>> = LazyLock::new(|| {
+    Regex::new(r"(:| matches) `.*` (is not a valid regex|works only in Weir|is matched byte|holds U\+|first$)").ok()
+});
 
 pub fn redact(message: &mut String, secrets: &Secrets) {
     let (Some(duplicate), Some(value)) = (&*DUPLICATE, &*VALUE) else { return };

@@ -59,7 +59,7 @@ fn what_cannot_be_written_is_an_error_that_names_it() {
             "at most 11 domains, and `d11`",
         ),
         (regex("a{1001}"), "repetition above 1000"),
-        (regex("(?x) a"), "no x, u or R flag"),
+        (regex("(?x) a"), "a flag other than i, m, s and U"),
         (resource(0, "genericKey"), "`descriptorValue` is missing"),
     ] {
         fs::write(folder.path().join("a.yaml"), text).unwrap();

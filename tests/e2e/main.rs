@@ -23,6 +23,7 @@ mod metrics;
 mod outages;
 mod page;
 mod plain_url;
+mod regexes;
 mod released;
 mod reload;
 mod rules;

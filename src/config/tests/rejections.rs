@@ -152,7 +152,7 @@ fn size_and_depth_are_bounded() {
     assert!(rejection("---\n".repeat(100_001)).contains("more than 100000 documents"));
 
     let regexes: String = (0..400)
-        .map(|number| format!("- {{key: k, valueRegex: '\\pL{{20}}{number}'}}\n"))
+        .map(|number| format!("- {{key: k, valueRegex: '(?u)\\pL{{20}}{number}'}}\n"))
         .collect();
     assert!(
         rejection(solo(&format!("descriptors:\n{regexes}")))
