@@ -6,10 +6,10 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::limits::{CLIENT_KEY, LIMITS_DOMAIN};
 use super::record::{allow_name, to_json};
-use super::{Actor, Admin, Error, Subject, SubjectType};
+use super::{Actor, Admin, Error, PURGED_AT_ONCE, Subject, SubjectType};
 use crate::policy::{RangeMap, Request, Timestamp, parse_ip};
-use crate::store::Write;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct AllowlistEntry {
@@ -54,7 +54,8 @@ impl Allowlist {
 }
 
 impl Admin {
-    /// Whether any of the request's descriptors carries an allowlisted identity.
+    /// Whether any of the request's descriptors carries an allowlisted identity. A runtime limit's client
+    /// may be either kind.
     pub fn is_allowlisted(&self, request: &Request, now: Timestamp) -> bool {
         let has_user = |value: &[u8]| {
             self.view.read().allowlist.users.get(value).is_some_and(|entry| entry.is_active(now))
@@ -68,6 +69,10 @@ impl Admin {
         };
         request.entries(&self.identities.user).any(|(_, entry)| has_user(&entry.value))
             || request.entries(&self.identities.ip).any(|(_, entry)| has_address(&entry.value))
+            || request.domain == LIMITS_DOMAIN
+                && request
+                    .entries(CLIENT_KEY)
+                    .any(|(_, entry)| has_user(&entry.value) || has_address(&entry.value))
     }
 
     /// Takes the place of any entry for the same subject.
@@ -133,29 +138,17 @@ impl Admin {
         Ok(entries)
     }
 
-    /// Deletes expired entries, each only if nobody has renewed it meanwhile.
-    pub(super) async fn purge_allowlist(&self, now: Timestamp) {
-        let expired: Vec<_> = self
-            .view
-            .read()
-            .allowlist
+    /// Each one's name and record.
+    pub(super) fn expired_entries(&self, now: Timestamp) -> Vec<(String, Option<String>)> {
+        let record = |entry: &AllowlistEntry| {
+            Some((allow_name(&Subject::parse(entry.kind, &entry.identifier).ok()?), to_json(entry)))
+        };
+        let view = self.view.read();
+        view.allowlist
             .entries()
             .filter(|entry| !entry.is_active(now))
-            .take(100)
-            .cloned()
-            .collect();
-        for entry in expired {
-            if let Ok(subject) = Subject::parse(entry.kind, &entry.identifier) {
-                // An entry that stays does nothing, and is tried again.
-                let _ = self
-                    .store
-                    .write(Write {
-                        name: allow_name(&subject),
-                        value: None,
-                        only_if: to_json(&entry),
-                    })
-                    .await;
-            }
-        }
+            .take(PURGED_AT_ONCE)
+            .filter_map(record)
+            .collect()
     }
 }

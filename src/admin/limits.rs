@@ -13,6 +13,7 @@ use crate::policy::{
 };
 
 pub const LIMITS_DOMAIN: &str = "limits";
+pub(super) const CLIENT_KEY: &str = "client_id";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RuntimeLimit {
@@ -39,7 +40,7 @@ impl RuntimeLimit {
         let origin = Origin { file: format!("/limits/{}", self.id).into(), line: 0 };
         let (id, client) = (
             Step::new("limit_id", ValueTest::Exact(self.id.as_str().into())),
-            Step::new("client_id", ValueTest::Any),
+            Step::new(CLIENT_KEY, ValueTest::Any),
         );
         let rule = Rule {
             steps: vec![id.clone(), client.clone()].into(),
@@ -92,7 +93,7 @@ impl Admin {
             limit,
             Request::new(
                 LIMITS_DOMAIN,
-                [vec![Entry::new("limit_id", id), Entry::new("client_id", client)]],
+                [vec![Entry::new("limit_id", id), Entry::new(CLIENT_KEY, client)]],
             ),
         ))
     }

@@ -1,4 +1,4 @@
-//! What operators change at run time: limits, the allowlist, quotas and resets.
+//! What operators change at run time: limits, overrides, the allowlist, quotas and resets.
 //!
 //! The records live in the store. Each replica keeps a copy in memory, so a decision makes no round
 //! trip for them.
@@ -6,13 +6,17 @@
 mod allowlist;
 mod audit;
 mod limits;
+mod override_table;
+mod overrides;
 mod quotas;
 mod record;
 mod refund;
 mod reset;
+mod scope;
 mod subject;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod view;
 
 use std::sync::Arc;
@@ -23,17 +27,23 @@ pub use allowlist::AllowlistEntry;
 use arc_swap::ArcSwap;
 pub use audit::{AUDIT, Actor};
 pub use limits::{LIMITS_DOMAIN, RuntimeLimit};
+pub use override_table::OverrideRecord;
+pub use overrides::OverrideSet;
 use parking_lot::RwLock;
 pub use quotas::{DEFAULT_TIERS, Quota, Tiers};
+pub use reset::Cleared;
+pub use scope::Scope;
 pub use subject::{Subject, SubjectType};
 use tracing::{info, warn};
+pub use usage::{Counters, MAX_COUNTERS};
 use view::View;
 
-use crate::policy::{Identities, Policy, Secrets, Shown};
+use crate::policy::{Identities, Policy, Secrets, Shown, Timestamp};
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const PURGE_EVERY: u32 = 240;
+const PURGED_AT_ONCE: usize = 500;
 /// Failed syncs in a row. Fewer still keep the copy within a second of the store.
 const WARN_AFTER: u64 = 3;
 
@@ -60,6 +70,8 @@ pub struct Admin {
     /// Held for the whole of a sync, so that changes are applied in order.
     cursor: tokio::sync::Mutex<Cursor>,
     synced: AtomicBool,
+    /// So that a decision takes no lock for overrides while there are none.
+    has_overrides: AtomicBool,
 }
 
 impl Admin {
@@ -70,8 +82,19 @@ impl Admin {
         secrets: Arc<Secrets>,
         tiers: Tiers,
     ) -> Self {
-        let (view, limits, cursor, synced) = Default::default();
-        Self { store, local, identities, secrets, tiers, view, limits, cursor, synced }
+        let (view, limits, cursor, synced, has_overrides) = Default::default();
+        Self {
+            store,
+            local,
+            identities,
+            secrets,
+            tiers,
+            view,
+            limits,
+            cursor,
+            synced,
+            has_overrides,
+        }
     }
 
     /// Follows other replicas' changes, for as long as the server runs.
@@ -90,7 +113,7 @@ impl Admin {
                 info!("the runtime limits, allowlist and quotas are up to date again");
             }
             if round == 0 {
-                self.purge_allowlist(self.store.now()).await;
+                self.purge(self.store.now()).await;
             }
         }
     }
@@ -128,9 +151,24 @@ impl Admin {
         unreadable.iter().for_each(|name| {
             warn!("ignoring the admin record \"{name}\", which this version cannot read")
         });
+        self.has_overrides.store(!self.view.read().overrides.is_empty(), Ordering::Relaxed);
         *cursor = changes.cursor;
         self.synced.store(true, Ordering::Release);
         Ok(unreadable)
+    }
+
+    fn has_overrides(&self) -> bool {
+        self.has_overrides.load(Ordering::Relaxed)
+    }
+
+    /// Deletes expired records, each only if nobody has renewed it meanwhile.
+    async fn purge(&self, now: Timestamp) {
+        for (name, only_if) in
+            self.expired_entries(now).into_iter().chain(self.expired_overrides(now))
+        {
+            // One that stays does nothing, and is tried again.
+            let _ = self.store.write(Write { name, value: None, only_if }).await;
+        }
     }
 
     /// A record's name ends in the identity that it is for.

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::slice;
 use std::str::FromStr;
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -12,20 +11,20 @@ use smallvec::SmallVec;
 use utoipa::ToSchema;
 
 use super::record::{quota_name, to_json};
+use super::usage::{PAGE, TIMEOUT};
 use super::{Actor, Admin, Error};
 use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Shown, Standing, Step,
     Target, Timestamp, Unit, ValueTest,
 };
-use crate::store::{Charge, Key, Role};
+use crate::store::{Charge, Key};
 
 pub const DEFAULT_TIERS: &str = "free=100,starter=1000,business=10000,enterprise=100000";
 
-/// Nobody's traffic waits on these reads.
-const TIMEOUT: Duration = Duration::from_secs(5);
-const PAGE: usize = 256;
+/// A quota's counter is stored under this key, so that renaming the entry keeps the usage.
+pub(super) const QUOTA_KEY: &str = "api_key";
 
-static DOMAIN: LazyLock<Domain> = LazyLock::new(|| Domain::new("quotas".into()));
+pub(super) static QUOTA_DOMAIN: LazyLock<Domain> = LazyLock::new(|| Domain::new("quotas".into()));
 
 #[derive(Clone, Debug)]
 pub struct Tiers(BTreeMap<String, Arc<Rule>>);
@@ -82,8 +81,7 @@ fn monthly(amount: u32) -> Limit {
 }
 
 fn tier_rule(name: &str, amount: u32) -> Arc<Rule> {
-    // The step's key is fixed, so that renaming the entry keeps the usage.
-    let steps = [Step::new("api_key", ValueTest::Any)].into();
+    let steps = [Step::new(QUOTA_KEY, ValueTest::Any)].into();
     Arc::new(Rule {
         kind: RuleKind::Quota,
         steps,
@@ -105,7 +103,11 @@ impl QuotaClaims<'_> {
     pub fn matches(&self) -> impl Iterator<Item = Match<'_>> {
         self.0.iter().map(|(descriptor, entry, rule)| Match {
             descriptor: *descriptor,
-            target: Target { domain: &DOMAIN, entries: slice::from_ref(entry), is_set: false },
+            target: Target {
+                domain: &QUOTA_DOMAIN,
+                entries: slice::from_ref(entry),
+                is_set: false,
+            },
             rule,
             limit: rule.limit,
             standing: Standing::Applies,
@@ -158,6 +160,17 @@ impl Admin {
         )
         .await?;
         Ok(())
+    }
+
+    pub async fn unregister(&self, api_key: &str, actor: Actor<'_>) -> Result<(), Error> {
+        let what = format!(
+            "unregister the API key {}",
+            self.secrets.value_of(&self.identities.api_key, api_key)
+        );
+        match self.write(quota_name(api_key), None, actor, what).await? {
+            true => Ok(()),
+            false => Err(Error::NotFound(format!("the API key {api_key:?} has no tier"))),
+        }
     }
 
     pub async fn quota(&self, api_key: &str, now: Timestamp) -> Result<Quota, Error> {
@@ -223,13 +236,20 @@ impl Admin {
     ) -> Result<Vec<Quota>, Error> {
         let charges: Vec<Charge> = keys.iter().map(|key| charge(key, cost, now)).collect();
         let outcomes = self.store.charge(&charges, now, TIMEOUT).await?;
-        let quotas = keys.iter().zip(outcomes).map(|((key, tier), outcome)| Quota {
-            api_key_id: key.clone(),
-            tier: tier.name.as_deref().unwrap_or_default().into(),
-            usage: outcome.used,
-            limit: amount(tier),
-            remaining: u64::from(amount(tier)).saturating_sub(outcome.used),
-            reset_at: Timestamp(now.0 + outcome.reset_ms).to_utc(),
+        let view = self.view.read();
+        let quotas = keys.iter().zip(outcomes).map(|((key, tier), outcome)| {
+            let entries = [Entry::new(&self.identities.api_key, key)];
+            let chosen = view.overrides.find(&QUOTA_DOMAIN.name, tier, tier.bind(&entries), now);
+            let limit =
+                chosen.map_or(amount(tier), |chosen| chosen.apply(monthly(amount(tier))).amount);
+            Quota {
+                api_key_id: key.clone(),
+                tier: tier.name.as_deref().unwrap_or_default().into(),
+                usage: outcome.used,
+                limit,
+                remaining: u64::from(limit).saturating_sub(outcome.used),
+                reset_at: Timestamp(now.0 + outcome.reset_ms).to_utc(),
+            }
         });
         Ok(quotas.collect())
     }
@@ -237,6 +257,6 @@ impl Admin {
 
 fn charge((api_key, tier): &(String, Arc<Rule>), cost: Cost, now: Timestamp) -> Charge {
     let limit = monthly(amount(tier));
-    let key = Key::new(&DOMAIN.name, tier, &[Entry::new("", api_key)], limit, now);
-    Charge { key, limit, cost, role: Role::Observe, count_denied: false, overdraft: false }
+    let key = Key::new(&QUOTA_DOMAIN.name, tier, &[Entry::new("", api_key)], limit, now);
+    Charge::observing(key, limit, cost)
 }

@@ -1,6 +1,7 @@
 //! The form in which records are stored.
 //!
-//! A record is JSON, under the name `limit/<id>`, `allow/<type>/<identifier>` or `quota/<API key>`.
+//! A record is JSON, under the name `limit/<id>`, `allow/<type>/<identifier>`, `quota/<API key>` or
+//! `override/<id>`. The first release ignores the last kind, with a warning.
 
 use super::Subject;
 
@@ -14,6 +15,10 @@ pub fn allow_name(subject: &Subject) -> String {
 
 pub fn quota_name(api_key: &str) -> String {
     format!("quota/{api_key}")
+}
+
+pub fn override_name(id: &str) -> String {
+    format!("override/{id}")
 }
 
 pub fn to_json(record: &impl serde::Serialize) -> Option<String> {

@@ -103,7 +103,7 @@ async fn an_entry_covers_each_spelling_until_it_expires_and_is_then_purged() {
             .allow(&Subject::parse(SubjectType::Ip, "192.0.2.0/24").unwrap(), None, ACTOR, now)
             .await
             .unwrap();
-        admin.purge_allowlist(expiry).await;
+        admin.purge(expiry).await;
         let left = store.changes(&Cursor::default()).await.unwrap().records;
         assert_eq!(
             left.iter()

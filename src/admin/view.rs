@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::allowlist::Allowlist;
+use super::override_table::OverrideTable;
 use super::quotas::Tiers;
 use super::{RuntimeLimit, Subject};
 use crate::policy::{Node, Rule};
@@ -12,6 +13,7 @@ use crate::policy::{Node, Rule};
 pub struct View {
     pub limits: BTreeMap<String, (RuntimeLimit, Arc<Node>)>,
     pub allowlist: Allowlist,
+    pub overrides: OverrideTable,
     /// Each API key's tier, as a rule.
     pub quotas: HashMap<Box<[u8]>, Arc<Rule>>,
 }
@@ -55,6 +57,9 @@ impl View {
                 self.quotas
                     .insert(key.as_bytes().into(), tiers.rule(&serde_json::from_str(json).ok()?)),
             ),
+            (("override", id), json) => {
+                self.overrides.set(id, json.map(serde_json::from_str).transpose().ok()?)
+            }
             (("allow", subject), json) => {
                 let (kind, identifier) = subject.split_once('/')?;
                 let subject =

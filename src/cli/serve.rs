@@ -20,6 +20,7 @@ use crate::metrics::statsd::Statsd;
 use crate::metrics::{Metrics, Traces};
 use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
 use crate::source::{FileWatcher, Publisher};
+use crate::store::Store;
 use crate::{grpc, http};
 
 /// How long a stop waits for events, and then for traces, to leave.
@@ -73,11 +74,11 @@ async fn serve(
     flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
     let parts = Parts {
         policy: publisher.policy(),
-        store,
-        local,
+        store: store.clone(),
+        local: local.clone(),
         admin: admin.clone(),
-        metrics,
-        events,
+        metrics: metrics.clone(),
+        events: events.clone(),
         traces,
     };
     let limiter = Arc::new(Limiter::new(parts, flags.decisions.options(&flags.store)));
@@ -85,6 +86,10 @@ async fn serve(
     let app = http::App {
         limiter: limiter.clone(),
         admin,
+        store: store.clone(),
+        memory: if let Store::Memory(memory) = &store { Some(memory.clone()) } else { local },
+        metrics,
+        events,
         auth: flags.admin.auth()?,
         publisher,
         phase: watcher,
@@ -104,7 +109,7 @@ async fn serve(
     if let Some(statsd) = statsd {
         let _ = timeout(FLUSH / 5, statsd.stop()).await;
     }
-    limiter.store.flush().await?;
+    store.flush().await?;
     info!("stopped");
     Ok(())
 }

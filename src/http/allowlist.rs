@@ -1,6 +1,7 @@
 //! The allowlist and resets: what is done to one address or user.
 
 use axum::Json;
+use axum::response::IntoResponse;
 use chrono::{DateTime, Datelike, Utc};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -8,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Reason};
-use super::{ApiError, State};
+use super::{ApiError, State, warning_header};
 use crate::admin::{AllowlistEntry, Subject, SubjectType};
 
 #[derive(Deserialize, ToSchema)]
@@ -41,21 +42,25 @@ pub async fn allow(
     app: State,
     operator: Operator,
     Body(body): Body<NewEntry>,
-) -> Result<Json<Allowlisted>, ApiError> {
+) -> Result<impl IntoResponse, ApiError> {
     let subject = Subject::parse(body.kind, &body.identifier)?;
     if body.expires_at.is_some_and(|expiry| expiry.year() > 9999) {
         return Err(ApiError::bad_request("expires_at: it is after the year 9999"));
     }
     let entry = app
         .admin
-        .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), app.limiter.now())
+        .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), app.store.now())
         .await?;
-    Ok(Json(Allowlisted {
-        allowlisted: true,
-        id: entry.id,
-        identifier: entry.identifier,
-        expires_at: entry.expires_at,
-    }))
+    let warning = app.admin.missing_entry(&app.policy(), &subject, false);
+    Ok((
+        warning_header(warning.as_deref()),
+        Json(Allowlisted {
+            allowlisted: true,
+            id: entry.id,
+            identifier: entry.identifier,
+            expires_at: entry.expires_at,
+        }),
+    ))
 }
 
 /// List the entries that have not expired
@@ -65,7 +70,7 @@ pub async fn list_allowlist(
     app: State,
     _: Operator,
 ) -> Result<Json<Vec<AllowlistEntry>>, ApiError> {
-    Ok(Json(app.admin.allowlist(app.limiter.now()).await?))
+    Ok(Json(app.admin.allowlist(app.store.now()).await?))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -123,19 +128,15 @@ pub async fn reset(
     app: State,
     operator: Operator,
     Body(body): Body<Reset>,
-) -> Result<StatusCode, ApiError> {
+) -> Result<impl IntoResponse, ApiError> {
     let class = body.class.map(|class| match class {
         Class::Auth => "auth",
         Class::Sensitive => "sensitive",
         Class::Read => "read",
         Class::Write => "write",
     });
-    app.admin
-        .reset(
-            &Subject::parse(body.kind, &body.identifier)?,
-            class,
-            operator.because(body.reason.as_ref()),
-        )
-        .await?;
-    Ok(StatusCode::NO_CONTENT)
+    let subject = Subject::parse(body.kind, &body.identifier)?;
+    app.admin.reset(&subject, class, operator.because(body.reason.as_ref())).await?;
+    let warning = app.admin.missing_entry(&app.policy(), &subject, class.is_some());
+    Ok((warning_header(warning.as_deref()), StatusCode::NO_CONTENT))
 }

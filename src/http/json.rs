@@ -30,7 +30,7 @@ pub async fn decide(
         false => None,
     };
     let refund = operator.as_ref().map(|who| app.admin.attempt_refund(&request, who.because(None)));
-    let now = app.limiter.now();
+    let now = app.store.now();
     let answer =
         app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
     match (refund, &answer) {

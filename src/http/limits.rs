@@ -89,7 +89,7 @@ pub async fn check(
     Body(body): Body<Check>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
-    let now = app.limiter.now();
+    let now = app.store.now();
     let decision =
         app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await?;
     let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);

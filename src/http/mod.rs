@@ -7,10 +7,12 @@ mod input;
 mod json;
 mod limits;
 mod openapi;
+mod overrides;
 mod page;
 mod quotas;
 mod scrape;
 mod status;
+mod usage;
 mod values;
 
 use std::sync::Arc;
@@ -20,21 +22,36 @@ use axum::Router;
 use axum::response::AppendHeaders;
 use axum::routing::{get, post, put};
 use error::ApiError;
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use tokio::sync::watch;
 
 use crate::admin::Admin;
+use crate::events::Events;
 use crate::limiter::{Decision, Limiter};
+use crate::metrics::Metrics;
 use crate::net::Phase;
-use crate::policy::Timestamp;
+use crate::policy::{Policy, Timestamp};
 use crate::source::Publisher;
+use crate::store::{MemoryStore, Store};
 
 /// What the routes share.
 pub struct App {
     pub limiter: Arc<Limiter>,
     pub admin: Arc<Admin>,
+    pub store: Store,
+    /// The counters that this replica holds itself, if any.
+    pub memory: Option<Arc<MemoryStore>>,
+    pub metrics: Arc<Metrics>,
+    pub events: Arc<Events>,
     pub auth: Auth,
     pub publisher: Arc<Publisher>,
     pub phase: watch::Receiver<Phase>,
+}
+
+impl App {
+    fn policy(&self) -> Arc<Policy> {
+        self.publisher.policy().load_full()
+    }
 }
 
 type State = axum::extract::State<Arc<App>>;
@@ -75,13 +92,27 @@ pub fn router(app: Arc<App>) -> Router {
         )
         .route("/admin/rate-limit/reset", post(allowlist::reset))
         .route("/admin/rate-limit/quotas", get(quotas::list_quotas))
-        .route("/admin/rate-limit/quota/{api_key}", get(quotas::quota))
+        .route("/admin/rate-limit/quota/{api_key}", get(quotas::quota).delete(quotas::unregister))
         .route("/admin/rate-limit/quota/{api_key}/reset", post(quotas::reset_quota))
         .route("/admin/rate-limit/quota/{api_key}/tier", put(quotas::set_tier))
+        .route("/admin/usage", get(usage::usage))
+        .route("/admin/usage/reset", post(usage::reset_usage))
+        .route("/admin/top", get(usage::top))
+        .route("/admin/overrides", get(overrides::list_overrides))
+        .route(
+            "/admin/overrides/{id}",
+            put(overrides::set_override).delete(overrides::delete_override),
+        )
         .route("/openapi.json", get(openapi::document))
         .fallback(async || ApiError::not_found("there is no such route"))
         .method_not_allowed_fallback(async || ApiError::method_not_allowed())
         .with_state(app)
+}
+
+/// Says why a call that succeeded may have done nothing.
+fn warning_header(warning: Option<&str>) -> AppendHeaders<Option<(&'static str, String)>> {
+    let ascii = |text| utf8_percent_encode(text, CONTROLS).to_string();
+    AppendHeaders(warning.map(|text| ("Weir-Warning", ascii(text))))
 }
 
 fn rate_limit_headers(

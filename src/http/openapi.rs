@@ -4,7 +4,9 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiError, State, allowlist, json as decide, limits, quotas, scrape, status};
+use super::{
+    ApiError, State, allowlist, json as decide, limits, overrides, quotas, scrape, status, usage,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -27,6 +29,13 @@ use super::{ApiError, State, allowlist, json as decide, limits, quotas, scrape, 
         quotas::quota,
         quotas::reset_quota,
         quotas::set_tier,
+        quotas::unregister,
+        usage::usage,
+        usage::top,
+        usage::reset_usage,
+        overrides::list_overrides,
+        overrides::set_override,
+        overrides::delete_override,
         status::healthcheck,
         status::livez,
         status::status,

@@ -1,6 +1,7 @@
 //! Monthly quotas by API key.
 
 use axum::Json;
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,14 +14,14 @@ use crate::admin::Quota;
 #[utoipa::path(get, path = "/admin/rate-limit/quotas", tag = "quotas", security(("token" = [])),
     responses((status = 200, description = "In order of key", body = [Quota])))]
 pub async fn list_quotas(app: State, _: Operator) -> Result<Json<Vec<Quota>>, ApiError> {
-    Ok(Json(app.admin.quotas(app.limiter.now()).await?))
+    Ok(Json(app.admin.quotas(app.store.now()).await?))
 }
 
 /// Read a key's quota
 #[utoipa::path(get, path = "/admin/rate-limit/quota/{api_key}", tag = "quotas", security(("token" = [])), params(("api_key" = Name, Path)),
     responses((status = 200, description = "This month's usage", body = Quota)))]
 pub async fn quota(app: State, _: Operator, Name(api_key): Name) -> Result<Json<Quota>, ApiError> {
-    Ok(Json(app.admin.quota(&api_key, app.limiter.now()).await?))
+    Ok(Json(app.admin.quota(&api_key, app.store.now()).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -41,7 +42,7 @@ pub async fn reset_quota(
     Body(body): Body<Why>,
 ) -> Result<Json<QuotaChanged>, ApiError> {
     app.admin
-        .reset_quota(&api_key, operator.because(body.reason.as_ref()), app.limiter.now())
+        .reset_quota(&api_key, operator.because(body.reason.as_ref()), app.store.now())
         .await?;
     Ok(Json(QuotaChanged { status: "reset", tier: None }))
 }
@@ -64,4 +65,17 @@ pub async fn set_tier(
 ) -> Result<Json<QuotaChanged>, ApiError> {
     app.admin.set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref())).await?;
     Ok(Json(QuotaChanged { status: "updated", tier: Some(body.tier) }))
+}
+
+/// Unregister a key, so that it has no quota
+#[utoipa::path(delete, path = "/admin/rate-limit/quota/{api_key}", tag = "quotas", security(("token" = [])), params(("api_key" = Name, Path)),
+    request_body = Option<Why>, responses((status = 204, description = "Its usage is kept until the month ends")))]
+pub async fn unregister(
+    app: State,
+    operator: Operator,
+    Name(api_key): Name,
+    Body(body): Body<Why>,
+) -> Result<StatusCode, ApiError> {
+    app.admin.unregister(&api_key, operator.because(body.reason.as_ref())).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

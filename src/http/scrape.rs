@@ -11,16 +11,15 @@ use crate::source;
 #[utoipa::path(get, path = "/metrics", tag = "status", responses((status = 200, description = "In the text format", body = String)))]
 pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
     // Thousands of series take milliseconds, which a decision on this thread should not wait for.
-    let text = tokio::task::spawn_blocking(move || {
-        app.limiter.metrics.render(&readings(&app), app.limiter.now())
-    })
-    .await;
+    let text =
+        tokio::task::spawn_blocking(move || app.metrics.render(&readings(&app), app.store.now()))
+            .await;
     let text = text.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
 fn readings(app: &App) -> Readings {
-    let (reports, memory) = (app.publisher.reports(), app.limiter.memory());
+    let (reports, memory) = (app.publisher.reports(), app.memory.as_deref());
     let rejected = reports.iter().filter(|report| report.state == source::State::Rejected).count();
     let (clean_loads, loads_with_rejections) = app.publisher.loads();
     Readings {
@@ -29,7 +28,6 @@ fn readings(app: &App) -> Readings {
         accepted_documents: (reports.len() - rejected) as u64,
         rejected_documents: rejected as u64,
         nodes: app
-            .limiter
             .store
             .nodes()
             .into_iter()
@@ -40,9 +38,9 @@ fn readings(app: &App) -> Readings {
             .contacts()
             .map(|contact| (contact.source, contact.is_heard()))
             .collect(),
-        clock_skew: app.limiter.store.clock_skew(),
+        clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),
-        sinks: app.limiter.events.totals(),
+        sinks: app.events.totals(),
     }
 }

@@ -83,11 +83,11 @@ pub struct Parts {
 
 pub struct Limiter {
     policy: Arc<ArcSwap<Policy>>,
-    pub store: Store,
+    store: Store,
     local: Option<Arc<MemoryStore>>,
     admin: Arc<Admin>,
-    pub metrics: Arc<Metrics>,
-    pub events: Arc<Events>,
+    metrics: Arc<Metrics>,
+    events: Arc<Events>,
     traces: Option<Arc<Traces>>,
     announcer: Option<Announcer>,
     /// Names counters for events.
@@ -121,14 +121,6 @@ impl Limiter {
     /// The time to decide at, which is the store's.
     pub fn now(&self) -> Timestamp {
         self.store.now()
-    }
-
-    /// The counters that this replica holds itself, if any.
-    pub fn memory(&self) -> Option<&MemoryStore> {
-        match &self.store {
-            Store::Memory(memory) => Some(memory),
-            Store::Redis(_) => self.local.as_deref(),
-        }
     }
 
     /// Returns when every breach so far has been sent or given up.
@@ -186,6 +178,8 @@ impl Limiter {
         }
         self.report_unlimited(request, &matches);
         matches.extend(quotas.matches());
+
+        self.admin.apply_overrides(&mut matches, now);
 
         let mut plan = Plan::new(request, &matches, &self.options, now);
         let settled = match plan.charges.is_empty() {

@@ -98,7 +98,10 @@ impl Rule {
     }
 
     /// Pairs each step with the entry that satisfied it, among `entries` that the rule matches.
-    pub fn bind<'a>(&'a self, entries: &'a [Entry]) -> impl Iterator<Item = (&'a Step, &'a Entry)> {
+    pub fn bind<'a>(
+        &'a self,
+        entries: &'a [Entry],
+    ) -> impl Iterator<Item = (&'a Step, &'a Entry)> + Clone {
         self.steps.iter().enumerate().filter_map(move |(index, step)| match self.kind {
             RuleKind::Set => Some((step, entries.iter().find(|entry| step.matches(entry))?)),
             _ => Some((step, entries.get(index)?)),
@@ -136,6 +139,10 @@ impl ValueTest {
             Self::Pattern { pattern, .. } => pattern.matches(value),
             Self::Ranges { ranges, .. } => ranges.matches(value),
         }
+    }
+
+    pub fn exact(&self) -> Option<&str> {
+        if let Self::Exact(value) = self { Some(value) } else { None }
     }
 
     /// The value or pattern as it was written.

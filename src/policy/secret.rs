@@ -67,6 +67,20 @@ impl Secrets {
         Shown::public(self.hide_value(key.as_bytes(), value.as_bytes(), None))
     }
 
+    pub fn key(&self, key: &str) -> Shown {
+        Shown::public(self.hide_key(key.as_bytes()))
+    }
+
+    /// A rule's path as an operator typed it.
+    pub fn hide_path(&self, path: &str) -> String {
+        let is_secret = |step: &str| {
+            step.trim_matches([' ', '{', '}'])
+                .split_once(['=', '~'])
+                .is_some_and(|(key, value)| self.masks(key, value))
+        };
+        if path.split(['>', ',']).any(is_secret) { mask(path.as_bytes()) } else { path.into() }
+    }
+
     /// A rule's path.
     pub fn rule(&self, rule: &Rule) -> Shown {
         Shown::public(self.hide_rule(rule))

@@ -57,6 +57,11 @@ pub struct Outcome {
 pub type Outcomes = SmallVec<[Outcome; 2]>;
 
 impl Charge {
+    /// One that denies nothing, for admin work.
+    pub fn observing(key: Key, limit: Limit, cost: Cost) -> Self {
+        Self { key, limit, cost, role: Role::Observe, count_denied: false, overdraft: false }
+    }
+
     /// Whether its cost is counted whatever the decision.
     pub fn always_counts(&self) -> bool {
         self.counts_denied() || self.overdraft && matches!(self.cost, Cost::Take(2..))

@@ -14,6 +14,7 @@
 
 use std::fmt::{self, Write};
 
+use percent_encoding::percent_decode_str;
 use sha2::{Digest, Sha256};
 
 use crate::policy::{
@@ -43,6 +44,49 @@ impl Key {
             key.field(step.key.as_bytes(), &step.test, &entry.value, rule.kind);
         }
         key
+    }
+
+    pub(super) fn stored(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    /// What the keys of a rule's current counters have in common, whatever their values.
+    pub fn shape_of(domain: &str, rule: &Rule, limit: Limit, now: Timestamp) -> String {
+        let mut key = Self::start(domain, rule.kind, limit, now);
+        for step in &rule.steps {
+            key.field(
+                step.key.as_bytes(),
+                &step.test,
+                step.test.exact().unwrap_or_default().as_bytes(),
+                rule.kind,
+            );
+        }
+        key.0
+    }
+
+    /// The same, of the rule that this key is for.
+    pub fn shape(&self) -> String {
+        let mut shape = String::with_capacity(self.0.len());
+        for field in self.0.split('|') {
+            shape.extend([field.find('~').map_or(field, |at| &field[..=at]), "|"]);
+        }
+        shape.pop();
+        shape
+    }
+
+    /// Each field's value, empty where the counter is shared. The error is a long value's hash.
+    pub fn values(&self) -> impl Iterator<Item = Result<Vec<u8>, Vec<u8>>> {
+        self.0.split('|').skip(1).map(|field| {
+            match field.rsplit_once(['=', '~']).map_or("", |(_, value)| value) {
+                hash if hash.starts_with('#') => Err(hash.into()),
+                value => Ok(unescaped(value)),
+            }
+        })
+    }
+
+    /// What stands for a value that is too long to be stored whole.
+    pub fn hash_of(value: &[u8]) -> Option<Vec<u8>> {
+        Some(escaped(value).into_bytes()).filter(|text| text.starts_with(b"#"))
     }
 
     fn start(domain: &str, kind: RuleKind, limit: Limit, now: Timestamp) -> Self {
@@ -143,10 +187,19 @@ pub(super) fn lasts_a_day(key: &str) -> bool {
         .is_none_or(|seconds| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400))
 }
 
-pub(super) fn escaped(text: &str) -> String {
+/// Still escaped.
+pub(super) fn domain(key: &str) -> &str {
+    key.split('|').next().and_then(|start| start.split_once(':')).map_or("", |(_, domain)| domain)
+}
+
+pub(super) fn escaped(text: impl AsRef<[u8]>) -> String {
     let mut out = String::new();
-    escape(text.as_bytes(), &mut out);
+    escape(text.as_ref(), &mut out);
     out
+}
+
+pub(super) fn unescaped(text: &str) -> Vec<u8> {
+    percent_decode_str(text).collect()
 }
 
 /// Braces and glob signs are escaped too, so a value can pick no cluster slot and widen no scan.

@@ -2,6 +2,7 @@
 
 mod charge;
 mod clock;
+mod found;
 mod key;
 mod memory;
 mod records;
@@ -12,11 +13,12 @@ mod tests;
 mod throttle;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 pub use charge::{Charge, Outcome, Outcomes, Role, is_denied};
 pub use clock::Clock;
+pub use found::Found;
 pub use key::Key;
 pub use memory::MemoryStore;
 pub use records::{Changes, Cursor, Write};
@@ -85,6 +87,29 @@ impl Store {
             Self::Memory(memory) => Ok(memory.charge(charges, now)),
             Self::Redis(redis) => redis.charge(charges, now, timeout).await,
         }
+    }
+
+    /// Hands over the selected counters, and says whether it got through them all in time. On Redis it
+    /// can miss a key whose slot is migrating. It blocks between its waits, so give it a thread.
+    pub async fn search(
+        &self,
+        selector: &Selector,
+        patience: Duration,
+        take: impl FnMut(Found),
+    ) -> Result<bool, StoreError> {
+        let deadline = Instant::now() + patience;
+        match self {
+            Self::Memory(memory) => Ok(memory.search(selector, deadline, take)),
+            Self::Redis(redis) => Ok(redis.search(selector, deadline, take).await?),
+        }
+    }
+
+    pub async fn delete(&self, keys: &[Key]) -> Result<(), StoreError> {
+        match self {
+            Self::Memory(memory) => memory.delete(keys),
+            Self::Redis(redis) => redis.delete(keys).await?,
+        }
+        Ok(())
     }
 
     /// Removes the selected counters everywhere.

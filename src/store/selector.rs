@@ -1,57 +1,71 @@
-//! Picks out the counters of one identity, by their keys.
+//! Picks out counters by their keys.
 
 use ipnet::IpNet;
-use percent_encoding::percent_decode_str;
 
-use super::key::{escaped, fields};
-use crate::policy::parse_ip;
+use super::key::{domain, escaped, fields, unescaped};
+use crate::policy::{Entry, parse_ip, parse_range, spell_range};
 
-#[derive(Clone, Debug)]
+/// The default takes every counter.
+#[derive(Clone, Debug, Default)]
 pub struct Selector {
-    key: String,
-    value: Wanted,
-    /// Another field that the counter must have.
-    also: Option<(String, String)>,
+    domain: Option<String>,
+    /// A counter must have all of these.
+    fields: Vec<(String, Wanted)>,
 }
 
 #[derive(Clone, Debug)]
 enum Wanted {
-    Text(String),
+    /// Any of these spellings, escaped.
+    Text(Vec<String>),
     /// Any spelling of any address in the range.
     Range(IpNet),
 }
 
 impl Selector {
-    pub fn text(key: &str, value: &str) -> Self {
-        Self { key: escaped(key), value: Wanted::Text(escaped(value)), also: None }
+    pub fn in_domain(self, domain: Option<&str>) -> Self {
+        Self { domain: domain.map(escaped), ..self }
     }
 
-    pub fn range(key: &str, range: IpNet) -> Self {
-        Self { key: escaped(key), value: Wanted::Range(range), also: None }
+    pub fn with(mut self, Entry { key, value }: &Entry) -> Self {
+        // A rule with ranges keeps an address in one spelling.
+        let address = parse_range(value).map(|range| escaped(spell_range(range)));
+        let mut spellings: Vec<_> = [escaped(value)].into_iter().chain(address).collect();
+        spellings.dedup();
+        self.fields.push((escaped(key), Wanted::Text(spellings)));
+        self
     }
 
-    pub fn and(self, key: &str, value: &str) -> Self {
-        Self { also: Some((escaped(key), escaped(value))), ..self }
+    pub fn within(mut self, key: &str, range: IpNet) -> Self {
+        self.fields.push((escaped(key), Wanted::Range(range)));
+        self
     }
 
     pub(super) fn matches(&self, counter: &str) -> bool {
-        let is_wanted = |value: &str| match &self.value {
-            Wanted::Text(text) => value == text,
-            Wanted::Range(range) => parse_ip(&percent_decode_str(value).collect::<Vec<u8>>())
-                .is_some_and(|ip| range.contains(&ip)),
+        let has = |(name, wanted): &(String, Wanted)| {
+            fields(counter).any(|(key, value)| key == name && wanted.matches(value))
         };
-        fields(counter).any(|(key, value)| key == self.key && is_wanted(value))
-            && self
-                .also
-                .as_ref()
-                .is_none_or(|(key, value)| fields(counter).any(|field| field == (key, value)))
+        self.domain.as_ref().is_none_or(|wanted| domain(counter) == wanted)
+            && self.fields.iter().all(has)
     }
 
     /// A Redis pattern that spares us most other keys. Escaped text holds no special character.
     pub(super) fn glob(&self) -> String {
-        match &self.value {
-            Wanted::Text(text) => format!("*|{}*{text}*", self.key),
-            Wanted::Range(_) => format!("*|{}*", self.key),
+        let domain = self.domain.as_ref().map_or("*".into(), |domain| format!("*:{domain}*"));
+        match self.fields.first() {
+            Some((key, Wanted::Text(spellings))) if spellings.len() == 1 => {
+                format!("{domain}|{key}*{}*", spellings[0])
+            }
+            Some((key, _)) => format!("{domain}|{key}*"),
+            None => domain,
+        }
+    }
+}
+
+impl Wanted {
+    fn matches(&self, value: &str) -> bool {
+        match self {
+            Self::Text(spellings) => spellings.iter().any(|text| text == value),
+            Self::Range(range) => parse_ip(&unescaped(value)).is_some_and(|ip| range.contains(&ip)),
         }
     }
 }

@@ -46,35 +46,32 @@ async fn data(app: State, _: Viewer) -> Result<Json<Value>, ApiError> {
 }
 
 fn snapshot(app: &App) -> Value {
-    let (limiter, reports) = (&app.limiter, app.publisher.reports());
+    let reports = app.publisher.reports();
     let mut documents: Vec<_> = reports.iter().collect();
     documents.sort_by_key(|report| {
         (report.state == source::State::Accepted, report.warnings.is_empty())
     });
-    let ((rules, rule_count), [allowed, denied]) =
-        (busiest_rules(app), limiter.metrics.decisions());
+    let ((rules, rule_count), [allowed, denied]) = (busiest_rules(app), app.metrics.decisions());
     json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "now": app.limiter.now().0,
+        "now": app.store.now().0,
         "allowed": allowed,
         "denied": denied,
-        "nodes": limiter.store.nodes(),
-        "liveCounters": limiter.memory().map(|memory| memory.live_counters()),
+        "nodes": app.store.nodes(),
+        "liveCounters": app.memory.as_ref().map(|memory| memory.live_counters()),
         "documents": documents[..documents.len().min(MAX_ROWS)],
         "documentCount": documents.len(),
         "rejectedCount": documents.partition_point(|report| report.state == source::State::Rejected),
         "rules": rules,
         "ruleCount": rule_count,
-        "breaches": limiter.events.recent().iter().map(|breach| breach_row(breach, &app.admin.secrets)).collect::<Value>(),
+        "breaches": app.events.recent().iter().map(|breach| breach_row(breach, &app.admin.secrets)).collect::<Value>(),
     })
 }
 
 /// In the order written, and with how many rules there are in all.
 fn busiest_rules(app: &App) -> (Value, usize) {
-    let (metrics, policies) = (
-        &app.limiter.metrics.rules,
-        [app.publisher.policy().load_full(), app.admin.runtime_policy()],
-    );
+    let (metrics, policies) =
+        (&app.metrics.rules, [app.publisher.policy().load_full(), app.admin.runtime_policy()]);
     let calls = metrics.calls();
     let resources = policies.iter().flat_map(|policy| policy.resources());
     let rules =

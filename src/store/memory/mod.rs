@@ -11,9 +11,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Once, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use counter::Counter;
+pub(super) use counter::Counter;
 use parking_lot::{Mutex, MutexGuard};
 use shard::{Entry, Shard};
 use smallvec::SmallVec;
@@ -21,7 +21,7 @@ use tracing::warn;
 
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
 use super::throttle::Throttle;
-use super::{Clock, Selector};
+use super::{Clock, Found, Key, Selector};
 use crate::policy::Timestamp;
 
 const MAX_SHARDS: usize = 1024;
@@ -157,6 +157,42 @@ impl MemoryStore {
     pub fn sweep(&self, now: Timestamp) {
         for shard in &self.shards {
             self.live.fetch_sub(shard.lock().sweep(seconds(now), &self.hasher), Relaxed);
+        }
+    }
+
+    pub fn search(
+        &self,
+        selector: &Selector,
+        deadline: Instant,
+        mut take: impl FnMut(Found),
+    ) -> bool {
+        self.shards.iter().all(|shard| {
+            let found = |entry: &Entry| Found {
+                key: Key::stored(entry.key()),
+                counter: entry.state.counter.clone(),
+            };
+            let page: Vec<_> = shard
+                .lock()
+                .entries
+                .iter()
+                .filter(|entry| selector.matches(entry.key()))
+                .map(found)
+                .collect();
+            page.into_iter().for_each(&mut take);
+            // Where cores are few, a decision may be waiting for this one.
+            std::thread::yield_now();
+            Instant::now() < deadline
+        })
+    }
+
+    pub fn delete(&self, keys: &[Key]) {
+        for key in keys.iter().map(Key::as_str) {
+            let hash = self.hasher.hash_one(key);
+            let mut shard = self.shards[self.place(hash)].lock();
+            if let Ok(entry) = shard.entries.find_entry(hash, |entry| entry.key() == key) {
+                entry.remove();
+                self.live.fetch_sub(1, Relaxed);
+            }
         }
     }
 

@@ -127,7 +127,7 @@ impl Control {
         Ok(())
     }
 
-    async fn delete(&self, keys: &[String]) -> Result<(), Failure> {
+    pub async fn delete(&self, keys: &[String]) -> Result<(), Failure> {
         self.with_connection(|connection| async move {
             match connection {
                 // It splits the command by slot.

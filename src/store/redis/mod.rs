@@ -19,8 +19,9 @@ mod spanning;
 mod survey;
 mod url;
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use batch::Refusal;
 use cluster::Cluster;
@@ -28,9 +29,11 @@ pub use connect::{RedisSettings, Secret, TlsFiles};
 use control::Control;
 use failure::Failure;
 use futures_util::future::join_all;
+use hashbrown::HashSet;
 use lane::Lane;
 use link::Known;
 use redis::ConnectionAddr;
+use scan::Scan;
 use script::Op;
 use site::{Layout, Site};
 use smallvec::smallvec;
@@ -39,7 +42,7 @@ use tracing::warn;
 pub use url::Location;
 use url::Topology;
 
-use super::{Charge, Clock, Node, Outcome, Outcomes, Selector, StoreError};
+use super::{Charge, Clock, Found, Key, Node, Outcome, Outcomes, Selector, StoreError};
 use crate::policy::Timestamp;
 
 /// A start waits this long at most for the first connection, to spare the first calls the wait.
@@ -130,12 +133,43 @@ impl RedisStore {
             .collect()
     }
 
+    fn masters(&self) -> Result<Vec<ConnectionAddr>, Failure> {
+        match self.route() {
+            Route::One(_) => Ok(self.control.master()?.into_iter().collect()),
+            Route::Cluster(cluster) => cluster.masters(),
+        }
+    }
+
+    pub async fn search(
+        &self,
+        selector: &Selector,
+        deadline: Instant,
+        mut take: impl FnMut(Found),
+    ) -> Result<bool, Failure> {
+        // A scan may give a key twice, so the keys that it has given are remembered by their hashes.
+        let (hasher, mut seen) = (RandomState::new(), HashSet::new());
+        for master in self.masters()? {
+            let mut scan = Scan::start(&self.site, master, selector).await?;
+            while let Some(mut keys) = scan.next().await? {
+                keys.retain(|key| seen.insert(hasher.hash_one(key)));
+                scan.read(&keys).await?.into_iter().for_each(&mut take);
+                if Instant::now() >= deadline {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    pub async fn delete(&self, keys: &[Key]) -> Result<(), Failure> {
+        let keys: Vec<_> =
+            keys.iter().map(|key| [&self.site.prefix, key.as_str()].concat()).collect();
+        self.control.delete(&keys).await
+    }
+
     /// Clears what it can on every master, and fails if any of them did.
     pub async fn clear(&self, selector: &Selector) -> Result<(), Failure> {
-        let masters = match self.route() {
-            Route::One(_) => self.control.master()?.into_iter().collect(),
-            Route::Cluster(cluster) => cluster.masters()?,
-        };
+        let masters = self.masters()?;
         join_all(masters.into_iter().map(|master| self.control.clear(master, selector)))
             .await
             .into_iter()

@@ -6,7 +6,7 @@ use redis::{ConnectionAddr, FromRedisValue, Pipeline, cmd};
 use super::failure::Failure;
 use super::site::{Layout, Site};
 use super::survey::SAMPLE;
-use crate::store::Selector;
+use crate::store::{Found, Selector};
 
 /// How much one command covers, so that none holds Redis for long.
 const PAGE: usize = 500;
@@ -73,6 +73,19 @@ impl<'a> Scan<'a> {
         self.markers.retain(|marker| !keys.contains(marker));
         keys.retain(|key| key.strip_prefix(prefix).is_some_and(|key| self.selector.matches(key)));
         Ok(Some(keys))
+    }
+
+    /// The counters under these keys of a page, but for those that have gone since.
+    pub async fn read(&mut self, keys: &[String]) -> Result<Vec<Found>, Failure> {
+        let together = if self.site.layout() == Layout::Whole { keys.len() } else { 1 };
+        let mut reads = Pipeline::new();
+        keys.chunks(together.max(1)).for_each(|keys| _ = reads.cmd("MGET").arg(keys));
+        let values: Vec<Vec<Option<Vec<u8>>>> =
+            if keys.is_empty() { Vec::new() } else { self.run(&reads).await? };
+        let decode = |(key, value): (&String, Option<Vec<u8>>)| {
+            Found::decode(&key[self.site.prefix.len()..], &value?)
+        };
+        Ok(keys.iter().zip(values.into_iter().flatten()).filter_map(decode).collect())
     }
 
     async fn run<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, Failure> {

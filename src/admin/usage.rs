@@ -1,0 +1,295 @@
+//! Reads counters for the engineer on call: one identity's, or the fullest.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde::Serialize;
+use serde_json::{Map, Value};
+use utoipa::ToSchema;
+
+use super::scope::{Counting, is_same};
+use super::{Admin, Error, Scope};
+use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Timestamp, text};
+use crate::store::{Charge, Found, Key, Outcome, Selector, StoreError};
+
+/// Nobody's traffic waits on these reads.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const PAGE: usize = 256;
+pub(super) const SEARCH_TIME: Duration = Duration::from_secs(10);
+pub const MAX_COUNTERS: usize = 10_000;
+
+#[derive(Debug, Default, Serialize, ToSchema)]
+pub struct Counters {
+    /// The fullest first.
+    pub counters: Vec<CounterUsage>,
+    /// False if the search ran out of time, or could not be made.
+    pub complete: bool,
+    /// Why it is incomplete, or why no rule could have such a counter.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct CounterUsage {
+    pub domain: String,
+    /// Its name, or else its path.
+    pub rule: String,
+    /// A long value that was not asked for by name shows as `#` and its hash.
+    #[schema(value_type = Object)]
+    pub entries: Map<String, Value>,
+    /// With any override.
+    pub limit: u32,
+    pub period_seconds: u64,
+    pub used: u64,
+    pub remaining: u64,
+    pub reset_seconds: u64,
+    /// The id of the override that is in force for it.
+    #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
+    pub override_id: Option<String>,
+    /// Present if the rule never denies.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub shadow: bool,
+}
+
+/// One rule's view of one live counter.
+pub(super) struct Reading<'r> {
+    pub key: Key,
+    counting: Counting<'r>,
+    entries: Vec<Entry>,
+    limit: Limit,
+    override_id: Option<String>,
+    outcome: Outcome,
+}
+
+impl Reading<'_> {
+    fn fullness(&self) -> f64 {
+        self.outcome.used as f64 / f64::from(self.limit.capacity)
+    }
+
+    fn usage(self) -> CounterUsage {
+        let own = self
+            .counting
+            .rule
+            .steps
+            .iter()
+            .zip(&self.entries)
+            .filter(|(step, _)| !step.is_shared());
+        CounterUsage {
+            domain: self.counting.domain.name.to_string(),
+            rule: self.counting.title(),
+            entries: own.map(|(_, entry)| (text(&entry.key), text(&entry.value).into())).collect(),
+            limit: self.limit.amount,
+            period_seconds: self.limit.period.millis() / 1000,
+            used: self.outcome.used,
+            remaining: u64::from(self.limit.capacity).saturating_sub(self.outcome.used),
+            reset_seconds: self.outcome.reset_ms.div_ceil(1000),
+            override_id: self.override_id,
+            shadow: self.counting.rule.shadow,
+        }
+    }
+}
+
+/// Keeps the fullest of however many readings it is offered.
+struct Fullest<'r> {
+    readings: Vec<Reading<'r>>,
+    count: usize,
+    /// Once it has had to drop some, nothing as empty as this can be among those that stay.
+    floor: f64,
+}
+
+impl<'r> Fullest<'r> {
+    fn offer(&mut self, reading: Reading<'r>) {
+        if reading.fullness() > self.floor {
+            self.readings.push(reading);
+        }
+        if self.readings.len() > 2 * self.count {
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        self.readings.sort_by(|one, other| other.fullness().total_cmp(&one.fullness()));
+        if let Some(dropped) = self.readings.get(self.count) {
+            self.floor = dropped.fullness();
+        }
+        self.readings.truncate(self.count);
+    }
+}
+
+impl Admin {
+    /// Every live counter that is keyed by the scope's entries.
+    pub async fn usage(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        now: Timestamp,
+    ) -> Result<Counters, Error> {
+        scope.check()?;
+        let (mut counters, has_more) = self.fullest(policy, scope, MAX_COUNTERS, now).await?;
+        if has_more {
+            counters.complete = false;
+            counters.warning =
+                Some(format!("these are only the {MAX_COUNTERS} fullest; give more entries"));
+        }
+        Ok(counters)
+    }
+
+    pub async fn top(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        count: usize,
+        now: Timestamp,
+    ) -> Result<Counters, Error> {
+        Ok(self.fullest(policy, scope, count, now).await?.0)
+    }
+
+    /// Also says whether there were more than `count`.
+    async fn fullest(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        count: usize,
+        now: Timestamp,
+    ) -> Result<(Counters, bool), Error> {
+        self.sync().await?;
+        let rules = self.rules(policy.clone(), scope);
+        let within = self.within(&rules, scope);
+        if within.is_empty() {
+            let warning = Some(self.nothing_within(&policy, scope));
+            return Ok((Counters { complete: true, warning, ..Counters::default() }, false));
+        }
+        let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
+        let warning = self.read(&within, scope, now, |reading| fullest.offer(reading)).await?;
+        fullest.trim();
+        let counters = fullest.readings.into_iter().map(Reading::usage).collect();
+        Ok((Counters { counters, complete: warning.is_none(), warning }, fullest.floor > 0.0))
+    }
+
+    /// Hands over each live counter of these rules: directly where the scope gives its whole key, and
+    /// by a search where not. Gives the reason if that may have missed some.
+    pub(super) async fn read<'r>(
+        &self,
+        within: &[Counting<'r>],
+        scope: &Scope,
+        now: Timestamp,
+        mut take: impl FnMut(Reading<'r>) + Send,
+    ) -> Result<Option<String>, StoreError> {
+        let (mut known, mut open) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        for counting in within {
+            let Counting { domain, rule, limit } = *counting;
+            match self.whole_key(scope, rule) {
+                Some(entries) => known.push(self.reading(
+                    *counting,
+                    Key::new(&domain.name, rule, &entries, limit, now),
+                    entries,
+                    now,
+                )),
+                None => open
+                    .entry(Key::shape_of(&domain.name, rule, limit, now))
+                    .or_default()
+                    .push(*counting),
+            }
+        }
+        let has_known = !known.is_empty();
+        while !known.is_empty() {
+            let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
+            let looks: Vec<_> = page
+                .iter()
+                .map(|one| Charge::observing(one.key.clone(), one.limit, Cost::Look))
+                .collect();
+            let outcomes = self.store.charge(&looks, now, TIMEOUT).await?;
+            let readings =
+                page.into_iter().zip(outcomes).map(|(one, outcome)| Reading { outcome, ..one });
+            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
+        }
+        if open.is_empty() {
+            return Ok(None);
+        }
+
+        let selector = scope
+            .entries
+            .iter()
+            .fold(Selector::default().in_domain(scope.domain.as_deref()), Selector::with);
+        let hashed_keys = self.hashed_api_keys(scope);
+        let search = self.store.search(&selector, SEARCH_TIME, |found| {
+            let candidates = open.get(&found.key.shape()).into_iter().flatten();
+            let readings = candidates.filter_map(|counting| {
+                self.recognise(*counting, &found, (scope, &hashed_keys), now)
+            });
+            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
+        });
+        match search.await {
+            Ok(is_whole) => {
+                Ok((!is_whole).then(|| format!("the search was stopped after {SEARCH_TIME:?}")))
+            }
+            Err(error) if has_known => {
+                Ok(Some(format!("counters with further entries are missing: {error}")))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Reads a counter that has the shape of this rule's, unless it is a sibling's or another tier's.
+    fn recognise<'r>(
+        &self,
+        counting: Counting<'r>,
+        found: &Found,
+        (scope, hashed_keys): (&Scope, &HashMap<Vec<u8>, Vec<u8>>),
+        now: Timestamp,
+    ) -> Option<Reading<'r>> {
+        let (rule, mut is_whole) = (counting.rule, true);
+        let mut entries = Vec::with_capacity(rule.steps.len());
+        for (step, stored) in rule.steps.iter().zip(found.key.values()) {
+            let given = self.given(scope, rule, step).map(|entry| entry.value.to_vec());
+            let value = match stored {
+                Ok(value) if given.as_ref().is_some_and(|given| !is_same(step, given, &value)) => {
+                    return None;
+                }
+                Ok(value) => value,
+                Err(hash) => {
+                    let exact = step.test.exact().map(|text| text.as_bytes().to_vec());
+                    exact.or(given).or_else(|| hashed_keys.get(&hash).cloned()).unwrap_or_else(
+                        || {
+                            is_whole = false;
+                            hash
+                        },
+                    )
+                }
+            };
+            entries.push(Entry::new(self.entry_key(rule, step), value));
+        }
+        let is_its = match rule.kind {
+            RuleKind::Quota => {
+                self.view.read().quotas.get(&*entries.first()?.value)?.name == rule.name
+            }
+            _ => !is_whole || counting.is_reached_by(&entries),
+        };
+        let reading = is_its.then(|| self.reading(counting, found.key.clone(), entries, now))?;
+        Some(Reading { outcome: found.usage(reading.limit, now), ..reading })
+    }
+
+    /// With no outcome yet.
+    fn reading<'r>(
+        &self,
+        counting: Counting<'r>,
+        key: Key,
+        entries: Vec<Entry>,
+        now: Timestamp,
+    ) -> Reading<'r> {
+        let Counting { domain, rule, limit } = counting;
+        let view = self.view.read();
+        let chosen = view.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now);
+        let (limit, override_id) =
+            (chosen.map_or(limit, |one| one.apply(limit)), chosen.map(|one| one.record.id.clone()));
+        Reading { key, counting, entries, limit, override_id, outcome: Outcome::default() }
+    }
+
+    /// The registered keys that are too long to be stored whole, by their hashes.
+    fn hashed_api_keys(&self, scope: &Scope) -> HashMap<Vec<u8>, Vec<u8>> {
+        let view = self.view.read();
+        let keys = view.quotas.keys().take_while(|_| scope.entries.is_empty());
+        keys.filter_map(|key| Some((Key::hash_of(key)?, key.to_vec()))).collect()
+    }
+}

@@ -1,0 +1,37 @@
+//! A counter that a search has found.
+
+use super::Key;
+use super::charge::{Outcome, Verb};
+use super::memory::Counter;
+use crate::policy::{Limit, Timestamp};
+
+pub struct Found {
+    pub key: Key,
+    pub(super) counter: Counter,
+}
+
+impl Found {
+    /// What a look would be told.
+    pub fn usage(&self, limit: Limit, now: Timestamp) -> Outcome {
+        self.counter.clone().step(Verb::Peek, 1, limit, now).0
+    }
+
+    /// From a value that `charge.lua` wrote, if that is what it is.
+    pub(super) fn decode(key: &str, value: &[u8]) -> Option<Self> {
+        let number = |bytes: &[u8]| Some(f64::from_le_bytes(bytes.try_into().ok()?));
+        let slot = |bytes: &[u8; 12]| {
+            Some((number(&bytes[..8])? as u64, u32::from_le_bytes(bytes[8..].try_into().ok()?)))
+        };
+        let counter = match key.as_bytes().get(1)? {
+            b'f' => Counter::Fixed(str::from_utf8(value).ok()?.parse::<f64>().ok()? as u64),
+            b's' => Counter::Sliding(
+                value.get(4..)?.as_chunks().0.iter().map(slot).collect::<Option<_>>()?,
+            ),
+            _ => Counter::Bucket {
+                debt: number(value.get(..8)?)?,
+                at: number(value.get(8..)?)? as u64,
+            },
+        };
+        counter.is_sound_for(key).then(|| Self { key: Key::stored(key), counter })
+    }
+}
