@@ -10,11 +10,19 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
-                # The client's address is the connection's. Behind a proxy, set xff_num_trusted_hops.
+                # The client's address is the connection's. Behind proxies, give --trusted-hops.
                 use_remote_address: true
+                xff_num_trusted_hops: 0
                 # Or /a/../b and //b would get round a limit on /b.
                 normalize_path: true
                 merge_slashes: true
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        text_format_source:
+                          inline_string: "[%START_TIME%] \"%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%\" %RESPONSE_CODE% %RESPONSE_FLAGS% %BYTES_RECEIVED% %BYTES_SENT% %DURATION% %RESP(X-ENVOY-UPSTREAM-SERVICE-TIME)% \"%REQ(X-FORWARDED-FOR)%\" \"%REQ(USER-AGENT)%\" \"%REQ(X-REQUEST-ID)%\" \"%REQ(:AUTHORITY)%\" \"%UPSTREAM_HOST%\" denied_by=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:denied_by)% would_deny=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:would_deny)%\n"
                 route_config:
                   virtual_hosts:
                     - name: all

@@ -33,12 +33,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let secrets = policy::Secrets::default();
     analysis::lint(&policy, &secrets);
     let request =
-        envoy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into());
+        envoy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into(), 1);
     analysis::explain_http(&policy, &request.unwrap(), &secrets);
-    let options = envoy::Options { rls: "weir:1".parse().unwrap(), headers: true };
+    let rls = "weir:1".parse().unwrap();
+    let options = envoy::Options { rls, headers: true, failure_mode_deny: false, trusted_hops: 1 };
     if let Ok(text) = envoy::fragment(&policy, &options) {
         let written: serde_json::Value = serde_yaml_ng::from_str(&text).unwrap();
-        let lists = policy.resources().iter().map(|resource| resource.actions.len()).sum();
-        assert_eq!(written["rate_limits"].as_array().map(Vec::len), Some(lists));
+        let lists: usize = policy.resources().iter().map(|resource| resource.actions.len()).sum();
+        let filters = written["http_filters"].as_array().unwrap().iter();
+        let places = filters.map(|filter| &filter["typed_config"]).chain([&written]);
+        let counts = places.filter_map(|place| place["rate_limits"].as_array().map(Vec::len));
+        assert_eq!(counts.sum::<usize>(), lists);
     }
 });

@@ -4,9 +4,9 @@ use std::{ptr, slice};
 
 use serde::Serialize;
 
-use crate::envoy::{HttpRequest, calls};
+use crate::envoy::{HttpRequest, List, Miss, calls};
 use crate::policy::{
-    Descriptor, Domain, Entry, Limit, Match, Policy, Request, Resource, Rule, RuleKind, RuleSet,
+    Action, Domain, Entry, Limit, Match, Policy, Request, Resource, Rule, RuleKind, RuleSet,
     Secrets, Standing, Step, Target, text,
 };
 
@@ -30,6 +30,9 @@ pub struct Sent {
     pub domain: String,
     pub entries: Vec<Pair>,
     pub limit_override: Option<String>,
+    /// Its own cost, if it has one. Zero is a look.
+    pub cost: Option<u64>,
+    pub after_response: bool,
     /// The rules that it reaches, whether they apply or not.
     pub reaches: Vec<String>,
     /// Why it reaches none, if so.
@@ -73,50 +76,26 @@ struct Gap {
 
 /// For a request that comes through Envoy, whose descriptors the policy's actions make.
 pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
-    let (mut requests, mut not_sent, mut gaps) = (Vec::new(), Vec::new(), Vec::new());
-    for call in calls(policy) {
-        let mut request = Request::new(call.domain, []);
-        'lists: for (resource, list) in call.lists {
-            let mut entries = Vec::new();
-            for action in list.in_full(resource) {
-                let reason = match http.entry(&action, secrets) {
-                    Ok(entry) => {
-                        entries.push(entry);
-                        continue;
-                    }
-                    Err(reason) => reason,
-                };
-                let rules = policy
-                    .domain(resource.domain.as_bytes())
-                    .map(|domain| list.reach(domain))
-                    .unwrap_or_default();
-                gaps.push(Gap {
-                    rules,
-                    key: action.key().into(),
-                    fatal: !action.is_optional(),
-                    reason: reason.clone(),
-                });
-                if !action.is_optional() {
-                    not_sent.push(NotSent {
-                        resource: resource.name.clone(),
-                        actions: secrets.hide_actions(list),
-                        source: list.origin.to_string(),
-                        reason,
-                    });
-                    continue 'lists;
-                }
-            }
-            if !entries.is_empty() {
-                request.descriptors.push(Descriptor {
-                    entries,
-                    limit: list.limit.as_ref().and_then(|key| http.limit(key)),
-                    ..Descriptor::default()
-                });
-            }
+    let (calls, mut not_sent, mut gaps) = (calls(policy), Vec::new(), Vec::new());
+    let requests = http.requests(&calls, |list: &List<'_>, action, miss: Miss<'_>| {
+        let (reason, fatal) =
+            (miss.reason(http, secrets), !action.is_some_and(Action::is_optional));
+        if fatal {
+            not_sent.push(NotSent {
+                resource: list.resource.name.clone(),
+                actions: secrets.hide_actions(list.written),
+                source: list.written.origin.to_string(),
+                reason: reason.clone(),
+            });
         }
-        requests.push(request);
+        let domain = policy.domain(list.resource.domain.as_bytes());
+        let rules = domain.map(|domain| list.written.reach(domain)).unwrap_or_default();
+        gaps.push(Gap { rules, key: action.map_or("", Action::key).into(), fatal, reason });
+    });
+    Explanation {
+        not_sent,
+        ..explain_all(policy, [&requests.before, &requests.after], &gaps, true, secrets)
     }
-    Explanation { not_sent, ..explain_all(policy, &requests, &gaps, true, secrets) }
 }
 
 /// For descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
@@ -141,7 +120,7 @@ pub fn explain_descriptors(
         descriptors.iter().map(|text| text.replace("\\,", "\0").split(',').map(entry).collect());
     Ok(explain_all(
         policy,
-        &[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)],
+        [&[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)], &[]],
         &[],
         false,
         secrets,
@@ -150,13 +129,14 @@ pub fn explain_descriptors(
 
 fn explain_all(
     policy: &Policy,
-    requests: &[Request],
+    [before, after]: [&[Request]; 2],
     gaps: &[Gap],
     every_domain: bool,
     secrets: &Secrets,
 ) -> Explanation {
     let (mut out, mut targets, mut matched) = (Explanation::default(), Vec::new(), RuleSet::new());
-    for request in requests {
+    for (place, request) in before.iter().chain(after).enumerate() {
+        let after_response = place >= before.len();
         let matches = policy.matches(request);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             let target = policy.target(&request.domain, &descriptor.entries);
@@ -173,13 +153,17 @@ fn explain_all(
                     .map(|entry| Pair::new(entry, &descriptor.entries, secrets))
                     .collect(),
                 limit_override: descriptor.limit.map(|by| Limit::overridden(None, by).to_string()),
+                cost: descriptor.hits_addend,
+                after_response,
                 reason: reaches.is_empty().then(|| dead_end(policy, target, secrets)),
                 reaches,
             });
             targets.extend(target);
         }
-        matched.extend(matches.iter().map(|found| found.rule.address()));
-        out.rules.extend(matches.iter().map(|found| {
+        // A rule that is asked before the response and charged after it is listed once.
+        let is_new =
+            |found: &&Match<'_>| !after_response || !matched.contains(&found.rule.address());
+        out.rules.extend(matches.iter().filter(is_new).map(|found| {
             verdict(
                 found.target.domain,
                 found.rule,
@@ -189,6 +173,7 @@ fn explain_all(
                 secrets,
             )
         }));
+        matched.extend(matches.iter().map(|found| found.rule.address()));
     }
     out.rules.sort_by_key(|verdict| !verdict.applies);
 

@@ -7,6 +7,7 @@ use clap::Args;
 
 use super::{Input, note, print};
 use crate::envoy::{self, HostPort};
+use crate::policy::Policy;
 
 #[derive(Args)]
 pub struct Envoy {
@@ -27,6 +28,12 @@ pub struct Envoy {
     /// Turn off Envoy's own x-ratelimit headers, for a server that runs with --response-headers.
     #[arg(long)]
     no_headers: bool,
+    /// Have Envoy refuse requests when Weir errs or is late, in place of letting them through.
+    #[arg(long)]
+    failure_mode_deny: bool,
+    /// How many proxies before Envoy add to x-forwarded-for, which then gives the client's address.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    trusted_hops: u32,
 }
 
 impl Envoy {
@@ -48,11 +55,37 @@ impl Envoy {
                 resource.origin, resource.name
             ));
         }
-        let options = envoy::Options { rls: self.rls.clone(), headers: !self.no_headers };
+        warn_of_ignored_answers(&policy);
+        let options = envoy::Options {
+            rls: self.rls.clone(),
+            headers: !self.no_headers,
+            failure_mode_deny: self.failure_mode_deny,
+            trusted_hops: self.trusted_hops,
+        };
         print(&match self.upstream.as_ref().filter(|_| !self.fragment) {
             Some(upstream) => envoy::bootstrap(&policy, self.listen, upstream, &options)?,
             None => envoy::fragment(&policy, &options)?,
         })?;
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Envoy throws away the answer to a call after the response, so a rule needs one before it too.
+fn warn_of_ignored_answers(policy: &Policy) {
+    for (resource, domain) in policy.with_domains() {
+        for late in resource.actions.iter().filter(|list| list.on_stream_done) {
+            let mut rules = late.reach(domain);
+            let peers = policy.resources().iter().filter(|other| other.domain == resource.domain);
+            for early in peers.flat_map(|other| &other.actions).filter(|list| !list.on_stream_done)
+            {
+                rules = &rules - &early.reach(domain);
+            }
+            if !rules.is_empty() {
+                note(&format!(
+                    "warning: {}: {}: this list counts but never denies; add the same one without `applyOnStreamDone`",
+                    late.origin, resource.name
+                ));
+            }
+        }
     }
 }

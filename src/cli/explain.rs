@@ -31,7 +31,13 @@ pub struct Explain {
     /// A header, as 'name: value'. Repeat for more.
     #[arg(short = 'H', long, value_name = "HEADER")]
     header: Vec<String>,
-    /// The client's address.
+    /// A header of the response, for a cost that comes from one.
+    #[arg(long, value_name = "HEADER")]
+    response_header: Vec<String>,
+    /// How many proxies before Envoy add to x-forwarded-for, as for `weir envoy`.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    trusted_hops: u32,
+    /// The address that connects to Envoy.
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     remote_address: IpAddr,
     /// Envoy's own cluster.
@@ -47,7 +53,7 @@ pub struct Explain {
     #[arg(long, value_name = "ENTRY", value_parser = metadata_entry)]
     route_metadata: Vec<(Vec<String>, Value)>,
     /// Explain this descriptor in place of a request, as key=value,key=value. Repeat for more.
-    #[arg(long, value_name = "ENTRIES", conflicts_with_all = ["method", "path", "header", "remote_address", "metadata", "route_metadata"])]
+    #[arg(long, value_name = "ENTRIES", conflicts_with_all = ["method", "path", "header", "response_header", "trusted_hops", "remote_address", "metadata", "route_metadata"])]
     descriptor: Vec<String>,
     /// The domain of --descriptor, where the files have more than one.
     #[arg(long, value_name = "NAME", requires = "descriptor")]
@@ -77,8 +83,14 @@ impl Explain {
                 &Secrets::none(),
             );
         }
-        let mut request =
-            HttpRequest::new(&self.method, &self.path, &self.header, self.remote_address)?;
+        let mut request = HttpRequest::new(
+            &self.method,
+            &self.path,
+            &self.header,
+            self.remote_address,
+            self.trusted_hops,
+        )?;
+        self.response_header.iter().try_for_each(|line| request.add_response_header(line))?;
         request.source_cluster.clone_from(&self.source_cluster);
         request.destination_cluster.clone_from(&self.destination_cluster);
         (request.dynamic_metadata, request.route_metadata) =
@@ -117,11 +129,18 @@ fn describe(explanation: &Explanation) -> String {
             sent.entries.iter().map(|entry| format!("{}={}", entry.key, entry.value)).collect();
         let limit =
             sent.limit_override.iter().map(|limit| format!("    with its own limit of {limit}"));
+        let cost = sent.cost.map(|cost| match cost {
+            0 => "    only looks for room".into(),
+            cost => format!("    costs {cost}"),
+        });
+        let late = sent.after_response.then(|| "    after the response, so it cannot deny".into());
         let reaches = sent.reaches.iter().map(|rule| format!("    reaches {rule}"));
         let reason = sent.reason.iter().map(|reason| format!("    reaches no rule: {reason}"));
         [format!("  {}: {}", sent.domain, entries.join(", "))]
             .into_iter()
             .chain(limit)
+            .chain(cost)
+            .chain(late)
             .chain(reaches)
             .chain(reason)
     });

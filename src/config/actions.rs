@@ -4,10 +4,12 @@ use super::fields::{Fields, spells};
 use super::node::Node;
 use super::problem::{Context, Result, closest, quoted};
 use crate::policy::{
-    Action, ActionList, GENERIC_KEY, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
+    Action, ActionList, GENERIC_KEY, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
+    MetadataSource,
 };
 
-const LIST_FIELDS: &[&str] = &["actions", "setActions", "limit", "type", "applyOnStreamDone"];
+const LIST_FIELDS: &[&str] =
+    &["actions", "setActions", "limit", "type", "hitsAddend", "applyOnStreamDone"];
 const ACTIONS: &[&str] = &[
     "sourceCluster",
     "destinationCluster",
@@ -16,40 +18,119 @@ const ACTIONS: &[&str] = &[
     "genericKey",
     "headerValueMatch",
     "metadata",
+    "maskedRemoteAddress",
+    "queryParameters",
+    "cel",
 ];
-const HEADER_TESTS: &[&str] =
-    &["exactMatch", "regexMatch", "rangeMatch", "presentMatch", "prefixMatch", "suffixMatch"];
+const HEADER_TESTS: &[&str] = &[
+    "exactMatch",
+    "regexMatch",
+    "rangeMatch",
+    "presentMatch",
+    "prefixMatch",
+    "suffixMatch",
+    "containsMatch",
+    "safeRegexMatch",
+    "stringMatch",
+];
+const STRING_TESTS: &[&str] = &["exact", "prefix", "suffix", "contains", "safeRegex"];
+/// Unknown, and warned of, but plainly meant for people.
+const REMARKS: &[&str] = &["description", "comment"];
+
+/// Reads one item of `rateLimits`.
+struct Reader<'c, 'a> {
+    context: &'c mut Context<'a>,
+    /// The first unknown field. A server can do without it, but Envoy's config cannot.
+    unknown: Option<&'a str>,
+}
+
+impl<'a> Reader<'_, 'a> {
+    fn fields(&mut self, node: &'a Node, known: &[&[&str]]) -> Result<'a, Fields<'a>> {
+        let fields = Fields::lenient(node, known, self.context)?;
+        let is_known =
+            |key| known.iter().copied().flatten().chain(REMARKS).any(|name| spells(key, name));
+        self.unknown =
+            self.unknown.or(fields.iter().map(|(key, _)| key).find(|key| !is_known(key)));
+        Ok(fields)
+    }
+}
 
 pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<ActionList>> {
     let mut lists = Vec::new();
     for item in items {
-        let fields = Fields::lenient(item, &[LIST_FIELDS], context)?;
+        let reader = &mut Reader { context, unknown: None };
+        let fields = reader.fields(item, &[LIST_FIELDS])?;
         let types = [("REQUEST", Some(0), false), ("TOKEN", Some(1), true)];
         let counts_tokens =
             fields.read("type", |node| node.choice("type", &types))?.unwrap_or(false);
-        let limit = fields.read("limit", |node| limit_source(node, context))?.flatten();
+        let limit = fields.read("limit", |node| limit_source(node, reader))?.flatten();
+        let on_stream_done = fields.flag("applyOnStreamDone")?;
+        let cost = fields.read("hitsAddend", |node| hits_addend(node, reader))?.flatten();
+        let too_early = match &cost {
+            Some(HitsAddend::Format(format)) if format.starts_with("%RESP") && !on_stream_done => {
+                let cause = format!(
+                    "the cost {} comes with the response, so it needs `applyOnStreamDone`",
+                    quoted(format)
+                );
+                reader.context.warn(item.problem(&cause));
+                Some(cause)
+            }
+            _ => None,
+        };
+        let mut found = Vec::new();
         for (name, is_set) in [("actions", false), ("setActions", true)] {
             let nodes = fields.list(name)?;
-            if nodes.is_empty() {
-                continue;
+            if !nodes.is_empty() {
+                let actions =
+                    nodes.iter().map(|node| action(node, is_set, reader)).collect::<Result<_>>()?;
+                found.push((actions, is_set, fields.require(name)?));
             }
-            let actions =
-                nodes.iter().map(|node| action(node, is_set, context)).collect::<Result<_>>()?;
-            lists.push(ActionList {
-                actions,
-                is_set,
-                only_when: Vec::new(),
-                limit: limit.clone(),
-                on_stream_done: fields.flag("applyOnStreamDone")?,
-                counts_tokens,
-                origin: context.origin(fields.require(name)?),
-            });
         }
+        // The unknown field may be the list itself, misspelt.
+        if let Some(name) = reader.unknown
+            && found.is_empty()
+        {
+            found.push((vec![Action::Unknown(name.into())], false, item));
+        }
+        let doubt = reader
+            .unknown
+            .map(|name| {
+                format!("the unknown field {} may change what the list means", quoted(name))
+            })
+            .or(too_early);
+        lists.extend(found.into_iter().map(|(actions, is_set, node)| ActionList {
+            actions,
+            is_set,
+            only_when: Vec::new(),
+            limit: limit.clone(),
+            on_stream_done,
+            counts_tokens,
+            cost: cost.clone(),
+            doubt: doubt.clone(),
+            origin: context.origin(node),
+        }));
     }
     Ok(lists)
 }
 
-fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result<'a, Action> {
+fn hits_addend<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, Option<HitsAddend>> {
+    let fields = reader.fields(node, &[&["number", "format"]])?;
+    match (fields.get("number"), fields.text("format")?) {
+        (Some(number), None) => {
+            Ok(Some(HitsAddend::Number(at_most(number, HitsAddend::MAX)?.into())))
+        }
+        (None, Some(format)) => Ok(Some(HitsAddend::Format(format.into()))),
+        (None, None) if reader.unknown.is_some() => Ok(None),
+        _ => Err(node.problem("give one of `number` and `format`")),
+    }
+}
+
+fn at_most(node: &Node, most: u32) -> Result<'_, u32> {
+    let number = u32::try_from(node.integer()?).ok().filter(|number| *number <= most);
+    number.ok_or_else(|| node.expected(&format!("a number from 0 to {most}")))
+}
+
+fn action<'a>(node: &'a Node, in_set: bool, reader: &mut Reader<'_, 'a>) -> Result<'a, Action> {
     let given: Vec<_> = Fields::new(node, &[])?.iter().collect();
     let known: Vec<_> = given
         .iter()
@@ -60,7 +141,7 @@ fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result
         ([], Some((name, _))) => {
             let advice = closest(name, ACTIONS.iter().copied())
                 .map(|name| format!("; did you mean `{name}`?"));
-            context.warn(node.problem(format!(
+            reader.context.warn(node.problem(format!(
                 "unknown action {}{}",
                 quoted(name),
                 advice.unwrap_or_default()
@@ -78,9 +159,9 @@ fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result
             )));
         }
     };
-    Fields::lenient(node, &[ACTIONS], context)?;
+    reader.fields(node, &[ACTIONS])?;
 
-    let mut open = |known: &[&str]| Fields::lenient(body, &[known], context);
+    let mut open = |known: &[&str]| reader.fields(body, &[known]);
     let key_or = |fields: Fields<'a>, default| {
         Ok(fields.text("descriptorKey")?.unwrap_or(default).to_owned())
     };
@@ -88,6 +169,29 @@ fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result
         "sourceCluster" => open(&[]).map(|_| Action::SourceCluster)?,
         "destinationCluster" => open(&[]).map(|_| Action::DestinationCluster)?,
         "remoteAddress" => open(&[]).map(|_| Action::RemoteAddress)?,
+        "maskedRemoteAddress" => {
+            let fields = open(&["v4PrefixMaskLen", "v6PrefixMaskLen"])?;
+            let length = |name, bits| {
+                Ok(fields.read(name, |node| at_most(node, bits))?.unwrap_or(bits) as u8)
+            };
+            Action::MaskedRemoteAddress {
+                v4: length("v4PrefixMaskLen", 32)?,
+                v6: length("v6PrefixMaskLen", 128)?,
+            }
+        }
+        "queryParameters" => {
+            let fields = open(&["queryParameterName", "descriptorKey", "skipIfAbsent"])?;
+            Action::QueryParameter {
+                name: fields.require_text("queryParameterName")?.to_owned(),
+                key: fields.require_text("descriptorKey")?.to_owned(),
+                skip_if_absent: in_set || fields.flag("skipIfAbsent")?,
+            }
+        }
+        "cel" => {
+            let fields = open(&["expression", "key"])?;
+            fields.require_text("expression")?;
+            Action::Cel { key: fields.require_text("key")?.to_owned() }
+        }
         "requestHeaders" => {
             let fields = open(&["headerName", "descriptorKey", "skipIfAbsent"])?;
             Action::Header {
@@ -115,7 +219,7 @@ fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result
                 expect: fields.read("expectMatch", Node::flag)?.unwrap_or(true),
                 headers: headers
                     .iter()
-                    .map(|node| header_matcher(node, context))
+                    .map(|node| header_matcher(node, reader))
                     .collect::<Result<_>>()?,
             }
         }
@@ -130,7 +234,7 @@ fn action<'a>(node: &'a Node, in_set: bool, context: &mut Context<'a>) -> Result
                 source: fields
                     .read("source", |node| node.choice("source", &sources))?
                     .unwrap_or(MetadataSource::Dynamic),
-                from: metadata_key(fields.require("metadataKey")?, context)?,
+                from: metadata_key(fields.require("metadataKey")?, reader)?,
                 default: fields.text("defaultValue")?.map(str::to_owned),
             }
         }
@@ -151,60 +255,99 @@ pub fn header_name<'a>(fields: Fields<'a>, field: &str) -> Result<'a, String> {
     Ok(name.to_ascii_lowercase())
 }
 
-fn header_matcher<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, HeaderMatcher> {
-    let fields = Fields::lenient(node, &[&["name", "invertMatch"], HEADER_TESTS], context)?;
-    let mut given = HEADER_TESTS.iter().filter_map(|name| Some((*name, fields.get(name)?)));
-    let test = match (given.next(), given.next()) {
-        (Some((first, _)), Some((second, _))) => {
-            return Err(node.problem(format!("give `{first}` or `{second}`, not both")));
+fn header_matcher<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, HeaderMatcher> {
+    let fields = reader.fields(node, &[&["name", "invertMatch"], HEADER_TESTS])?;
+    let mut given = one_of(fields, HEADER_TESTS)?;
+    let mut ignore_case = false;
+    if let Some((_, "stringMatch", value)) = given {
+        let inner = reader.fields(value, &[STRING_TESTS, &["ignoreCase"]])?;
+        (given, ignore_case) = (one_of(inner, STRING_TESTS)?, inner.flag("ignoreCase")?);
+        if given.is_none() && reader.unknown.is_none() {
+            return Err(value.problem(format!("give one of {}", STRING_TESTS.join(", "))));
         }
-        (Some(("exactMatch", value)), _) => HeaderTest::Exact(value.text()?.to_owned()),
-        (Some(("regexMatch", value)), _) => fields
-            .require_text("regexMatch")
-            .and_then(|_| context.regex(value))
-            .map(HeaderTest::Regex)?,
-        (Some(("rangeMatch", value)), _) => range(value, context)?,
-        (Some(("presentMatch", value)), _) => HeaderTest::Present(value.flag()?),
-        (Some(("prefixMatch", _)), _) => {
-            HeaderTest::Prefix(fields.require_text("prefixMatch")?.to_owned())
-        }
-        (Some((suffix, _)), _) => HeaderTest::Suffix(fields.require_text(suffix)?.to_owned()),
-        (None, _) => HeaderTest::Present(true),
+    }
+    let test = match given {
+        Some((fields, name, value)) => header_test(fields, name, value, reader)?,
+        None => HeaderTest::Present(true),
     };
+    if ignore_case && matches!(test, HeaderTest::Regex(_)) {
+        reader.context.warn(
+            node.problem("Envoy does not apply `ignoreCase` to a regex; start it with `(?i)`"),
+        );
+        ignore_case = false;
+    }
     Ok(HeaderMatcher {
         name: header_name(fields, "name")?,
         test,
         invert: fields.flag("invertMatch")?,
+        ignore_case,
     })
 }
 
-fn range<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, HeaderTest> {
-    let fields = Fields::lenient(node, &[&["start", "end"]], context)?;
+/// The one of `names` that is given, with its value and the fields that it is among.
+fn one_of<'a>(
+    fields: Fields<'a>,
+    names: &[&'static str],
+) -> Result<'a, Option<(Fields<'a>, &'static str, &'a Node)>> {
+    let mut given = names.iter().filter_map(|name| Some((fields, *name, fields.get(name)?)));
+    match (given.next(), given.next()) {
+        (Some((_, first, _)), Some((_, second, _))) => {
+            Err(fields.node.problem(format!("give `{first}` or `{second}`, not both")))
+        }
+        (one, _) => Ok(one),
+    }
+}
+
+fn header_test<'a>(
+    fields: Fields<'a>,
+    name: &str,
+    value: &'a Node,
+    reader: &mut Reader<'_, 'a>,
+) -> Result<'a, HeaderTest> {
+    let text = || fields.require_text(name).map(str::to_owned);
+    Ok(match name.trim_end_matches("Match") {
+        "exact" => HeaderTest::Exact(value.text()?.to_owned()),
+        "prefix" => HeaderTest::Prefix(text()?),
+        "suffix" => HeaderTest::Suffix(text()?),
+        "contains" => HeaderTest::Contains(text()?),
+        "regex" => HeaderTest::Regex(text().and_then(|_| reader.context.regex(value))?),
+        "safeRegex" => {
+            let inner = reader.fields(value, &[&["regex", "googleRe2"]])?;
+            header_test(inner, "regex", inner.require("regex")?, reader)?
+        }
+        "range" => range(value, reader)?,
+        _ => HeaderTest::Present(value.flag()?),
+    })
+}
+
+fn range<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, HeaderTest> {
+    let fields = reader.fields(node, &[&["start", "end"]])?;
     let edge = |node: &'a Node| {
         i64::try_from(node.integer()?).map_err(|_| node.expected("a 64-bit number"))
     };
     let range = fields.read("start", edge)?.unwrap_or(0)..fields.read("end", edge)?.unwrap_or(0);
     if range.is_empty() {
-        context
+        reader
+            .context
             .warn(node.problem("the range is empty: `end` is exclusive and must be above `start`"));
     }
     Ok(HeaderTest::Range(range))
 }
 
-fn limit_source<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, Option<MetadataKey>> {
-    Fields::lenient(node, &[&["dynamicMetadata"]], context)?.read("dynamicMetadata", |dynamic| {
-        metadata_key(
-            Fields::lenient(dynamic, &[&["metadataKey"]], context)?.require("metadataKey")?,
-            context,
-        )
+fn limit_source<'a>(
+    node: &'a Node,
+    reader: &mut Reader<'_, 'a>,
+) -> Result<'a, Option<MetadataKey>> {
+    reader.fields(node, &[&["dynamicMetadata"]])?.read("dynamicMetadata", |dynamic| {
+        metadata_key(reader.fields(dynamic, &[&["metadataKey"]])?.require("metadataKey")?, reader)
     })
 }
 
-fn metadata_key<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, MetadataKey> {
-    let fields = Fields::lenient(node, &[&["key", "path"]], context)?;
+fn metadata_key<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, MetadataKey> {
+    let fields = reader.fields(node, &[&["key", "path"]])?;
     let mut path = Vec::new();
     for segment in fields.list("path")? {
-        path.push(Fields::lenient(segment, &[&["key"]], context)?.require_text("key")?.to_owned());
+        path.push(reader.fields(segment, &[&["key"]])?.require_text("key")?.to_owned());
     }
     if path.is_empty() {
         return Err(node.problem("`path` is missing or empty"));

@@ -7,7 +7,8 @@ use super::actions::header_name;
 use super::fields::Fields;
 use super::limit;
 use super::node::Node;
-use super::problem::{Context, Result, quoted};
+use super::problem::{Context, Result, closest, quoted};
+use crate::envoy::path;
 use crate::policy::{
     self, Action, ActionList, Algorithm, Endpoint, Fallback, HeaderMatcher, HeaderTest, Limit,
     Period, Resource, Rule, Step, Tree, Unit, ValueTest,
@@ -17,6 +18,11 @@ pub const TYPE: &str = "policy-api-based-throttling";
 
 /// The identity that all requests without the header share.
 const ABSENT: &str = "(absent)";
+
+/// HTTP's own, WebDAV's, and the others that Envoy takes.
+const METHODS: &str = "GET HEAD POST PUT DELETE CONNECT OPTIONS TRACE PATCH QUERY PURGE ACL BIND \
+    CHECKOUT COPY LINK LOCK MERGE MKACTIVITY MKCALENDAR MKCOL MOVE M-SEARCH NOTIFY PROPFIND \
+    PROPPATCH REBIND REPORT SEARCH SOURCE SUBSCRIBE UNBIND UNLINK UNLOCK UNSUBSCRIBE";
 
 const OPERATION_FIELDS: &[&str] = &[
     "targetScope",
@@ -62,14 +68,10 @@ pub fn read<'a>(root: &'a Node, name: &str, context: &mut Context<'a>) -> Result
         ..Rule::default()
     };
 
-    let only_when = top.read("operationMetadata", |node| {
-        endpoint(Fields::lenient(node, &[OPERATION_FIELDS], context)?)
+    let list = top.read("operationMetadata", |node| {
+        endpoint(Fields::lenient(node, &[OPERATION_FIELDS], context)?, context)
     })?;
-    let list = ActionList {
-        only_when: only_when.unwrap_or_default(),
-        origin: rule.origin.clone(),
-        ..ActionList::default()
-    };
+    let list = ActionList { origin: rule.origin.clone(), ..list.unwrap_or_default() };
     let mut resource = Resource { domain: name.into(), scoped: true, ..Resource::default() };
 
     let Some(variable) = policy.get("targetVariableForIdentity") else {
@@ -195,11 +197,7 @@ fn identity<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, (&'a st
         "CONTEXT_VALUES" => unsupported("contextValue"),
         "HEADER" => {
             let (key, name) = (fields.require_text("name")?, header_name(fields, "headerName")?);
-            let present = HeaderMatcher {
-                name: name.clone(),
-                test: HeaderTest::Present(true),
-                invert: false,
-            };
+            let present = HeaderMatcher::new(&name, HeaderTest::Present(true));
             let absent = Action::HeaderValueMatch {
                 key: key.into(),
                 value: ABSENT.into(),
@@ -212,26 +210,54 @@ fn identity<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, (&'a st
     }
 }
 
-/// The conditions that keep a policy to its endpoint.
-fn endpoint(operation: Fields<'_>) -> Result<'_, Vec<HeaderMatcher>> {
+/// A list with the conditions that keep a policy to its endpoint.
+fn endpoint<'a>(operation: Fields<'a>, context: &mut Context<'a>) -> Result<'a, ActionList> {
     let scopes = [("ALL", None, false), ("ENDPOINT", None, true)];
     let scoped = operation.read("targetScope", |node| node.choice("scope", &scopes))?;
     if !scoped.unwrap_or(operation.text("targetEndpoint")?.is_some()) {
-        return Ok(Vec::new());
+        return Ok(ActionList::default());
     }
     let path = operation.require_text("targetEndpoint")?;
     let node = operation.require("targetEndpoint")?;
     if !path.starts_with('/') || path.contains('?') {
         return Err(node.expected("a path that starts with `/` and has no query"));
     }
-    let matcher = |name: &str, test| HeaderMatcher { name: name.to_owned(), test, invert: false };
+    let mut list = ActionList::default();
+    let mut never_applies = |node: &'a Node, cause: String| {
+        context.warn(node.problem(format!("never applies: {cause}")));
+        list.doubt = Some(cause);
+    };
+
+    let written = Endpoint(path.into());
+    let segments = written.segments().zip(path.split('/'));
+    let escaped: Vec<_> =
+        segments.map(|(fixed, any)| fixed.map_or(any.into(), path::escape)).collect();
+    let escaped = escaped.join("/");
+    let sample = escaped.replace(['{', '}'], "_");
+    if path::normalize(&sample) != sample.split('/').map(path::escape).collect::<Vec<_>>().join("/")
+    {
+        never_applies(
+            node,
+            format!("Envoy takes `//`, `\\`, `.` and `..` out of a path such as {}", quoted(path)),
+        );
+    }
+
     let method = operation
         .text("targetEndpointHTTPMethod")?
         .map(str::to_ascii_uppercase)
         .filter(|method| method != "ALL");
-    let method = method.map(|method| matcher(":method", HeaderTest::Exact(method)));
-    Ok([matcher(":path", HeaderTest::Endpoint(Endpoint(path.into())))]
-        .into_iter()
-        .chain(method)
-        .collect())
+    if let Some(method) = &method
+        && !METHODS.split(' ').any(|known| known == method)
+    {
+        let advice =
+            closest(method, METHODS.split(' ')).map(|name| format!("; did you mean `{name}`?"));
+        never_applies(
+            operation.require("targetEndpointHTTPMethod")?,
+            format!("{} is not an HTTP method{}", quoted(method), advice.unwrap_or_default()),
+        );
+    }
+    list.only_when.push(HeaderMatcher::new(":path", HeaderTest::Endpoint(Endpoint(escaped))));
+    list.only_when
+        .extend(method.map(|method| HeaderMatcher::new(":method", HeaderTest::Exact(method))));
+    Ok(list)
 }

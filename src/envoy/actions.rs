@@ -2,7 +2,49 @@
 
 use serde_json::{Value, json};
 
-use crate::policy::{Action, Endpoint, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource};
+use crate::policy::{
+    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
+    MetadataSource,
+};
+
+/// What stands beside a list's actions, a field at a time.
+pub fn list_fields(list: &ActionList) -> Result<Vec<Value>, String> {
+    if let Some(doubt) = &list.doubt {
+        return Err(doubt.clone());
+    }
+    let cost = match &list.cost {
+        None if list.counts_tokens => {
+            return Err("`type: TOKEN` would count requests in Envoy; say where the tokens are with `hitsAddend`".into());
+        }
+        None => None,
+        Some(HitsAddend::Number(number)) => Some(json!({"number": number})),
+        Some(HitsAddend::Format(format)) if substitution(format).is_some() => {
+            Some(json!({"format": format}))
+        }
+        Some(HitsAddend::Format(format)) => {
+            return Err(format!(
+                "the cost {format:?} must be one substitution, such as %RESP(x-tokens)%"
+            ));
+        }
+    };
+    let fields = [
+        list.limit
+            .as_ref()
+            .map(|key| json!({"limit": {"dynamic_metadata": {"metadata_key": metadata_key(key)}}})),
+        cost.map(|cost| json!({"hits_addend": cost})),
+        list.on_stream_done.then(|| json!({"apply_on_stream_done": true})),
+    ];
+    Ok(fields.into_iter().flatten().collect())
+}
+
+/// The command of a format such as `%REQ(name)%`, and what follows its `(`.
+pub fn substitution(format: &str) -> Option<(&str, &str)> {
+    let inner = format.strip_prefix('%')?.strip_suffix('%')?;
+    let (command, rest) = inner.split_once('(').unwrap_or((inner, ")"));
+    let is_name = command.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
+    (is_name && !command.is_empty() && !rest.contains(")%") && rest.contains(')'))
+        .then_some((command, rest))
+}
 
 pub fn action(action: &Action) -> Result<Value, String> {
     let key = action.key();
@@ -14,6 +56,18 @@ pub fn action(action: &Action) -> Result<Value, String> {
             "request_headers",
             json!({"header_name": name, "descriptor_key": key, "skip_if_absent": skip_if_absent.then_some(true)}),
         ),
+        Action::MaskedRemoteAddress { v4, v6 } => {
+            ("masked_remote_address", json!({"v4_prefix_mask_len": v4, "v6_prefix_mask_len": v6}))
+        }
+        Action::QueryParameter { name, skip_if_absent, .. } => (
+            "query_parameters",
+            json!({"query_parameter_name": name, "descriptor_key": key, "skip_if_absent": skip_if_absent.then_some(true)}),
+        ),
+        Action::Cel { .. } => {
+            return Err(
+                r#"the action "cel" cannot be written for Envoy; it is agentgateway's"#.into()
+            );
+        }
         Action::GenericKey { value, .. } => (
             "generic_key",
             json!({"descriptor_key": (key != "generic_key").then_some(key), "descriptor_value": value}),
@@ -48,10 +102,11 @@ pub fn action(action: &Action) -> Result<Value, String> {
 
 fn header_matcher(matcher: &HeaderMatcher) -> Result<Value, String> {
     let regex = |source: &str| json!({"safe_regex": {"regex": source}});
-    let (name, test) = match &matcher.test {
+    let (name, mut test) = match &matcher.test {
         HeaderTest::Exact(text) => ("string_match", json!({"exact": text})),
         HeaderTest::Prefix(text) => ("string_match", json!({"prefix": text})),
         HeaderTest::Suffix(text) => ("string_match", json!({"suffix": text})),
+        HeaderTest::Contains(text) => ("string_match", json!({"contains": text})),
         HeaderTest::Regex(pattern) => ("string_match", regex(super::re2::check(pattern.source())?)),
         HeaderTest::Endpoint(endpoint) => ("string_match", regex(&endpoint_regex(endpoint))),
         HeaderTest::Range(range) => {
@@ -59,6 +114,11 @@ fn header_matcher(matcher: &HeaderMatcher) -> Result<Value, String> {
         }
         HeaderTest::Present(present) => ("present_match", json!(present)),
     };
+    if let Value::Object(test) = &mut test
+        && matcher.ignore_case
+    {
+        test.insert("ignore_case".into(), true.into());
+    }
     let mut fields = json!({"name": matcher.name, name: test});
     if matcher.invert {
         fields["invert_match"] = true.into();
@@ -69,10 +129,20 @@ fn header_matcher(matcher: &HeaderMatcher) -> Result<Value, String> {
 /// `:path` includes the query. `\C` is any byte to RE2, whose `.` can stop at one that is not UTF-8.
 fn endpoint_regex(endpoint: &Endpoint) -> String {
     let segments: Vec<String> =
-        endpoint.segments().map(|segment| segment.map_or("[^/?]+".into(), regex::escape)).collect();
+        endpoint.segments().map(|segment| segment.map_or("[^/?]+".into(), segment_regex)).collect();
     segments.join("/") + r"(\?\C*)?"
 }
 
-pub fn metadata_key(key: &MetadataKey) -> Value {
+/// An escape's digits match in either case.
+fn segment_regex(segment: &str) -> String {
+    let mut pieces = segment.split('%');
+    let start = regex::escape(pieces.next().unwrap_or_default());
+    pieces.fold(start, |text, piece| {
+        let (digits, rest) = piece.split_at_checked(2).unwrap_or((piece, ""));
+        format!("{text}%(?i:{}){}", regex::escape(digits), regex::escape(rest))
+    })
+}
+
+fn metadata_key(key: &MetadataKey) -> Value {
     json!({"key": key.namespace, "path": key.path.iter().map(|step| json!({"key": step})).collect::<Value>()})
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::call::Call;
+use super::call::{Call, List};
 use super::yaml::{self, flow, indent};
 use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
 use crate::policy::Policy;
@@ -20,6 +20,16 @@ const MAX_DOMAINS: usize = 11;
 /// Envoy waits this much longer than Weir waits for its store, so that it hears the fallback.
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(50);
 const DEFAULT_STORE_TIMEOUT: Duration = Duration::from_millis(50);
+
+/// Envoy's default format, which log readers know, and then what Weir said.
+const ACCESS_LOG: &str = concat!(
+    r#"[%START_TIME%] "%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%" "#,
+    "%RESPONSE_CODE% %RESPONSE_FLAGS% %BYTES_RECEIVED% %BYTES_SENT% %DURATION% ",
+    r#"%RESP(X-ENVOY-UPSTREAM-SERVICE-TIME)% "%REQ(X-FORWARDED-FOR)%" "%REQ(USER-AGENT)%" "#,
+    r#""%REQ(X-REQUEST-ID)%" "%REQ(:AUTHORITY)%" "%UPSTREAM_HOST%" "#,
+    "denied_by=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:denied_by)% ",
+    "would_deny=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:would_deny)%\n",
+);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -50,6 +60,9 @@ pub struct Options {
     pub rls: HostPort,
     /// Whether Envoy writes `x-ratelimit-*` headers of its own.
     pub headers: bool,
+    pub failure_mode_deny: bool,
+    /// How many proxies before Envoy add to `x-forwarded-for`.
+    pub trusted_hops: u32,
 }
 
 /// A whole configuration that proxies `listen` to `upstream`.
@@ -62,7 +75,9 @@ pub fn bootstrap(
     let calls = calls(policy)?;
     let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
     let (rate_limits, filters) =
-        (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls, options), 18));
+        (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls, options)?, 18));
+    expect_a_limit(policy)?;
+    let (hops, log) = (options.trusted_hops, flow(&ACCESS_LOG.into()));
     let clusters =
         indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
     Ok(format!(
@@ -78,11 +93,19 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
-                # The client's address is the connection's. Behind a proxy, set xff_num_trusted_hops.
+                # The client's address is the connection's. Behind proxies, give --trusted-hops.
                 use_remote_address: true
+                xff_num_trusted_hops: {hops}
                 # Or /a/../b and //b would get round a limit on /b.
                 normalize_path: true
                 merge_slashes: true
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        text_format_source:
+                          inline_string: {log}
                 route_config:
                   virtual_hosts:
                     - name: all
@@ -108,12 +131,19 @@ layered_runtime:
 pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     let calls = calls(policy)?;
     let (filters, cluster, rate_limits) = (
-        indent(&filters(&calls, options), 2),
+        indent(&filters(&calls, options)?, 2),
         indent(&weir_cluster(&options.rls), 2),
         rate_limits(&calls)?,
     );
+    expect_a_limit(policy)?;
+    let hops = match options.trusted_hops {
+        0 => String::new(),
+        hops => format!(
+            "# In the HTTP connection manager:\nuse_remote_address: true\nxff_num_trusted_hops: {hops}\n\n"
+        ),
+    };
     Ok(format!(
-        "# In the HTTP connection manager, before the router:\nhttp_filters:\n{filters}\n\
+        "{hops}# In the HTTP connection manager, before the router:\nhttp_filters:\n{filters}\n\
          # In static_resources:\nclusters:\n{cluster}\n\
          # In a virtual host, or in a route's `route`:\n{rate_limits}"
     ))
@@ -130,61 +160,81 @@ fn calls(policy: &Policy) -> Result<Vec<Call<'_>>, Error> {
     }
 }
 
+fn expect_a_limit(policy: &Policy) -> Result<(), Error> {
+    let can_deny = policy.with_domains().any(|(resource, domain)| {
+        let mut early = resource.actions.iter().filter(|list| !list.on_stream_done);
+        early.any(|list| list.limit.is_some() || !list.reach(domain).is_empty())
+    });
+    can_deny.then_some(()).ok_or_else(|| {
+        Error(
+            "Envoy would limit nothing: no list in `rateLimits` reaches a rule before the response"
+                .into(),
+        )
+    })
+}
+
+/// The lists that go in a route or a virtual host.
 fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
-    let mut text =
-        String::from(if calls.is_empty() { "rate_limits: []\n" } else { "rate_limits:\n" });
-    for (stage, call) in calls.iter().enumerate() {
-        for (resource, list) in &call.lists {
-            if list.counts_tokens || list.on_stream_done {
-                return Err(Error(format!(
-                    "{}: {}: a list whose cost comes after the response cannot be written for Envoy; it would count requests",
-                    list.origin, resource.name
-                )));
-            }
-            let _ = writeln!(
-                text,
-                "  # {}\n  - actions:",
-                yaml::comment(&format!("{}, from {}", resource.name, list.origin))
-            );
-            for action in list.in_full(resource) {
-                let action = actions::action(&action).map_err(|cause| {
-                    Error(format!("{}: {}: {cause}", list.origin, resource.name))
-                })?;
-                let _ = writeln!(text, "      - {}", yaml::field(&action));
-            }
-            let limit = list.limit.as_ref().map(|key| json!({"limit": {"dynamic_metadata": {"metadata_key": actions::metadata_key(key)}}}));
-            for field in limit.into_iter().chain((stage > 0).then(|| json!({"stage": stage}))) {
-                let _ = writeln!(text, "    {}", yaml::field(&field));
-            }
+    let staged = calls.iter().enumerate().filter(|(_, call)| !call.has_costs());
+    let text = staged.map(|(stage, call)| lists(call, stage)).collect::<Result<String, _>>()?;
+    Ok(if text.is_empty() { "rate_limits: []\n".into() } else { format!("rate_limits:\n{text}") })
+}
+
+fn lists(call: &Call<'_>, stage: usize) -> Result<String, Error> {
+    let mut text = String::new();
+    for List { resource, written, actions } in &call.lists {
+        let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
+        let fields = actions::list_fields(written).map_err(error)?;
+        let _ = writeln!(
+            text,
+            "  # {}\n  - actions:",
+            yaml::comment(&format!("{}, from {}", resource.name, written.origin))
+        );
+        for (action, _) in actions {
+            let action = actions::action(action).map_err(error)?;
+            let _ = writeln!(text, "      - {}", yaml::field(&action));
+        }
+        for field in fields.into_iter().chain((stage > 0).then(|| json!({"stage": stage}))) {
+            let _ = writeln!(text, "    {}", yaml::field(&field));
         }
     }
     Ok(text)
 }
 
-fn filters(calls: &[Call<'_>], options: &Options) -> String {
+fn filters(calls: &[Call<'_>], options: &Options) -> Result<String, Error> {
+    let deny = options.failure_mode_deny;
+    let on_failure = if deny { "refuse the request" } else { "let the request through" };
     let headers = if options.headers { "DRAFT_VERSION_03" } else { "\"OFF\"" };
     let filter = |(stage, call): (usize, &Call<'_>)| {
         let timeouts =
-            call.lists.iter().flat_map(|(resource, _)| resource.rules().next()?.store_timeout);
+            call.lists.iter().flat_map(|list| list.resource.rules().next()?.store_timeout);
         let timeout =
             (timeouts.max().unwrap_or(DEFAULT_STORE_TIMEOUT) + TIMEOUT_MARGIN).as_secs_f64();
         let domain = flow(&call.domain.into());
-        format!(
+        let own = match call.has_costs() {
+            true => format!(
+                "# Here and not in the route, where Envoy takes no costs.\nrate_limits:\n{}",
+                lists(call, 0)?
+            ),
+            false => String::new(),
+        };
+        let own = indent(&own, 4);
+        Ok(format!(
             r#"- name: envoy.filters.http.ratelimit
   typed_config:
     "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
     domain: {domain}
     stage: {stage}
     timeout: {timeout:.2}s
-    # When Weir errs or is late, let the request through.
-    failure_mode_deny: false
+    # When Weir errs or is late, {on_failure}.
+    failure_mode_deny: {deny}
     enable_x_ratelimit_headers: {headers}
     rate_limit_service:
       transport_api_version: V3
       grpc_service:
         envoy_grpc: {{ cluster_name: weir }}
-"#
-        )
+{own}"#
+        ))
     };
     calls.iter().enumerate().map(filter).collect()
 }

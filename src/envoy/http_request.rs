@@ -1,11 +1,17 @@
 //! Runs actions on an HTTP request as Envoy does. A test holds this to a real Envoy.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
+use bytes::Bytes;
+use ipnet::IpNet;
 use serde_json::Value;
 
+use super::actions::substitution;
+use super::{Miss, path};
 use crate::policy::{
-    Action, Entry, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource, Override, Secrets, Unit,
+    Action, ActionList, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey, MetadataSource,
+    Override, Unit,
 };
 
 /// The names that a bootstrap from `weir envoy` gives Envoy itself and its upstream.
@@ -13,7 +19,7 @@ pub const SOURCE_CLUSTER: &str = "gateway";
 pub const DESTINATION_CLUSTER: &str = "upstream";
 
 /// Envoy keeps one field for each of these, so a repeat is joined to the first with a comma.
-const SINGLE_FIELD_HEADERS: [&str; 10] = [
+const SINGLE_FIELD_HEADERS: [&str; 13] = [
     "accept",
     "accept-encoding",
     "authorization",
@@ -24,6 +30,9 @@ const SINGLE_FIELD_HEADERS: [&str; 10] = [
     "user-agent",
     "via",
     "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-proto",
 ];
 
 /// A request as the rate limit filter sees it.
@@ -31,6 +40,7 @@ const SINGLE_FIELD_HEADERS: [&str; 10] = [
 pub struct HttpRequest {
     /// With names in lower case, and pseudo-headers too.
     headers: Vec<(String, String)>,
+    response_headers: Vec<(String, String)>,
     remote_address: IpAddr,
     pub source_cluster: String,
     pub destination_cluster: String,
@@ -43,46 +53,71 @@ impl HttpRequest {
     /// `headers` are `name: value` lines, or `name;` for an empty one. The error names a bad line.
     pub fn new(
         method: &str,
-        path: &str,
+        target: &str,
         headers: &[String],
-        remote_address: IpAddr,
+        peer: IpAddr,
+        trusted_hops: u32,
     ) -> Result<Self, String> {
+        let headers = headers.iter().map(|line| header(line)).collect::<Result<Vec<_>, _>>()?;
+        Self::from_fields(method, target, headers, peer, trusted_hops)
+    }
+
+    /// `peer` is the connection's address, and `trusted_hops` the number of proxies before Envoy.
+    /// It fails for a target that Envoy refuses.
+    pub fn from_fields<'a>(
+        method: &str,
+        target: &str,
+        headers: impl IntoIterator<Item = (&'a str, &'a str)>,
+        peer: IpAddr,
+        trusted_hops: u32,
+    ) -> Result<Self, String> {
+        if target.contains('#') || target.split('?').next().is_some_and(|path| path.contains("%00"))
+        {
+            return Err("Envoy answers 400 to a path with `#` or `%00`, before any limit".into());
+        }
         let mut request = Self {
-            headers: Vec::new(),
-            remote_address,
+            headers: Vec::with_capacity(12),
+            response_headers: Vec::new(),
+            remote_address: peer,
             source_cluster: SOURCE_CLUSTER.into(),
             destination_cluster: DESTINATION_CLUSTER.into(),
             dynamic_metadata: Value::Null,
             route_metadata: Value::Null,
         };
-        for line in headers {
-            let colon = line
-                .char_indices()
-                .skip(1)
-                .find(|(_, c)| *c == ':')
-                .map(|(at, _)| (&line[..at], &line[at + 1..]));
-            let (name, value) = colon
-                .or(line.strip_suffix(';').map(|name| (name, "")))
-                .ok_or(format!("{line:?} is not `name: value`"))?;
-            request.add(
-                field_name(&name.trim().to_ascii_lowercase()),
-                value.trim_matches([' ', '\t']),
-            );
+        for (name, value) in headers {
+            match field_name(&name.to_ascii_lowercase()) {
+                "x-forwarded-client-cert" | "x-envoy-internal" | "x-envoy-external-address" => {}
+                "x-forwarded-proto" if trusted_hops == 0 => {}
+                name => request.add(name, value),
+            }
         }
-        request.add("x-forwarded-for", &remote_address.to_string());
-        let path = normalize(path);
+        let forwarded = trusted_hops.checked_sub(1).and_then(|skipped| {
+            let hop =
+                request.values("x-forwarded-for").next()?.rsplit(',').nth(skipped as usize)?;
+            hop.trim_matches([' ', '\t']).parse().ok()
+        });
+        request.remote_address = forwarded.unwrap_or(peer);
+        request.add("x-forwarded-for", &peer.to_string());
+        let is_https =
+            request.values("x-forwarded-proto").any(|proto| proto.eq_ignore_ascii_case("https"));
         for (name, value) in [
             (":method", method),
-            (":path", &path),
+            (":path", &path::normalize(target)),
             (":authority", "localhost"),
-            (":scheme", "http"),
+            (":scheme", if is_https { "https" } else { "http" }),
             ("x-forwarded-proto", "http"),
+            ("x-envoy-external-address", &request.remote_address.to_string()),
         ] {
             if request.values(name).next().is_none() {
                 request.add(name, value);
             }
         }
         Ok(request)
+    }
+
+    /// Adds a `name: value` line to the response, where a cost may come from.
+    pub fn add_response_header(&mut self, line: &str) -> Result<(), String> {
+        header(line).map(|(name, value)| self.response_headers.push((name.into(), value.into())))
     }
 
     fn add(&mut self, name: &str, value: &str) {
@@ -98,38 +133,34 @@ impl HttpRequest {
         }
     }
 
-    fn values(&self, name: &str) -> impl Iterator<Item = &str> {
+    pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &str> {
         self.headers
             .iter()
             .filter(move |(known, _)| known == field_name(name))
             .map(|(_, value)| &**value)
     }
 
-    /// The entry that an action gives, or why it gives none.
-    pub fn entry(&self, action: &Action, secrets: &Secrets) -> Result<Entry, String> {
+    /// The value of the entry that an action gives.
+    pub(super) fn value<'a>(&self, action: &'a Action) -> Result<Bytes, Miss<'a>> {
         let value = match action {
             Action::SourceCluster => &self.source_cluster,
             Action::DestinationCluster => &self.destination_cluster,
-            Action::RemoteAddress => &self.remote_address.to_string(),
-            Action::Header { name, .. } => {
-                self.values(name).next().ok_or(format!("header {name} is absent"))?
+            Action::RemoteAddress => return Ok(self.remote_address.to_string().into()),
+            Action::MaskedRemoteAddress { v4, v6 } => {
+                let address = self.remote_address;
+                let range = IpNet::new(address, if address.is_ipv4() { *v4 } else { *v6 });
+                return Ok(range.unwrap_or(address.into()).trunc().to_string().into());
+            }
+            Action::Header { name, .. } => self.values(name).next().ok_or(Miss::Header(name))?,
+            Action::QueryParameter { name, .. } => {
+                let found = self.values(":path").find_map(|target| path::parameter(target, name));
+                return Ok(found.ok_or(Miss::Parameter(name))?.into_owned().into());
             }
             Action::GenericKey { value, .. } => value,
             Action::HeaderValueMatch { value, expect, headers, .. } => {
-                match headers.iter().find_map(|matcher| self.mismatch(matcher, secrets)) {
-                    Some(reason) if *expect => return Err(reason),
-                    None if !expect => {
-                        let all: Vec<String> = headers
-                            .iter()
-                            .map(|matcher| {
-                                format!("{} is {}", matcher.name, secrets.hide_matcher(matcher))
-                            })
-                            .collect();
-                        return Err(format!(
-                            "header {}, and the action is for requests where that is not so",
-                            all.join(" and ")
-                        ));
-                    }
+                match headers.iter().find(|matcher| !self.matches(matcher)) {
+                    Some(matcher) if *expect => return Err(Miss::Mismatch(matcher)),
+                    None if !expect => return Err(Miss::Match(headers)),
                     _ => value,
                 }
             }
@@ -138,42 +169,67 @@ impl HttpRequest {
                     .metadata(*source, from)
                     .and_then(Value::as_str)
                     .filter(|text| !text.is_empty());
-                found.or(default.as_deref()).ok_or(format!("metadata {from} holds no text"))?
+                found.or(default.as_deref()).ok_or(Miss::Metadata(from))?
             }
-            Action::Unknown(name) => return Err(format!("the action `{name}` is unknown")),
+            Action::Cel { .. } => return Err(Miss::Cel),
+            Action::Unknown(name) => return Err(Miss::UnknownAction(name)),
         };
-        Ok(Entry::new(action.key(), value))
+        Ok(Bytes::copy_from_slice(value.as_bytes()))
     }
 
-    /// Why a header does not match, if it does not.
-    fn mismatch(&self, matcher: &HeaderMatcher, secrets: &Secrets) -> Option<String> {
-        let (name, values) = (&matcher.name, self.values(&matcher.name).collect::<Vec<_>>());
-        let any = |test: &dyn Fn(&str) -> bool| values.iter().any(|value| test(value));
+    fn matches(&self, matcher: &HeaderMatcher) -> bool {
+        let is_absent = self.values(&matcher.name).next().is_none();
+        let any = |test: &dyn Fn(&str) -> bool| self.values(&matcher.name).any(test);
+        let any_text = |text: &str, test: fn(&str, &str) -> bool| {
+            let text = fold(text, matcher.ignore_case);
+            any(&|value| test(&fold(value, matcher.ignore_case), &text))
+        };
         let holds = match &matcher.test {
-            HeaderTest::Present(wanted) => values.is_empty() != *wanted,
+            HeaderTest::Present(wanted) => is_absent != *wanted,
             // An absent header fails every test of its value, inverted or not.
-            _ if values.is_empty() => matcher.invert,
-            HeaderTest::Exact(text) => any(&|value| value == text),
-            HeaderTest::Prefix(text) => any(&|value| value.starts_with(text)),
-            HeaderTest::Suffix(text) => any(&|value| value.ends_with(text)),
+            _ if is_absent => matcher.invert,
+            HeaderTest::Exact(text) => any_text(text, |value, text| value == text),
+            HeaderTest::Prefix(text) => any_text(text, |value, text| value.starts_with(text)),
+            HeaderTest::Suffix(text) => any_text(text, |value, text| value.ends_with(text)),
+            HeaderTest::Contains(text) => any_text(text, |value, text| value.contains(text)),
             HeaderTest::Regex(pattern) => any(&|value| pattern.matches(value.as_bytes())),
             HeaderTest::Range(range) => {
                 any(&|value| value.parse().is_ok_and(|number| range.contains(&number)))
             }
             HeaderTest::Endpoint(endpoint) => any(&|value| endpoint.matches(value)),
         };
-        (holds == matcher.invert).then(|| match values.is_empty() {
-            true => format!("header {name} is absent"),
-            false => format!(
-                "header {name} is {:?}, and must be {}",
-                secrets.hide_under(name, &values.join(", ")),
-                secrets.hide_matcher(matcher)
-            ),
-        })
+        holds != matcher.invert
+    }
+
+    /// The descriptor's own cost, if it has one.
+    pub(super) fn cost<'a>(&self, list: &'a ActionList) -> Result<Option<u64>, Miss<'a>> {
+        let format = match &list.cost {
+            // A gateway that counts tokens only looks, until it knows how many there were.
+            None => return Ok(list.counts_tokens.then_some(0)),
+            Some(HitsAddend::Number(number)) => return Ok(Some(*number)),
+            Some(HitsAddend::Format(format)) => format,
+        };
+        let in_headers = |headers: &[(String, String)], names: &str| {
+            let first = |name| headers.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+            names.split('?').find_map(first)?.1.parse().ok()
+        };
+        let parts = substitution(format)
+            .and_then(|(command, rest)| Some((command, rest.strip_suffix(')')?)));
+        let number: Option<f64> = match parts {
+            Some(("REQ" | "REQUEST_HEADER", names)) => in_headers(&self.headers, names),
+            Some(("RESP" | "RESPONSE_HEADER", names)) => in_headers(&self.response_headers, names),
+            Some(("DYNAMIC_METADATA", path)) => path
+                .split(':')
+                .try_fold(&self.dynamic_metadata, |value, step| value.get(step))
+                .and_then(|value| value.as_f64().or_else(|| value.as_str()?.parse().ok())),
+            _ => return Err(Miss::UnknownCost(format)),
+        };
+        let number = number.filter(|number| (0.0..=HitsAddend::MAX.into()).contains(number));
+        number.map(|number| Some(number as u64)).ok_or(Miss::Cost(format))
     }
 
     /// The limit override at this place in the dynamic metadata, if there is a whole one.
-    pub fn limit(&self, from: &MetadataKey) -> Option<Override> {
+    pub(super) fn limit(&self, from: &MetadataKey) -> Option<Override> {
         let limit = self.metadata(MetadataSource::Dynamic, from)?;
         let unit = Unit::ALL
             .into_iter()
@@ -196,31 +252,15 @@ fn field_name(name: &str) -> &str {
     if name == "host" { ":authority" } else { name }
 }
 
-/// Decodes needless escapes, resolves `.` and `..`, and merges slashes, as the generated bootstrap
-/// has Envoy do.
-fn normalize(target: &str) -> String {
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    let mut pieces = path.split('%');
-    let mut path = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
-        match piece.get(..2).and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
-            Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
-                path += &format!("{}{}", byte as char, &piece[2..])
-            }
-            _ => path += &format!("%{piece}"),
-        }
-    }
+fn fold(text: &str, ignore_case: bool) -> Cow<'_, str> {
+    if ignore_case { text.to_ascii_lowercase().into() } else { text.into() }
+}
 
-    let mut segments = Vec::new();
-    for segment in path.trim_start_matches('/').split('/') {
-        match segment {
-            "." => {}
-            ".." => drop(segments.pop()),
-            _ => segments.push(segment),
-        }
-    }
-    segments.retain(|segment| !segment.is_empty());
-    let is_folder =
-        matches!(path.rsplit('/').next(), Some("" | "." | "..")) && !segments.is_empty();
-    format!("/{}{}{query}", segments.join("/"), if is_folder { "/" } else { "" })
+fn header(line: &str) -> Result<(&str, &str), String> {
+    let colon = line.char_indices().skip(1).find(|(_, c)| *c == ':');
+    let (name, value) = colon
+        .map(|(at, _)| (&line[..at], &line[at + 1..]))
+        .or(line.strip_suffix(';').map(|name| (name, "")))
+        .ok_or_else(|| format!("{line:?} is not `name: value`"))?;
+    Ok((name.trim(), value.trim_matches([' ', '\t'])))
 }

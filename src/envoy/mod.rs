@@ -4,9 +4,12 @@ mod actions;
 mod bootstrap;
 mod call;
 mod http_request;
+mod miss;
+pub mod path;
 mod re2;
 mod yaml;
 
 pub use bootstrap::{HostPort, Options, bootstrap, fragment};
-pub use call::calls;
+pub use call::{List, calls};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
+pub use miss::Miss;

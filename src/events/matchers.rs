@@ -80,10 +80,9 @@ fn of_list(
             Action::HeaderValueMatch { headers, .. } => {
                 // Leaving out one of its conditions would claim to exclude more than it does.
                 let mut exclude = RequestMatcher::default();
-                if headers
-                    .iter()
-                    .all(|header| !header.invert && exclude.add(&header.name, &header.test))
-                {
+                if headers.iter().all(|header| {
+                    !header.invert && !header.ignore_case && exclude.add(&header.name, &header.test)
+                }) {
                     excludes.push(exclude);
                 }
             }
@@ -98,7 +97,8 @@ fn of_list(
             _ => {}
         }
     }
-    for header in required {
+    // The schema has no way to say that case does not matter.
+    for header in required.into_iter().filter(|header| !header.ignore_case) {
         let mut exclude = RequestMatcher::default();
         if header.invert { &mut exclude } else { &mut include }.add(&header.name, &header.test);
         excludes.push(exclude);

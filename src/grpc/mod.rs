@@ -17,17 +17,24 @@ use tower::ServiceExt;
 use crate::limiter::Limiter;
 use crate::net::{Handler, Phase, TimedBody};
 use crate::proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
+use crate::store::throttle::Throttle;
 
 const REFLECTION: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/reflection.bin"));
 
 /// The whole server, the service, and the name that envoyproxy/ratelimit answers to.
 const HEALTH_NAMES: [&str; 3] = ["", SERVICE_NAME, "ratelimit"];
 
+const OLD_PATHS: [&str; 2] = [
+    "/envoy.service.ratelimit.v2.RateLimitService/ShouldRateLimit",
+    "/pb.lyft.ratelimit.RateLimitService/ShouldRateLimit",
+];
+
 #[derive(Clone)]
 pub struct Service {
     limiter: Arc<Limiter>,
     /// All but the one method that matters, which skips the router.
     others: Routes,
+    old_api: Arc<Throttle>,
 }
 
 impl Service {
@@ -55,7 +62,7 @@ impl Service {
         let others = Routes::new(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        Ok(Self { limiter, others: others.prepare() })
+        Ok(Self { limiter, others: others.prepare(), old_api: Arc::default() })
     }
 }
 
@@ -68,7 +75,16 @@ impl Handler for Service {
     ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
         match request.uri().path() {
             unary::PATH => unary::should_rate_limit(self.limiter.clone(), request).boxed(),
-            _ => self.others.clone().oneshot(request).map(|Ok(response)| response).boxed(),
+            path => {
+                // Envoy fails open on the error, so nothing else would show that it limits nothing.
+                if OLD_PATHS.contains(&path) && self.old_api.is_due() {
+                    tracing::warn!(
+                        method = path,
+                        "a call to an old rate limit API was refused; set `transport_api_version: V3` in Envoy's `rate_limit_service`"
+                    );
+                }
+                self.others.clone().oneshot(request).map(|Ok(response)| response).boxed()
+            }
         }
     }
 }

@@ -21,7 +21,23 @@ pub struct ActionList {
     pub on_stream_done: bool,
     /// The cost is a language model's tokens, which the gateway reports after the response.
     pub counts_tokens: bool,
+    pub cost: Option<HitsAddend>,
+    /// Why Weir would have to guess what the list means, if it would.
+    pub doubt: Option<String>,
     pub origin: Origin,
+}
+
+/// What a descriptor costs, in place of one.
+#[derive(Clone, Debug)]
+pub enum HitsAddend {
+    Number(u64),
+    /// One of Envoy's substitutions, such as `%RESP(x-tokens)%`.
+    Format(String),
+}
+
+impl HitsAddend {
+    /// The most that Envoy takes.
+    pub const MAX: u32 = 1_000_000_000;
 }
 
 #[derive(Clone, Debug)]
@@ -29,6 +45,20 @@ pub enum Action {
     SourceCluster,
     DestinationCluster,
     RemoteAddress,
+    /// The client's range, by the length of its prefix.
+    MaskedRemoteAddress {
+        v4: u8,
+        v6: u8,
+    },
+    QueryParameter {
+        name: String,
+        key: String,
+        skip_if_absent: bool,
+    },
+    /// An expression that only agentgateway can work out.
+    Cel {
+        key: String,
+    },
     Header {
         name: String,
         key: String,
@@ -61,6 +91,8 @@ pub struct HeaderMatcher {
     pub name: String,
     pub test: HeaderTest,
     pub invert: bool,
+    /// For the tests of plain text, in ASCII.
+    pub ignore_case: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -71,6 +103,7 @@ pub enum HeaderTest {
     Present(bool),
     Prefix(String),
     Suffix(String),
+    Contains(String),
     Endpoint(Endpoint),
 }
 
@@ -98,7 +131,10 @@ impl Action {
             Self::SourceCluster => "source_cluster",
             Self::DestinationCluster => "destination_cluster",
             Self::RemoteAddress => "remote_address",
+            Self::MaskedRemoteAddress { .. } => "masked_remote_address",
             Self::Header { key, .. }
+            | Self::QueryParameter { key, .. }
+            | Self::Cel { key }
             | Self::GenericKey { key, .. }
             | Self::HeaderValueMatch { key, .. }
             | Self::Metadata { key, .. }
@@ -116,7 +152,11 @@ impl Action {
 
     /// Whether the descriptor is still sent when this action gives no entry.
     pub fn is_optional(&self) -> bool {
-        matches!(self, Self::Header { skip_if_absent: true, .. })
+        matches!(
+            self,
+            Self::Header { skip_if_absent: true, .. }
+                | Self::QueryParameter { skip_if_absent: true, .. }
+        )
     }
 }
 
@@ -132,9 +172,22 @@ impl Endpoint {
         let mut given = target.split('?').next().unwrap_or_default().split('/');
         self.segments().all(|wanted| {
             given.next().is_some_and(|segment| {
-                wanted.map_or(!segment.is_empty(), |wanted| wanted == segment)
+                wanted.map_or(!segment.is_empty(), |wanted| is_same_segment(wanted, segment))
             })
         }) && given.next().is_none()
+    }
+}
+
+/// Clients write an escape's digits in either case, and Envoy leaves them so.
+fn is_same_segment(wanted: &str, given: &str) -> bool {
+    let in_escape = |at: usize| wanted.as_bytes()[at.saturating_sub(2)..at].contains(&b'%');
+    wanted.eq_ignore_ascii_case(given)
+        && wanted.bytes().zip(given.bytes()).enumerate().all(|(at, (a, b))| a == b || in_escape(at))
+}
+
+impl HeaderMatcher {
+    pub fn new(name: &str, test: HeaderTest) -> Self {
+        Self { name: name.into(), test, invert: false, ignore_case: false }
     }
 }
 
@@ -161,12 +214,14 @@ impl fmt::Display for HeaderMatcher {
             HeaderTest::Exact(text) => write!(f, "{but}{text:?}"),
             HeaderTest::Prefix(text) => write!(f, "{but}text that starts with {text:?}"),
             HeaderTest::Suffix(text) => write!(f, "{but}text that ends with {text:?}"),
+            HeaderTest::Contains(text) => write!(f, "{but}text that contains {text:?}"),
             HeaderTest::Regex(pattern) => write!(f, "{but}a match for `{}`", pattern.source()),
             HeaderTest::Range(range) => {
                 write!(f, "{but}a number from {} to below {}", range.start, range.end)
             }
             HeaderTest::Endpoint(endpoint) => write!(f, "{but}the endpoint {}", endpoint.0),
-        }
+        }?;
+        f.write_str(if self.ignore_case { ", in any case" } else { "" })
     }
 }
 

@@ -20,7 +20,8 @@ mod tests;
 mod tree;
 
 pub use action::{
-    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, MetadataKey, MetadataSource,
+    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
+    MetadataSource,
 };
 pub use domain::{Clash, Domain, Policy, Resource, Tie};
 pub use identity::Identities;

@@ -197,9 +197,10 @@ impl Secrets {
     pub fn hide_matcher(&self, matcher: &HeaderMatcher) -> String {
         let mut matcher = matcher.clone();
         match &mut matcher.test {
-            HeaderTest::Exact(value) | HeaderTest::Prefix(value) | HeaderTest::Suffix(value) => {
-                *value = self.hide_under(&matcher.name, value)
-            }
+            HeaderTest::Exact(value)
+            | HeaderTest::Prefix(value)
+            | HeaderTest::Suffix(value)
+            | HeaderTest::Contains(value) => *value = self.hide_under(&matcher.name, value),
             HeaderTest::Regex(pattern) => {
                 *pattern = Pattern::glob(&self.hide_under(&matcher.name, pattern.source()))
             }

@@ -10,7 +10,7 @@ mod redis;
 mod selector;
 #[cfg(test)]
 mod tests;
-mod throttle;
+pub mod throttle;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

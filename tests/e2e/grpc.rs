@@ -158,3 +158,22 @@ fn an_app_that_is_denied_does_not_use_up_its_organisation() {
         assert_eq!((allowed("first"), allowed("second")), (5, second_app));
     }
 }
+
+#[test]
+fn a_call_to_an_old_api_is_logged_once_with_the_cure() {
+    for service in ["envoy.service.ratelimit.v2", "pb.lyft.ratelimit"] {
+        let weir = Weir::serve(&yearly(1), "");
+        let path = format!("/{service}.RateLimitService/ShouldRateLimit");
+        let mut client = tonic::client::Grpc::new(weir.client().channel);
+        for _ in 0..3 {
+            let answer: tonic::Result<tonic::Response<()>> = RUNTIME.block_on(async {
+                client.ready().await.unwrap();
+                let codec = tonic_prost::ProstCodec::default();
+                client.unary(tonic::Request::new(()), path.parse().unwrap(), codec).await
+            });
+            assert_eq!(answer.unwrap_err().code(), tonic::Code::Unimplemented);
+        }
+        assert!(weir.process.logged("transport_api_version: V3").contains(&path));
+        assert_eq!(weir.process.log().matches("transport_api_version").count(), 1);
+    }
+}

@@ -139,7 +139,7 @@ async fn explain(
         }
         let address = question.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
         let request =
-            HttpRequest::new(&question.method, &question.path, &question.headers, address)?;
+            HttpRequest::new(&question.method, &question.path, &question.headers, address, 0)?;
         Ok(explain_http(&policy, &request, &secrets))
     };
     tokio::task::spawn_blocking(explain)

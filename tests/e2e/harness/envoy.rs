@@ -13,7 +13,7 @@ static UPSTREAM: LazyLock<u16> = LazyLock::new(|| {
 
 pub struct Envoy {
     pub http: Http,
-    _process: Process,
+    pub process: Process,
     _folder: TempDir,
 }
 
@@ -77,6 +77,6 @@ impl Envoy {
             port,
         );
         process.until("its workers start", |process| process.log().contains("starting workers"));
-        Self { http: Http::new(format!("127.0.0.1:{port}")), _process: process, _folder: folder }
+        Self { http: Http::new(format!("127.0.0.1:{port}")), process, _folder: folder }
     }
 }

@@ -1,0 +1,23 @@
+# Each team may spend 100 tokens an hour. The upstream says in `x-tokens` what a response cost.
+apiVersion: ratelimit.solo.io/v1alpha1
+kind: RateLimitConfig
+metadata:
+  name: token-budget
+  namespace: shop
+spec:
+  raw:
+    descriptors:
+      - key: team
+        rateLimit:
+          requestsPerUnit: 100
+          unit: HOUR
+    rateLimits:
+      # Before the request: a cost of 0 only asks whether any of the budget is left.
+      - actions:
+          - requestHeaders: { headerName: x-team, descriptorKey: team }
+        hitsAddend: { number: 0 }
+      # After the response: its cost is charged, even if that overdraws the budget.
+      - actions:
+          - requestHeaders: { headerName: x-team, descriptorKey: team }
+        hitsAddend: { format: "%RESP(x-tokens)%" }
+        applyOnStreamDone: true

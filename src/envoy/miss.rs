@@ -1,0 +1,56 @@
+//! Why Envoy sends less than a list asks for. It becomes words only when someone asks.
+
+use super::HttpRequest;
+use crate::policy::{HeaderMatcher, MetadataKey, Secrets};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Miss<'a> {
+    Header(&'a str),
+    Parameter(&'a str),
+    Mismatch(&'a HeaderMatcher),
+    /// They all match, where the action is for requests that do not.
+    Match(&'a [HeaderMatcher]),
+    Metadata(&'a MetadataKey),
+    Cel,
+    UnknownAction(&'a str),
+    /// This format gives no number that Envoy takes.
+    Cost(&'a str),
+    UnknownCost(&'a str),
+    Doubt(&'a str),
+}
+
+impl Miss<'_> {
+    pub fn reason(self, request: &HttpRequest, secrets: &Secrets) -> String {
+        match self {
+            Self::Header(name) => format!("header {name} is absent"),
+            Self::Parameter(name) => format!("query parameter {name} is absent"),
+            Self::Mismatch(matcher) => {
+                let name = &matcher.name;
+                match &request.values(name).collect::<Vec<_>>()[..] {
+                    [] => Miss::Header(name).reason(request, secrets),
+                    values => format!(
+                        "header {name} is {:?}, and must be {}",
+                        secrets.hide_under(name, &values.join(", ")),
+                        secrets.hide_matcher(matcher)
+                    ),
+                }
+            }
+            Self::Match(headers) => {
+                let all: Vec<String> = headers
+                    .iter()
+                    .map(|matcher| format!("{} is {}", matcher.name, secrets.hide_matcher(matcher)))
+                    .collect();
+                format!(
+                    "header {}, and the action is for requests where that is not so",
+                    all.join(" and ")
+                )
+            }
+            Self::Metadata(from) => format!("metadata {from} holds no text"),
+            Self::Cel => "only agentgateway can work out a `cel` action".into(),
+            Self::UnknownAction(name) => format!("the action `{name}` is unknown"),
+            Self::Cost(format) => format!("its cost {format} is not a number from 0 to a billion"),
+            Self::UnknownCost(format) => format!("only Envoy can work out its cost {format}"),
+            Self::Doubt(doubt) => doubt.into(),
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What Envoy makes of a request's target, with `normalize_path` and `merge_slashes` on.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+use percent_encoding::percent_decode_str;
+
+/// Settles escapes, resolves `.` and `..`, and merges slashes. The query stays as it is.
+pub fn normalize(target: &str) -> String {
+    let target = ["http://", "https://"]
+        .iter()
+        .find_map(|scheme| target.strip_prefix(scheme))
+        .map_or(target, |rest| &rest[rest.find(['/', '?']).unwrap_or(rest.len())..]);
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let without_parameters = path.split('/').map(|segment| match segment.split_once(';') {
+        Some((dots @ ("." | ".."), _)) => dots,
+        _ => segment,
+    });
+
+    let (mut segments, mut is_folder) = (Vec::new(), false);
+    for segment in without_parameters.flat_map(|segment| segment.split('\\')).map(escape) {
+        is_folder = matches!(&*segment, "" | "." | "..");
+        match &*segment {
+            "." => {}
+            ".." => drop(segments.pop()),
+            _ => segments.push(segment),
+        }
+    }
+    let mut out = String::with_capacity(target.len() + 1);
+    for segment in segments.iter().filter(|segment| !segment.is_empty()) {
+        out.extend(["/", segment]);
+    }
+    out + if is_folder { "/" } else { "" } + query
+}
+
+/// Decodes a segment's needless escapes, and adds those that it lacks.
+pub fn escape(segment: &str) -> Cow<'_, str> {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"\"#<>^`{|}".contains(&byte);
+    if segment.bytes().all(|byte| byte != b'%' && is_plain(byte)) {
+        return segment.into();
+    }
+    let (mut out, mut rest) = (String::new(), segment.as_bytes());
+    while let Some((byte, after)) = next(rest) {
+        let is_stray = byte == b'%' && escaped(rest).is_none();
+        let starts_hex = |rest| next(rest).filter(|(byte, _)| byte.is_ascii_hexdigit());
+        // Decoding must not make a new escape, as it would of `%%32%65`.
+        let makes_escape =
+            is_stray && starts_hex(after).and_then(|(_, after)| starts_hex(after)).is_some();
+        if is_plain(byte) && !makes_escape {
+            out.push(byte.into());
+        } else {
+            let _ = write!(out, "%{byte:02X}");
+        }
+        rest = after;
+    }
+    out.into()
+}
+
+/// The first byte, decoded if its escape is needless, and what follows it.
+fn next(text: &[u8]) -> Option<(u8, &[u8])> {
+    match escaped(text) {
+        Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+            Some((byte, &text[3..]))
+        }
+        _ => text.split_first().map(|(byte, rest)| (*byte, rest)),
+    }
+}
+
+fn escaped(text: &[u8]) -> Option<u8> {
+    let [b'%', high, low, ..] = text else { return None };
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    Some((digit(high)? * 16 + digit(low)?) as u8)
+}
+
+/// The first value of a query parameter, decoded. A `+` stays one.
+pub fn parameter<'a>(target: &'a str, name: &str) -> Option<Cow<'a, [u8]>> {
+    let pairs = target.split_once('?')?.1.split('&');
+    pairs
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        .find(|(key, _)| percent_decode_str(key).eq(name.bytes()))
+        .map(|(_, value)| percent_decode_str(value).into())
+}
