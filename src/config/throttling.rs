@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::actions::header_name;
-use super::fields::Fields;
+use super::fields::{Fields, spells};
 use super::limit;
 use super::node::Node;
 use super::problem::{Context, Result, closest, quoted};
@@ -212,17 +212,24 @@ fn identity<'a>(node: &'a Node, context: &mut Context<'a>) -> Result<'a, (&'a st
 
 /// A list with the conditions that keep a policy to its endpoint.
 fn endpoint<'a>(operation: Fields<'a>, context: &mut Context<'a>) -> Result<'a, ActionList> {
+    // Other tools add fields here, so only a slip for one that chooses the traffic is a doubt.
+    let slip = operation.iter().map(|(key, _)| key).find(|key| {
+        closest(key, OPERATION_FIELDS.iter().copied())
+            .is_some_and(|name| OPERATION_FIELDS[..3].contains(&name) && !spells(key, name))
+    });
+    let doubt =
+        slip.map(|key| format!("the unknown field {} may change where it applies", quoted(key)));
+    let mut list = ActionList { doubt, ..ActionList::default() };
     let scopes = [("ALL", None, false), ("ENDPOINT", None, true)];
     let scoped = operation.read("targetScope", |node| node.choice("scope", &scopes))?;
     if !scoped.unwrap_or(operation.text("targetEndpoint")?.is_some()) {
-        return Ok(ActionList::default());
+        return Ok(list);
     }
     let path = operation.require_text("targetEndpoint")?;
     let node = operation.require("targetEndpoint")?;
     if !path.starts_with('/') || path.contains('?') {
         return Err(node.expected("a path that starts with `/` and has no query"));
     }
-    let mut list = ActionList::default();
     let mut never_applies = |node: &'a Node, cause: String| {
         context.warn(node.problem(format!("never applies: {cause}")));
         list.doubt = Some(cause);

@@ -12,25 +12,33 @@ pub fn normalize(target: &str) -> String {
         .find_map(|scheme| target.strip_prefix(scheme))
         .map_or(target, |rest| &rest[rest.find(['/', '?']).unwrap_or(rest.len())..]);
     let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let path = path.strip_prefix('/').unwrap_or(path);
     let without_parameters = path.split('/').map(|segment| match segment.split_once(';') {
         Some((dots @ ("." | ".."), _)) => dots,
         _ => segment,
     });
 
-    let (mut segments, mut is_folder) = (Vec::new(), false);
+    let (mut segments, mut ends_in_dots) = (Vec::new(), false);
     for segment in without_parameters.flat_map(|segment| segment.split('\\')).map(escape) {
-        is_folder = matches!(&*segment, "" | "." | "..");
+        ends_in_dots = matches!(&*segment, "." | "..");
         match &*segment {
             "." => {}
             ".." => drop(segments.pop()),
             _ => segments.push(segment),
         }
     }
+    segments.extend(ends_in_dots.then(Cow::default));
     let mut out = String::with_capacity(target.len() + 1);
     for segment in segments.iter().filter(|segment| !segment.is_empty()) {
         out.extend(["/", segment]);
     }
-    out + if is_folder { "/" } else { "" } + query
+    let end = match &segments[..] {
+        // Where there are only slashes, Envoy keeps both the first and the last.
+        [_, _, ..] if out.is_empty() => "//",
+        [.., last] if last.is_empty() => "/",
+        _ => "",
+    };
+    out + end + query
 }
 
 /// Decodes a segment's needless escapes, and adds those that it lacks.

@@ -70,6 +70,7 @@ fn what_cannot_be_written_is_an_error_that_names_it() {
         ("kind: Namespace\nmetadata: {name: a}".into(), "would limit nothing"),
         (yearly(1), "would limit nothing"),
         (throttling("/a", "PSOT"), "did you mean `POST`?"),
+        (throttling("/a", "GET").replace("Endpoint:", "Endpont:"), "`targetEndpont` may change"),
         (throttling("/a//b", "GET"), "never applies: Envoy takes `//`"),
         (
             (0..12).map(|name| resource(name, "remoteAddress")).collect(),
