@@ -9,7 +9,7 @@ use crate::report::{Row, chart, compare, median};
 use crate::servers::{CONFIG, Server, Store, http_sink, weir};
 use crate::support::process::output;
 
-const STORES: [Store; 2] = [Store::Memory, Store::Redis];
+pub const STORES: [Store; 2] = [Store::Memory, Store::Redis];
 
 /// The baseline, Weir on each store, and the peers.
 pub fn field(options: &Options) -> Vec<Server> {

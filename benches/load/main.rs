@@ -5,6 +5,7 @@ mod comparisons;
 mod connection;
 mod endurance;
 mod generator;
+mod on_call;
 mod report;
 mod servers;
 #[path = "../../tests/support/mod.rs"]
@@ -71,6 +72,10 @@ enum Scenario {
     Ranges,
     /// What metrics, events and admin records cost.
     Features,
+    /// 10,000 overrides against none.
+    Overrides,
+    /// Usage and top among a million counters.
+    Searches,
     /// Redis 1 ms away.
     Far,
     /// A Redis Cluster against one Redis.
@@ -110,6 +115,8 @@ fn main() {
             Scenario::Rules => comparisons::rules,
             Scenario::Ranges => comparisons::ranges,
             Scenario::Features => comparisons::features,
+            Scenario::Overrides => on_call::overrides,
+            Scenario::Searches => on_call::searches,
             Scenario::Far => comparisons::far,
             Scenario::Cluster => comparisons::cluster,
             Scenario::Million => endurance::million,

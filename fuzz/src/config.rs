@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         match document.body {
             Body::Rules(resource) => drop(policy.add(&resource)),
             Body::Rejected(message) => messages.push(message),
-            Body::LeftOut(_) => {}
+            Body::LeftOut(_) | Body::Note(_) => {}
         }
         assert!(
             messages

@@ -20,6 +20,7 @@ mod kubernetes;
 mod late_costs;
 mod lifecycle;
 mod metrics;
+mod on_call;
 mod outages;
 mod page;
 mod plain_url;
