@@ -24,11 +24,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             Body::Rejected(message) => messages.push(message),
             Body::LeftOut(_) | Body::Note(_) => {}
         }
-        assert!(
-            messages
-                .iter()
-                .all(|text| (text.starts_with("file") || text.starts_with("xds:")) && !text.contains(char::is_control))
-        );
+        assert!(messages.iter().all(|text| (text.starts_with("file") || text.starts_with("xds:"))
+            && !text.contains(char::is_control)));
     }
     let secrets = policy::Secrets::default();
     analysis::lint(&policy, &secrets);
