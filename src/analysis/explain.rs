@@ -140,11 +140,13 @@ fn explain_all(
         let matches = policy.matches(request);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             let target = policy.target(&request.domain, &descriptor.entries);
-            let reaches: Vec<String> = matches
+            let mut reaches: Vec<String> = matches
                 .iter()
                 .filter(|found| found.descriptor == index)
                 .map(|found| secrets.hide_rule(found.rule))
                 .collect();
+            // The limits of one descriptor have one path.
+            reaches.dedup();
             out.descriptors.push(Sent {
                 domain: text(&request.domain),
                 entries: descriptor

@@ -22,7 +22,7 @@ pub struct Check {
 
 impl Check {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let reports = self.input.load()?.reports;
+        let reports = self.input.load(true)?.reports;
         print(&match self.json {
             true => serde_json::to_string_pretty(&reports)? + "\n",
             false if reports.is_empty() => "no rate limit documents were found\n".to_owned(),

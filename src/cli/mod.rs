@@ -109,11 +109,11 @@ struct Input {
 }
 
 impl Input {
-    fn load(&self) -> io::Result<Snapshot> {
+    fn load(&self, foresee_cluster: bool) -> io::Result<Snapshot> {
         let mut files = Files::new(
             self.paths.clone(),
             Reading::ByEnding,
-            config::Options { environment: self.environment.clone() },
+            config::Options { environment: self.environment.clone(), foresee_cluster },
         )?;
         let snapshot = source::join(&files.load(&files.list()));
         snapshot.notes.iter().for_each(|text| note(&format!("note: {text}")));
@@ -122,7 +122,7 @@ impl Input {
 
     /// The policy, unless a document was rejected: work on the rest would mislead.
     fn whole_policy(&self) -> anyhow::Result<Policy> {
-        let Snapshot { policy, reports, .. } = self.load()?;
+        let Snapshot { policy, reports, .. } = self.load(false)?;
         reports
             .iter()
             .flat_map(|report| &report.warnings)

@@ -19,7 +19,8 @@ pub async fn start(
     let files = if flags.config.is_empty() {
         None
     } else {
-        let options = config::Options { environment: flags.environment.clone() };
+        let options =
+            config::Options { environment: flags.environment.clone(), foresee_cluster: false };
         Some(FileWatcher::start(
             Files::new(flags.config.clone(), reading, options)?,
             publisher.clone(),

@@ -76,8 +76,13 @@ impl<'a> Format<'a> {
         if kind.eq_ignore_ascii_case("Settings") {
             return if solo::has_settings(root) { Self::Settings } else { Self::Skipped };
         }
+        // A slip in this kind must not drop the limits inside.
+        if let Some(data) = root.peek("data")
+            && (!kind.is_ascii() || closest(kind, ["ConfigMap"]).is_some())
+        {
+            return Self::ConfigMap(data);
+        }
         match kind {
-            "ConfigMap" => return root.peek("data").map_or(Self::Skipped, Self::ConfigMap),
             mesh::CLIENT_CONFIG => return Self::ClientConfig,
             // Kuadrant has a kind of this name too.
             mesh::POLICY if root.peek("spec").is_some_and(|spec| spec.peek("config").is_some()) => {

@@ -1,6 +1,7 @@
 //! Text to policy: one module a format, over a shared tree that remembers where things were written.
 
 mod actions;
+mod cluster;
 mod descriptors;
 mod envoy;
 mod fields;
@@ -25,12 +26,13 @@ pub mod xds;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
+pub use cluster::trespass;
 use node::Node;
-use problem::Fault;
+use problem::{Context, Fault};
 pub use problem::{closest, one_line};
 use reader::FileReader;
 use regex::Regex;
-pub use solo::DOMAIN_ANNOTATION;
+pub use solo::{DOMAIN_ANNOTATION, is_meant_for_weir};
 
 use crate::policy::{Origin, Resource};
 
@@ -43,6 +45,8 @@ const MAX_DOCUMENTS: usize = 100_000;
 pub struct Options {
     /// Throttling policies that do not list it are left out.
     pub environment: Option<String>,
+    /// Whether to note what would be different once a resource is applied to a cluster.
+    pub foresee_cluster: bool,
 }
 
 /// One document of a file, and what came of reading it.
@@ -89,8 +93,11 @@ impl Document {
 
     /// Stands for something that is skipped, and says so.
     pub fn note(origin: Origin, text: &str) -> Self {
-        let (id, body) =
-            (Id::Nameless(digest(text)), Body::Note(one_line(&format!("{origin}: {text}"))));
+        Self::whole_note(one_line(&format!("{origin}: {text}")), origin)
+    }
+
+    fn whole_note(message: String, origin: Origin) -> Self {
+        let (id, body) = (Id::Nameless(digest(&message)), Body::Note(message));
         Self { origin, kind: "", name: String::new(), id, body, warnings: Vec::new() }
     }
 
@@ -155,10 +162,16 @@ pub fn looks_like_config(bytes: &[u8]) -> bool {
     SIGNS.as_ref().is_some_and(|signs| signs.is_match(&text))
 }
 
-/// Reads a document that is already parsed, and so has no lines.
+/// Reads a resource from the Kubernetes API, which is already parsed and so has no lines.
 pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
     let options = Options::default();
     let mut reader = FileReader::new(place, &options, "");
-    reader.read(&Node::from_json(json));
+    let (root, context) = (Node::from_json(json), Context::new(place.clone()));
+    reader.read(&root);
+    for document in &mut reader.documents {
+        let doubts = cluster::values_that_are_no_strings(&root);
+        let describe = |doubt| context.describe(&root, &document.name, doubt);
+        document.warnings.extend(doubts.iter().map(describe));
+    }
     reader.documents
 }

@@ -7,8 +7,8 @@ use super::node::Node;
 use super::problem::{Context, Fault, MAX_WARNINGS, one_line, quoted};
 use super::text::{self, Chunk};
 use super::{
-    Body, Document, Id, Options, digest, envoy, looks_like_config, mesh, parse, slips, solo,
-    throttling,
+    Body, Document, Id, Options, cluster, digest, envoy, looks_like_config, mesh, parse, slips,
+    solo, throttling,
 };
 use crate::policy::Resource;
 
@@ -16,7 +16,7 @@ pub struct FileReader<'f> {
     file: &'f Arc<str>,
     options: &'f Options,
     text: &'f str,
-    /// Its lines, once a ConfigMap has needed them.
+    /// Its lines, once they have been needed.
     lines: Option<Vec<&'f str>>,
     is_in_config_map: bool,
     pub documents: Vec<Document>,
@@ -99,6 +99,12 @@ impl<'f> FileReader<'f> {
                 ..resource
             }))
         };
+        if self.options.foresee_cluster && matches!(format, Format::Resource(_)) {
+            let lines = self.lines.get_or_insert_with(|| self.text.lines().collect());
+            let note = |surprise| context.describe(root, &name, &surprise);
+            let notes = cluster::surprises(root, lines).into_iter().map(note);
+            self.documents.extend(notes.map(|note| Document::whole_note(note, origin.clone())));
+        }
         let body = match format {
             Format::Skipped => return,
             Format::List(items) => return items.iter().for_each(|item| self.read(item)),

@@ -35,6 +35,10 @@ const RAW_FIELDS: &[&str] = &["descriptors", "setDescriptors", "rateLimits", "do
 const SET_FIELDS: &[&str] =
     &["simpleDescriptors", "rateLimit", "limits", "alwaysApply", "shadowMode"];
 
+pub fn is_meant_for_weir(annotation: &str) -> bool {
+    annotation.starts_with("weir") || closest(annotation, [DOMAIN_ANNOTATION]).is_some()
+}
+
 /// The namespace and name, if the document has a name.
 pub fn name(root: &Node) -> Option<(&str, &str)> {
     let metadata = root.peek("metadata")?;
@@ -53,9 +57,7 @@ pub fn rate_limit_config<'a>(
     let annotations =
         metadata.read("annotations", |node| Fields::new(node, &[&[DOMAIN_ANNOTATION]]))?;
     for (name, node) in annotations.into_iter().flat_map(Fields::iter) {
-        if name != DOMAIN_ANNOTATION
-            && (name.starts_with("weir") || closest(name, [DOMAIN_ANNOTATION]).is_some())
-        {
+        if name != DOMAIN_ANNOTATION && is_meant_for_weir(name) {
             context.warn(
                 node.problem(format!("unknown annotation; did you mean `{DOMAIN_ANNOTATION}`?")),
             );

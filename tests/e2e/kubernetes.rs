@@ -1,6 +1,6 @@
 //! The Kubernetes source, against a fake API server.
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -107,16 +107,6 @@ fn it_outlasts_refusals_broken_watches_and_a_deletion_that_it_missed() {
     eventually("it is ready", || weir.http.get("/healthcheck").status == 200);
     assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 4/5");
 
-    // It resumes from a bookmark, with no new list.
-    let bookmark = api.cluster().bookmark();
-    eventually("it resumes there", || {
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        let mut cluster = api.cluster();
-        cluster.connections += 1;
-        cluster.watches.last() == Some(&bookmark)
-    });
-    assert_eq!(api.cluster().lists, 1);
-
     {
         let mut cluster = api.cluster();
         cluster.refusal = Some(StatusCode::INTERNAL_SERVER_ERROR);
@@ -124,13 +114,114 @@ fn it_outlasts_refusals_broken_watches_and_a_deletion_that_it_missed() {
         cluster.compact();
     }
     weir.process.logged("500 Internal");
+    assert_eq!(weir.metric(r#"weir_source_connected{source="kubernetes"}"#), 0);
     expect_limit(&weir, "shop.b", Some(5));
     assert_eq!(weir.http.get("/healthcheck").status, 200);
     api.cluster().refusal = None;
     expect_limit(&weir, "shop.b", None);
     assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 3/5");
-    let cluster = api.cluster();
-    assert_eq!((cluster.lists, cluster.status_writes), (2, 0));
+    assert_eq!(api.cluster().status_writes, 0);
+    eventually("both outages and their ends are logged", || {
+        let log = weir.process.log();
+        ["since there is no contact", "contact is back"].map(|text| log.matches(text).count())
+            == [2; 2]
+    });
+}
+
+#[test]
+fn it_follows_a_restore_to_older_versions() {
+    let api = ApiServer::start();
+    api.cluster().bookmark();
+    api.cluster().apply("shop/a", json!({}), limit(5));
+    let weir = api.weir("");
+    expect_status(&api, "shop/a", "ACCEPTED", 1);
+    api.cluster().restore();
+    api.cluster().apply("shop/b", json!({}), limit(6));
+    expect_limit(&weir, "shop.b", Some(6));
+    expect_limit(&weir, "shop.a", None);
+}
+
+#[test]
+fn a_silent_list_watch_or_status_write_is_given_up() {
+    let api = ApiServer::start();
+    api.cluster().apply("shop/a", json!({}), limit(5));
+    api.cluster().unanswered = Some(Method::GET);
+    let weir = api.hurried_weir();
+    weir.process.logged(
+        "not in force yet, since there is no contact with the Kubernetes API: it has gone silent",
+    );
+    api.cluster().unanswered = Some(Method::PATCH);
+    weir.process.logged("cannot write a status: it has gone silent");
+    api.cluster().unanswered = None;
+    expect_status(&api, "shop/a", "ACCEPTED", 1);
+
+    // A watch that the server ends in time goes on from its last bookmark.
+    eventually("it resumes with no new list", || {
+        let (bookmark, lists, watches) = {
+            let mut cluster = api.cluster();
+            (cluster.bookmark(), cluster.lists, cluster.watches.len())
+        };
+        eventually("the next watch", || api.cluster().watches.len() > watches);
+        let cluster = api.cluster();
+        cluster.lists == lists && cluster.watches.last() == Some(&bookmark)
+    });
+
+    api.cluster().silences += 1;
+    api.cluster().apply("shop/a", json!({}), limit(6));
+    expect_status(&api, "shop/a", "ACCEPTED", 2);
+    weir.process.logged("the last policy stays, since there is no contact with the Kubernetes API: it has gone silent");
+}
+
+#[test]
+fn a_failed_connection_names_its_cause_and_no_proxy_is_honoured() {
+    let api = ApiServer::start();
+    api.cluster().apply("shop/a", json!({}), limit(5));
+    let start = |exempt| {
+        let mut command = api.command("");
+        command.env("HTTPS_PROXY", format!("http://127.0.0.1:{}", free_port()));
+        command.env("NO_PROXY", exempt);
+        Weir::start(command)
+    };
+    expect_limit(&start("127.0.0.1"), "shop.a", Some(5));
+    start("example.test").process.logged("Connection refused");
+}
+
+#[test]
+fn check_and_the_status_agree_on_what_changes_in_a_cluster() {
+    let file = tempfile::NamedTempFile::with_suffix(".yaml").unwrap();
+    let values = "1.10 007 no 0x1f 1_000 1e3 True '1.10' \"no\" 7 1.5 false none 1.2.3 -0.50";
+    let rule = |(number, value)| {
+        format!(
+            "    - {{key: k{number}, value: {value}, rateLimit: {{unit: DAY, requestsPerUnit: 1}}}}\n"
+        )
+    };
+    let text = "kind: RateLimitConfig\nmetadata: {name: a, annotations: {weir/domain: shop.a, weir/domian: x}}\n\
+                spec:\n  raw:\n    descriptors:\n";
+    let rules: String = values.split(' ').enumerate().map(rule).collect();
+    std::fs::write(&file, text.to_owned() + &rules).unwrap();
+    let (status, said) = crate::cli::run(weir("check").arg(file.path()));
+    let turned: Vec<_> = said
+        .split("kubectl turns ")
+        .skip(1)
+        .map(|rest| rest.split(';').next().unwrap().replace('`', ""))
+        .collect();
+    assert_eq!(
+        (status, turned.join(", ")),
+        (0, "1.10 into 1.1, 007 into 7, no into false, 0x1f into 31, 1_000 into 1000, 1e3 into 1000, True into true, -0.50 into -0.5".into())
+    );
+    assert!(
+        said.contains(
+            "--kubernetes rejects the resource, since it belongs to the namespace `shop`"
+        )
+    );
+
+    let (api, mut spec) = (ApiServer::start(), limit(5));
+    spec["raw"]["descriptors"][0]["value"] = json!(1.1);
+    api.cluster().apply("shop/a", json!({"annotations": {"weir/domian": "x"}}), spec);
+    let _weir = api.weir("");
+    let message = expect_status(&api, "shop/a", "ACCEPTED", 1);
+    assert!(message.contains("descriptors[0].value: `1.1` is not a string"), "{message}");
+    assert!([message, said].iter().all(|text| text.contains("did you mean `weir/domain`?")));
 }
 
 #[test]
@@ -140,8 +231,11 @@ fn namespaces_and_a_selector_narrow_the_watch() {
     {
         api.cluster().apply(key, json!({"labels": {"team": team}}), limit(5));
     }
-    let weir = api
-        .weir("--kubernetes-namespace a --kubernetes-namespace b --kubernetes-selector team=edge");
+    let weir = api.weir(
+        "--kubernetes-namespace a,b --kubernetes-namespace shpo --kubernetes-selector team=edge",
+    );
+    weir.process
+        .logged("no RateLimitConfig in the namespace shpo with team=edge yet; is that spelt");
     eventually("it is ready", || weir.http.get("/healthcheck").status == 200);
     assert_eq!(
         weir.http

@@ -10,8 +10,8 @@ pub struct KubernetesFlags {
     /// Watch RateLimitConfig resources, with the kubeconfig or the pod's service account.
     #[arg(long)]
     pub kubernetes: bool,
-    /// Watch only this namespace. Repeat for more.
-    #[arg(long, value_name = "NAME")]
+    /// Watch only this namespace. Repeat for more, or use commas.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
     kubernetes_namespace: Vec<String>,
     /// Watch only resources with these labels.
     #[arg(long, value_name = "SELECTOR")]
@@ -24,7 +24,7 @@ pub struct KubernetesFlags {
 impl KubernetesFlags {
     pub fn settings(&self) -> Option<KubernetesSettings> {
         self.kubernetes.then(|| KubernetesSettings {
-            namespaces: self.kubernetes_namespace.clone(),
+            namespaces: self.kubernetes_namespace.iter().map(|name| name.trim().into()).collect(),
             selector: self.kubernetes_selector.clone(),
             write_status: self.kubernetes_status,
         })

@@ -116,7 +116,7 @@ fn an_identity_is_an_address_a_header_or_nothing() {
 #[test]
 fn a_policy_is_left_out_of_other_environments_and_when_not_deployed() {
     let is_served = |text: String, environment: Option<&str>| {
-        let options = Options { environment: environment.map(Into::into) };
+        let options = Options { environment: environment.map(Into::into), ..Options::default() };
         match &read(&"a.json".into(), text.as_bytes(), &options)[0].body {
             Body::Rejected(message) => panic!("{message}"),
             body => matches!(body, Body::Rules(_)),

@@ -4,11 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use kube::ResourceExt;
-use kube::runtime::watcher::Event;
 use serde_json::Value;
 
 use super::object::Object;
-use crate::config::{self, Body, DOMAIN_ANNOTATION, one_line};
+use crate::config::{self, Body, DOMAIN_ANNOTATION, one_line, trespass};
 use crate::source::Unit;
 
 pub struct Cache {
@@ -21,14 +20,18 @@ pub struct Cache {
 #[derive(Default)]
 struct Scope {
     objects: HashMap<String, Tracked>,
-    /// A list that is still arriving. It takes effect whole, so a relist never drops a rule for a moment.
-    listing: Vec<Object>,
     is_listed: bool,
+}
+
+pub enum Change {
+    /// It takes effect whole, so a new list never drops a rule for a moment.
+    Listed(Vec<Object>),
+    Put(Box<Object>),
+    Deleted(Box<Object>),
 }
 
 pub struct Tracked {
     pub object: Object,
-
     pub unit: Unit,
     /// The last status of ours that the object is known to have had.
     pub settled: Option<Value>,
@@ -48,21 +51,20 @@ impl Cache {
     }
 
     /// Says whether there are new units to take.
-    pub fn apply(&mut self, scope: usize, event: Event<Object>) -> bool {
+    pub fn apply(&mut self, scope: usize, change: Change) -> bool {
         let own = &mut self.scopes[scope];
-        match event {
-            Event::Init => own.listing.clear(),
-            Event::InitApply(object) => own.listing.push(object),
-            Event::InitDone => {
-                let listing = std::mem::take(&mut own.listing);
+        match change {
+            Change::Listed(listing) => {
                 let listed: HashSet<String> = listing.iter().map(key).collect();
                 self.is_changed |=
                     own.objects.extract_if(|key, _| !listed.contains(key)).count() > 0;
                 own.is_listed = true;
                 listing.into_iter().for_each(|object| self.put(scope, object));
             }
-            Event::Apply(object) => self.put(scope, object),
-            Event::Delete(object) => self.is_changed |= own.objects.remove(&key(&object)).is_some(),
+            Change::Put(object) => self.put(scope, *object),
+            Change::Deleted(object) => {
+                self.is_changed |= own.objects.remove(&key(&object)).is_some()
+            }
         }
         self.is_changed && self.scopes.iter().all(|scope| scope.is_listed)
     }
@@ -102,24 +104,19 @@ impl Cache {
 fn compile(key: &str, object: &Object, revision: u64) -> Unit {
     let place: Arc<str> = format!("kubernetes:{key}").into();
     let namespace = object.namespace().unwrap_or_default();
-    // Any name with a dot is the default domain of some resource, whether or not it exists yet.
-    let is_foreign =
-        |domain: &str| domain.split_once('.').is_some_and(|(owner, _)| owner != namespace);
     let mut json = object.document.clone();
-    let second_domain = json.pointer_mut("/spec/raw/domain");
-    let foreign =
-        second_domain.filter(|domain| domain.as_str().is_some_and(is_foreign)).map(Value::take);
+    let ignored = json.pointer_mut("/spec/raw/domain").and_then(|domain| {
+        let cause = trespass(&namespace, domain.as_str()?)?;
+        Some(one_line(&format!("{place}: `raw.domain: {}` is ignored: it {cause}", domain.take())))
+    });
     let mut documents = config::read_json(&place, &json);
     for document in &mut documents {
-        document.warnings.extend(foreign.iter().map(|domain| {
-            format!("{place}: `raw.domain: {domain}` is ignored; use a name with no dot, or one that starts with `{namespace}.`")
-        }));
+        document.warnings.extend(ignored.clone());
         if let Body::Rules(resource) = &document.body
-            && is_foreign(&resource.domain)
-            && let Some((owner, _)) = resource.domain.split_once('.')
+            && let Some(cause) = trespass(&namespace, &resource.domain)
         {
             document.body = Body::Rejected(one_line(&format!(
-                "{place}: {}: `{DOMAIN_ANNOTATION}: {}` belongs to the namespace `{owner}`; use a name with no dot, or one that starts with `{namespace}.`",
+                "{place}: {}: `{DOMAIN_ANNOTATION}: {}` {cause}",
                 document.name, resource.domain
             )));
         }

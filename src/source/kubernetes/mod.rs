@@ -1,6 +1,7 @@
 //! `RateLimitConfig` resources from the Kubernetes API, as one more source of documents.
 
 mod cache;
+mod follow;
 mod object;
 mod status;
 
@@ -8,10 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cache::Cache;
-use futures_util::StreamExt;
-use kube::runtime::watcher::{self, watcher};
-use kube::{Api, Client};
-use object::Object;
+use follow::Follower;
+use kube::Client;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::sleep;
@@ -21,6 +20,8 @@ use super::{Publisher, Source};
 
 /// Changes that come within this time of one another share one policy swap.
 const FOLD: Duration = Duration::from_millis(150);
+/// How long the API server may take over a page, a status or the start of a watch.
+const REPLY_TIME: Duration = Duration::from_secs(20);
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const SLOWEST_RETRY: Duration = Duration::from_secs(10);
 
@@ -39,83 +40,53 @@ struct Shared {
     objects_changed: Notify,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("{}", crate::net::causes(.0))]
+    Client(#[from] kube::Error),
+    #[error("it has gone silent")]
+    Silent(#[from] tokio::time::error::Elapsed),
+}
+
+impl Fault {
+    fn code(&self) -> Option<u16> {
+        match self {
+            Self::Client(kube::Error::Api(status)) => Some(status.code),
+            _ => None,
+        }
+    }
+}
+
 /// Starts to watch. Nothing is published until the first list is whole.
 pub async fn watch_kubernetes(
     mut settings: KubernetesSettings,
     publisher: Arc<Publisher>,
 ) -> Result<(), kube::Error> {
-    let client = Client::try_default().await?;
+    let config = kube::Config::infer().await.map_err(kube::Error::InferConfig)?;
+    let client = Client::try_from(config.clone())?;
     settings.namespaces.sort();
     settings.namespaces.dedup();
-    let mut apis: Vec<Api<Object>> = settings
-        .namespaces
-        .iter()
-        .map(|namespace| Api::namespaced(client.clone(), namespace))
-        .collect();
-    if apis.is_empty() {
-        apis.push(Api::all(client.clone()));
+    let mut scopes: Vec<_> = settings.namespaces.into_iter().map(Some).collect();
+    if scopes.is_empty() {
+        scopes.push(None);
     }
 
     let shared = Arc::new(Shared {
-        cache: Mutex::new(Cache::new(apis.len())),
+        cache: Mutex::new(Cache::new(scopes.len())),
         contact: publisher.expect(Source::Kubernetes),
         rules_changed: Notify::new(),
         objects_changed: Notify::new(),
     });
-    let config =
-        watcher::Config { label_selector: settings.selector, ..watcher::Config::default() };
-    for (scope, api) in apis.into_iter().enumerate() {
-        tokio::spawn(follow(scope, api, config.clone(), shared.clone()));
+    for (scope, namespace) in scopes.into_iter().enumerate() {
+        let (selector, config, shared) =
+            (settings.selector.clone(), config.clone(), shared.clone());
+        tokio::spawn(Follower { scope, namespace, selector, config, shared }.run());
     }
     if settings.write_status {
         tokio::spawn(status::keep_written(client, shared.clone(), publisher.subscribe()));
     }
     tokio::spawn(publish(shared, publisher));
     Ok(())
-}
-
-async fn follow(scope: usize, api: Api<Object>, config: watcher::Config, shared: Arc<Shared>) {
-    let (mut events, mut retry) = (watcher(api.clone(), config.clone()).boxed(), FIRST_RETRY);
-    while let Some(event) = events.next().await {
-        match event {
-            Ok(event) => {
-                if !matches!(event, watcher::Event::Init) {
-                    retry = FIRST_RETRY;
-                    shared.contact.regain();
-                }
-                if shared.cache.lock().apply(scope, event) {
-                    shared.rules_changed.notify_one();
-                }
-                shared.objects_changed.notify_one();
-            }
-            // The watcher lists anew by itself only when 410 Gone comes as an event.
-            Err(error) if code(&error) == Some(410) => {
-                sleep(FIRST_RETRY).await;
-                events = watcher(api.clone(), config.clone()).boxed();
-            }
-            Err(error) => {
-                let advice = match code(&error) {
-                    Some(401 | 403) => "; Weir needs the rights to list and watch ratelimitconfigs",
-                    Some(404) => "; is the RateLimitConfig CRD installed?",
-                    _ => "",
-                };
-                shared.contact.lose(&format!("the Kubernetes API: {error}{advice}"));
-                sleep(retry.mul_f64(0.5 + fastrand::f64())).await;
-                retry = (retry * 2).min(SLOWEST_RETRY);
-            }
-        }
-    }
-}
-
-fn code(error: &watcher::Error) -> Option<u16> {
-    use watcher::Error::{InitialListFailed, WatchError, WatchFailed, WatchStartFailed};
-    match error {
-        WatchError(status)
-        | InitialListFailed(kube::Error::Api(status))
-        | WatchStartFailed(kube::Error::Api(status))
-        | WatchFailed(kube::Error::Api(status)) => Some(status.code),
-        _ => None,
-    }
 }
 
 async fn publish(shared: Arc<Shared>, publisher: Arc<Publisher>) {

@@ -11,7 +11,7 @@ use serde::de::{
 };
 use serde_json::{Value, json};
 
-use crate::config::DOMAIN_ANNOTATION;
+use crate::config::is_meant_for_weir;
 
 /// Well beyond the deepest valid descriptor, and short of the JSON reader's own limit.
 const MAX_DEPTH: u8 = 100;
@@ -38,9 +38,9 @@ impl<'de> Deserialize<'de> for Object {
             creation_timestamp: Deserialize::deserialize(&meta["creationTimestamp"]).ok(),
             ..ObjectMeta::default()
         };
-        let annotations = meta["annotations"]
-            .get(DOMAIN_ANNOTATION)
-            .map(|domain| json!({DOMAIN_ANNOTATION: domain}));
+        // A change to anybody else's annotation is no reason to swap the policy.
+        let mut annotations = meta["annotations"].as_object().cloned().unwrap_or_default();
+        annotations.retain(|name, _| is_meant_for_weir(name));
         let document = json!({
             "kind": "RateLimitConfig",
             "metadata": {"name": metadata.name, "namespace": metadata.namespace, "annotations": annotations},

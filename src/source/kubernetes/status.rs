@@ -8,12 +8,12 @@ use kube::api::{Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::cache::Tracked;
 use super::object::Object;
-use super::{FIRST_RETRY, FOLD, SLOWEST_RETRY, Shared};
+use super::{FIRST_RETRY, FOLD, Fault, REPLY_TIME, SLOWEST_RETRY, Shared};
 use crate::source::{Report, State};
 
 const CONCURRENCY: usize = 8;
@@ -50,10 +50,16 @@ pub(super) async fn keep_written(
             match result {
                 Ok(mut due) => drop(written.insert(due.revision, due.patch["status"].take())),
                 // The object has changed, and the watch is about to say how.
-                Err(kube::Error::Api(status)) if status.code == 409 => must_retry = true,
-                Err(error) => (failure, must_retry) = (Some(error), true),
+                Err(fault) if fault.code() == Some(409) => must_retry = true,
+                // The rest would wait as long.
+                Err(fault @ Fault::Silent(_)) => {
+                    (failure, must_retry) = (Some(fault), true);
+                    break;
+                }
+                Err(fault) => (failure, must_retry) = (Some(fault), true),
             }
         }
+        drop(results);
         for tracked in shared.cache.lock().tracked() {
             tracked.settled = written.remove(&tracked.unit.revision).or(tracked.settled.take());
         }
@@ -103,9 +109,9 @@ fn due(report: &Report, tracked: &mut Tracked) -> Option<Due> {
     })
 }
 
-async fn write(client: Client, due: Due) -> Result<Due, kube::Error> {
+async fn write(client: Client, due: Due) -> Result<Due, Fault> {
     let api = Api::<Object>::namespaced(client, &due.namespace);
-    api.patch_status(&due.name, &PatchParams::default(), &Patch::Merge(&due.patch))
-        .await
-        .map(|_| due)
+    let (params, patch) = (PatchParams::default(), Patch::Merge(&due.patch));
+    timeout(REPLY_TIME, api.patch_status(&due.name, &params, &patch)).await??;
+    Ok(due)
 }

@@ -1,10 +1,10 @@
 //! A fake of the Kubernetes API for one resource, since no real API server can be installed for the
 //! tests. It follows the documented behaviour of paged lists, watches, bookmarks, 410 Gone, and
-//! merge patches of the status subresource.
+//! merge patches of the status subresource, and can go silent or be restored from a backup.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::body::Body;
@@ -15,9 +15,11 @@ use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-use super::{Weir, serve_http, weir};
+use super::{Weir, serve_http, weir, with_wrong_clock};
 
 const PAGE: usize = 200;
+/// How much faster time passes for [`ApiServer::hurried_weir`].
+const HURRY: u32 = 20;
 
 pub struct ApiServer {
     cluster: Arc<Mutex<Cluster>>,
@@ -34,6 +36,11 @@ pub struct Cluster {
     compacted: u64,
     /// Raising it breaks every open watch.
     pub connections: u64,
+    /// Raising it leaves every open watch open and mute.
+    pub silences: u64,
+    /// Requests with this method get no answer.
+    pub unanswered: Option<Method>,
+    is_hurried: bool,
     /// Every request gets this status.
     pub refusal: Option<StatusCode>,
     /// Somebody else changes the object just before each of this many status writes.
@@ -62,9 +69,22 @@ impl ApiServer {
         self.cluster.lock()
     }
 
-    pub fn weir(&self, flags: &str) -> Weir {
+    pub fn command(&self, flags: &str) -> std::process::Command {
         let mut command = weir(&format!("serve --kubernetes {flags}"));
         command.env("KUBECONFIG", self.kubeconfig.path());
+        command
+    }
+
+    pub fn weir(&self, flags: &str) -> Weir {
+        Weir::start(self.command(flags))
+    }
+
+    /// One whose timers run fast, as this server's then do.
+    pub fn hurried_weir(&self) -> Weir {
+        self.cluster().is_hurried = true;
+        let mut command = self.command("");
+        with_wrong_clock(&mut command)
+            .envs([("FAKETIME", &*format!("+0 x{HURRY}")), ("FAKETIME_DONT_FAKE_MONOTONIC", "0")]);
         Weir::start(command)
     }
 }
@@ -103,6 +123,11 @@ impl Cluster {
     /// Breaks the watches, and forgets the events that they have not had.
     pub fn compact(&mut self) {
         (self.connections, self.compacted) = (self.connections + 1, self.version);
+    }
+
+    /// As an etcd restore of an empty backup does: versions start again, and connections break.
+    pub fn restore(&mut self) {
+        *self = Self { connections: self.connections + 1, ..Self::default() };
     }
 
     fn record(&mut self, kind: &'static str, key: &str, mut object: Value) {
@@ -152,6 +177,9 @@ async fn answer(
     query: Query<HashMap<String, String>>,
     body: String,
 ) -> Response {
+    if shared.lock().unanswered.as_ref() == Some(&method) {
+        return std::future::pending().await;
+    }
     let mut cluster = shared.lock();
     let path: Vec<&str> = uri
         .path()
@@ -205,11 +233,19 @@ async fn answer(
         return format!("{}\n", json!({"type": "ERROR", "object": failure(StatusCode::GONE)}))
             .into_response();
     }
-    let (shared, connections) = (shared.0.clone(), cluster.connections);
+    let (shared, connections, silences) = (shared.0.clone(), cluster.connections, cluster.silences);
+    let time = Duration::from_secs(query["timeoutSeconds"].parse().unwrap());
+    let end = Instant::now() + time / if cluster.is_hurried { HURRY } else { 1 };
     let events = futures_util::stream::unfold(from, move |seen| {
         let (shared, selects) = (shared.clone(), selects.clone());
         async move {
             tokio::time::sleep(Duration::from_millis(10)).await;
+            if shared.lock().silences > silences {
+                return std::future::pending().await;
+            }
+            if Instant::now() > end {
+                return None;
+            }
             let cluster = shared.lock();
             let unseen =
                 cluster.log[cluster.log.partition_point(|(version, ..)| *version <= seen)..].iter();
@@ -222,7 +258,7 @@ async fn answer(
                 } else {
                     Err("broken")
                 },
-                cluster.version,
+                cluster.version.max(seen),
             ))
         }
     });
