@@ -23,7 +23,7 @@ use crate::source::{FileWatcher, Publisher};
 use crate::store::Store;
 use crate::{grpc, http};
 
-/// How long a stop waits for events, and then for traces, to leave.
+/// How long a stop waits for the decision log, then for events, and then for traces, to leave.
 const FLUSH: Duration = Duration::from_secs(5);
 
 pub fn run(
@@ -58,8 +58,9 @@ async fn serve(
 
     let secrets = Arc::new(flags.secrets.resolve(&flags.admin.identities().api_key));
     let publisher = Arc::new(Publisher::new(secrets.clone()));
-    let files = sources::start(flags, stand_in.reading, &publisher).await?;
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
+    let log = flags.reporting.start_log(&metrics)?.map(Arc::new);
+    let files = sources::start(flags, stand_in.reading, &publisher).await?;
     let statsd = flags.statsd.settings(stand_in)?.map(|settings| {
         let publisher = publisher.clone();
         Statsd::start(settings, metrics.clone(), move || publisher.loads())
@@ -81,7 +82,12 @@ async fn serve(
         events: events.clone(),
         traces,
     };
-    let limiter = Arc::new(Limiter::new(parts, flags.decisions.options(&flags.store)));
+    let options = flags.decisions.options(&flags.store);
+    if options.shadow {
+        warn!("--shadow is on: requests are counted and reported, but none is denied");
+    }
+    let limiter = Arc::new(Limiter::new(parts, options).with_log(log.clone()));
+    tokio::spawn(limiter.clone().warn_of_unmatched());
 
     let app = http::App {
         limiter: limiter.clone(),
@@ -103,6 +109,9 @@ async fn serve(
     }
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
+    if let Some(log) = log {
+        log.flush(FLUSH).await;
+    }
     if timeout(FLUSH, limiter.flush_events()).await.is_err() {
         warn!("some events could not be sent before stopping");
     }

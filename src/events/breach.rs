@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use chrono::SecondsFormat;
+use http::HeaderMap;
 use serde_json::{Value, json};
 
 use super::matchers;
@@ -28,12 +29,30 @@ pub struct Breach {
     pub limit: Limit,
     /// The entries that pick the counter, as `key=value`.
     pub entries: Vec<Shown>,
+    /// The same, each as its key and its value.
+    pub pairs: Vec<[Shown; 2]>,
     pub enforced: bool,
     pub is_keyed_by_user: bool,
     pub user: Option<Shown>,
     pub tenant: Option<Shown>,
     /// The top contributors, with their hits.
     pub users: Vec<(Shown, u64)>,
+    pub traceparent: Option<String>,
+}
+
+/// The call's W3C `traceparent`. End users write it, so one that is not well formed is left out.
+pub fn traceparent(headers: &HeaderMap) -> Option<String> {
+    let text = headers.get("traceparent")?.to_str().ok()?;
+    let [version, trace, span, flags] = text.splitn(5, '-').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let is_hex = |(part, length): (&str, usize)| {
+        part.len() == length && part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    };
+    let is_valid = [(version, 2), (trace, 32), (span, 16), (flags, 2)].into_iter().all(is_hex)
+        && version != "ff"
+        && [trace, span].iter().all(|id| id.contains(|digit| digit != '0'));
+    is_valid.then(|| text.into())
 }
 
 impl Breach {
@@ -58,6 +77,7 @@ impl Breach {
             "users": self.users.iter().map(|(user, hits)| json!({"userId": user, "requests": hits})).collect::<Value>(),
             "domain": Shown::public(&*self.domain),
             "limit": self.limit.to_string(),
+            "entries": self.pairs.iter().map(|[key, value]| json!({"key": key, "value": value})).collect::<Value>(),
         });
         for (field, matchers) in ["includes", "excludes"].into_iter().zip(matchers::of(
             policy,
@@ -69,7 +89,7 @@ impl Breach {
                 data[field] = json!(matchers);
             }
         }
-        json!({
+        let mut event = json!({
             "specversion": "1.0",
             "id": id,
             "source": envelope.source,
@@ -80,6 +100,10 @@ impl Breach {
             "userid": known(&self.user),
             "tenantid": known(&self.tenant),
             "data": data,
-        })
+        });
+        if let Some(traceparent) = &self.traceparent {
+            event["traceparent"] = json!(traceparent);
+        }
+        event
     }
 }

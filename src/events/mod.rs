@@ -1,9 +1,11 @@
-//! Says when a counter goes over its limit: to the status page, and as CloudEvents to sinks.
+//! Says when a counter goes over its limit: to the status page, and as CloudEvents to sinks. The
+//! decision log says which calls were denied.
 //!
 //! Every table and queue here is bounded, and nothing makes a decision wait.
 
 mod breach;
 mod contributors;
+mod log;
 mod matchers;
 mod nats;
 mod queue;
@@ -16,8 +18,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use breach::{Breach, Envelope};
+pub use breach::{Breach, Envelope, traceparent};
 pub use contributors::Contributors;
+pub use log::{DecisionLog, Destination};
 use parking_lot::Mutex;
 use queue::Queue;
 pub use seen::Seen;

@@ -12,6 +12,7 @@ mod page;
 mod quotas;
 mod scrape;
 mod status;
+mod unmatched;
 mod usage;
 mod values;
 
@@ -98,6 +99,7 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/admin/usage", get(usage::usage))
         .route("/admin/usage/reset", post(usage::reset_usage))
         .route("/admin/top", get(usage::top))
+        .route("/admin/unmatched", get(unmatched::unmatched))
         .route("/admin/overrides", get(overrides::list_overrides))
         .route(
             "/admin/overrides/{id}",

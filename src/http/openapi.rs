@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{
-    ApiError, State, allowlist, json as decide, limits, overrides, quotas, scrape, status, usage,
+    ApiError, State, allowlist, json as decide, limits, overrides, quotas, scrape, status,
+    unmatched, usage,
 };
 
 #[derive(OpenApi)]
@@ -33,6 +34,7 @@ use super::{
         usage::usage,
         usage::top,
         usage::reset_usage,
+        unmatched::unmatched,
         overrides::list_overrides,
         overrides::set_override,
         overrides::delete_override,

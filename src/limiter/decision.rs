@@ -18,6 +18,7 @@ pub struct Decision {
     pub is_unavailable: bool,
     /// It would be denied, but for `--shadow`.
     pub is_shadowed: bool,
+    pub is_allowlisted: bool,
     /// One for each descriptor, in order.
     pub statuses: SmallVec<[Status; 2]>,
     /// The rules that had no room, in shadow mode or not, by their places among the request's matches.

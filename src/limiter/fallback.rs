@@ -2,35 +2,36 @@
 
 use std::sync::Arc;
 
-use super::{Decision, Error, Limiter, Plan};
-use crate::policy::{Cost, Fallback, Match, Policy, Request, Timestamp};
+use super::{Call, Decision, Error, Limiter, Plan};
+use crate::policy::{Cost, Fallback, Match, Policy};
 use crate::store::{Outcome, Outcomes, Role, StoreError, is_denied};
 
 impl Limiter {
     /// Each rule answers in its own way. A denial stands; otherwise one rule that wants the error
-    /// makes it the answer.
+    /// makes it the answer. `plan` is left with the charges that the outcomes are for.
     pub(super) fn fall_back(
         &self,
-        request: &Request,
+        call: Call<'_>,
         policy: &Arc<Policy>,
         matches: &[Match<'_>],
-        plan: Plan<'_>,
+        plan: &mut Plan<'_>,
         error: StoreError,
-        now: Timestamp,
-    ) -> Result<Decision, Error> {
+    ) -> Result<(Decision, Outcomes), Error> {
+        let Call { request, now, .. } = call;
+        self.report_store_error(&error, now);
         if plan.charges.is_empty() {
-            return match self.options.on_store_error {
-                Fallback::Error if !self.options.shadow => Err(error.into()),
-                fallback => Ok(Decision {
-                    denied: fallback == Fallback::Deny,
-                    is_unavailable: fallback == Fallback::Deny,
-                    ..Decision::new(request, matches, &plan, &[])
-                }),
+            let denied = match self.options.on_store_error {
+                Fallback::Error if !self.options.shadow => return Err(error.into()),
+                fallback => fallback == Fallback::Deny,
             };
+            let decision = Decision::new(request, matches, plan, &[]);
+            let decision =
+                Decision { denied, is_unavailable: denied, without_store: true, ..decision };
+            return Ok((decision, Outcomes::new()));
         }
         let (mut local, mut refused) = (Plan::default(), Plan::default());
         let (mut wants_error, mut alternative_allowed) = (false, false);
-        for (charge, found) in plan.charges.into_iter().zip(plan.matches) {
+        for (charge, found) in plan.charges.drain(..).zip(plan.matches.drain(..)) {
             let can_deny = charge.role != Role::Observe && !matches!(charge.cost, Cost::Refund(_));
             let part = match found.rule.on_store_error.unwrap_or(self.options.on_store_error) {
                 Fallback::Local => &mut local,
@@ -66,7 +67,9 @@ impl Limiter {
 
         let mut decision = Decision::new(request, matches, &local, &outcomes);
         decision.is_unavailable = decision.denied && !is_undone;
-        self.report(request, policy, &local, &outcomes[..counted], is_undone, now);
-        if wants_error && !decision.denied { Err(error.into()) } else { Ok(decision) }
+        decision.without_store = true;
+        self.report(call, policy, &local, &outcomes[..counted], is_undone);
+        *plan = local;
+        if wants_error && !decision.denied { Err(error.into()) } else { Ok((decision, outcomes)) }
     }
 }

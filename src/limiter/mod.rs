@@ -3,12 +3,14 @@
 mod announcer;
 mod decision;
 mod fallback;
+mod line;
 mod notices;
 mod plan;
 mod reply;
 mod report;
 #[cfg(test)]
 pub mod tests;
+mod unmatched;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,13 +22,14 @@ use http::HeaderMap;
 use notices::Notices;
 use plan::Plan;
 pub use reply::{HeaderNames, ResponseHeaders};
-use smallvec::SmallVec;
+use unmatched::Unmatched;
+pub use unmatched::UnmatchedShapes;
 
 use crate::admin::{Admin, LIMITS_DOMAIN};
-use crate::events::Events;
+use crate::events::{DecisionLog, Events};
 use crate::metrics::{Metrics, Traces};
 use crate::policy::{Fallback, Matches, Policy, Request, RuleKind, Timestamp};
-use crate::store::{MemoryStore, Store, StoreError};
+use crate::store::{MemoryStore, Outcomes, Store, StoreError};
 
 /// The most of a caller's deadline that is kept for the answer to reach it.
 const MAX_WAY_BACK: Duration = Duration::from_millis(50);
@@ -69,6 +72,14 @@ pub struct Caller<'a> {
     pub deadline: Option<Duration>,
 }
 
+/// What each step of a decision knows of the call.
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    request: &'a Request,
+    headers: &'a HeaderMap,
+    now: Timestamp,
+}
+
 /// What a limiter works with.
 pub struct Parts {
     pub policy: Arc<ArcSwap<Policy>>,
@@ -94,6 +105,8 @@ pub struct Limiter {
     hasher: hashbrown::DefaultHashBuilder,
     options: Options,
     notices: Notices,
+    unmatched: Unmatched,
+    log: Option<Arc<DecisionLog>>,
 }
 
 impl Limiter {
@@ -102,7 +115,7 @@ impl Limiter {
         let announcer = events
             .has_sinks()
             .then(|| Announcer::start(store.clone(), local.clone(), events.clone()));
-        let (hasher, notices) = Default::default();
+        let (hasher, notices, unmatched) = Default::default();
         Self {
             policy,
             store,
@@ -115,7 +128,13 @@ impl Limiter {
             hasher,
             options,
             notices,
+            unmatched,
+            log: None,
         }
+    }
+
+    pub fn with_log(self, log: Option<Arc<DecisionLog>>) -> Self {
+        Self { log, ..self }
     }
 
     /// The time to decide at, which is the store's.
@@ -141,7 +160,7 @@ impl Limiter {
         let span =
             self.traces.as_ref().map(|traces| Box::new(traces.span(request, caller.headers)));
         let mut timer = self.metrics.time_call();
-        let result = self.decide_within(request, caller.deadline, now).await;
+        let result = self.decide_within(request, caller, now).await;
         match &result {
             Ok(decision) => timer.iter_mut().for_each(|timer| timer.denied = Some(decision.denied)),
             Err(Error::Invalid(_) | Error::NoPolicy) => self.metrics.invalid_calls.inc(),
@@ -155,58 +174,97 @@ impl Limiter {
 
     #[cfg(test)]
     pub async fn decide(&self, request: &Request, now: Timestamp) -> Result<Decision, Error> {
-        self.decide_within(request, None, now).await
+        self.decide_within(request, Caller { headers: &HeaderMap::new(), deadline: None }, now)
+            .await
     }
 
     async fn decide_within(
         &self,
         request: &Request,
-        deadline: Option<Duration>,
+        caller: Caller<'_>,
         now: Timestamp,
     ) -> Result<Decision, Error> {
         validate(request)?;
+        let call = Call { request, headers: caller.headers, now };
         if self.admin.is_allowlisted(request, now) {
-            self.metrics.allowlisted.inc();
-            return Ok(Decision::new(request, &[], &Plan::default(), &[]));
+            return Ok(self.let_through(call));
         }
-        let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
-        let runtime = (request.domain == LIMITS_DOMAIN).then(|| self.admin.runtime_policy());
-        let mut matches = policy.matches(request);
-        match &runtime {
-            Some(runtime) => prefer_runtime_limits(&mut matches, runtime, request),
-            None => self.report_unmatched(request, &policy, &matches, now)?,
-        }
-        self.report_unlimited(request, &matches);
-        matches.extend(quotas.matches());
 
-        self.admin.apply_overrides(&mut matches, now);
+        let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
+        let runtime = self.runtime_limits(request);
+        let matches =
+            self.find_rules(call, &policy, runtime.as_deref(), quotas.matches().collect())?;
 
         let mut plan = Plan::new(request, &matches, &self.options, now);
         let settled = match plan.charges.is_empty() {
-            false => self.store.charge(&plan.charges, now, self.patience(&plan, deadline)).await,
-            // Until the records have been read, a runtime limit may exist that we do not know.
-            true if runtime.is_some() => self.admin.require_synced().map(|()| SmallVec::new()),
-            true => Ok(SmallVec::new()),
+            false => {
+                self.store.charge(&plan.charges, now, self.patience(&plan, caller.deadline)).await
+            }
+            true => self.confirm_no_limit(request),
         };
-        let mut decision = match settled {
+        let (mut decision, outcomes) = match settled {
             Ok(mut outcomes) => {
                 plan.add_riders(&mut outcomes);
                 let decision = Decision::new(request, &matches, &plan, &outcomes);
-                self.report(request, &policy, &plan, &outcomes, decision.denied, now);
-                decision
+                self.report(call, &policy, &plan, &outcomes, decision.denied);
+                (decision, outcomes)
             }
-            Err(error) => {
-                self.report_store_error(&error, now);
-                let decision = self.fall_back(request, &policy, &matches, plan, error, now)?;
-                Decision { without_store: true, ..decision }
-            }
+            Err(error) => self.fall_back(call, &policy, &matches, &mut plan, error)?,
         };
+
+        self.excuse_under_shadow(&mut decision);
+        self.log(call, &decision, &plan, &outcomes);
+        self.dress(&mut decision, request, &matches, now);
+        Ok(decision)
+    }
+
+    /// For a request on the allowlist, which counts nothing.
+    fn let_through(&self, call: Call<'_>) -> Decision {
+        self.metrics.allowlisted.inc();
+        let plan = Plan::default();
+        let decision =
+            Decision { is_allowlisted: true, ..Decision::new(call.request, &[], &plan, &[]) };
+        self.log(call, &decision, &plan, &[]);
+        decision
+    }
+
+    /// The limits that were set over HTTP, if the request is for their domain.
+    fn runtime_limits(&self, request: &Request) -> Option<Arc<Policy>> {
+        (request.domain == LIMITS_DOMAIN).then(|| self.admin.runtime_policy())
+    }
+
+    /// The rules and quotas that the request reaches, with their limits after any override.
+    fn find_rules<'a>(
+        &self,
+        call: Call<'a>,
+        policy: &'a Arc<Policy>,
+        runtime: Option<&'a Policy>,
+        quotas: Matches<'a>,
+    ) -> Result<Matches<'a>, Error> {
+        let mut matches = policy.matches(call.request);
+        match runtime {
+            Some(runtime) => prefer_runtime_limits(&mut matches, runtime, call.request),
+            None => self.report_unmatched(call, policy, &matches, &quotas)?,
+        }
+        self.report_unlimited(call.request, &matches);
+        matches.extend(quotas);
+        self.admin.apply_overrides(&mut matches, call.now);
+        Ok(matches)
+    }
+
+    /// Until the records have been read, a runtime limit may exist that we do not know.
+    fn confirm_no_limit(&self, request: &Request) -> Result<Outcomes, StoreError> {
+        if request.domain == LIMITS_DOMAIN {
+            self.admin.require_synced()?;
+        }
+        Ok(Outcomes::new())
+    }
+
+    fn excuse_under_shadow(&self, decision: &mut Decision) {
         if self.options.shadow && decision.denied {
             self.metrics.shadowed.inc();
             (decision.denied, decision.is_unavailable, decision.is_shadowed) = (false, false, true);
         }
-        self.dress(&mut decision, request, &matches, now);
-        Ok(decision)
     }
 
     /// How long to wait for the store. The caller must still have time to hear the fallback answer.

@@ -3,22 +3,25 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use super::{Error, Limiter, Plan};
-use crate::events::Breach;
+use super::unmatched::Miss;
+use super::{Call, Error, Limiter, Plan};
+use crate::events::{Breach, traceparent};
 use crate::metrics::Hit;
-use crate::policy::{Algorithm, Cost, Entry, Match, Policy, Request, Shown, Timestamp};
+use crate::policy::{
+    Algorithm, Cost, Entry, Match, Policy, Request, RuleKind, Shown, Target, Timestamp,
+};
 use crate::store::{Charge, Outcome, StoreError};
 
 impl Limiter {
     pub(super) fn report(
         &self,
-        request: &Request,
+        call: Call<'_>,
         policy: &Arc<Policy>,
         plan: &Plan<'_>,
         outcomes: &[Outcome],
         denied: bool,
-        now: Timestamp,
     ) {
+        let Call { request, headers, now } = call;
         let (identities, secrets) = (&self.admin.identities, &*self.admin.secrets);
         let identity = |key| request.entries(key).next();
         let shown = |(descriptor, entry): (usize, &Entry)| {
@@ -72,6 +75,7 @@ impl Limiter {
             let mut breach = Breach {
                 user: identity(&identities.user).map(shown),
                 tenant: identity(&identities.tenant).map(shown),
+                traceparent: traceparent(headers),
                 ..self.breach(found, charge, outcome, now)
             };
             breach.users = match &breach.user {
@@ -122,22 +126,29 @@ impl Limiter {
         now: Timestamp,
     ) -> Breach {
         let descriptor = found.target.entries;
-        let entries = found
-            .rule
-            .bind(descriptor)
-            .map(|(_, entry)| self.admin.secrets.entry(entry, descriptor));
+        let (secrets, bound) = (&self.admin.secrets, found.rule.bind(descriptor));
+        let entries: Vec<&Entry> = match found.rule.kind {
+            RuleKind::Override => descriptor.iter().collect(),
+            _ => bound.map(|(_, entry)| entry).collect(),
+        };
+        let pair = |entry: &&Entry| {
+            let (key, value) = secrets.hide_entry(entry, descriptor);
+            [key, value].map(Shown::public)
+        };
         Breach {
             at: now,
             until: Timestamp(now.0 + outcome.reset_ms),
             domain: found.domain().clone(),
             rule: found.rule.clone(),
             limit: charge.limit,
-            entries: entries.collect(),
+            entries: entries.iter().map(|entry| secrets.entry(entry, descriptor)).collect(),
+            pairs: entries.iter().map(pair).collect(),
             enforced: !found.rule.shadow && !self.options.shadow,
             is_keyed_by_user: found.is_keyed_by(&self.admin.identities.user),
             user: None,
             tenant: None,
             users: Vec::new(),
+            traceparent: None,
         }
     }
 
@@ -145,18 +156,29 @@ impl Limiter {
     /// the domain may be among those that have not arrived yet.
     pub(super) fn report_unmatched(
         &self,
-        request: &Request,
-        policy: &Policy,
+        call: Call<'_>,
+        policy: &Arc<Policy>,
         matches: &[Match<'_>],
-        now: Timestamp,
+        quotas: &[Match<'_>],
     ) -> Result<(), Error> {
+        let Call { request, now, .. } = call;
         let (mut lost, mut count) = (None, 0);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
-            if matches.binary_search_by_key(&index, |found| found.descriptor).is_err() {
-                match policy.target(&request.domain, &descriptor.entries) {
-                    Some(_) => self.metrics.unmatched.inc(),
-                    None => (lost, count) = (lost.or(Some(descriptor)), count + 1),
+            if matches.binary_search_by_key(&index, |found| found.descriptor).is_ok() {
+                continue;
+            }
+            let miss = match policy.target(&request.domain, &descriptor.entries) {
+                Some(Target { domain, entries, is_set }) => {
+                    self.metrics.unmatched.inc();
+                    Miss { domain: domain.name.as_bytes(), entries, is_set }
                 }
+                None => {
+                    (lost, count) = (lost.or(Some(descriptor)), count + 1);
+                    Miss { domain: &request.domain, entries: &descriptor.entries, is_set: false }
+                }
+            };
+            if !quotas.iter().any(|found| found.descriptor == index) {
+                self.unmatched.add(&miss, policy, &self.admin.secrets, now);
             }
         }
         match lost {

@@ -45,6 +45,14 @@ pub struct Options {
     pub statsd: bool,
 }
 
+/// What became of the decision log's lines.
+pub struct LogCounts {
+    pub written: IntCounter,
+    pub queue_full: IntCounter,
+    pub write_failed: IntCounter,
+    pub too_long: IntCounter,
+}
+
 pub struct Metrics {
     pub enabled: bool,
     registry: Registry,
@@ -151,6 +159,23 @@ impl Metrics {
                 &sizes,
             )?,
             registry,
+        })
+    }
+
+    /// Adds the decision log's series, which a server without one does not have.
+    pub fn count_log(&self) -> prometheus::Result<LogCounts> {
+        let written = IntCounter::new(
+            "weir_decision_log_written_total",
+            "Lines that the decision log wrote.",
+        )?;
+        let dropped =
+            Opts::new("weir_decision_log_dropped_total", "Lines that the decision log lost.");
+        let dropped = register(&self.registry, IntCounterVec::new(dropped, &["reason"])?)?;
+        Ok(LogCounts {
+            written: register(&self.registry, written)?,
+            queue_full: dropped.with_label_values(&["queue_full"]),
+            write_failed: dropped.with_label_values(&["write_failed"]),
+            too_long: dropped.with_label_values(&["too_long"]),
         })
     }
 

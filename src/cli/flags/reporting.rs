@@ -1,10 +1,13 @@
-//! Metrics and events.
+//! Metrics, events and the decision log.
 
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
 use clap::Args;
 
 use crate::cli::WrongCall;
-use crate::events::{Envelope, Sink};
-use crate::metrics;
+use crate::events::{DecisionLog, Destination, Envelope, Sink};
+use crate::metrics::{self, Metrics};
 use crate::net::Endpoint;
 use crate::policy::Shown;
 
@@ -39,6 +42,12 @@ pub struct Reporting {
     /// The events' subject on NATS.
     #[arg(long, value_name = "TEXT", default_value = "system-events.rate-limit", value_parser = word)]
     event_subject: String,
+    /// Write a line of JSON for each denied or shadow-denied call to this file, or to `stdout`.
+    #[arg(long, value_name = "PATH")]
+    decision_log: Option<PathBuf>,
+    /// Write allowed calls to the decision log too.
+    #[arg(long)]
+    decision_log_all: bool,
 }
 
 fn ratio(text: &str) -> Result<f32, &'static str> {
@@ -71,6 +80,23 @@ impl Reporting {
             .iter()
             .map(|text| text.parse().map_err(|cause| WrongCall(format!("--events: {cause}"))))
             .collect()
+    }
+
+    pub fn start_log(&self, metrics: &Metrics) -> anyhow::Result<Option<DecisionLog>> {
+        let path = match &self.decision_log {
+            None if self.decision_log_all => bail!(WrongCall(
+                "--decision-log-all needs --decision-log PATH, or --decision-log stdout".into()
+            )),
+            None => return Ok(None),
+            Some(path) => path,
+        };
+        let destination = match path.to_str() {
+            Some("stdout" | "-") => Destination::Stdout,
+            _ => Destination::Path(path.clone()),
+        };
+        DecisionLog::start(destination, self.decision_log_all, metrics.count_log()?)
+            .map(Some)
+            .with_context(|| format!("cannot open the decision log {}", path.display()))
     }
 
     pub fn envelope(&self) -> Envelope {
