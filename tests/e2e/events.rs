@@ -157,6 +157,7 @@ fn two_replicas_give_one_valid_event_for_each_breach_on_every_sink() {
     ]);
     assert_eq!(printed.iter().map(summary).collect::<Value>(), expected);
     assert_eq!((&printed[0]["userid"], &printed[1]["userid"]), (&json!("unknown"), &json!("zed")));
+    assert_eq!(printed[2]["data"]["entries"][0]["key"], "api_key");
     assert!(printed[1]["data"]["validUntil"].as_str().unwrap().ends_with("-01-01T00:00:00Z"));
 }
 
@@ -177,6 +178,33 @@ fn an_event_names_the_top_users_and_the_rules_paths() {
         json!([{"path": "/api", "pathType": "PREFIX", "method": "POST"}])
     );
     assert_eq!(event["data"]["excludes"], json!([{"path": "/api/health", "pathType": "EXACT"}]));
+}
+
+#[test]
+fn an_event_names_the_counters_entries_and_the_callers_trace() {
+    const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let config = "
+domain: app
+descriptors:
+- {key: remote_address, rate_limit: {name: a, unit: year, requests_per_unit: 0}}
+- {key: api_key, rate_limit: {name: b, unit: year, requests_per_unit: 0}}
+";
+    let mut weir = Weir::serve(config, "--events stdout");
+    for (trace, key, value) in
+        [(TRACE, "remote_address", "192.0.2.1"), ("00-no-trace-01", "api_key", "hunter2")]
+    {
+        let body =
+            json!({"domain": "app", "descriptors": [{"entries": [{"key": key, "value": value}]}]});
+        weir.http.with(format!("traceparent: {trace}")).send("POST", "/json", body);
+    }
+    let events = by_tier(stop(&mut weir));
+    assert_eq!(schema_errors("tests/e2e/event.schema.json", &events), [""; 2]);
+    assert_eq!(
+        events[0]["data"]["entries"],
+        json!([{"key": "remote_address", "value": "192.0.2.1"}])
+    );
+    assert_eq!(events[1]["data"]["entries"], json!([{"key": "api_key", "value": "…f52fbd32b2b3"}]));
+    assert_eq!((&events[0]["traceparent"], events[1].get("traceparent")), (&json!(TRACE), None));
 }
 
 #[test]

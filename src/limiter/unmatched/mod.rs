@@ -202,9 +202,12 @@ impl Unmatched {
     /// Names the most frequent of the shapes that are new since the last time.
     fn warning(&self, rules: &mut Rules<'_>, now: Timestamp) -> Option<String> {
         let kept = self.review(rules, now);
-        // An unknown domain has a warning of its own.
+        // An unknown domain has a warning of its own, and other values are how a rule for one plan or
+        // one network lets the rest pass.
         let mut new = kept.iter().map(|(_, tally)| tally).filter(|tally| {
-            rules.has_domain(&tally.shape) && !tally.is_warned_of.swap(true, Relaxed)
+            rules.has_domain(&tally.shape)
+                && !tally.is_warned_of.swap(true, Relaxed)
+                && !rules.has_keys(&tally.shape)
         });
         let (shape, more) = (&new.next()?.shape, new.count());
         let keys: Vec<&str> = shape.keys.iter().map(|key| &**key).collect();
@@ -217,7 +220,7 @@ impl Unmatched {
             (None, reason) => format!("; {reason}"),
         };
         if more > 0 {
-            text += &format!("; /admin/unmatched has {more} more new shapes");
+            text += &format!("; /admin/unmatched has this and {more} more that are new");
         }
         if kept.len() >= MAX_SHAPES {
             text += "; the table of shapes is full";
@@ -271,7 +274,10 @@ mod tests {
         assert_eq!((all.shapes.len(), all.full, all.unlisted), (MAX_SHAPES, true, 7));
         assert!(all.shapes.iter().all(|shape| shape.keys[0].len() < 300));
         let warning = table.warning(&mut rules, start).unwrap();
-        assert!(warning.ends_with("499 more new shapes; the table of shapes is full"), "{warning}");
+        assert!(
+            warning.ends_with("499 more that are new; the table of shapes is full"),
+            "{warning}"
+        );
         assert_eq!(table.warning(&mut rules, start), None);
 
         add(&"0".repeat(1001), later);

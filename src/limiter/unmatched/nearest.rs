@@ -38,7 +38,11 @@ impl<'a> Rules<'a> {
         // There a value names the domain.
         SCOPE_DOMAINS.contains(&&*shape.domain)
             || !shape.is_set && self.domain(shape).is_some_and(|domain| domain.catch_all.is_some())
-            || self.candidates(shape).iter().any(|candidate| candidate.fits(shape))
+            || self.has_keys(shape)
+    }
+
+    pub fn has_keys(&mut self, shape: &Shape) -> bool {
+        self.candidates(shape).iter().any(|candidate| candidate.fits(shape))
     }
 
     /// The nearest rule's title, and why the shape misses.
