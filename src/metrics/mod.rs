@@ -46,6 +46,7 @@ pub struct Options {
 }
 
 /// What became of the decision log's lines.
+#[derive(Clone)]
 pub struct LogCounts {
     pub written: IntCounter,
     pub queue_full: IntCounter,
@@ -70,6 +71,7 @@ pub struct Metrics {
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
     pub dropped_costs: IntCounter,
+    pub log: LogCounts,
     pub invalid_calls: IntCounter,
     pub failed_calls: IntCounter,
     pub store_timeouts: IntCounter,
@@ -100,6 +102,11 @@ impl Metrics {
             "weir_store_errors_total",
             "kind",
             "Decisions that the store failed, whatever was then answered.",
+        )?;
+        let lost_lines = counters(
+            "weir_decision_log_dropped_total",
+            "reason",
+            "Lines that the decision log lost.",
         )?;
         let response_time = HistogramOpts::new(
             "ratelimit_service_response_time_seconds",
@@ -139,6 +146,15 @@ impl Metrics {
                 "weir_dropped_costs_total",
                 "Costs above 1 that were not counted, by rules that get looks and have no overdraft.",
             )?,
+            log: LogCounts {
+                written: counter(
+                    "weir_decision_log_written_total",
+                    "Lines that the decision log wrote.",
+                )?,
+                queue_full: lost_lines.with_label_values(&["queue_full"]),
+                write_failed: lost_lines.with_label_values(&["write_failed"]),
+                too_long: lost_lines.with_label_values(&["too_long"]),
+            },
             invalid_calls: errors.with_label_values(&["service_error"]),
             failed_calls: errors.with_label_values(&["redis_error"]),
             store_timeouts: store_errors.with_label_values(&["timeout"]),
@@ -159,23 +175,6 @@ impl Metrics {
                 &sizes,
             )?,
             registry,
-        })
-    }
-
-    /// Adds the decision log's series, which a server without one does not have.
-    pub fn count_log(&self) -> prometheus::Result<LogCounts> {
-        let written = IntCounter::new(
-            "weir_decision_log_written_total",
-            "Lines that the decision log wrote.",
-        )?;
-        let dropped =
-            Opts::new("weir_decision_log_dropped_total", "Lines that the decision log lost.");
-        let dropped = register(&self.registry, IntCounterVec::new(dropped, &["reason"])?)?;
-        Ok(LogCounts {
-            written: register(&self.registry, written)?,
-            queue_full: dropped.with_label_values(&["queue_full"]),
-            write_failed: dropped.with_label_values(&["write_failed"]),
-            too_long: dropped.with_label_values(&["too_long"]),
         })
     }
 

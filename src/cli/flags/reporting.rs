@@ -94,7 +94,7 @@ impl Reporting {
             Some("stdout" | "-") => Destination::Stdout,
             _ => Destination::Path(path.clone()),
         };
-        DecisionLog::start(destination, self.decision_log_all, metrics.count_log()?)
+        DecisionLog::start(destination, self.decision_log_all, metrics.log.clone())
             .map(Some)
             .with_context(|| format!("cannot open the decision log {}", path.display()))
     }
