@@ -1,10 +1,25 @@
 # From the top of the repository: docker build -f deploy/Dockerfile -t weir:0.1.0 .
-FROM rust:1.95-bookworm AS build
+# The base must have apt, and a C library no older than the builder's.
+ARG BUILD_IMAGE=rust:1.95-bookworm
+ARG BASE_IMAGE=debian:bookworm-slim
+
+FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
-COPY . .
+# The dependencies, in a layer that only these two files invalidate. The empty program is
+# cleaned away, or cargo would take it for newer than the real sources.
+COPY Cargo.toml Cargo.lock ./
+RUN mkdir -p src benches/load \
+    && for stub in build.rs src/main.rs benches/load/main.rs; do echo 'fn main() {}' >"$stub"; done \
+    && cargo build --release --locked \
+    && cargo clean --release --locked --package weir
+COPY build.rs ./
+COPY proto proto
+COPY src src
 RUN cargo build --release --locked
 
-FROM debian:bookworm-slim
+FROM ${BASE_IMAGE}
+# Debian drops old versions, so a pin would break the build, and the newest roots are wanted.
+# hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/*
