@@ -1,4 +1,6 @@
-# Points Gloo Edge at Weir. Apply the Upstream, and merge the rest into your own Settings.
+# Limits each address through Gloo Edge, open source or Enterprise, in the domain `custom`.
+# Apply the Upstream, and merge the other two into your own Settings and VirtualService.
+# Weir does not watch Settings, so it must also be given this file as its limits.
 apiVersion: gloo.solo.io/v1
 kind: Upstream
 metadata:
@@ -18,3 +20,22 @@ spec:
     ratelimitServerRef: { name: weir, namespace: gloo-system }
     requestTimeout: 0.1s
     denyOnFail: false
+  # The rules, which Weir reads.
+  ratelimit:
+    descriptors:
+      - key: remote_address
+        rateLimit: { requestsPerUnit: 600, unit: MINUTE }
+---
+apiVersion: gateway.solo.io/v1
+kind: VirtualService
+metadata:
+  name: default
+  namespace: gloo-system
+spec:
+  virtualHost:
+    domains: ["*"]
+    options:
+      # What Envoy sends. A host or route with no actions is not limited.
+      ratelimit:
+        rateLimits:
+          - actions: [{ remoteAddress: {} }]
