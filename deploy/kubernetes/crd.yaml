@@ -1,7 +1,11 @@
+# Written by scripts/render-kustomization, from deploy/helm/weir/templates/crd.yaml.
+---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: ratelimitconfigs.ratelimit.solo.io
+  # Deleting the CRD would delete every resource, and so every limit.
+  annotations: { helm.sh/resource-policy: keep }
 spec:
   group: ratelimit.solo.io
   scope: Namespaced
@@ -28,9 +32,12 @@ spec:
             spec:
               type: object
               x-kubernetes-preserve-unknown-fields: true
+            # Gloo writes here too: the generation as a string, and in some versions one status
+            # for each of its namespaces, under `statuses`.
             status:
               type: object
+              x-kubernetes-preserve-unknown-fields: true
               properties:
-                state: { type: string, enum: [PENDING, ACCEPTED, REJECTED] }
+                state: { type: string }
                 message: { type: string }
-                observedGeneration: { type: integer, format: int64 }
+                observedGeneration: { x-kubernetes-int-or-string: true }

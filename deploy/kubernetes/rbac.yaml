@@ -1,3 +1,5 @@
+# Written by scripts/render-kustomization, from deploy/helm/weir/templates/rbac.yaml.
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -16,4 +18,4 @@ metadata:
   name: weir
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: weir }
 subjects:
-  - { kind: ServiceAccount, name: weir, namespace: weir-system }
+  - { kind: ServiceAccount, name: weir, namespace: "weir-system" }

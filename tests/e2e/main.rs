@@ -2,6 +2,7 @@
 
 mod admin;
 mod admin_guards;
+mod chart;
 mod cli;
 mod clocks;
 mod cluster;

@@ -1,3 +1,5 @@
+# Written by scripts/render-kustomization, from deploy/helm/weir/templates/network-policy.yaml.
+---
 # Whoever can call Weir can spend anyone's allowance, so only gateways and monitoring may.
 # For any other namespace: kubectl label namespace NAME weir/client=true
 apiVersion: networking.k8s.io/v1
@@ -18,11 +20,11 @@ spec:
             matchExpressions:
               - key: kubernetes.io/metadata.name
                 operator: In
-                values: [gloo-system, istio-system, istio-ingress, projectcontour]
+                values: ["gloo-system","istio-system","istio-ingress","projectcontour"]
     - ports: [{ port: http }]
       from:
         - namespaceSelector:
-            matchLabels: { kubernetes.io/metadata.name: monitoring }
+            matchLabels: { kubernetes.io/metadata.name: "monitoring" }
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

@@ -1,3 +1,14 @@
+# Written by scripts/render-kustomization, from deploy/helm/weir/templates/redis.yaml.
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: weir-redis
+spec:
+  selector: { app.kubernetes.io/name: weir-redis }
+  ports:
+    - { name: redis, port: 6379, targetPort: redis }
+---
 # One Redis with a disk. For failover, point --store at a Sentinel or a cluster instead.
 apiVersion: apps/v1
 kind: StatefulSet
@@ -20,7 +31,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: redis
-          image: redis:7-alpine
+          image: "redis:7-alpine"
           args: [--appendonly, "yes", --maxmemory, 512mb, --maxmemory-policy, noeviction]
           ports:
             - { name: redis, containerPort: 6379 }
@@ -28,8 +39,11 @@ spec:
             tcpSocket: { port: redis }
             periodSeconds: 2
           resources:
-            requests: { cpu: 100m, memory: 256Mi }
-            limits: { memory: 1Gi }
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 100m
+              memory: 256Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -40,13 +54,4 @@ spec:
     - metadata: { name: data }
       spec:
         accessModes: [ReadWriteOnce]
-        resources: { requests: { storage: 2Gi } }
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: weir-redis
-spec:
-  selector: { app.kubernetes.io/name: weir-redis }
-  ports:
-    - { name: redis, port: 6379, targetPort: redis }
+        resources: { requests: { storage: "2Gi" } }

@@ -1,7 +1,31 @@
+# Written by scripts/render-kustomization, from deploy/helm/weir/templates/weir.yaml.
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: weir
+spec:
+  maxUnavailable: 1
+  # Or replicas that are all unready would block a node's drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: { app.kubernetes.io/name: weir }
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: weir
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: weir
+  labels: { app.kubernetes.io/name: weir }
+spec:
+  selector: { app.kubernetes.io/name: weir }
+  ports:
+    - { name: grpc, port: 8081, targetPort: grpc, appProtocol: grpc }
+    - { name: http, port: 8080, targetPort: http, appProtocol: http }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -16,7 +40,9 @@ spec:
   template:
     metadata:
       labels: { app.kubernetes.io/name: weir }
-      annotations: { prometheus.io/scrape: "true", prometheus.io/port: "8080" }
+      annotations:
+        prometheus.io/port: "8080"
+        prometheus.io/scrape: "true"
     spec:
       serviceAccountName: weir
       automountServiceAccountToken: false
@@ -35,20 +61,23 @@ spec:
             matchLabels: { app.kubernetes.io/name: weir }
       containers:
         - name: weir
-          image: weir:0.1.0
+          image: "weir:0.1.0"
           command: [weir]
           args:
             - serve
             - --grpc-addr=0.0.0.0:8081
             - --http-addr=0.0.0.0:8080
-            - --store=redis://weir-redis:6379
+            - "--store=redis://weir-redis:6379"
             - --log-format=json
             - --drain-delay=5s
           env:
-            # Create this Secret to turn the admin API on.
+            # This Secret turns the admin API on.
             - name: WEIR_ADMIN_TOKEN
               valueFrom:
-                secretKeyRef: { name: weir-admin, key: token, optional: true }
+                secretKeyRef:
+                  name: "weir-admin"
+                  key: "token"
+                  optional: true
           ports:
             - { name: grpc, containerPort: 8081 }
             - { name: http, containerPort: 8080 }
@@ -58,30 +87,13 @@ spec:
           livenessProbe:
             httpGet: { path: /livez, port: http }
             failureThreshold: 6
-          # No CPU limit: throttling would add pauses longer than Envoy waits.
           resources:
-            requests: { cpu: 250m, memory: 128Mi }
-            limits: { memory: 512Mi }
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 250m
+              memory: 128Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: weir
-spec:
-  selector: { app.kubernetes.io/name: weir }
-  ports:
-    - { name: grpc, port: 8081, targetPort: grpc, appProtocol: grpc }
-    - { name: http, port: 8080, targetPort: http, appProtocol: http }
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata:
-  name: weir
-spec:
-  maxUnavailable: 1
-  selector:
-    matchLabels: { app.kubernetes.io/name: weir }

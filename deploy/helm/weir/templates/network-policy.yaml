@@ -1,0 +1,50 @@
+{{- if .Values.networkPolicy.enabled -}}
+{{- $name := include "weir.name" . -}}
+# Whoever can call Weir can spend anyone's allowance, so only gateways and monitoring may.
+# For any other namespace: kubectl label namespace NAME weir/client=true
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ $name }}
+  namespace: {{ quote .Release.Namespace }}
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: {{ $name }} }
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchLabels: { weir/client: "true" }
+    {{- with .Values.networkPolicy.gatewayNamespaces }}
+    - ports: [{ port: grpc }]
+      from:
+        - namespaceSelector:
+            matchExpressions:
+              - key: kubernetes.io/metadata.name
+                operator: In
+                values: {{ toJson . }}
+    {{- end }}
+    {{- with .Values.networkPolicy.monitoringNamespace }}
+    - ports: [{ port: http }]
+      from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: {{ quote . }} }
+    {{- end }}
+{{- if not .Values.store.url }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ $name }}-redis
+  namespace: {{ quote .Release.Namespace }}
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: {{ $name }}-redis }
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{ port: redis }]
+      from:
+        - podSelector:
+            matchLabels: { app.kubernetes.io/name: {{ $name }} }
+{{- end }}
+{{- end }}
