@@ -1,5 +1,6 @@
 //! Flags, and wiring the parts together. Nothing else reads the command line or the environment.
 
+mod admin;
 mod check;
 mod compat;
 mod envoy;
@@ -35,6 +36,8 @@ enum Command {
     Envoy(envoy::Envoy),
     /// Show which rules a request would meet, and why it would miss the others.
     Explain(Box<explain::Explain>),
+    /// See who is limited on a running server, and change it.
+    Admin(Box<admin::Admin>),
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -74,6 +77,7 @@ pub fn run() -> ExitCode {
         Command::Check(check) => check.run(),
         Command::Envoy(envoy) => envoy.run(),
         Command::Explain(explain) => explain.run(),
+        Command::Admin(admin) => admin.run(&variables),
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {

@@ -65,6 +65,16 @@ fn each_variant_renders_is_valid_and_starts_the_server() {
     }
 }
 
+/// The help of a command, and of each that is under it.
+fn all_help(command: &str) -> String {
+    let help = output(&mut weir(&format!("{command} --help")));
+    let list = help.split("\nCommands:\n").nth(1).unwrap_or_default().lines();
+    // A description that wraps is indented further.
+    let names = list.map_while(|line| line.strip_prefix("  ")?.split(' ').next());
+    let under = names.filter(|name| !["", "help"].contains(name));
+    under.map(|name| all_help(&format!("{command} {name}"))).collect::<String>() + &help
+}
+
 #[test]
 fn every_flag_variable_and_metric_that_is_named_exists() {
     let redis = Redis::start();
@@ -76,9 +86,8 @@ fn every_flag_variable_and_metric_that_is_named_exists() {
     server.ask("user=a");
     server.client().ask("nowhere", "user=a");
     let metrics = server.http.get("/metrics").body;
-    let help: String = ["serve", "check", "envoy", "explain"]
-        .map(|command| output(&mut weir(&format!("{command} --help"))))
-        .concat();
+    let help = all_help("");
+    assert!(help.contains("weir admin override set"));
     // Those of cargo, curl, apt, Envoy, Redis, Python and the benchmark.
     let others = "release locked path workspace no-install-recommends yes appendonly maxmemory maxmemory-policy disable-hot-restart \
                   package build-arg namespace create-namespace set set-file \
@@ -198,4 +207,6 @@ fn the_schema_takes_the_examples_and_refuses_a_slip() {
 fn bash_completes_a_flag() {
     let script = r#"eval "$(weir completions bash)"; COMP_WORDS=(weir serve --store-time); COMP_CWORD=2; _weir weir --store-time serve; echo "${COMPREPLY[@]}""#;
     assert_eq!(output(&mut shell(script)), "--store-timeout\n");
+    let script = r#"eval "$(weir completions bash)"; COMP_WORDS=(weir admin override set --fac); COMP_CWORD=4; _weir weir --fac set; echo "${COMPREPLY[@]}""#;
+    assert_eq!(output(&mut shell(script)), "--factor\n");
 }

@@ -1,0 +1,156 @@
+//! `weir admin override`.
+
+use chrono::{DateTime, Utc};
+use clap::{ArgGroup, Args, Subcommand};
+use http::Method;
+use serde::Deserialize;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use super::client::{Client, segment};
+use super::report::Report;
+use super::scope::{Scope, Within};
+use super::{Why, words};
+use crate::admin::OverrideRecord;
+
+const ROUTE: &str = "/admin/overrides";
+
+#[derive(Subcommand)]
+pub enum Override {
+    /// Change an identity's limits for a time. Setting it again replaces it.
+    Set(Set),
+    /// Show those in force, with their time left.
+    List,
+    /// End one now. The usage is kept.
+    Delete {
+        id: String,
+        #[command(flatten)]
+        why: Why,
+    },
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("change").required(true)), group(ArgGroup::new("end").required(true)))]
+pub struct Set {
+    #[command(flatten)]
+    scope: Scope,
+    /// The new limit of each rule. 0 blocks.
+    #[arg(long, group = "change", value_name = "NUMBER")]
+    amount: Option<u32>,
+    /// Multiply each rule's limit by this.
+    #[arg(long, group = "change", value_name = "NUMBER", value_parser = factor)]
+    factor: Option<f64>,
+    /// How long it lasts, such as 90m.
+    #[arg(long, group = "end", value_name = "TIME", value_parser = words::parse_seconds)]
+    ttl: Option<u32>,
+    /// When it ends, such as 2030-01-31T18:00:00Z.
+    #[arg(long, group = "end", value_name = "DATE")]
+    expires_at: Option<DateTime<Utc>>,
+    /// Why, for the audit log and the list.
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    /// Its name. By default one is made from the identity, domain and rule.
+    #[arg(long)]
+    id: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Changes {
+    changes: Vec<Change>,
+}
+
+#[derive(Deserialize)]
+struct Change {
+    domain: String,
+    rule: String,
+    period_seconds: u64,
+    from: u32,
+    to: u32,
+}
+
+impl Override {
+    pub fn run(self, client: &Client) -> anyhow::Result<Report> {
+        match self {
+            Self::Set(set) => set.run(client),
+            Self::List => list(client),
+            Self::Delete { id, why } => {
+                let (path, old) = (format!("{ROUTE}/{}", segment(&id)?), find(client, &id)?);
+                let answer = client.send(Method::DELETE, &path, why)?;
+                let was = old.map(|old| format!(" ({})", summary(&old))).unwrap_or_default();
+                let line = format!("Ended the override {id}{was}. The usage is kept.");
+                Ok(Report::new(answer).json(json!({"deleted": id})).line(line))
+            }
+        }
+    }
+}
+
+impl Set {
+    fn run(self, client: &Client) -> anyhow::Result<Report> {
+        let mut body = self.scope.body()?;
+        // Ids are logged whole, so one must not hold a value, which may be an API key.
+        let id = self.id.unwrap_or_else(|| {
+            Sha256::digest(body.to_string())[..6].iter().map(|byte| format!("{byte:02x}")).collect()
+        });
+        body["amount"] = json!(self.amount);
+        body["factor"] = json!(self.factor);
+        body["ttl"] = json!(self.ttl.map(|seconds| format!("{seconds}s")));
+        body["expires_at"] = json!(self.expires_at);
+        body["reason"] = json!(self.reason);
+        let (path, old) = (format!("{ROUTE}/{}", segment(&id)?), find(client, &id)?);
+        let answer = client.send(Method::PUT, &path, body)?;
+        let (new, Changes { changes }): (OverrideRecord, _) = (answer.read()?, answer.read()?);
+
+        let is_idle = changes.iter().all(|change| change.from == change.to);
+        let left = words::time_left(new.expires_at);
+        let mut report = Report::new(answer)
+            .line(format!("Set the override {id} ({}) for {left}.", summary(&new)));
+        if let Some(old) = old {
+            report = report.line(format!("It replaces: {}.", summary(&old)));
+        }
+        let rows = changes.into_iter().map(|Change { domain, rule, period_seconds, from, to }| {
+            let now = if to == 0 { "blocked".into() } else { words::rate(to, period_seconds) };
+            [domain, rule, words::rate(from, period_seconds), now]
+        });
+        Ok(report
+            .table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule.")
+            .warn(is_idle.then(|| "these are the limits that the rules have anyway".into()))
+            .warn(self.scope.doubt()))
+    }
+}
+
+fn list(client: &Client) -> anyhow::Result<Report> {
+    let answer = client.get(ROUTE)?;
+    let rows = answer.read::<Vec<OverrideRecord>>()?.into_iter().map(|one| {
+        let (whom, change, left) = (whom(&one), change(&one), words::time_left(one.expires_at));
+        [one.id, whom, change, left, one.created_by, one.reason]
+    });
+    let heading = ["ID", "FOR", "CHANGE", "ENDS IN", "BY", "REASON"];
+    Ok(Report::new(answer).table(heading, rows, "No override is in force."))
+}
+
+fn find(client: &Client, id: &str) -> anyhow::Result<Option<OverrideRecord>> {
+    Ok(client.get(ROUTE)?.read::<Vec<OverrideRecord>>()?.into_iter().find(|one| one.id == id))
+}
+
+fn summary(one: &OverrideRecord) -> String {
+    format!("{}: {}", whom(one), change(one))
+}
+
+fn whom(one: &OverrideRecord) -> String {
+    let within = Within { domain: one.domain.clone(), rule: one.rule.clone() };
+    words::entries(&one.entries) + &within.describe()
+}
+
+fn change(one: &OverrideRecord) -> String {
+    match (one.amount, one.factor.unwrap_or(1.0)) {
+        (Some(0), _) | (None, 0.0) => "blocked".into(),
+        (Some(amount), _) => format!("limit {amount}"),
+        (None, factor) => format!("{factor} times the limit"),
+    }
+}
+
+/// JSON has no infinity.
+fn factor(text: &str) -> Result<f64, &'static str> {
+    let number = text.parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0);
+    number.ok_or("expected a number such as 2 or 0.5")
+}

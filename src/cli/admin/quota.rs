@@ -1,0 +1,105 @@
+//! `weir admin quota`.
+
+use chrono::{DateTime, Utc};
+use clap::Subcommand;
+use http::Method;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::client::{Client, segment};
+use super::report::Report;
+use super::{Why, words};
+
+#[derive(Subcommand)]
+pub enum Quota {
+    /// Give an API key a tier, or change its tier. Its usage is kept.
+    Register {
+        api_key: String,
+        /// One of the server's --quota-tiers, such as starter.
+        #[arg(long, value_name = "NAME")]
+        tier: String,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// Show a key's usage this month.
+    Show { api_key: String },
+    /// Show every registered key.
+    List,
+    /// Set a key's usage to zero.
+    Reset {
+        api_key: String,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// Take a key's quota away, so that none limits it.
+    Unregister {
+        api_key: String,
+        #[command(flatten)]
+        why: Why,
+    },
+}
+
+#[derive(Deserialize)]
+struct Standing {
+    api_key_id: String,
+    tier: String,
+    usage: u64,
+    limit: u32,
+    remaining: u64,
+    reset_at: DateTime<Utc>,
+}
+
+impl Quota {
+    pub fn run(self, client: &Client) -> anyhow::Result<Report> {
+        let route = |key: &str| segment(key).map(|key| format!("/admin/rate-limit/quota/{key}"));
+        // Only to say what changed. If it fails for another reason than a new key, so will the change.
+        let standing = |route: &str| client.get(route).and_then(|old| old.read::<Standing>()).ok();
+        match self {
+            Self::Register { api_key, tier, why } => {
+                let route = route(&api_key)?;
+                let (old, body) = (standing(&route), json!({"tier": tier, "reason": why.reason}));
+                let answer = client.send(Method::PUT, &format!("{route}/tier"), body)?;
+                let report = Report::new(answer).line(match old.map(|old| old.tier) {
+                    None => format!("Registered {api_key} in the tier {tier}."),
+                    Some(old) if old == tier => {
+                        format!("Nothing changed: {api_key} was in {tier}.")
+                    }
+                    Some(old) => {
+                        format!("Moved {api_key} from {old} to {tier}. The usage is kept.")
+                    }
+                });
+                Ok(table(report, standing(&route), "Its usage cannot be read just now."))
+            }
+            Self::Show { api_key } => {
+                let answer = client.get(&route(&api_key)?)?;
+                let one = answer.read()?;
+                Ok(table(Report::new(answer), [one], ""))
+            }
+            Self::List => {
+                let answer = client.get("/admin/rate-limit/quotas")?;
+                let all: Vec<_> = answer.read()?;
+                Ok(table(Report::new(answer), all, "No API key is registered."))
+            }
+            Self::Reset { api_key, why } => {
+                let route = route(&api_key)?;
+                let was = standing(&route).map(|old| format!(" from {}", old.usage));
+                let answer = client.send(Method::POST, &format!("{route}/reset"), why)?;
+                let line = format!("Set the usage of {api_key}{} to 0.", was.unwrap_or_default());
+                Ok(Report::new(answer).line(line))
+            }
+            Self::Unregister { api_key, why } => {
+                let answer = client.send(Method::DELETE, &route(&api_key)?, why)?;
+                let line = format!("Unregistered {api_key}. No quota limits it now.");
+                Ok(Report::new(answer).json(json!({"deleted": api_key})).line(line))
+            }
+        }
+    }
+}
+
+fn table(report: Report, all: impl IntoIterator<Item = Standing>, otherwise: &str) -> Report {
+    let rows = all.into_iter().map(|one| {
+        let (limit, left) = (format!("{} per month", one.limit), words::time_left(one.reset_at));
+        [one.api_key_id, one.tier, one.usage.to_string(), one.remaining.to_string(), limit, left]
+    });
+    report.table(["API KEY", "TIER", "USED", "LEFT", "LIMIT", "RESETS IN"], rows, otherwise)
+}

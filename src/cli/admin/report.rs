@@ -1,0 +1,105 @@
+//! What a command prints. Values come from end users, so none reaches the terminal as it is.
+
+use std::fmt::Write;
+use std::process::ExitCode;
+
+use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
+
+use super::client::Answer;
+use crate::cli::{note, print};
+
+pub struct Report {
+    json: Value,
+    text: String,
+    warnings: Vec<String>,
+    has_failed: bool,
+}
+
+impl Report {
+    pub fn new(Answer { json, warning }: Answer) -> Self {
+        Self { json, text: String::new(), warnings: Vec::from_iter(warning), has_failed: false }
+    }
+
+    /// In place of an answer that has no body, or says too little.
+    pub fn json(self, json: Value) -> Self {
+        Self { json, ..self }
+    }
+
+    pub fn line(mut self, line: impl AsRef<str>) -> Self {
+        self.text += &(harmless(line.as_ref()) + "\n");
+        self
+    }
+
+    /// Or the line `otherwise`, if there are no rows. A column with no text is left out.
+    pub fn table<const N: usize>(
+        mut self,
+        heading: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+        otherwise: &str,
+    ) -> Self {
+        let mut rows: Vec<_> =
+            rows.into_iter().map(|row| row.map(|cell| harmless(&cell))).collect();
+        if rows.is_empty() {
+            return self.line(otherwise);
+        }
+        let columns: Vec<_> = (0..N)
+            .filter(|&at| rows.iter().any(|row| !row[at].is_empty()))
+            .map(|at| {
+                (at, rows.iter().map(|row| row[at].width()).fold(heading[at].len(), usize::max))
+            })
+            .collect();
+        rows.insert(0, heading.map(Into::into));
+        for row in rows {
+            let cells = columns
+                .iter()
+                .map(|&(at, width)| row[at].clone() + &" ".repeat(width + 2 - row[at].width()));
+            self.text.extend([cells.collect::<String>().trim_end(), "\n"]);
+        }
+        self
+    }
+
+    pub fn warn(mut self, warning: Option<String>) -> Self {
+        self.warnings.extend(warning);
+        self
+    }
+
+    /// Makes the exit status 1, for a call that the server took but could not carry out.
+    pub fn failed_if(self, has_failed: bool) -> Self {
+        Self { has_failed, ..self }
+    }
+
+    pub fn print(mut self, as_json: bool) -> anyhow::Result<ExitCode> {
+        if let Some(fields) = self.json.as_object_mut().filter(|_| !self.warnings.is_empty()) {
+            fields.insert("warning".into(), self.warnings.join("; ").into());
+        }
+        print(&if as_json { harmless_json(&self.json) } else { self.text })?;
+        self.warnings.iter().for_each(|text| note(&format!("warning: {}", harmless(text))));
+        Ok(if self.has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    }
+}
+
+/// Controls, and what breaks a line or turns its direction.
+fn is_harmful(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+pub fn harmless(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    text.chars()
+        .for_each(|c| if is_harmful(c) { out.extend(c.escape_default()) } else { out.push(c) });
+    out
+}
+
+/// JSON itself escapes only the first 32 controls.
+fn harmless_json(json: &Value) -> String {
+    let mut out = String::new();
+    for c in format!("{json:#}\n").chars() {
+        let _ = match c != '\n' && is_harmful(c) {
+            true => write!(out, "\\u{:04x}", u32::from(c)),
+            false => out.write_char(c),
+        };
+    }
+    out
+}

@@ -1,0 +1,97 @@
+//! Which counters a command is about.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::client::encoded;
+use super::words;
+use crate::cli::WrongCall;
+
+#[derive(Args)]
+pub struct Within {
+    /// Only in this domain.
+    #[arg(long, value_name = "NAME")]
+    pub domain: Option<String>,
+    /// Only under this rule, as the RULE column shows it.
+    #[arg(long, value_name = "RULE")]
+    pub rule: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Scope {
+    /// The identity, by any entries that rules count by, such as user=ann.
+    #[arg(required = true, value_name = "KEY=VALUE")]
+    entries: Vec<OsString>,
+    #[command(flatten)]
+    within: Within,
+}
+
+impl Within {
+    pub fn query(&self) -> String {
+        let parts = [("domain", &self.domain), ("rule", &self.rule)].into_iter();
+        parts
+            .filter_map(|(name, text)| Some(format!("&{name}={}", encoded(text.as_ref()?))))
+            .collect()
+    }
+
+    /// Empty, or words that follow an identity.
+    pub fn describe(&self) -> String {
+        let parts = [("in", &self.domain), ("under", &self.rule)].into_iter();
+        parts.filter_map(|(word, text)| Some(format!(" {word} {}", text.as_ref()?))).collect()
+    }
+}
+
+impl Scope {
+    /// A query can carry any bytes.
+    pub fn query(&self) -> Result<String, WrongCall> {
+        let pairs = self.entries.iter().map(|entry| match entry.as_encoded_bytes() {
+            bytes if bytes.contains(&b'=') => Ok(format!("entry={}", encoded(bytes))),
+            _ => Err(no_entry(entry)),
+        });
+        Ok(pairs.collect::<Result<Vec<_>, _>>()?.join("&") + &self.within.query())
+    }
+
+    /// The fields of a change's body.
+    pub fn body(&self) -> Result<Value, WrongCall> {
+        let mut entries = BTreeMap::new();
+        for entry in &self.entries {
+            let text = entry.to_str().ok_or_else(|| {
+                WrongCall(format!("{entry:?} is not UTF-8, so it can be looked up but not changed"))
+            })?;
+            let (key, value) = text.split_once('=').ok_or_else(|| no_entry(entry))?;
+            if entries.insert(key, value).is_some() {
+                return Err(WrongCall(format!("{key} is given twice; run one command for each")));
+            }
+        }
+        Ok(json!({"entries": entries, "domain": self.within.domain, "rule": self.within.rule}))
+    }
+
+    pub fn describe(&self) -> String {
+        words::entries(self.pairs()) + &self.within.describe()
+    }
+
+    /// A search shows a long value by its hash, which is no name for it.
+    pub fn doubt(&self) -> Option<String> {
+        let is_hash = |value: &str| {
+            let digits = value.strip_prefix('#').unwrap_or_default();
+            digits.len() == 40 && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
+        };
+        let (key, _) = self.pairs().find(|(_, value)| is_hash(value))?;
+        Some(format!(
+            "{key} looks like the hash of a long value, and only the value itself matches"
+        ))
+    }
+
+    fn pairs(&self) -> impl Iterator<Item = (String, String)> {
+        self.entries.iter().filter_map(|entry| {
+            entry.to_string_lossy().split_once('=').map(|(key, value)| (key.into(), value.into()))
+        })
+    }
+}
+
+fn no_entry(text: &OsString) -> WrongCall {
+    WrongCall(format!("{text:?} is not KEY=VALUE; name the entry too, as in user=ann"))
+}

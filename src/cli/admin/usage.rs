@@ -1,0 +1,132 @@
+//! `weir admin usage`, `top` and `reset`.
+
+use clap::Args;
+use http::Method;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::client::{Answer, Client};
+use super::report::Report;
+use super::scope::{Scope, Within};
+use super::{Why, words};
+
+#[derive(Args)]
+pub struct Usage {
+    #[command(flatten)]
+    scope: Scope,
+}
+
+#[derive(Args)]
+pub struct Top {
+    #[command(flatten)]
+    within: Within,
+    /// How many to show.
+    #[arg(long, value_name = "NUMBER", default_value_t = 20)]
+    count: usize,
+}
+
+#[derive(Args)]
+pub struct Reset {
+    #[command(flatten)]
+    scope: Scope,
+    #[command(flatten)]
+    why: Why,
+}
+
+#[derive(Deserialize)]
+struct Counters {
+    counters: Vec<Counter>,
+    complete: bool,
+}
+
+#[derive(Deserialize)]
+struct Counter {
+    domain: String,
+    rule: String,
+    entries: Map<String, Value>,
+    limit: u32,
+    period_seconds: u64,
+    used: u64,
+    remaining: u64,
+    reset_seconds: u64,
+    #[serde(rename = "override")]
+    override_id: Option<String>,
+    #[serde(default)]
+    shadow: bool,
+}
+
+#[derive(Deserialize)]
+struct Cleared {
+    cleared: u64,
+    complete: bool,
+}
+
+impl Usage {
+    pub fn run(self, client: &Client) -> anyhow::Result<Report> {
+        let answer = client.get(&format!("/admin/usage?{}", self.scope.query()?))?;
+        let none = format!("Found no live counter for {}.", self.scope.describe());
+        Ok(show(answer, &none)?.warn(self.scope.doubt()))
+    }
+}
+
+impl Top {
+    pub fn run(self, client: &Client) -> anyhow::Result<Report> {
+        let answer =
+            client.get(&format!("/admin/top?count={}{}", self.count, self.within.query()))?;
+        show(answer, &format!("Found no live counter{}.", self.within.describe()))
+    }
+}
+
+impl Reset {
+    pub fn run(self, client: &Client) -> anyhow::Result<Report> {
+        let mut body = self.scope.body()?;
+        body["reason"] = json!(self.why.reason);
+        let answer = client.send(Method::POST, "/admin/usage/reset", body)?;
+        let Cleared { cleared, complete } = answer.read()?;
+        let has_failed = !complete || cleared == 0 && answer.warning.is_some();
+        let whose = self.scope.describe();
+        let line = match cleared {
+            0 => format!("Nothing changed: found no live counter for {whose}."),
+            _ => format!("Cleared {} of {whose}.", words::plural(cleared, "counter")),
+        };
+        let report = Report::new(answer).line(line).warn(incomplete(complete));
+        Ok(report.warn(self.scope.doubt()).failed_if(has_failed))
+    }
+}
+
+fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
+    let Counters { counters, complete } = answer.read()?;
+    let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
+    let rows = counters.into_iter().map(Counter::row);
+    Ok(Report::new(answer).table(heading, rows, none).warn(incomplete(complete)))
+}
+
+fn incomplete(complete: bool) -> Option<String> {
+    (!complete).then(|| {
+        "the search was not complete, so it may have missed counters; narrow it with --domain, or \
+         give all of a rule's entries"
+            .into()
+    })
+}
+
+impl Counter {
+    fn row(self) -> [String; 8] {
+        let state = match (self.shadow, self.remaining) {
+            (true, _) => Some("shadow mode".into()),
+            (false, 0) => Some("LIMITED".into()),
+            (false, _) => None,
+        };
+        let notes = state.into_iter().chain(self.override_id.map(|id| format!("override {id}")));
+        let entries = self.entries.iter();
+        [
+            self.domain,
+            self.rule,
+            words::entries(entries.map(|(key, value)| (key, value.as_str().unwrap_or_default()))),
+            self.used.to_string(),
+            self.remaining.to_string(),
+            words::rate(self.limit, self.period_seconds),
+            words::roughly(self.reset_seconds),
+            notes.collect::<Vec<_>>().join(", "),
+        ]
+    }
+}
