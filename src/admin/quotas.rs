@@ -143,6 +143,15 @@ impl Admin {
         self.tiers.0.keys().map(String::as_str)
     }
 
+    /// The quotas' domain, and the tiers that some key has, smallest first.
+    pub fn tiers_in_use(&self) -> (&'static Arc<str>, Vec<Arc<Rule>>) {
+        let (view, mut seen) = (self.view.read(), hashbrown::HashSet::new());
+        let mut tiers: Vec<_> =
+            view.quotas.values().filter(|tier| seen.insert(&tier.name)).cloned().collect();
+        tiers.sort_by_key(|tier| (amount(tier), tier.name.clone()));
+        (&QUOTA_DOMAIN.name, tiers)
+    }
+
     /// Registers the key if it is new. Its usage stays.
     pub async fn set_tier(&self, api_key: &str, tier: &str, actor: Actor<'_>) -> Result<(), Error> {
         let Some(rule) = self.tiers.0.get(tier) else {

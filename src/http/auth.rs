@@ -72,6 +72,11 @@ impl Auth {
         !self.given.is_empty() || self.file.is_some()
     }
 
+    /// Whether anybody at all may use the admin API.
+    pub(super) fn is_on(&self) -> bool {
+        self.is_set() || self.open
+    }
+
     /// For what anyone may do unless a token is set. `None` if there is none.
     pub(super) async fn holder(&self, headers: &HeaderMap) -> Result<Option<Operator>, ApiError> {
         match self.is_set() {

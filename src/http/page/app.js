@@ -1,130 +1,43 @@
-// The status page. Everything from the server goes in as text nodes, never as markup.
+// The status page: this replica's traffic, rules and documents, read once a second.
 
-/** @typedef {{allowed: number, denied: number}} Counts */
-/** @typedef {Counts & {id: string, domain: string, rule: string, limit: string, shadow: boolean}} Rule */
+import { advance, chart, peakOf } from "./chart.js";
+import "./counters.js";
+import { element, find, update, updateRows } from "./dom.js";
+import "./explain.js";
+import { loadOverrides, showOverrides } from "./overrides.js";
+import { ask, isSigningIn, Refusal } from "./server.js";
+import { loadUnmatched } from "./unmatched.js";
+import { causeOf, number, partOf, plural } from "./words.js";
+
+/** @typedef {import("./chart.js").Counts} Counts */
+/** @typedef {import("./chart.js").History} History */
+/** @typedef {Counts & {id: string, domain: string, rule: string, name: string | null, limit: string, shadow: boolean}} Rule */
 /** @typedef {{file: string, kind: string, name: string, state: string, message: string, warnings: string[]}} DocumentReport */
 /** @typedef {{at: number, until: number, domain: string, counter: string, limit: string, enforced: boolean}} Breach */
 /**
  * @typedef {Counts & {
  *   version: string, now: number, liveCounters: number | null, nodes: {name: string, failure: string | null}[],
  *   documents: DocumentReport[], documentCount: number, rejectedCount: number,
- *   rules: Rule[], ruleCount: number, breaches: Breach[],
+ *   rules: Rule[], ruleCount: number, breaches: Breach[], hasMetrics: boolean, hasAdmin: boolean,
  * }} Snapshot
  */
-/**
- * @typedef {{
- *   descriptors: {domain: string, entries: {key: string, value: string}[], reaches: string[], reason: string | null}[],
- *   rules: {domain: string, rule: string, limit: string, applies: boolean, reason: string | null}[],
- *   more_rules: number,
- * }} Explanation
- */
 
-const SECONDS = 60;
+/** The admin API's lists can be long. */
+const LISTS_EVERY_MS = 5000;
 
-/** Each chart's last totals and its rates, oldest first. @type {Map<string, {at: number, totals: Counts, rates: Counts[]}>} */
+/** By a rule's id, and under "" for all calls. @type {Map<string, History>} */
 let histories = new Map();
-/** What each part last showed. @type {Map<string, string>} */
-const shown = new Map();
+let listsDueAt = 0;
 
-/** @param {string} selector */
-const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
-/** @param {number} value */
-const number = (value) => Math.round(value).toLocaleString();
-/** @param {number} count @param {string} noun */
-const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
-/** @param {number} listed @param {number} total */
-const partOf = (listed, total) => (listed < total ? `${listed} of ${number(total)}` : number(total));
-/** @param {unknown} error */
-const causeOf = (error) => (error instanceof Error ? error.message : String(error));
-
-/**
- * @param {string} name a tag, with classes after dots
- * @param {...(Node | string)} children
- */
-function element(name, ...children) {
-  const [tag, ...classes] = name.split(".");
-  const made = document.createElement(tag);
-  made.classList.add(...classes);
-  made.append(...children);
-  return made;
-}
-
-/**
- * Redraws a part only when its data has changed, so that a selection survives and a screen reader stays quiet.
- * @param {string} selector @param {unknown} data @param {() => (Node | string)[]} draw
- */
-function update(selector, data, draw) {
-  const key = JSON.stringify(data);
-  if (shown.get(selector) !== key) find(selector).replaceChildren(...draw());
-  shown.set(selector, key);
-}
-
-/** @param {string} path @param {unknown} [body] @returns {Promise<any>} null if a token is needed */
-async function ask(path, body) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(path, {
-    method: body ? "POST" : "GET",
-    body: body ? JSON.stringify(body) : null,
-    headers: token ? { authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(5000),
-  });
-  if (response.status === 401) {
-    askForToken(token !== null);
-    return null;
-  }
-  const answer = await response.json();
-  if (!response.ok) throw new Error(answer.error_description);
-  return answer;
-}
-
-/** @param {boolean} wasWrong */
-function askForToken(wasWrong) {
-  sessionStorage.removeItem("token");
-  find("#login-error").textContent = wasWrong ? "That token is wrong." : "";
-  find("main").hidden = true;
-  find("#login").hidden = false;
-  find("#login input").focus();
-}
-
-/** @param {string} id @param {Counts} totals @param {number} now */
-function advance(id, totals, now) {
-  const last = histories.get(id);
-  if (!last) return { at: now, totals, rates: [] };
-  const seconds = Math.max((now - last.at) / 1000, 0.001);
-  // Totals fall when the server restarts.
-  const rate = (/** @type {keyof Counts} */ key) => Math.max(totals[key] - last.totals[key], 0) / seconds;
-  return { at: now, totals, rates: [...last.rates, { allowed: rate("allowed"), denied: rate("denied") }].slice(-SECONDS) };
-}
-
-/** @param {Counts[]} rates */
-const peakOf = (rates) => Math.max(0, ...rates.map((rate) => rate.allowed + rate.denied));
-
-/** One bar a second, with denied calls on top of allowed ones. @param {Counts[]} rates */
-function chart(rates) {
-  const make = (/** @type {string} */ tag, /** @type {Record<string, string>} */ attributes) => {
-    const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-    for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-    return made;
-  };
-  const peak = peakOf(rates);
-  const label = `peak ${number(peak)} calls a second`;
-  const svg = make("svg", { viewBox: `0 -1 ${SECONDS} 1`, preserveAspectRatio: "none", role: "img", "aria-label": label });
-  for (const key of /** @type {const} */ (["allowed", "denied"])) {
-    const bars = rates.map((rate, index) => {
-      const base = key === "denied" ? rate.allowed : 0;
-      return rate[key] ? `M${SECONDS - rates.length + index} ${-base / peak}h0.8v${-rate[key] / peak}h-0.8z` : "";
-    });
-    svg.append(make("path", { class: key, d: bars.join("") }));
-  }
-  return svg;
-}
-
-/** @param {Snapshot} data @returns {[tone: string, text: string][]} */
-function health(data) {
+/** @param {Snapshot} data @param {History["rates"]} rates @returns {[tone: string, text: string][]} */
+function health(data, rates) {
   const failing = data.nodes.filter((node) => node.failure);
   const store = data.nodes.length ? `Redis: ${plural(data.nodes.length, "node")} up` : `Memory: ${plural(data.liveCounters ?? 0, "counter")}`;
   /** @type {[string, string][]} */
   const badges = failing.length ? failing.map((node) => ["bad", `Redis ${node.name}: ${node.failure}`]) : [["good", store]];
+  // A store that is only slow is still up, and a call that falls back looks like any other.
+  if (rates.slice(-10).some((rate) => rate.withoutStore)) badges.push(["bad", "The store is failing calls"]);
+  if (!data.hasMetrics) badges.push(["warn", "Metrics are off, so calls do not show"]);
   return [...badges, data.rejectedCount ? ["bad", `${plural(data.rejectedCount, "document")} rejected`] : ["good", "Config accepted"]];
 }
 
@@ -137,12 +50,12 @@ function showHealth(badges) {
 function ruleRow(rule) {
   return element(
     "tr",
-    element("td", rule.domain),
-    element("td", element("code", rule.rule)),
-    element("td", rule.limit, " ", rule.shadow ? element("span.badge.warn", "shadow") : ""),
+    element("td.lead", rule.domain),
+    element("td.lead", element("code", rule.rule), rule.name ? element("p.quiet", rule.name) : ""),
+    element("td.lead", rule.limit, " ", rule.shadow ? element("span.badge.warn", "shadow") : ""),
     element("td.number", number(rule.allowed)),
     element(rule.denied ? "td.number.bad" : "td.number.quiet", number(rule.denied)),
-    element("td", chart(histories.get(rule.id)?.rates ?? [])),
+    element("td.spark", chart(histories.get(rule.id)?.rates ?? [])),
   );
 }
 
@@ -153,7 +66,7 @@ function breachRow(breach) {
     const isToday = date.toDateString() === new Date().toDateString();
     return element("td", element("time", isToday ? date.toLocaleTimeString([], { hour12: false }) : date.toLocaleDateString()));
   };
-  const counter = element("td", element("code", breach.counter), element("p.quiet", breach.domain));
+  const counter = element("td.lead", element("code", breach.counter), element("p.quiet", breach.domain));
   return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", "shadow")), time(breach.until));
 }
 
@@ -168,90 +81,48 @@ function documentItem(report) {
   );
 }
 
-/** @param {HTMLElement[]} rows @param {string} otherwise */
-function orNone(rows, otherwise) {
-  const cell = element("td.quiet", otherwise);
-  cell.setAttribute("colspan", "6");
-  return rows.length ? rows : [element("tr", cell)];
-}
-
 /** @param {Snapshot} data */
 function show(data) {
-  histories = new Map([["", advance("", data, data.now)], ...data.rules.map((rule) => /** @type {const} */ ([rule.id, advance(rule.id, rule, data.now)]))]);
+  const next = (/** @type {string} */ id, /** @type {Counts} */ totals) => /** @type {const} */ ([id, advance(histories.get(id), totals, data.now)]);
+  histories = new Map([next("", data), ...data.rules.map((rule) => next(rule.id, rule))]);
   const rates = histories.get("")?.rates ?? [];
   find("#version").textContent = data.version;
-  find("#allowed-rate").textContent = number(rates.at(-1)?.allowed ?? 0);
-  find("#denied-rate").textContent = number(rates.at(-1)?.denied ?? 0);
+  for (const key of /** @type {const} */ (["allowed", "denied", "failed", "withoutStore"])) {
+    const figure = find(`[data-rate=${key}]`);
+    figure.textContent = number(rates.at(-1)?.[key] ?? 0);
+    figure.closest(".rare")?.toggleAttribute("hidden", !rates.some((rate) => rate[key]));
+  }
   find("#peak").textContent = `peak ${number(peakOf(rates))}`;
   find("#rule-count").textContent = partOf(data.rules.length, data.ruleCount);
   find("#document-count").textContent = partOf(data.documents.length, data.documentCount);
   find("#chart").replaceChildren(chart(rates));
-  showHealth(health(data));
-  update("#rules", [data.rules, rates], () => orNone(data.rules.map(ruleRow), "No rules are loaded."));
-  update("#breaches", data.breaches, () => orNone(data.breaches.map(breachRow), "No counter has gone over its limit."));
+  showHealth(health(data, rates));
+  updateRows("#rules", [data.rules, rates], () => data.rules.map(ruleRow), "No rules are loaded.");
+  updateRows("#breaches", data.breaches, () => data.breaches.map(breachRow), "No counter has gone over its limit.");
   update("#documents", data.documents, () => data.documents.map(documentItem));
-  find("#login").hidden = true;
+  showOverrides(data.now);
+  document.body.classList.toggle("no-admin", !data.hasAdmin);
   find("main").hidden = false;
 }
 
+async function loadLists() {
+  if (document.hidden || performance.now() < listsDueAt) return;
+  listsDueAt = Infinity;
+  await Promise.all([loadOverrides(), loadUnmatched()]);
+  listsDueAt = performance.now() + LISTS_EVERY_MS;
+}
+
 async function poll() {
+  if (isSigningIn()) return void setTimeout(poll, 100);
   try {
-    const data = await ask("page/data");
-    if (!data) return;
+    /** @type {Snapshot} */
+    const data = await ask("GET", "page/data");
+    if (data.hasAdmin) loadLists();
     show(data);
   } catch (error) {
-    showHealth([["bad", `No answer from the server: ${causeOf(error)}`]]);
+    if (!(error instanceof Refusal && error.status === 401)) showHealth([["bad", `No answer from the server: ${causeOf(error)}`]]);
   }
-  setTimeout(poll, 1000);
+  setTimeout(poll, isSigningIn() ? 100 : 1000);
 }
-
-/** @param {Explanation} explanation */
-function explanationParts({ descriptors, rules, more_rules: more }) {
-  const item = (/** @type {string} */ code, /** @type {string} */ note) => element("li", element("code", code), element("p.quiet", note));
-  const part = (/** @type {string} */ title, /** @type {HTMLElement[]} */ items) => [element("h3", title), items.length ? element("ul", ...items) : element("p", "None.")];
-  const verdicts = (/** @type {boolean} */ applies) =>
-    rules.filter((rule) => rule.applies === applies).map((rule) => item(`${rule.domain}: ${rule.rule}: ${rule.limit}`, rule.reason ?? ""));
-  const sent = descriptors.map((one) =>
-    item(`${one.domain}: ${one.entries.map(({ key, value }) => `${key}=${value}`).join(", ")}`, one.reason ?? `reaches ${one.reaches.join("; ")}`),
-  );
-  const rest = more ? [item(`and ${number(more)} more`, "")] : [];
-  return [...part("Rules that apply", verdicts(true)), ...part("Descriptors sent", sent), ...part("Rules that do not apply", [...verdicts(false), ...rest])];
-}
-
-/** @param {string} selector @param {(field: (name: string) => string) => unknown} handle */
-function onSubmit(selector, handle) {
-  const form = /** @type {HTMLFormElement} */ (find(selector));
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    const fields = new FormData(form);
-    handle((name) => String(fields.get(name)).trim());
-  });
-}
-
-onSubmit("#login", (field) => {
-  // A header carries bytes, and the server reads them as UTF-8.
-  sessionStorage.setItem("token", String.fromCharCode(...new TextEncoder().encode(field("token"))));
-  find("#login").hidden = true;
-  /** @type {HTMLFormElement} */ (find("#login")).reset();
-  poll();
-});
-
-onSubmit("#explain", async (field) => {
-  const lines = (/** @type {string} */ name) => field(name).split(/\r?\n/).filter((line) => line.trim());
-  const question = {
-    method: field("method"),
-    path: field("path"),
-    headers: lines("headers"),
-    address: field("address") || null,
-    domain: field("domain") || null,
-    descriptors: lines("descriptors"),
-  };
-  try {
-    const explanation = await ask("page/explain", question);
-    find("#explanation").replaceChildren(...(explanation ? explanationParts(explanation) : []));
-  } catch (error) {
-    find("#explanation").replaceChildren(element("p.bad", causeOf(error)));
-  }
-});
 
 poll();

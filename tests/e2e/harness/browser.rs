@@ -94,6 +94,40 @@ impl Browser {
         self.call("Input.insertText", json!({"text": text}));
     }
 
+    #[track_caller]
+    pub fn click(&mut self, selector: &str) {
+        self.when_visible(selector, "e.click()");
+    }
+
+    /// Types in place of what the field holds.
+    #[track_caller]
+    pub fn fill(&mut self, selector: &str, text: &str) {
+        self.when_visible(selector, "e.focus(), e.select()");
+        self.type_text(text);
+    }
+
+    #[track_caller]
+    pub fn submit(&mut self, selector: &str, text: &str) {
+        self.fill(selector, text);
+        self.press("Enter");
+    }
+
+    #[track_caller]
+    fn when_visible(&mut self, selector: &str, action: &str) {
+        self.until(&format!(
+            "(e => e.checkVisibility() && ({action}, true))(document.querySelector({}))",
+            json!(selector)
+        ));
+    }
+
+    pub fn resize(&mut self, width: u32, height: u32) {
+        self.call(
+            "Emulation.setDeviceMetricsOverride",
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}),
+        );
+        self.until(&format!("innerWidth === {width}"));
+    }
+
     /// Tab or Enter.
     pub fn press(&mut self, key: &str) {
         let (code, text) = if key == "Tab" { (9, "") } else { (13, "\r") };

@@ -1,0 +1,90 @@
+// One identity's counters, or the fullest. Either may search the whole store, so only a person starts it.
+
+import { onChange, propose } from "./change.js";
+import { button, element, find, onSubmit, update, updateRows } from "./dom.js";
+import { setOverride } from "./overrides.js";
+import { ask, withMasks } from "./server.js";
+import { causeOf, number, partOf, plural, rate, roughly } from "./words.js";
+
+/**
+ * @typedef {Required<import("./server.js").Scope> & {
+ *   limit: number, period_seconds: number, used: number, remaining: number, reset_seconds: number,
+ *   override?: string, shadow?: boolean, shown: {entries: string, rule: string},
+ * }} Counter
+ */
+
+const MAX_ROWS = 100;
+
+/** The question that was asked last, whose answer alone may be shown. @type {{path: string, title: string} | undefined} */
+let latest;
+
+/** @param {string} path @param {string} title */
+async function search(path, title) {
+  const question = (latest = { path, title });
+  say([["quiet", "Searching…"]]);
+  try {
+    const { counters, complete, warning } = await ask("GET", path);
+    const rows = await withMasks(/** @type {Counter[]} */ (counters).slice(0, MAX_ROWS));
+    if (question !== latest) return;
+    say([
+      ["quiet", `${title}: ${partOf(rows.length, counters.length)}, at ${new Date().toLocaleTimeString([], { hour12: false })}`],
+      ["warn", complete ? "" : "The search was not complete, so it may have missed counters."],
+      ["warn", warning ?? ""],
+    ]);
+    updateRows("#counters", rows, () => rows.map(counterRow), "Found no live counter.");
+    find("#found").hidden = false;
+  } catch (error) {
+    if (question !== latest) return;
+    say([["bad", causeOf(error)]]);
+    find("#found").hidden = true;
+  }
+}
+
+/** @param {[tone: string, text: string][]} lines */
+const say = (lines) => update("#search-state", lines, () => lines.map(([tone, text]) => element(`p.${tone}`, text)));
+
+/** @param {Counter} counter */
+function counterRow(counter) {
+  const isLimited = counter.remaining === 0 && !counter.shadow;
+  const meter = element("span.meter", element(isLimited ? "i.denied" : "i.allowed"));
+  meter.style.setProperty("--full", String(counter.used / (counter.used + counter.remaining)));
+  const badge = (/** @type {unknown} */ isSo, /** @type {string} */ tone, /** @type {string} */ text) => (isSo ? [" ", element(`span.badge.${tone}`, text)] : []);
+  return element(
+    "tr",
+    element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", "limited")),
+    element("td.lead", element("code", counter.shown.rule), element("p.quiet", counter.domain)),
+    element("td", number(counter.used), meter),
+    element("td", rate(counter.limit, counter.period_seconds), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
+    element("td", roughly(counter.reset_seconds)),
+    element("td.actions", ...actions(counter)),
+  );
+}
+
+/** @param {Counter} counter */
+function actions({ entries, domain, rule, limit, shown }) {
+  const values = Object.values(entries);
+  if (!values.length) return [];
+  // A change by such a value would succeed, and meet no counter.
+  if (values.some((value) => /^#[0-9a-f]{40}$/.test(value))) return [element("small", "Look up the whole value to change it")];
+  if (values.some((value) => value.includes("\ufffd"))) return [element("small", "Its value is not text")];
+
+  const subject = `${shown.entries} under ${shown.rule} in ${domain}`;
+  const reset = async (/** @type {(name: string) => string} */ field) => {
+    const { cleared, complete, warning } = await ask("POST", "admin/usage/reset", { entries, domain, rule, reason: field("reason") });
+    const done = cleared ? `Cleared ${plural(cleared, "counter")} of ${subject}.` : `Nothing changed: found no live counter for ${subject}.`;
+    return { done, warning: complete ? warning : `The search was not complete: ${warning}` };
+  };
+  return [
+    button("Reset", () => propose({ verb: "Reset", subject, make: reset })),
+    button("Override", () => propose({ verb: "Override", subject, amount: limit, make: (field) => setOverride({ entries, domain, rule }, subject, field) })),
+  ];
+}
+
+onSubmit("#search", (field) => {
+  // A comma or a space ends a value only before another KEY=, and never after a backslash.
+  const entries = field("identity").split(/(?<!\\)(?:,\s*|\s+)(?=[^\s,=]+=)/);
+  const query = new URLSearchParams(entries.map((entry) => ["entry", entry.replace(/\\([, ])/g, "$1")]));
+  search(`admin/usage?${query}`, "Counters of this identity");
+});
+find("#top").addEventListener("click", () => search("admin/top", "The fullest counters"));
+onChange(() => latest && search(latest.path, latest.title));

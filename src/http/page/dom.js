@@ -1,0 +1,63 @@
+// Building the page. Everything from the server goes in as text nodes, never as markup.
+
+/** What each part last showed. @type {Map<string, string>} */
+const shown = new Map();
+
+/** @param {string} selector */
+export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
+
+/**
+ * @param {string} name a tag, with classes after dots
+ * @param {...(Node | string)} children
+ */
+export function element(name, ...children) {
+  const [tag, ...classes] = name.split(".");
+  const made = document.createElement(tag);
+  made.classList.add(...classes);
+  made.append(...children);
+  return made;
+}
+
+/** @param {string} text @param {() => unknown} act */
+export function button(text, act) {
+  const made = element("button.minor", text);
+  made.addEventListener("click", act);
+  return made;
+}
+
+/**
+ * Redraws a part only when its data has changed, so that a selection survives and a screen reader stays quiet.
+ * @param {string} selector @param {unknown} data @param {() => (Node | string)[]} draw
+ */
+export function update(selector, data, draw) {
+  const key = JSON.stringify(data);
+  if (shown.get(selector) !== key) find(selector).replaceChildren(...draw());
+  shown.set(selector, key);
+}
+
+/**
+ * The same, for a table's body. A narrow screen has no room for headings, so each cell carries its own.
+ * @param {string} selector @param {unknown} data @param {() => HTMLElement[]} draw @param {string} otherwise
+ */
+export function updateRows(selector, data, draw, otherwise) {
+  update(selector, [data, otherwise], () => {
+    const headings = find(selector).parentElement?.querySelectorAll("th") ?? [];
+    const rows = draw();
+    for (const row of rows) {
+      row.querySelectorAll("td").forEach((cell, place) => (cell.dataset.label = headings[place]?.dataset.label ?? ""));
+    }
+    const none = element("td.quiet", otherwise);
+    none.setAttribute("colspan", String(headings.length));
+    return rows.length ? rows : [element("tr", none)];
+  });
+}
+
+/** @param {string} selector @param {(field: (name: string) => string) => unknown} handle */
+export function onSubmit(selector, handle) {
+  const form = /** @type {HTMLFormElement} */ (find(selector));
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    const fields = new FormData(form);
+    handle((name) => String(fields.get(name)).trim());
+  });
+}

@@ -1,0 +1,58 @@
+// Calls to the server, and the token that they need.
+
+import { find, onSubmit } from "./dom.js";
+
+/** @typedef {{entries: Record<string, string>, domain?: string, rule?: string}} Scope */
+
+export class Refusal extends Error {
+  /** @param {number} status @param {string} cause */
+  constructor(status, cause) {
+    super(cause);
+    this.status = status;
+  }
+}
+
+/** @param {string} method @param {string} path @param {unknown} [body] @returns {Promise<any>} */
+export async function ask(method, path, body) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(path, {
+    method,
+    body: body ? JSON.stringify(body) : null,
+    headers: token ? { authorization: `Bearer ${token}` } : {},
+    // The server gives a search ten seconds.
+    signal: AbortSignal.timeout(path.startsWith("admin/") ? 30000 : 5000),
+  });
+  // A late answer to an earlier token says nothing of this one.
+  if (response.status === 401 && token === sessionStorage.getItem("token")) askForToken(token !== null);
+  const answer = response.status === 204 ? null : await response.json();
+  if (!response.ok) throw new Refusal(response.status, answer.error_description);
+  return answer;
+}
+
+/**
+ * The admin API gives secrets whole, and a screen is seen by more people than hold the token.
+ * @template {Scope} T @param {T[]} scopes @returns {Promise<(T & {shown: {entries: string, rule: string}})[]>}
+ */
+export async function withMasks(scopes) {
+  const masks = await ask("POST", "page/masks", { scopes: scopes.map(({ entries, rule }) => ({ entries: Object.entries(entries), rule })) });
+  return scopes.map((scope, place) => ({ ...scope, shown: masks[place] }));
+}
+
+/** @param {boolean} wasWrong */
+function askForToken(wasWrong) {
+  sessionStorage.removeItem("token");
+  find("#login-error").textContent = wasWrong ? "That token is wrong." : "";
+  /** @type {HTMLDialogElement} */ (find("dialog")).close();
+  find("main").hidden = true;
+  find("#login").hidden = false;
+  find("#login input").focus();
+}
+
+export const isSigningIn = () => !find("#login").hidden;
+
+onSubmit("#login", (field) => {
+  // A header carries bytes, and the server reads them as UTF-8.
+  sessionStorage.setItem("token", String.fromCharCode(...new TextEncoder().encode(field("token"))));
+  find("#login").hidden = true;
+  /** @type {HTMLFormElement} */ (find("#login")).reset();
+});

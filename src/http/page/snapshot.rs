@@ -1,0 +1,91 @@
+//! This replica's traffic, rules and documents, which the page reads once a second.
+
+use axum::Json;
+use serde_json::{Value, json};
+
+use crate::events::Breach;
+use crate::http::auth::Viewer;
+use crate::http::{ApiError, App, State};
+use crate::policy::{Limit, RuleKind, Secrets, Shown};
+use crate::source;
+
+const MAX_ROWS: usize = 100;
+
+pub async fn data(app: State, _: Viewer) -> Result<Json<Value>, ApiError> {
+    tokio::task::spawn_blocking(move || Json(snapshot(&app))).await.map_err(ApiError::unavailable)
+}
+
+fn snapshot(app: &App) -> Value {
+    let reports = app.publisher.reports();
+    let mut documents: Vec<_> = reports.iter().collect();
+    documents.sort_by_key(|report| {
+        (report.state == source::State::Accepted, report.warnings.is_empty())
+    });
+    let ((rules, rule_count), [allowed, denied]) = (busiest_rules(app), app.metrics.decisions());
+    let metrics = &app.metrics;
+    let store_errors = [&metrics.store_timeouts, &metrics.store_overloads, &metrics.store_failures];
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "now": app.store.now().0,
+        "allowed": allowed,
+        "denied": denied,
+        "failed": metrics.failed_calls.get() + metrics.invalid_calls.get(),
+        "withoutStore": store_errors.iter().map(|errors| errors.get()).sum::<u64>(),
+        "hasMetrics": metrics.enabled,
+        "hasAdmin": app.auth.is_on(),
+        "nodes": app.store.nodes(),
+        "liveCounters": app.memory.as_ref().map(|memory| memory.live_counters()),
+        "documents": documents[..documents.len().min(MAX_ROWS)],
+        "documentCount": documents.len(),
+        "rejectedCount": documents.partition_point(|report| report.state == source::State::Rejected),
+        "rules": rules,
+        "ruleCount": rule_count,
+        "breaches": app.events.recent().iter().map(|breach| breach_row(breach, &app.admin.secrets)).collect::<Value>(),
+    })
+}
+
+/// In the order written, and with how many rules there are in all.
+fn busiest_rules(app: &App) -> (Value, usize) {
+    let (metrics, policies) =
+        (&app.metrics.rules, [app.publisher.policy().load_full(), app.admin.runtime_policy()]);
+    let calls = metrics.calls();
+    let resources = policies.iter().flat_map(|policy| policy.resources());
+    let rules =
+        resources.flat_map(|resource| resource.rules().map(|rule| (&resource.domain, rule)));
+    let (quotas, tiers) = app.admin.tiers_in_use();
+    let mut rows: Vec<_> = rules
+        .chain(tiers.iter().map(|tier| (quotas, &**tier)))
+        .enumerate()
+        .map(|(place, (domain, rule))| {
+            (place, domain, rule, calls.get(&metrics.id(domain, rule)).copied().unwrap_or_default())
+        })
+        .collect();
+    let count = rows.len();
+    rows.sort_by_key(|(.., [within, over])| std::cmp::Reverse(within + over));
+    rows.truncate(MAX_ROWS);
+    rows.sort_by_key(|(place, ..)| *place);
+    let rows = rows.into_iter().map(|(_, domain, rule, [within, over])| {
+        json!({
+            "id": metrics.id(domain, rule).to_string(),
+            "domain": Shown::public(&**domain),
+            "rule": app.admin.secrets.rule(rule),
+            "name": rule.name.as_deref().filter(|_| rule.kind != RuleKind::Quota).map(Shown::public),
+            "limit": Limit::describe(rule.limit),
+            "shadow": rule.shadow,
+            "allowed": within,
+            "denied": over,
+        })
+    });
+    (rows.collect(), count)
+}
+
+fn breach_row(breach: &Breach, secrets: &Secrets) -> Value {
+    json!({
+        "at": breach.at.0,
+        "until": breach.until.0,
+        "domain": Shown::public(&*breach.domain),
+        "counter": if breach.entries.is_empty() { secrets.rule(&breach.rule) } else { Shown::join(breach.entries.clone(), ", ") },
+        "limit": breach.limit.to_string(),
+        "enforced": breach.enforced,
+    })
+}
