@@ -1,6 +1,7 @@
 //! Tests that start the built binary, and the real programs that it works with.
 
 mod admin;
+mod admin_cli;
 mod admin_guards;
 mod chart;
 mod cli;
@@ -30,6 +31,7 @@ mod regexes;
 mod released;
 mod reload;
 mod rules;
+mod runbook;
 mod secrets;
 mod sentinel;
 mod skipped;
