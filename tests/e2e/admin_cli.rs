@@ -75,6 +75,7 @@ fn it_says_what_changed_and_what_did_not() {
     assert_eq!(server.ask("api_key=k/1?%"), "OK 99/100");
     does("quota register k/1?% --tier starter", "from free to starter");
     does("quota show k/1?%", "k/1?% starter 1 999 1000 per month");
+    does("usage api_key=k/1?%", "quotas quota starter api_key=k/1?% 1 999 1000 per month");
     does("quota reset k/1?%", "from 1 to 0");
     does("quota list", "k/1?% starter 0 1000");
     does("quota unregister k/1?%", "Unregistered");
@@ -89,7 +90,14 @@ fn it_says_what_changed_and_what_did_not() {
     does("limits list", "No runtime limit is set.");
 
     server.ask("usr=ann");
-    does("unmatched", "app usr 1 user");
+    does("unmatched", "app usr 1 ");
+    does("unmatched", " ago user ");
+
+    assert_eq!([(); 4].map(|()| server.ask("user=eve"))[3], "OVER 0/2");
+    does(
+        "override set user=eve --amount 3 --ttl 1h --reason d",
+        "still limited under user, with 4 used of 3",
+    );
 }
 
 #[test]
@@ -102,8 +110,8 @@ fn users_values_neither_drive_the_terminal_nor_break_a_table() {
         let found = as_json(admin(&server, "usage").arg(format!("user={value}")));
         assert_eq!(found["counters"][0]["entries"]["user"], value);
     }
-    let set = "override set user=a --amount 1 --ttl 1h --reason";
-    output(admin(&server, set).args([HOSTILE, "--id", HOSTILE]));
+    let set = "override set user=a --amount 1 --ttl 1h";
+    output(admin(&server, set).args(["--reason", HOSTILE, "--id", HOSTILE]));
     for arguments in ["top", "top --json", "override list", "override list --json"] {
         let text = output(&mut admin(&server, arguments));
         assert!(

@@ -175,11 +175,7 @@ fn it_is_right_about_runtime_limits_quotas_and_an_outage() {
     browser.click("#explain summary");
     for (domain, descriptors, text) in [
         ("limits", "limit_id=signup,client_id=bob", "reaches limit_id=signup > client_id"),
-        (
-            "limits",
-            "own=1\nlimit_id=signup,client_id=ann",
-            "An override makes the limit of signup 8 per",
-        ),
+        ("limits", "own=1\nlimit_id=signup,client_id=ann", "An override sets signup to 8 per"),
         ("limits", "own=2", "reaches own"),
         ("app", "api_key=k1", "quotas: quota free: 100 per month"),
         ("app", "user=a\nuser_id=vip", "on the allowlist"),

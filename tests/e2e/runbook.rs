@@ -42,7 +42,8 @@ fn it_goes_from_a_429_to_a_raise_and_a_block() {
             let (status, printed) =
                 run(shell(command).env("WEIR_SERVER", server).env("WEIR_ADMIN_TOKEN", "secret"));
             // A slow machine may take a minute off what is left.
-            let printed = printed.replace("59 minutes  ops", "1 hour ops");
+            let printed =
+                printed.replace("23 hours 59 minutes", "1 day").replace("59 minutes", "1 hour");
             assert_eq!((status, timeless(&printed)), (0, timeless(expected)), "{command}");
         }
     };

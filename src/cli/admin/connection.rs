@@ -86,7 +86,8 @@ fn bearer(text: &str) -> anyhow::Result<HeaderValue> {
         .map(|line| line.split_once(':').map_or(line, |(_, secret)| secret.trim()))
         .find(|secret| !secret.is_empty())
         .context("it holds no token")?;
-    HeaderValue::try_from(format!("Bearer {secret}")).context("the token has a control character")
+    HeaderValue::from_bytes(format!("Bearer {secret}").as_bytes())
+        .context("the token has a control character")
 }
 
 fn http_client(server: &Url, ca: Option<PathBuf>) -> anyhow::Result<reqwest::blocking::Client> {

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use super::client::{Client, segment};
 use super::report::Report;
 use super::scope::{Scope, Within};
-use super::{Why, words};
+use super::{Why, usage, words};
 use crate::admin::OverrideRecord;
 
 const ROUTE: &str = "/admin/overrides";
@@ -101,6 +101,7 @@ impl Set {
         let (new, Changes { changes }): (OverrideRecord, _) = (answer.read()?, answer.read()?);
 
         let is_idle = changes.iter().all(|change| change.from == change.to);
+        let is_raise = changes.iter().any(|change| change.to > change.from);
         let left = words::time_left(new.expires_at);
         let mut report = Report::new(answer)
             .line(format!("Set the override {id} ({}) for {left}.", summary(&new)));
@@ -108,12 +109,14 @@ impl Set {
             report = report.line(format!("It replaces: {}.", summary(&old)));
         }
         let rows = changes.into_iter().map(|Change { domain, rule, period_seconds, from, to }| {
-            let now = if to == 0 { "blocked".into() } else { words::rate(to, period_seconds) };
-            [domain, rule, words::rate(from, period_seconds), now]
+            let rate = |amount| words::rate_in(&domain, amount, period_seconds);
+            let (usual, now) = (rate(from), if to == 0 { "blocked".into() } else { rate(to) });
+            [domain, rule, usual, now]
         });
         Ok(report
             .table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule.")
             .warn(is_idle.then(|| "these are the limits that the rules have anyway".into()))
+            .warn(is_raise.then(|| usage::still_limited(client, &self.scope)).flatten())
             .warn(self.scope.doubt()))
     }
 }

@@ -94,6 +94,17 @@ impl Reset {
     }
 }
 
+/// A raise does nothing for a counter that is past the new limit, as denied requests can take it.
+pub fn still_limited(client: &Client, scope: &Scope) -> Option<String> {
+    let answer = client.get(&format!("/admin/usage?{}", scope.query().ok()?)).ok()?;
+    let counters = answer.read::<Counters>().ok()?.counters;
+    let full = counters.iter().find(|one| one.remaining == 0 && !one.shadow)?;
+    Some(format!(
+        "it is still limited under {}, with {} used of {}; raise it further, or use `weir admin reset`",
+        full.rule, full.used, full.limit
+    ))
+}
+
 fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
     let Counters { counters, complete } = answer.read()?;
     let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
@@ -117,6 +128,7 @@ impl Counter {
             (false, _) => None,
         };
         let notes = state.into_iter().chain(self.override_id.map(|id| format!("override {id}")));
+        let limit = words::rate_in(&self.domain, self.limit, self.period_seconds);
         let entries = self.entries.iter();
         [
             self.domain,
@@ -124,7 +136,7 @@ impl Counter {
             words::entries(entries.map(|(key, value)| (key, value.as_str().unwrap_or_default()))),
             self.used.to_string(),
             self.remaining.to_string(),
-            words::rate(self.limit, self.period_seconds),
+            limit,
             words::roughly(self.reset_seconds),
             notes.collect::<Vec<_>>().join(", "),
         ]

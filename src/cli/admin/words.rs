@@ -33,6 +33,10 @@ pub fn time_left(until: DateTime<Utc>) -> String {
     roughly((until - now()).num_seconds().try_into().unwrap_or(0))
 }
 
+pub fn ago(then: DateTime<Utc>) -> String {
+    roughly((now() - then).num_seconds().try_into().unwrap_or(0)) + " ago"
+}
+
 pub fn now() -> DateTime<Utc> {
     std::time::SystemTime::now().into()
 }
@@ -42,6 +46,14 @@ pub fn rate(amount: u32, period_seconds: u64) -> String {
     match UNITS.iter().find(|(_, length)| *length == period_seconds) {
         Some((unit, _)) => format!("{amount} per {unit}"),
         None => format!("{amount} per {}", exactly(period_seconds)),
+    }
+}
+
+/// The same, for a rule. The API gives a quota's calendar month as 30 days.
+pub fn rate_in(domain: &str, amount: u32, period_seconds: u64) -> String {
+    match (domain, period_seconds) {
+        ("quotas", 2_592_000) => format!("{amount} per month"),
+        _ => rate(amount, period_seconds),
     }
 }
 

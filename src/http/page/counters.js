@@ -54,7 +54,7 @@ function counterRow(counter) {
     element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", "limited")),
     element("td.lead", element("code", counter.shown.rule), element("p.quiet", counter.domain)),
     element("td", number(counter.used), meter),
-    element("td", rate(counter.limit, counter.period_seconds), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
+    element("td", rate(counter.domain, counter.limit, counter.period_seconds), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
     element("td", roughly(counter.reset_seconds)),
     element("td.actions", ...actions(counter)),
   );

@@ -63,7 +63,7 @@ fn answer(app: &App, question: &Question) -> Result<Answer, String> {
         let changed = matches.iter().zip(usual).filter(|(found, usual)| found.limit != *usual);
         notes.extend(changed.map(|(found, _)| {
             let (rule, limit) = (secrets.title(found.rule), Limit::describe(found.limit));
-            format!("An override makes the limit of {rule} {limit}.")
+            format!("An override sets {rule} to {limit}.")
         }));
     }
     Ok(Answer { explanation, notes })

@@ -67,9 +67,9 @@ export async function setOverride(scope, subject, field) {
   const id = all.find((one) => key(one) === key(scope))?.id ?? fresh;
   const body = { ...scope, amount: Number(field("amount")), ttl: field("ttl"), reason: field("reason") };
   const set = await ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
-  const [{ from, to, period_seconds: period }] = set.changes;
+  const [{ domain, from, to, period_seconds: period }] = set.changes;
   const time = roughly((Date.parse(set.expires_at) - Date.parse(set.created_at)) / 1000);
-  return { done: `${subject} is ${to ? `at ${rate(to, period)}` : "blocked"} for ${time}, in place of ${rate(from, period)}.`, warning: set.warning };
+  return { done: `${subject} is ${to ? `at ${rate(domain, to, period)}` : "blocked"} for ${time}, in place of ${rate(domain, from, period)}.`, warning: set.warning };
 }
 
 onChange(loadOverrides);

@@ -1,15 +1,16 @@
 // The shapes of descriptors that met no rule.
 
-import { element, updateRows } from "./dom.js";
+import { element, find, updateRows } from "./dom.js";
 import { ask } from "./server.js";
-import { causeOf, number } from "./words.js";
+import { causeOf, number, plural } from "./words.js";
 
-/** @typedef {{domain: string, keys: string[], count: number, nearest: string | null}} Shape */
+/** @typedef {{domain: string, keys: string[], count: number, nearest: string | null, reason: string}} Shape */
 
 export async function loadUnmatched() {
   try {
-    /** @type {{shapes: Shape[]}} */
-    const { shapes } = await ask("GET", "admin/unmatched");
+    /** @type {{shapes: Shape[], unlisted: number}} */
+    const { shapes, unlisted } = await ask("GET", "admin/unmatched");
+    find("#unlisted").textContent = unlisted ? `The table had no room for ${plural(unlisted, "more descriptor")}.` : "";
     updateRows("#unmatched", shapes, () => shapes.map(shapeRow), "No descriptor has missed every rule.");
   } catch (error) {
     updateRows("#unmatched", [], () => [], `Cannot read them: ${causeOf(error)}`);
@@ -17,11 +18,11 @@ export async function loadUnmatched() {
 }
 
 /** @param {Shape} shape */
-function shapeRow({ domain, keys, count, nearest }) {
+function shapeRow({ domain, keys, count, nearest, reason }) {
   return element(
     "tr",
     element("td.lead", element("code", keys.join(", ") || "(no keys)"), element("p.quiet", domain)),
     element("td.number", number(count)),
-    element("td", nearest ? element("code", nearest) : "none"),
+    element("td.lead", nearest ? element("code", nearest) : "none", element("p.quiet", reason)),
   );
 }

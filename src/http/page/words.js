@@ -27,5 +27,9 @@ export function roughly(seconds) {
   return exactly(Math.round(seconds / step) * step);
 }
 
-/** @param {number} amount @param {number} seconds */
-export const rate = (amount, seconds) => `${number(amount)} per ${UNITS.find(([, length]) => length === seconds)?.[0] ?? exactly(seconds)}`;
+/** @param {string} domain @param {number} amount @param {number} seconds */
+export function rate(domain, amount, seconds) {
+  // The API gives a quota's calendar month as 30 days.
+  const unit = domain === "quotas" && seconds === 30 * 86400 ? "month" : UNITS.find(([, length]) => length === seconds)?.[0];
+  return `${amount} per ${unit ?? exactly(seconds)}`;
+}
