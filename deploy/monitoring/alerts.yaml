@@ -30,7 +30,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: A config document is rejected. A restart will lose its last good version.
+          summary: A config document is rejected. Its last good version, if it has one, stays in force.
       - alert: WeirUnknownDomain
         expr: sum(rate(weir_unknown_domain_total[5m])) > 0
         for: 15m

@@ -72,6 +72,7 @@ async fn serve(
         secrets.clone(),
     )?);
     let state::State { store, local, admin } = state::open(flags, metrics.clone(), secrets).await?;
+    sources::complete(&publisher, &store).await?;
     flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
     let parts = Parts {
         policy: publisher.policy(),

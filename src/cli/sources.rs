@@ -8,7 +8,10 @@ use tracing::warn;
 use super::WrongCall;
 use super::flags::Serve;
 use crate::config;
-use crate::source::{FileWatcher, Files, Publisher, Reading, State, watch_kubernetes, watch_xds};
+use crate::source::{
+    FileWatcher, Files, Publisher, Reading, State, share_last_good, watch_kubernetes, watch_xds,
+};
+use crate::store::Store;
 
 /// Returns once the files have been read. The other sources follow when they answer.
 pub async fn start(
@@ -37,9 +40,6 @@ pub async fn start(
             [] => {
                 warn!(paths = ?flags.config, "no rate limit documents were found, so nothing is limited yet")
             }
-            all @ [first, ..] if all.iter().all(|report| report.state == State::Rejected) => {
-                bail!("every document was rejected, starting with {}", first.message)
-            }
             _ => {}
         }
     }
@@ -52,4 +52,19 @@ pub async fn start(
         watch_xds(settings, publisher.clone()).context("cannot set up xDS")?;
     }
     Ok(files)
+}
+
+/// Takes last good versions from the store, and fails if there is still nothing that could limit.
+pub async fn complete(publisher: &Arc<Publisher>, store: &Store) -> anyhow::Result<()> {
+    if let Store::Redis(redis) = store {
+        share_last_good(publisher.clone(), redis.clone()).await;
+    }
+    let is_hopeless =
+        publisher.contacts().next().is_none() && publisher.policy().load().resources().is_empty();
+    match &publisher.reports()[..] {
+        all @ [first, ..] if is_hopeless && all.iter().all(|one| one.state == State::Rejected) => {
+            bail!("every document was rejected, starting with {}", first.message)
+        }
+        _ => Ok(()),
+    }
 }

@@ -21,6 +21,7 @@ pub mod tests;
 mod text;
 mod throttling;
 mod values;
+mod written;
 pub mod xds;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -33,6 +34,7 @@ pub use problem::{closest, one_line};
 use reader::FileReader;
 use regex::Regex;
 pub use solo::{DOMAIN_ANNOTATION, is_meant_for_weir};
+pub use written::Written;
 
 use crate::policy::{Origin, Resource};
 
@@ -59,6 +61,7 @@ pub struct Document {
     pub id: Id,
     pub body: Body,
     pub warnings: Vec<String>,
+    pub written: Option<Arc<Written>>,
 }
 
 /// What makes a document the same one after an edit.
@@ -98,7 +101,15 @@ impl Document {
 
     fn whole_note(message: String, origin: Origin) -> Self {
         let (id, body) = (Id::Nameless(digest(&message)), Body::Note(message));
-        Self { origin, kind: "", name: String::new(), id, body, warnings: Vec::new() }
+        Self {
+            origin,
+            kind: "",
+            name: String::new(),
+            id,
+            body,
+            warnings: Vec::new(),
+            written: None,
+        }
     }
 
     fn broken(file: &Arc<str>, fault: &Fault, text: &[u8]) -> Self {
@@ -111,6 +122,7 @@ impl Document {
             id: Id::Nameless(digest(text.trim_ascii())),
             body,
             warnings: Vec::new(),
+            written: None,
         }
     }
 }
@@ -173,5 +185,7 @@ pub fn read_json(place: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
         let describe = |doubt| context.describe(&root, &document.name, doubt);
         document.warnings.extend(doubts.iter().map(describe));
     }
+    Written::Text { file: place.clone(), lines_before: 0, text: json.to_string().into() }
+        .mark(&mut reader.documents);
     reader.documents
 }

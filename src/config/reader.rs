@@ -7,8 +7,8 @@ use super::node::Node;
 use super::problem::{Context, Fault, MAX_WARNINGS, one_line, quoted};
 use super::text::{self, Chunk};
 use super::{
-    Body, Document, Id, Options, cluster, digest, envoy, looks_like_config, mesh, parse, slips,
-    solo, throttling,
+    Body, Document, Id, Options, Written, cluster, digest, envoy, looks_like_config, mesh, parse,
+    slips, solo, throttling,
 };
 use crate::policy::Resource;
 
@@ -45,7 +45,13 @@ impl<'f> FileReader<'f> {
         if matches!(Format::of(&root), Format::Envoy) {
             slips::drop_repeats(&mut root, &mut repeats);
         }
+        let earlier = self.documents.len();
         self.read(&root);
+        if self.documents.len() > earlier {
+            let (file, lines_before) = (self.file.clone(), chunk.lines_before as u32);
+            Written::Text { file, lines_before, text: chunk.text.into() }
+                .mark(&mut self.documents[earlier..]);
+        }
         let Some(document) = self.documents.last_mut() else { return };
         for (key, dropped, kept) in repeats.into_iter().take(MAX_WARNINGS) {
             document.warnings.push(one_line(&format!(
@@ -134,7 +140,7 @@ impl<'f> FileReader<'f> {
         let warnings = context.warnings.iter().map(describe).collect();
         let body =
             body.unwrap_or_else(|problem| Body::Rejected(context.describe(root, &name, &problem)));
-        self.documents.push(Document { origin, kind, name, id, body, warnings });
+        self.documents.push(Document { origin, kind, name, id, body, warnings, written: None });
     }
 }
 

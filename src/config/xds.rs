@@ -8,7 +8,7 @@ use prost_types::value::Kind;
 
 use super::node::{Node, Value};
 use super::problem::Context;
-use super::{Body, Document, Fault, Id, envoy};
+use super::{Body, Document, Fault, Id, Written, envoy};
 use crate::policy::Resource;
 use crate::proto::ratelimit::config::ratelimit::v3::{
     RateLimitConfig, RateLimitDescriptor, RateLimitPolicy,
@@ -41,6 +41,7 @@ pub fn read(type_url: &str, bytes: &[u8]) -> Document {
         Ok(config) => compile(&place, config),
     };
     (document.kind, document.name) = (KIND, label.clone());
+    document.written = Some(Arc::new(Written::Xds(bytes.into())));
     if !name.is_empty() {
         document.id = Id::Resource(String::new(), name);
     }
@@ -60,7 +61,15 @@ fn compile(place: &Arc<str>, config: RateLimitConfig) -> Document {
         Err(problem) => Body::Rejected(context.describe(&root, "", &problem)),
     };
     let warnings = context.warnings.iter().map(|problem| context.describe(&root, "", problem));
-    Document { id: envoy::id(&root), warnings: warnings.collect(), origin, kind: "", name, body }
+    Document {
+        id: envoy::id(&root),
+        warnings: warnings.collect(),
+        origin,
+        kind: "",
+        name,
+        body,
+        written: None,
+    }
 }
 
 /// Envoy Gateway gives each rule a chain of its own, even where two start alike. Those are merged,

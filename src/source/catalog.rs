@@ -69,9 +69,35 @@ struct Memory {
     in_force: Vec<Version>,
     /// The ids that the unit's documents had, in force or not.
     seen: HashSet<Id>,
+    lacks_some: bool,
+}
+
+/// What one unit has in force.
+pub struct InForce {
+    pub name: Arc<str>,
+    pub versions: Vec<Version>,
+    /// Whether a rejected document has no last good version.
+    pub lacks_some: bool,
 }
 
 impl Catalog {
+    pub fn in_force(&self) -> Vec<InForce> {
+        let of_unit = |(name, memory): (&Arc<str>, &Memory)| InForce {
+            name: name.clone(),
+            versions: memory.in_force.clone(),
+            lacks_some: memory.lacks_some,
+        };
+        self.units.iter().map(of_unit).collect()
+    }
+
+    /// Offers versions from elsewhere to the unit's rejected documents, at the next update.
+    pub fn offer(&mut self, unit: &str, mut versions: Vec<Version>) {
+        let Some(memory) = self.units.get_mut(unit) else { return };
+        let own: HashSet<&Id> = memory.in_force.iter().map(|(id, ..)| id).collect();
+        versions.retain(|(id, ..)| !own.contains(id));
+        memory.in_force.extend(versions);
+    }
+
     pub fn update<'a>(
         &mut self,
         units: impl Iterator<Item = &'a Unit>,
@@ -117,16 +143,17 @@ impl Joiner {
         let last_good: HashMap<&Id, &Version> =
             before.in_force.iter().map(|version| (&version.0, version)).collect();
         let mut now = Memory {
-            in_force: Vec::new(),
             seen: unit.documents.iter().map(|document| document.id.clone()).collect(),
+            ..Memory::default()
         };
         let mut orphans = Orphans::new(&before.in_force, &before.seen, &now.seen, &unit.documents);
 
         for document in unit.documents.iter() {
             let outcome = match &document.body {
-                Body::Rules(resource) => self
-                    .add(&document.id, resource, reports.len(), &mut now)
-                    .map(|()| String::new()),
+                Body::Rules(resource) => {
+                    let version = (document.id.clone(), resource.clone(), document.written.clone());
+                    self.add(&version, reports.len(), &mut now).map(|()| String::new())
+                }
                 Body::LeftOut(reason) => Ok(reason.clone()),
                 Body::Rejected(message) => Err(message.clone()),
                 Body::Note(note) => {
@@ -143,10 +170,9 @@ impl Joiner {
                     };
                     let kept = fallbacks
                         .into_iter()
-                        .filter(|(id, resource)| {
-                            self.add(id, resource, reports.len(), &mut now).is_ok()
-                        })
+                        .filter(|version| self.add(version, reports.len(), &mut now).is_ok())
                         .count();
+                    now.lacks_some |= kept == 0;
                     report(
                         unit,
                         document,
@@ -192,8 +218,7 @@ impl Joiner {
 
     fn add(
         &mut self,
-        id: &Id,
-        resource: &Arc<Resource>,
+        version @ (id, resource, _): &Version,
         owner: usize,
         memory: &mut Memory,
     ) -> Result<(), String> {
@@ -212,7 +237,7 @@ impl Joiner {
         if !matches!(id, Id::Domain(..)) {
             self.names.insert(id.clone(), origin.clone());
         }
-        memory.in_force.push((id.clone(), resource.clone()));
+        memory.in_force.push(version.clone());
         Ok(())
     }
 }

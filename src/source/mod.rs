@@ -4,6 +4,7 @@ mod catalog;
 mod contact;
 mod files;
 mod kubernetes;
+mod last_good;
 mod orphans;
 mod redact;
 mod ties;
@@ -19,6 +20,7 @@ pub use catalog::{Report, Snapshot, State};
 use contact::Contact;
 pub use files::{Files, Reading};
 pub use kubernetes::{KubernetesSettings, watch_kubernetes};
+pub use last_good::share_last_good;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 pub use watch::FileWatcher;
@@ -114,6 +116,21 @@ impl Publisher {
         let (catalog, sources) = &mut *self.catalog.lock();
         sources[source as usize] = units;
         self.contacts[source as usize].get().inspect(|contact| contact.has_delivered());
+        self.swap(catalog, sources);
+    }
+
+    fn in_force(&self) -> Vec<catalog::InForce> {
+        self.catalog.lock().0.in_force()
+    }
+
+    /// Takes each unit's last good versions from another replica.
+    fn restore(&self, units: Vec<(Arc<str>, Vec<orphans::Version>)>) {
+        let (catalog, sources) = &mut *self.catalog.lock();
+        units.into_iter().for_each(|(name, versions)| catalog.offer(&name, versions));
+        self.swap(catalog, sources);
+    }
+
+    fn swap(&self, catalog: &mut Catalog, sources: &[Vec<Unit>]) {
         let Snapshot { policy, reports, notes } = self.join(catalog, sources);
         let in_force = policy.resources().len();
         let old_policy = self.policy.swap(Arc::new(policy));

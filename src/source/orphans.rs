@@ -3,11 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::config::{Body, Document, Id};
+use crate::config::{Body, Document, Id, Written};
 use crate::policy::Resource;
 
 /// What a document had in force.
-pub type Version = (Id, Arc<Resource>);
+pub type Version = (Id, Arc<Resource>, Option<Arc<Written>>);
 
 /// The versions in force whose ids their unit no longer has. Each was deleted, edited, or broken.
 pub struct Orphans<'a> {
@@ -30,14 +30,14 @@ impl<'a> Orphans<'a> {
         seen_now: &HashSet<Id>,
         documents: &'a [Document],
     ) -> Self {
-        let lost: Vec<_> = in_force.iter().filter(|(id, _)| !seen_now.contains(id)).collect();
+        let lost: Vec<_> = in_force.iter().filter(|(id, ..)| !seen_now.contains(id)).collect();
         let mut owners = HashMap::new();
         for document in documents.iter().filter(|_| !lost.is_empty()) {
             if let (Id::Domain(..), Body::Rules(resource)) = (&document.id, &document.body) {
                 owners.extend(top_level(resource).map(|step| (step, &document.id)));
             }
         }
-        let orphans = lost.into_iter().map(|version @ (id, resource)| Orphan {
+        let orphans = lost.into_iter().map(|version @ (id, resource, _)| Orphan {
             version,
             is_recent: seen_before.contains(id),
             successor: top_level(resource).find_map(|step| owners.get(&step).copied()),

@@ -20,6 +20,7 @@ mod generated;
 mod grpc;
 mod harness;
 mod kubernetes;
+mod last_good;
 mod late_costs;
 mod lifecycle;
 mod metrics;

@@ -144,6 +144,17 @@ impl Control {
         .await
     }
 
+    /// On a cluster, all of its keys must be in one slot.
+    pub async fn pipeline<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, Failure> {
+        self.with_connection(|connection| async move {
+            match connection {
+                Connection::One(mut one) => commands.query_async(&mut one).await,
+                Connection::Cluster(mut cluster) => commands.query_async(&mut cluster).await,
+            }
+        })
+        .await
+    }
+
     /// Where the one master is, or `None` on a cluster.
     pub fn master(&self) -> Result<Option<ConnectionAddr>, Failure> {
         let whereabouts =

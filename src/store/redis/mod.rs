@@ -6,6 +6,7 @@ mod cluster;
 mod connect;
 mod control;
 mod failure;
+mod keepsakes;
 mod lane;
 mod link;
 mod losses;
