@@ -15,6 +15,7 @@ mod metrics;
 mod net;
 mod policy;
 mod proto;
+mod replay;
 mod source;
 mod store;
 

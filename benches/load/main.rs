@@ -6,6 +6,7 @@ mod connection;
 mod endurance;
 mod generator;
 mod on_call;
+mod replay;
 mod report;
 mod servers;
 #[path = "../../tests/support/mod.rs"]
@@ -82,6 +83,8 @@ enum Scenario {
     Cluster,
     /// A million keys, and the memory that they take.
     Million,
+    /// `weir replay`: lines a second, and memory at 1 and 10 million lines.
+    Replay,
     /// Redis frozen for a minute.
     Freeze,
     /// Ten minutes of changing keys, with a reload every second.
@@ -120,6 +123,7 @@ fn main() {
             Scenario::Far => comparisons::far,
             Scenario::Cluster => comparisons::cluster,
             Scenario::Million => endurance::million,
+            Scenario::Replay => replay::replay,
             Scenario::Freeze => endurance::freeze,
             Scenario::Soak => endurance::soak,
         };

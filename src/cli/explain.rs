@@ -10,7 +10,7 @@ use super::{Input, WrongCall, print};
 use crate::analysis::{Explanation, Verdict, explain_descriptors, explain_http};
 use crate::config::one_line;
 use crate::envoy::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
-use crate::policy::{Policy, Secrets};
+use crate::policy::{MetadataSource, Policy, Secrets};
 
 #[derive(Args)]
 pub struct Explain {
@@ -91,10 +91,16 @@ impl Explain {
             self.trusted_hops,
         )?;
         self.response_header.iter().try_for_each(|line| request.add_response_header(line))?;
-        request.source_cluster.clone_from(&self.source_cluster);
-        request.destination_cluster.clone_from(&self.destination_cluster);
-        (request.dynamic_metadata, request.route_metadata) =
-            (nest(&self.metadata), nest(&self.route_metadata));
+        request.source_cluster = self.source_cluster.as_str().into();
+        request.destination_cluster = self.destination_cluster.as_str().into();
+        for (source, entries) in [
+            (MetadataSource::Dynamic, &self.metadata),
+            (MetadataSource::RouteEntry, &self.route_metadata),
+        ] {
+            for (path, value) in entries {
+                request.set_metadata(source, path.iter().map(String::as_str), value.clone());
+            }
+        }
         Ok(explain_http(policy, &request, &Secrets::none()))
     }
 }
@@ -107,20 +113,6 @@ fn metadata_entry(text: &str) -> Result<(Vec<String>, Value), String> {
         value.into()
     };
     Ok((path.splitn(64, ':').map(Into::into).collect(), value))
-}
-
-fn nest(entries: &[(Vec<String>, Value)]) -> Value {
-    let mut root = Value::Null;
-    for (path, value) in entries {
-        let place = path.iter().fold(&mut root, |place, key| {
-            if !place.is_object() {
-                *place = Value::Null;
-            }
-            &mut place[key]
-        });
-        place.clone_from(value);
-    }
-    root
 }
 
 fn describe(explanation: &Explanation) -> String {

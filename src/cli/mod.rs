@@ -8,6 +8,7 @@ mod explain;
 mod flags;
 mod logging;
 mod readiness;
+mod replay;
 mod serve;
 mod sources;
 mod state;
@@ -38,6 +39,8 @@ enum Command {
     Explain(Box<explain::Explain>),
     /// See who is limited on a running server, and change it.
     Admin(Box<admin::Admin>),
+    /// Show what the rules would have done to the requests in an access log.
+    Replay(Box<replay::Replay>),
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -78,6 +81,7 @@ pub fn run() -> ExitCode {
         Command::Envoy(envoy) => envoy.run(),
         Command::Explain(explain) => explain.run(),
         Command::Admin(admin) => admin.run(&variables),
+        Command::Replay(replay) => replay.run(),
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {

@@ -182,7 +182,7 @@ fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
 
 fn lists(call: &Call<'_>, stage: usize) -> Result<String, Error> {
     let mut text = String::new();
-    for List { resource, written, actions } in &call.lists {
+    for List { resource, written, actions, .. } in &call.lists {
         let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
         let fields = actions::list_fields(written).map_err(error)?;
         let _ = writeln!(

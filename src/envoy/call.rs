@@ -20,6 +20,8 @@ pub struct List<'a> {
     pub written: &'a ActionList,
     /// As Envoy runs them: after the scope entry and the set marker. Each has its entry's key.
     pub actions: Vec<(Action, Bytes)>,
+    /// Its place among the lists of all calls.
+    pub place: usize,
 }
 
 /// What Envoy asks about one HTTP request. A call with no descriptor is not made.
@@ -41,6 +43,8 @@ pub fn calls(policy: &Policy) -> Vec<Call<'_>> {
             None => calls.push(Call { domain, lists: lists.collect() }),
         }
     }
+    let lists = calls.iter_mut().flat_map(|call| &mut call.lists);
+    lists.enumerate().for_each(|(place, list)| list.place = place);
     calls
 }
 
@@ -65,7 +69,7 @@ impl<'a> List<'a> {
             let key = action.key().to_owned().into();
             (action, key)
         };
-        Self { resource, written, actions: actions.map(with_key).collect() }
+        Self { resource, written, actions: actions.map(with_key).collect(), place: 0 }
     }
 }
 
@@ -74,15 +78,30 @@ impl HttpRequest {
     pub fn requests<'a>(
         &self,
         calls: &'a [Call<'a>],
+        missed: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+    ) -> Requests {
+        self.requests_of(calls, |_| true, missed)
+    }
+
+    /// The same, as if there were only the lists that are `chosen`.
+    pub fn requests_of<'a>(
+        &self,
+        calls: &'a [Call<'a>],
+        chosen: impl Fn(&List<'a>) -> bool,
         mut missed: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Requests {
         let mut all = Requests::default();
         for call in calls {
             for (is_late, requests) in [(false, &mut all.before), (true, &mut all.after)] {
-                let lists = call.lists.iter().filter(|list| list.written.on_stream_done == is_late);
+                let lists = call
+                    .lists
+                    .iter()
+                    .filter(|list| list.written.on_stream_done == is_late && chosen(list));
                 let descriptors: Vec<_> =
                     lists.filter_map(|list| self.descriptor(list, &mut missed)).collect();
                 if !descriptors.is_empty() {
+                    // Most have one call, and a replay holds very many of them.
+                    requests.reserve_exact(1);
                     requests.push(Request { descriptors, ..Request::new(call.domain, []) });
                 }
             }

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use ipnet::IpNet;
 use serde_json::Value;
+use smol_str::{SmolStr, StrExt, format_smolstr};
 
 use super::actions::substitution;
 use super::{Miss, path};
@@ -38,15 +39,19 @@ const SINGLE_FIELD_HEADERS: [&str; 13] = [
 /// A request as the rate limit filter sees it.
 #[derive(Clone, Debug)]
 pub struct HttpRequest {
-    /// With names in lower case, and pseudo-headers too.
-    headers: Vec<(String, String)>,
-    response_headers: Vec<(String, String)>,
+    /// With names in lower case, and pseudo-headers too. Short text is inline, since a replay
+    /// makes one of these for each line.
+    headers: Vec<(SmolStr, SmolStr)>,
+    response_headers: Vec<(SmolStr, SmolStr)>,
     remote_address: IpAddr,
-    pub source_cluster: String,
-    pub destination_cluster: String,
+    remote_text: SmolStr,
+    pub source_cluster: SmolStr,
+    pub destination_cluster: SmolStr,
+    /// What every cost format gives, where a log says so.
+    pub stated_cost: Option<u64>,
     /// Each is an object of filter namespaces.
-    pub dynamic_metadata: Value,
-    pub route_metadata: Value,
+    dynamic_metadata: Value,
+    route_metadata: Value,
 }
 
 impl HttpRequest {
@@ -79,13 +84,15 @@ impl HttpRequest {
             headers: Vec::with_capacity(12),
             response_headers: Vec::new(),
             remote_address: peer,
-            source_cluster: SOURCE_CLUSTER.into(),
-            destination_cluster: DESTINATION_CLUSTER.into(),
+            remote_text: SmolStr::default(),
+            source_cluster: SmolStr::new_static(SOURCE_CLUSTER),
+            destination_cluster: SmolStr::new_static(DESTINATION_CLUSTER),
+            stated_cost: None,
             dynamic_metadata: Value::Null,
             route_metadata: Value::Null,
         };
         for (name, value) in headers {
-            match field_name(&name.to_ascii_lowercase()) {
+            match field_name(&name.to_ascii_lowercase_smolstr()) {
                 "x-forwarded-client-cert" | "x-envoy-internal" | "x-envoy-external-address" => {}
                 "x-forwarded-proto" if trusted_hops == 0 => {}
                 name => request.add(name, value),
@@ -97,19 +104,21 @@ impl HttpRequest {
             hop.trim_matches([' ', '\t']).parse().ok()
         });
         request.remote_address = forwarded.unwrap_or(peer);
-        request.add("x-forwarded-for", &peer.to_string());
+        let peer = spell(peer);
+        request.add("x-forwarded-for", &peer);
+        request.remote_text = forwarded.map_or(peer, spell);
         let is_https =
             request.values("x-forwarded-proto").any(|proto| proto.eq_ignore_ascii_case("https"));
         for (name, value) in [
-            (":method", method),
-            (":path", &path::normalize(target)),
-            (":authority", "localhost"),
-            (":scheme", if is_https { "https" } else { "http" }),
-            ("x-forwarded-proto", "http"),
-            ("x-envoy-external-address", &request.remote_address.to_string()),
+            (":method", method.into()),
+            (":path", path::normalize(target).into()),
+            (":authority", SmolStr::new_static("localhost")),
+            (":scheme", SmolStr::new_static(if is_https { "https" } else { "http" })),
+            ("x-forwarded-proto", SmolStr::new_static("http")),
+            ("x-envoy-external-address", request.remote_text.clone()),
         ] {
             if request.values(name).next().is_none() {
-                request.add(name, value);
+                request.headers.push((SmolStr::new_static(name), value));
             }
         }
         Ok(request)
@@ -117,7 +126,31 @@ impl HttpRequest {
 
     /// Adds a `name: value` line to the response, where a cost may come from.
     pub fn add_response_header(&mut self, line: &str) -> Result<(), String> {
-        header(line).map(|(name, value)| self.response_headers.push((name.into(), value.into())))
+        header(line).map(|(name, value)| self.add_response_field(name, value))
+    }
+
+    pub fn add_response_field(&mut self, name: &str, value: &str) {
+        self.response_headers.push((name.into(), value.into()));
+    }
+
+    /// Puts a value at a path in the metadata, in place of whatever is in the way.
+    pub fn set_metadata<'a>(
+        &mut self,
+        source: MetadataSource,
+        path: impl IntoIterator<Item = &'a str>,
+        value: Value,
+    ) {
+        let root = match source {
+            MetadataSource::Dynamic => &mut self.dynamic_metadata,
+            MetadataSource::RouteEntry => &mut self.route_metadata,
+        };
+        let place = path.into_iter().fold(root, |place, key| {
+            if !place.is_object() {
+                *place = Value::Null;
+            }
+            &mut place[key]
+        });
+        *place = value;
     }
 
     fn add(&mut self, name: &str, value: &str) {
@@ -128,7 +161,7 @@ impl HttpRequest {
         {
             Some(_) if value.is_empty() => {}
             Some((_, first)) if first.is_empty() => *first = value.into(),
-            Some((_, first)) => *first = format!("{first},{value}"),
+            Some((_, first)) => *first = format_smolstr!("{first},{value}"),
             None => self.headers.push((name.into(), value.into())),
         }
     }
@@ -142,10 +175,10 @@ impl HttpRequest {
 
     /// The value of the entry that an action gives.
     pub(super) fn value<'a>(&self, action: &'a Action) -> Result<Bytes, Miss<'a>> {
-        let value = match action {
+        let value: &str = match action {
             Action::SourceCluster => &self.source_cluster,
             Action::DestinationCluster => &self.destination_cluster,
-            Action::RemoteAddress => return Ok(self.remote_address.to_string().into()),
+            Action::RemoteAddress => &self.remote_text,
             Action::MaskedRemoteAddress { v4, v6 } => {
                 let address = self.remote_address;
                 let range = IpNet::new(address, if address.is_ipv4() { *v4 } else { *v6 });
@@ -207,9 +240,12 @@ impl HttpRequest {
             // A gateway that counts tokens only looks, until it knows how many there were.
             None => return Ok(list.counts_tokens.then_some(0)),
             Some(HitsAddend::Number(number)) => return Ok(Some(*number)),
+            Some(HitsAddend::Format(_)) if self.stated_cost.is_some() => {
+                return Ok(self.stated_cost);
+            }
             Some(HitsAddend::Format(format)) => format,
         };
-        let in_headers = |headers: &[(String, String)], names: &str| {
+        let in_headers = |headers: &[(SmolStr, SmolStr)], names: &str| {
             let first = |name| headers.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
             names.split('?').find_map(first)?.1.parse().ok()
         };
@@ -246,6 +282,21 @@ impl HttpRequest {
         };
         key.path.iter().try_fold(all.get(&key.namespace)?, |value, step| value.get(step))
     }
+}
+
+/// As `to_string` does, and for IPv4 several times as fast.
+fn spell(address: IpAddr) -> SmolStr {
+    let IpAddr::V4(address) = address else { return format_smolstr!("{address}") };
+    let (mut text, mut length) = ([b'.'; 16], 0);
+    for octet in address.octets() {
+        let digits = [octet / 100, octet / 10 % 10, octet % 10];
+        for digit in &digits[usize::from(octet < 100) + usize::from(octet < 10)..] {
+            text[length] = b'0' + digit;
+            length += 1;
+        }
+        length += 1;
+    }
+    str::from_utf8(&text[..length - 1]).unwrap_or_default().into()
 }
 
 fn field_name(name: &str) -> &str {

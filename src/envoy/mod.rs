@@ -9,7 +9,8 @@ pub mod path;
 mod re2;
 mod yaml;
 
+pub use actions::substitution;
 pub use bootstrap::{HostPort, Options, bootstrap, fragment};
-pub use call::{List, calls};
+pub use call::{Call, List, Requests, calls};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 pub use miss::Miss;

@@ -12,6 +12,9 @@ pub fn normalize(target: &str) -> String {
         .find_map(|scheme| target.strip_prefix(scheme))
         .map_or(target, |rest| &rest[rest.find(['/', '?']).unwrap_or(rest.len())..]);
     let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    if is_normal(path) {
+        return target.into();
+    }
     let path = path.strip_prefix('/').unwrap_or(path);
     let without_parameters = path.split('/').map(|segment| match segment.split_once(';') {
         Some((dots @ ("." | ".."), _)) => dots,
@@ -39,6 +42,16 @@ pub fn normalize(target: &str) -> String {
         _ => "",
     };
     out + end + query
+}
+
+/// True of most paths, which then need no work.
+fn is_normal(path: &str) -> bool {
+    let is_safe = |pair: &[u8]| match pair {
+        [b'/', b'/' | b'.'] => false,
+        [_, byte] => byte.is_ascii_alphanumeric() || matches!(byte, b'/' | b'-' | b'_' | b'.'),
+        _ => false,
+    };
+    path.starts_with('/') && path.as_bytes().windows(2).all(is_safe)
 }
 
 /// Decodes a segment's needless escapes, and adds those that it lacks.

@@ -6,6 +6,7 @@ mod fallback;
 mod line;
 mod notices;
 mod plan;
+mod rehearsal;
 mod reply;
 mod report;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub use decision::{Decision, Status};
 use http::HeaderMap;
 use notices::Notices;
 use plan::Plan;
+pub use rehearsal::{Ruling, rehearse};
 pub use reply::{HeaderNames, ResponseHeaders};
 use unmatched::Unmatched;
 pub use unmatched::UnmatchedShapes;

@@ -5,7 +5,7 @@ mod decisions;
 mod kubernetes;
 mod ports;
 mod reporting;
-mod secrets;
+pub mod secrets;
 mod statsd;
 mod store;
 mod xds;

@@ -1,0 +1,151 @@
+//! Several logs to one stream of requests in the order of their times.
+
+use std::borrow::Cow;
+
+use anyhow::Context;
+
+use super::Log;
+use super::log::{Format, Lines, MAX_LINE_BYTES, Reader};
+use super::report::Skipped;
+use super::translate::{Event, Translator};
+use super::window::Window;
+use crate::policy::{Secrets, Shown, Timestamp};
+
+const MAX_SKIPPED_SHOWN: usize = 5;
+const MAX_SKIPPED_BYTES: usize = 120;
+/// With the window's size, this bounds the text that it holds, however long the lines are.
+const MEAN_LINE_BYTES: usize = 4096;
+
+pub struct Feed<'a> {
+    pub translator: Translator<'a>,
+    pub files: Vec<File<'a>>,
+    /// With the length of each one's line.
+    window: Window<(Event, usize)>,
+    held_bytes: usize,
+    /// The time of the last request that left the window.
+    clock: Timestamp,
+    pub skipped: u64,
+    pub first_skipped: Vec<Skipped>,
+    /// Requests that came after the clock had passed them.
+    pub late: u64,
+    pub zoneless: u64,
+    pub formats: Vec<Format>,
+}
+
+pub struct File<'a> {
+    pub name: String,
+    pub requests: u64,
+    lines: Lines<'static>,
+    reader: Reader<'a>,
+    /// The times of its last two requests, so that one wrong time does not hold it back.
+    latest: [Timestamp; 2],
+    has_ended: bool,
+}
+
+impl<'a> Feed<'a> {
+    pub fn new(logs: Vec<Log>, translator: Translator<'a>) -> anyhow::Result<Self> {
+        let open = |Log { name, bytes }| {
+            let lines = Lines::new(bytes).with_context(|| name.clone())?;
+            let reader = Reader::new(translator.inputs, &translator.options.fields);
+            Ok(File {
+                name,
+                requests: 0,
+                lines,
+                reader,
+                latest: [Timestamp(0); 2],
+                has_ended: false,
+            })
+        };
+        Ok(Self {
+            files: logs.into_iter().map(open).collect::<anyhow::Result<_>>()?,
+            translator,
+            window: Window::default(),
+            held_bytes: 0,
+            clock: Timestamp(0),
+            skipped: 0,
+            first_skipped: Vec::new(),
+            late: 0,
+            zoneless: 0,
+            formats: Vec::new(),
+        })
+    }
+
+    pub fn next(&mut self) -> anyhow::Result<Option<(Timestamp, Event)>> {
+        let size = self.translator.options.sort_window;
+        let max_bytes = size.saturating_mul(MEAN_LINE_BYTES).max(MAX_LINE_BYTES);
+        while self.window.len() <= size && self.held_bytes <= max_bytes && self.read_line()? {}
+        Ok(self.window.pop().map(|(time, (event, length))| {
+            self.clock = time;
+            self.held_bytes -= length;
+            (time, event)
+        }))
+    }
+
+    /// From the file that is furthest behind. It is false once all have ended.
+    fn read_line(&mut self) -> anyhow::Result<bool> {
+        let open = self.files.iter_mut().filter(|file| !file.has_ended);
+        let Some(file) = open.min_by_key(|file| file.latest[0].min(file.latest[1])) else {
+            return Ok(false);
+        };
+        let advanced = file.lines.advance();
+        if !advanced.with_context(|| format!("{}: after line {}", file.name, file.lines.number))? {
+            file.has_ended = true;
+            return Ok(true);
+        }
+        let bytes = file.lines.line();
+        // The strict check is much the faster.
+        let text =
+            str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
+        let line = match bytes.len() {
+            ..=MAX_LINE_BYTES => file.reader.read(&text),
+            _ => Err("it is longer than 256 KiB"),
+        };
+        match line.and_then(|line| {
+            Ok((self.translator.event(&line.body)?, line.time, line.has_zone, line.format))
+        }) {
+            Ok((event, time, has_zone, format)) => {
+                file.requests += 1;
+                file.latest = [file.latest[1], time];
+                self.zoneless += u64::from(!has_zone);
+                if !self.formats.contains(&format) {
+                    self.formats.push(format);
+                }
+                if time < self.clock {
+                    self.late += 1;
+                } else {
+                    self.held_bytes += bytes.len();
+                    self.window.push(time, (event, bytes.len()));
+                }
+            }
+            Err(reason) => {
+                self.skipped += 1;
+                if self.first_skipped.len() < MAX_SKIPPED_SHOWN {
+                    let text = excerpt(&text, &self.translator.options.secrets);
+                    let file_name = Shown::public(&file.name);
+                    self.first_skipped.push(Skipped {
+                        file: file_name,
+                        line: file.lines.number,
+                        reason,
+                        text,
+                    });
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// The start of a line. Its fields are unknown, so it ends at a query or at any secret's name.
+fn excerpt(line: &str, secrets: &Secrets) -> Shown {
+    let start = &line[..line.floor_char_boundary(MAX_SKIPPED_BYTES)];
+    let is_sign = |c: char| !c.is_alphanumeric() && !matches!(c, '-' | '_');
+    let mut end = 0;
+    for piece in start.split_inclusive(is_sign) {
+        end += piece.len();
+        let word = piece.trim_end_matches(is_sign);
+        if piece.ends_with('?') || word.eq_ignore_ascii_case("bearer") || secrets.masks(word, "?") {
+            break;
+        }
+    }
+    Shown::public(format!("{}{}", &line[..end], if end < line.len() { "…" } else { "" }))
+}

@@ -1,0 +1,75 @@
+//! Weir's decision log, which holds descriptors and so needs no actions.
+
+use std::borrow::Cow;
+
+use serde::Deserialize;
+
+use super::{Body, Format, Line, Unread};
+use crate::policy::{Descriptor, Entry, Override, Period, Request, Unit};
+
+#[derive(Deserialize)]
+struct Call<'a> {
+    time: &'a str,
+    #[serde(borrow)]
+    domain: Cow<'a, str>,
+    descriptors: Vec<Logged<'a>>,
+    result: Option<&'a str>,
+}
+
+#[derive(Deserialize)]
+struct Logged<'a> {
+    #[serde(borrow)]
+    entries: Vec<Pair<'a>>,
+    cost: Option<u64>,
+    #[serde(default)]
+    refund: bool,
+    limit: Option<OwnLimit>,
+}
+
+#[derive(Deserialize)]
+struct Pair<'a> {
+    #[serde(borrow)]
+    key: Cow<'a, str>,
+    #[serde(borrow)]
+    value: Cow<'a, str>,
+}
+
+#[derive(Deserialize)]
+struct OwnLimit {
+    amount: u32,
+    period_seconds: u64,
+}
+
+pub fn read(text: &str) -> Result<Line<'_>, Unread> {
+    let call: Call = serde_json::from_str(text)
+        .map_err(|_| "it has descriptors, but is no line of a decision log")?;
+    let longest = call.descriptors.iter().map(|descriptor| descriptor.entries.len()).max();
+    longest
+        .and_then(|longest| Request::check_size(call.descriptors.len(), longest).ok())
+        .filter(|()| !call.domain.is_empty())
+        .ok_or("Weir would refuse this call")?;
+    let descriptors = call.descriptors.into_iter().map(|logged| Descriptor {
+        entries: logged.entries.iter().map(|pair| Entry::new(&*pair.key, &*pair.value)).collect(),
+        limit: logged.limit.and_then(OwnLimit::resolve),
+        hits_addend: logged.cost,
+        is_negative_hits: logged.refund,
+    });
+    let request = Request { descriptors: descriptors.collect(), ..Request::new(&call.domain, []) };
+    let was_allowed = !matches!(call.result, Some("denied" | "shadow_denied"));
+    Line::new(Format::Decisions, call.time, Body::Call { request, was_allowed })
+}
+
+impl OwnLimit {
+    /// The log gives a calendar unit as its nominal length, so the largest unit that fits is meant.
+    fn resolve(self) -> Option<Override> {
+        let period = Unit::ALL.into_iter().rev().find_map(|unit| {
+            let seconds = Period::from(unit).millis() / 1000;
+            let count = self
+                .period_seconds
+                .is_multiple_of(seconds)
+                .then_some(self.period_seconds / seconds)?;
+            Period::new(unit, count.try_into().ok()?)
+        })?;
+        Some(Override { amount: self.amount, period })
+    }
+}

@@ -1,0 +1,143 @@
+//! A log's bytes to requests. Nothing here knows of rules.
+
+mod combined;
+mod decision;
+mod envoy;
+mod input;
+mod json;
+mod lines;
+#[cfg(test)]
+mod tests;
+mod time;
+
+use std::borrow::Cow;
+
+pub use input::{Field, Input, InputSet, Inputs, Slot};
+pub use lines::{Lines, MAX_LINE_BYTES};
+use smallvec::SmallVec;
+
+use crate::policy::{Request, Timestamp};
+
+/// Why a line is no request.
+pub type Unread = &'static str;
+
+const UNKNOWN: Unread = "it is in no known format";
+const NOT_HTTP: Unread = "it holds no HTTP request";
+
+#[derive(Debug)]
+pub struct Line<'a> {
+    pub format: Format,
+    pub time: Timestamp,
+    /// If not, it was taken for UTC.
+    pub has_zone: bool,
+    pub body: Body<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Envoy,
+    Istio,
+    Json,
+    Combined,
+    Decisions,
+}
+
+#[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each line")]
+pub enum Body<'a> {
+    Http(Values<'a>),
+    /// From Weir's decision log.
+    Call {
+        request: Request,
+        was_allowed: bool,
+    },
+}
+
+/// What a line says of an HTTP request.
+#[derive(Debug, Default)]
+pub struct Values<'a> {
+    /// What the format has a place for. Of these, one with no value was absent from the request.
+    pub carried: InputSet,
+    pub present: SmallVec<[(Slot, Cow<'a, str>); 8]>,
+}
+
+/// Reads the lines of one file. Each is told by its own content, so formats may be mixed.
+pub struct Reader<'a> {
+    inputs: &'a Inputs,
+    json: json::Reader,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(inputs: &'a Inputs, fields: &[Field]) -> Self {
+        Self { inputs, json: json::Reader::new(inputs, fields) }
+    }
+
+    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, Unread> {
+        // Files that were joined keep their byte-order marks.
+        let text = text.trim_start_matches('\u{feff}').trim_ascii();
+        if text.starts_with('{') {
+            return self.json.read(text);
+        }
+        // Tools such as kubectl and Compose put a name or a time before each line.
+        for at in memchr::memchr2_iter(b'[', b'{', text.as_bytes()).take(4) {
+            match text.as_bytes()[at..] {
+                [b'{', b'"', ..] => return self.json.read(&text[at..]),
+                [b'[', b'0'..=b'9', _, b'/', ..] => {
+                    return combined::read(&text[..at], &text[at + 1..], self.inputs);
+                }
+                [b'[', b'0'..=b'9', ..] => return envoy::read(&text[at + 1..], self.inputs),
+                _ => {}
+            }
+        }
+        Err(UNKNOWN)
+    }
+}
+
+impl<'a> Line<'a> {
+    fn new(format: Format, time: &str, body: Body<'a>) -> Result<Self, Unread> {
+        let (time, has_zone) = time::parse(time).ok_or("its time cannot be read")?;
+        Ok(Self { format, time, has_zone, body })
+    }
+}
+
+impl Format {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Envoy => "Envoy",
+            Self::Istio => "Istio",
+            Self::Json => "JSON",
+            Self::Combined => "combined",
+            Self::Decisions => "decision log",
+        }
+    }
+}
+
+impl<'a> Values<'a> {
+    /// `slot` is `None` for what no rule reads. Logs write `-` for what is absent.
+    fn set(&mut self, slot: impl Into<Option<Slot>>, value: impl Into<Cow<'a, str>>) {
+        let Some(slot) = slot.into() else { return };
+        self.carried.insert(slot);
+        let value = value.into();
+        if !matches!(&*value, "" | "-") {
+            self.present.push((slot, value));
+        }
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&str> {
+        self.present.iter().find(|(known, _)| *known == slot).map(|(_, value)| &**value)
+    }
+}
+
+/// The text before and after an ASCII byte.
+fn cut(text: &str, at: u8) -> Option<(&str, &str)> {
+    memchr::memchr(at, text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+fn is_method(word: &str) -> bool {
+    word.starts_with(|c: char| c.is_ascii_alphabetic())
+        && word.bytes().all(|byte| byte.is_ascii_alphabetic() || matches!(byte, b'-' | b'_'))
+}
+
+fn is_number(word: &str) -> bool {
+    !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_digit())
+}

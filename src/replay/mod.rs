@@ -1,0 +1,101 @@
+//! Runs logged requests through the matcher, the limiter's plan and the memory store, on the log's clock.
+
+mod coverage;
+mod denials;
+mod engine;
+mod feed;
+mod log;
+mod needs;
+mod report;
+mod sample;
+mod spread;
+mod summary;
+mod tally;
+mod timeline;
+mod translate;
+mod window;
+
+use std::io::Read;
+
+use engine::Engine;
+use feed::Feed;
+pub use log::Field;
+use log::Inputs;
+use needs::Needs;
+pub use report::Report;
+use timeline::Timeline;
+use translate::Translator;
+
+use crate::limiter;
+use crate::policy::{Policy, Secrets, Timestamp};
+
+pub struct Options {
+    pub fields: Vec<Field>,
+    pub trusted_hops: u32,
+    /// For lines that do not say, here and below.
+    pub source_cluster: Option<String>,
+    pub destination_cluster: Option<String>,
+    /// How many requests are held back for sorting.
+    pub sort_window: usize,
+    pub max_counters: usize,
+    /// Whether to find each identity's peak use, which takes a second store.
+    pub measures_use: bool,
+    pub limiter: limiter::Options,
+    pub secrets: Secrets,
+}
+
+pub struct Log {
+    pub name: String,
+    pub bytes: Box<dyn Read>,
+}
+
+/// Of the requests that were judged.
+#[derive(Default)]
+struct Totals {
+    requests: u64,
+    denied: u64,
+    newly_denied: u64,
+    newly_allowed: u64,
+    span: Option<(Timestamp, Timestamp)>,
+    timeline: Timeline,
+}
+
+/// `old` is a policy to compare with.
+pub fn replay(
+    policy: &Policy,
+    old: Option<&Policy>,
+    logs: Vec<Log>,
+    options: &Options,
+) -> anyhow::Result<Report> {
+    let mut inputs = Inputs::default();
+    let policies = [policy].into_iter().chain(old);
+    let needs = policies.map(|policy| Needs::new(policy, &options.fields, &mut inputs));
+    let needs = needs.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
+    let mut feed = Feed::new(logs, Translator::new(&needs, &inputs, options))?;
+    let mut engine = Engine::new(policy, options, options.measures_use);
+    let mut old = old.map(|policy| Engine::new(policy, options, false));
+
+    let mut totals = Totals::default();
+    while let Some((now, event)) = feed.next()? {
+        let denied = engine.decide(event.calls, now, event.duration_ms);
+        if let Some((old, calls)) = old.as_mut().zip(event.old_calls) {
+            match (old.decide(*calls, now, event.duration_ms), denied) {
+                (false, true) => {
+                    totals.newly_denied += 1;
+                    engine.note_change(now);
+                }
+                (true, false) => {
+                    totals.newly_allowed += 1;
+                    old.note_change(now);
+                }
+                _ => {}
+            }
+        }
+        totals.requests += 1;
+        totals.denied += u64::from(denied);
+        totals.span = Some((totals.span.map_or(now, |(first, _)| first), now));
+        totals.timeline.add(now, 1, denied.into());
+    }
+    engine.settle_costs(Timestamp(u64::MAX));
+    summary::report(&totals, &feed, &engine, old.as_ref())
+}

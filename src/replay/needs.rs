@@ -1,0 +1,126 @@
+//! What a log must hold for each action list to be run on it.
+
+use super::log::{Field, Input, InputSet, Inputs};
+use crate::envoy::{self, Call, List, substitution};
+use crate::policy::{Action, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
+
+pub struct Needs<'a> {
+    pub policy: &'a Policy,
+    pub calls: Vec<Call<'a>>,
+    /// By each list's place.
+    pub lists: Vec<ListNeeds>,
+    /// Whether any list reads its cost from the request or the response.
+    pub reads_costs: bool,
+}
+
+#[derive(Default)]
+pub struct ListNeeds {
+    pub all: InputSet,
+    /// A set is sent without an absent header, so only the rules with this key need it.
+    by_key: Vec<(String, InputSet)>,
+    /// Why no access log is enough.
+    pub obstacle: Option<String>,
+    /// Its cost comes from the upstream's answer, which a denied request never gets.
+    pub needs_upstream: bool,
+}
+
+impl<'a> Needs<'a> {
+    pub fn new(policy: &'a Policy, fields: &[Field], inputs: &mut Inputs) -> Result<Self, String> {
+        let calls = envoy::calls(policy);
+        let cost_is_stated = fields.iter().any(|field| field.input == Input::Cost);
+        let all = || calls.iter().flat_map(|call| &call.lists);
+        let lists = all()
+            .map(|list| ListNeeds::new(list, cost_is_stated, inputs))
+            .collect::<Result<_, _>>()?;
+        let reads_costs =
+            all().any(|list| matches!(list.written.cost, Some(HitsAddend::Format(_))));
+        Ok(Self { policy, calls, lists, reads_costs })
+    }
+}
+
+impl ListNeeds {
+    fn new(list: &List<'_>, cost_is_stated: bool, inputs: &mut Inputs) -> Result<Self, String> {
+        let mut set_of = |read: Vec<Input>| {
+            let mut set = InputSet::default();
+            for input in read {
+                set.insert(inputs.add(input)?);
+            }
+            Ok::<_, String>(set)
+        };
+        let written = list.written;
+        let mut needs = Self { obstacle: written.doubt.clone(), ..Self::default() };
+        for (action, _) in &list.actions {
+            let read = set_of(read_by(action))?;
+            match action {
+                Action::Cel { .. } => {
+                    needs.obstacle = Some("only agentgateway can work out a `cel` action".into())
+                }
+                Action::Unknown(name) => {
+                    needs.obstacle = Some(format!("the action `{name}` is unknown"))
+                }
+                _ if action.is_optional() && written.shape().1 => {
+                    needs.by_key.push((action.key().into(), read))
+                }
+                _ => needs.all = needs.all.with(read),
+            }
+        }
+        let mut beside: Vec<_> =
+            written.limit.iter().map(|key| Input::Metadata(key.to_string())).collect();
+        match &written.cost {
+            Some(HitsAddend::Format(format)) => {
+                let source = cost_source(format);
+                needs.needs_upstream = !matches!(source, Input::Header(_));
+                beside.push(if cost_is_stated { Input::Cost } else { source });
+            }
+            None if written.counts_tokens => {
+                needs.obstacle = Some("only the gateway knows its tokens".into())
+            }
+            _ => {}
+        }
+        needs.all = needs.all.with(set_of(beside)?);
+        Ok(needs)
+    }
+
+    pub fn can_run(&self, carried: InputSet) -> bool {
+        self.obstacle.is_none() && carried.covers(self.all)
+    }
+
+    pub fn for_rule(&self, rule: &Rule) -> InputSet {
+        let used =
+            self.by_key.iter().filter(|(key, _)| rule.steps.iter().any(|step| *step.key == **key));
+        used.fold(self.all, |all, (_, read)| all.with(*read))
+    }
+}
+
+fn read_by(action: &Action) -> Vec<Input> {
+    let header = |name: &str| match name {
+        "x-envoy-external-address" => Input::Address,
+        name => Input::header(name),
+    };
+    match action {
+        Action::SourceCluster => vec![Input::SourceCluster],
+        Action::DestinationCluster => vec![Input::DestinationCluster],
+        Action::RemoteAddress | Action::MaskedRemoteAddress { .. } => vec![Input::Address],
+        Action::QueryParameter { .. } => vec![header(":path")],
+        Action::Header { name, .. } => vec![header(name)],
+        Action::HeaderValueMatch { headers, .. } => {
+            headers.iter().map(|HeaderMatcher { name, .. }| header(name)).collect()
+        }
+        Action::Metadata { source: MetadataSource::Dynamic, from, .. } => {
+            vec![Input::Metadata(from.to_string())]
+        }
+        Action::Metadata { from, .. } => vec![Input::RouteMetadata(from.to_string())],
+        Action::GenericKey { .. } | Action::Cel { .. } | Action::Unknown(_) => Vec::new(),
+    }
+}
+
+fn cost_source(format: &str) -> Input {
+    let first = |names: &str| names.split('?').next().unwrap_or_default().to_ascii_lowercase();
+    match substitution(format).and_then(|(command, rest)| Some((command, rest.strip_suffix(')')?)))
+    {
+        Some(("REQ" | "REQUEST_HEADER", names)) => Input::header(&first(names)),
+        Some(("RESP" | "RESPONSE_HEADER", names)) => Input::ResponseHeader(first(names)),
+        Some(("DYNAMIC_METADATA", path)) => Input::Metadata(path.into()),
+        _ => Input::Cost,
+    }
+}

@@ -1,0 +1,186 @@
+//! The answer, as plain data that becomes JSON, a table or a page.
+
+mod chart;
+mod html;
+mod tables;
+mod text;
+
+use std::fmt;
+
+use chrono::SecondsFormat;
+use serde::{Serialize, Serializer};
+
+use crate::policy::{Limit, Shown, Timestamp};
+
+#[derive(Serialize)]
+pub struct Report {
+    pub requests: u64,
+    /// Lines that are no request.
+    pub skipped: u64,
+    pub allowed: u64,
+    pub denied: u64,
+    /// Requests that were too far out of order, and are in no other figure.
+    pub late: u64,
+    pub evictions: u64,
+    pub first: Time,
+    pub last: Time,
+    pub formats: Vec<&'static str>,
+    /// Why the share of denials proves nothing, if it does not.
+    pub inconclusive: Option<&'static str>,
+    pub warnings: Vec<String>,
+    pub rules: Vec<RuleReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub against: Option<Against>,
+    pub first_skipped: Vec<Skipped>,
+    pub step_seconds: u64,
+    pub timeline: Vec<Step>,
+}
+
+/// One that is not judged has no figures, so that no one can take them for zero.
+#[derive(Serialize)]
+pub struct RuleReport {
+    pub domain: Shown,
+    pub rule: Shown,
+    pub limit: String,
+    pub source: Shown,
+    pub shadow: bool,
+    pub judged: bool,
+    /// Why it is not judged, or only in part.
+    pub reason: Option<String>,
+    pub hits: Option<u64>,
+    pub denied: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shadow_denied: Option<u64>,
+    #[serde(flatten)]
+    pub who: Option<Denied>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Usage>,
+    #[serde(skip)]
+    pub configured: Option<Limit>,
+    #[serde(skip)]
+    pub timeline: Vec<Step>,
+}
+
+#[derive(Serialize)]
+pub struct Denied {
+    pub identities_denied: u64,
+    pub first_denied: Option<Time>,
+    pub last_denied: Option<Time>,
+    pub worst: Vec<Identity>,
+    /// There were too many to keep: their number may be an estimate, and each one's denials too few.
+    pub approximate: bool,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Identity {
+    pub identity: Shown,
+    pub denied: u64,
+    pub first: Time,
+    pub last: Time,
+}
+
+/// The spread, over identities, of the most that each asked for in one period.
+#[derive(Serialize)]
+pub struct Usage {
+    pub identities: u64,
+    pub p50: u64,
+    pub p99: u64,
+    pub p999: u64,
+    pub max: u64,
+    pub suggested: u64,
+    /// All but `max` come from a sample of the identities.
+    pub approximate: bool,
+    #[serde(skip)]
+    pub bands: Vec<Band>,
+}
+
+/// How many identities had a peak in this range, ends included.
+pub struct Band {
+    pub from: u64,
+    pub to: u64,
+    pub identities: u64,
+}
+
+#[derive(Serialize)]
+pub struct Against {
+    pub newly_denied: u64,
+    pub newly_allowed: u64,
+    pub newly_denied_by: Vec<Change>,
+    /// These are rules of the old policy.
+    pub no_longer_denied_by: Vec<Change>,
+    pub old_rules_not_judged: Vec<RuleReport>,
+}
+
+#[derive(Serialize)]
+pub struct Change {
+    pub domain: Shown,
+    pub rule: Shown,
+    pub limit: String,
+    pub requests: u64,
+    #[serde(flatten)]
+    pub who: Denied,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Skipped {
+    pub file: Shown,
+    pub line: u64,
+    pub reason: &'static str,
+    pub text: Shown,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Step {
+    pub time: Time,
+    pub requests: u64,
+    pub denied: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Time(pub Timestamp);
+
+impl Report {
+    pub fn denied_percent(&self) -> f64 {
+        self.denied as f64 * 100.0 / self.requests.max(1) as f64
+    }
+}
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0.to_utc().to_rfc3339_opts(SecondsFormat::Millis, true))
+    }
+}
+
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = self.0.to_utc().to_rfc3339_opts(SecondsFormat::Secs, true);
+        f.write_str(&time.trim_end_matches('Z').replace('T', " "))
+    }
+}
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}: {}: {}", self.file, self.line, self.reason, self.text)
+    }
+}
+
+/// `1,234`.
+fn number(value: u64) -> String {
+    match value {
+        ..1000 => value.to_string(),
+        _ => format!("{},{:03}", number(value / 1000), value % 1000),
+    }
+}
+
+/// `1 rule` or `2 rules`.
+pub fn count(value: u64, noun: &str) -> String {
+    format!("{} {noun}{}", number(value), if value == 1 { "" } else { "s" })
+}
+
+/// A share above nothing is never shown as nothing.
+fn share(part: u64, whole: u64) -> String {
+    match part as f64 * 100.0 / whole.max(1) as f64 {
+        percent if part > 0 && percent < 0.01 => "<0.01%".into(),
+        percent => format!("{percent:.2}%"),
+    }
+}

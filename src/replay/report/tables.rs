@@ -1,0 +1,225 @@
+//! The words and figures that the terminal and the page share.
+
+use super::{Change, Denied, Report, RuleReport, Time, count, number, share};
+use crate::policy::Algorithm;
+
+/// JSON has them all.
+const MAX_ROWS: usize = 200;
+
+pub struct Table {
+    pub title: String,
+    /// A name that starts with `>` is that of a column of figures.
+    pub columns: &'static [&'static str],
+    pub rows: Vec<Vec<String>>,
+    pub notes: Vec<String>,
+}
+
+impl Table {
+    /// `None` if it would be empty.
+    fn new(
+        title: &str,
+        columns: &'static [&'static str],
+        mut rows: impl Iterator<Item = Vec<String>>,
+    ) -> Option<Self> {
+        let shown: Vec<_> = rows.by_ref().take(MAX_ROWS).collect();
+        let more = Some(rows.count() as u64).filter(|more| *more > 0);
+        let mut notes: Vec<_> = more
+            .iter()
+            .map(|more| format!("And {}; see --json.", count(*more, "more row")))
+            .collect();
+        let figures = shown
+            .iter()
+            .flat_map(|row| row.iter().zip(columns))
+            .filter(|(_, column)| column.starts_with('>'));
+        if figures.into_iter().any(|(cell, _)| cell.starts_with(['~', '≥'])) {
+            notes.push(
+                "There were too many identities to keep: ~ marks an estimate, and ≥ a lower bound."
+                    .into(),
+            );
+        }
+        (!shown.is_empty()).then(|| Self { title: title.into(), columns, rows: shown, notes })
+    }
+}
+
+impl Report {
+    pub(super) fn headline(&self) -> [String; 2] {
+        let (requests, formats) = (count(self.requests, "request"), self.formats.join(", "));
+        let figure = |part| format!("{} ({})", number(part), share(part, self.requests));
+        let verdict = match &self.against {
+            _ if self.rules.iter().all(|rule| !rule.judged) => "No rule could be judged.".into(),
+            Some(against) => format!(
+                "The change would newly deny {} and newly allow {}.",
+                figure(against.newly_denied),
+                figure(against.newly_allowed)
+            ),
+            None => format!(
+                "The rules would deny {} and allow {}.",
+                figure(self.denied),
+                number(self.allowed)
+            ),
+        };
+        [format!("{requests} from {} to {} UTC ({formats}).", self.first, self.last), verdict]
+    }
+
+    /// What the rules did, or else what the change did.
+    pub(super) fn outcome(&self, worst_per_rule: usize) -> Vec<Table> {
+        let tables = match &self.against {
+            Some(against) => [
+                changes(
+                    "Newly denied",
+                    "Who is newly denied",
+                    &against.newly_denied_by,
+                    worst_per_rule,
+                ),
+                changes(
+                    "Newly allowed, by the old rule that denied them",
+                    "Who newly passes",
+                    &against.no_longer_denied_by,
+                    worst_per_rule,
+                ),
+            ]
+            .into_iter()
+            .flatten()
+            .collect(),
+            None => {
+                let who =
+                    self.rules.iter().filter_map(|rule| Some((rule.name(), rule.who.as_ref()?)));
+                vec![self.by_rule(), worst("Most denied", who, worst_per_rule)]
+            }
+        };
+        tables.into_iter().flatten().collect()
+    }
+
+    fn by_rule(&self) -> Option<Table> {
+        let row = |rule: &RuleReport| {
+            let mut row = vec![rule.name(), rule.limit.clone()];
+            match (rule.hits, rule.shadow_denied.or(rule.denied), &rule.who) {
+                (Some(0), ..) => row.extend(["0", "not reached"].map(Into::into)),
+                (Some(hits), Some(denied), Some(who)) => {
+                    row.extend([
+                        number(hits),
+                        number(denied),
+                        share(denied, hits),
+                        identities(who),
+                    ]);
+                }
+                _ => row.extend(["", "not judged"].map(Into::into)),
+            }
+            row
+        };
+        let columns = &["Rule", "Limit", ">Hits", ">Denied", ">Share", ">Identities"];
+        let mut table = Table::new("Rules", columns, self.rules.iter().map(row))?;
+        let shadow = "A rule in shadow mode shows what it would deny. The total leaves that out.";
+        table.notes.extend(
+            self.rules.iter().any(|rule| rule.shadow_denied > Some(0)).then(|| shadow.into()),
+        );
+        Some(table)
+    }
+
+    pub(super) fn suggestions(&self) -> Option<Table> {
+        let row = |rule: &RuleReport| {
+            let usage = rule.usage.as_ref()?;
+            let rough =
+                |value| format!("{}{}", if usage.approximate { "~" } else { "" }, number(value));
+            let is_bucket =
+                rule.configured.is_some_and(|limit| limit.algorithm == Algorithm::TokenBucket);
+            let mut row = vec![rule.name(), rule.limit.clone()];
+            row.extend([usage.identities, usage.p50, usage.p99, usage.p999].map(rough));
+            row.extend([
+                number(usage.max),
+                rough(usage.suggested) + if is_bucket { ", as burst too" } else { "" },
+            ]);
+            Some(row)
+        };
+        let columns =
+            &["Rule", "Limit", ">Identities", ">p50", ">p99", ">p99.9", ">Highest", ">Suggested"];
+        let mut table =
+            Table::new("Peak use in a period", columns, self.rules.iter().filter_map(row))?;
+        table.notes.push(
+            "The suggested amount denies only the top 0.1% of identities: among fewer than 1,000, no one.".into(),
+        );
+        Some(table)
+    }
+
+    /// Lists under their titles, of what the figures leave out.
+    pub(super) fn caveats(&self) -> Vec<(String, Vec<String>)> {
+        let gaps = |judged: bool| {
+            let old = self.against.iter().flat_map(|against| &against.old_rules_not_judged);
+            let rules =
+                self.rules.iter().map(|rule| ("", rule)).chain(old.map(|rule| ("old ", rule)));
+            let mut lines =
+                rules.filter(|(_, rule)| rule.judged == judged).filter_map(|(age, rule)| {
+                    Some(format!(
+                        "{age}{} ({}): {}",
+                        rule.name(),
+                        rule.source,
+                        rule.reason.as_ref()?
+                    ))
+                });
+            let mut shown: Vec<String> = lines.by_ref().take(MAX_ROWS).collect();
+            shown.extend(
+                Some(lines.count()).filter(|more| *more > 0).map(|more| format!("and {more} more")),
+            );
+            shown
+        };
+        let skipped = self.first_skipped.iter().map(ToString::to_string).collect();
+        let all = [
+            ("Not judged".into(), gaps(false)),
+            ("Judged in part".into(), gaps(true)),
+            (format!("Skipped: {}", count(self.skipped, "line")), skipped),
+            ("Warnings".into(), self.warnings.clone()),
+        ];
+        all.into_iter().filter(|(_, lines)| !lines.is_empty()).collect()
+    }
+}
+
+impl RuleReport {
+    pub(super) fn name(&self) -> String {
+        format!("{}: {}{}", self.domain, self.rule, if self.shadow { " (shadow)" } else { "" })
+    }
+}
+
+fn changes(
+    title: &str,
+    who_title: &str,
+    changes: &[Change],
+    worst_per_rule: usize,
+) -> [Option<Table>; 2] {
+    let name = |change: &Change| format!("{}: {}", change.domain, change.rule);
+    let row = |change: &Change| {
+        vec![name(change), change.limit.clone(), number(change.requests), identities(&change.who)]
+    };
+    [
+        Table::new(title, &["Rule", "Limit", ">Requests", ">Identities"], changes.iter().map(row)),
+        worst(who_title, changes.iter().map(|change| (name(change), &change.who)), worst_per_rule),
+    ]
+}
+
+fn worst<'a>(
+    title: &str,
+    rules: impl Iterator<Item = (String, &'a Denied)>,
+    each: usize,
+) -> Option<Table> {
+    let rows = rules.flat_map(|(rule, who)| {
+        who.worst.iter().take(each).map(move |one| {
+            let denied =
+                format!("{}{}", if who.approximate { "≥" } else { "" }, number(one.denied));
+            vec![rule.clone(), one.identity.to_string(), denied, span(one.first, one.last)]
+        })
+    });
+    Table::new(title, &["Rule", "Identity", ">Requests", "When (UTC)"], rows)
+}
+
+fn identities(who: &Denied) -> String {
+    format!("{}{}", if who.approximate { "~" } else { "" }, number(who.identities_denied))
+}
+
+/// The date is said once, if it can be.
+fn span(first: Time, last: Time) -> String {
+    let (first, last) = (first.to_string(), last.to_string());
+    match last.split_once(' ') {
+        _ if first == last => first,
+        Some((date, time)) if first.starts_with(date) => format!("{first} to {time}"),
+        _ => format!("{first} to {last}"),
+    }
+}

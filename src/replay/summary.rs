@@ -1,0 +1,184 @@
+//! Turns what was counted into a report, with all that makes it less than exact.
+
+use std::cmp::Reverse;
+
+use anyhow::bail;
+
+use super::Totals;
+use super::coverage::{Gap, routes};
+use super::denials::Denials;
+use super::engine::Engine;
+use super::feed::Feed;
+use super::needs::Needs;
+use super::report::{Against, Change, Report, RuleReport, Time, count};
+use super::tally::Tally;
+use crate::policy::{Limit, Rule, RuleKind, Shown};
+
+/// A few long requests are late in any log. More than one in this many means that it is not in order.
+const TOLERATED_LATE: u64 = 100;
+
+pub fn report(
+    totals: &Totals,
+    feed: &Feed<'_>,
+    engine: &Engine<'_>,
+    old: Option<&Engine<'_>>,
+) -> anyhow::Result<Report> {
+    let Some((first, last)) = totals.span else {
+        match feed.first_skipped.first() {
+            Some(line) => bail!("no line of the log is a request; {line}"),
+            None => bail!("the log is empty"),
+        }
+    };
+    let (needs, width_ms) = (feed.translator.needs, totals.timeline.width_ms);
+    let (rules, denying) = rules(&needs[0], engine, feed, width_ms);
+    let against = old.zip(needs.get(1)).map(|(old, needs)| {
+        let (rules, allowing) = self::rules(needs, old, feed, width_ms);
+        Against {
+            newly_denied: totals.newly_denied,
+            newly_allowed: totals.newly_allowed,
+            newly_denied_by: denying,
+            no_longer_denied_by: allowing,
+            old_rules_not_judged: rules.into_iter().filter(|rule| rule.reason.is_some()).collect(),
+        }
+    });
+
+    let evictions = engine.evictions() + old.map_or(0, Engine::evictions);
+    let is_reached = |rule: &RuleReport| rule.hits.is_some_and(|hits| hits > 0);
+    let doubts = [
+        (
+            feed.translator.coverage.has_only_denials(),
+            "the decision log holds only denials, as it does without --decision-log-all",
+        ),
+        (!rules.iter().any(is_reached), "no request was judged by any rule"),
+        (
+            feed.late > totals.requests / TOLERATED_LATE,
+            "more than 1% of the requests were too far out of order",
+        ),
+        (evictions > 0, "counters were evicted"),
+    ];
+    Ok(Report {
+        requests: totals.requests,
+        skipped: feed.skipped,
+        allowed: totals.requests - totals.denied,
+        denied: totals.denied,
+        late: feed.late,
+        evictions,
+        first: Time(first),
+        last: Time(last),
+        formats: feed.formats.iter().map(|format| format.name()).collect(),
+        inconclusive: doubts.into_iter().find_map(|(holds, doubt)| holds.then_some(doubt)),
+        warnings: warnings(feed, &rules, evictions),
+        rules,
+        against,
+        first_skipped: feed.first_skipped.clone(),
+        step_seconds: width_ms / 1000,
+        timeline: totals.timeline.steps.clone(),
+    })
+}
+
+/// Each rule, and those that denied what the other policy allowed. The most denials come first.
+fn rules(
+    needs: &Needs<'_>,
+    engine: &Engine<'_>,
+    feed: &Feed<'_>,
+    width_ms: u64,
+) -> (Vec<RuleReport>, Vec<Change>) {
+    let (translator, tallies, routes) = (&feed.translator, &engine.tallies, routes(needs));
+    let (mut reports, mut changes, idle) = (Vec::new(), Vec::new(), Tally::default());
+    let mut add = |domain: &str, rule: &Rule, place: Option<usize>, gap: Option<Gap>| {
+        let tally = place.map_or(&idle, |place| &tallies.all[place]);
+        let Denials { count, .. } = tally.denials;
+        let judged = count > 0 || !gap.as_ref().is_some_and(|gap| gap.is_total);
+        let is_own = rule.kind == RuleKind::Override;
+        let report = RuleReport {
+            domain: Shown::public(domain),
+            rule: translator.options.secrets.title(rule),
+            limit: if is_own { "its own".into() } else { Limit::describe(rule.limit) },
+            source: Shown::public(rule.origin.to_string()),
+            shadow: rule.shadow,
+            judged,
+            reason: gap.map(|gap| gap.reason),
+            hits: judged.then_some(tally.hits),
+            denied: judged.then_some(if rule.shadow { 0 } else { count }),
+            shadow_denied: (judged && rule.shadow).then_some(count),
+            who: judged.then(|| tally.denials.summary()),
+            usage: place.filter(|_| judged).and_then(|place| engine.meter.as_ref()?.usage(place)),
+            configured: rule.limit,
+            timeline: tally.timeline.widened(width_ms).steps,
+        };
+        changes.extend((tally.changes.count > 0).then(|| Change {
+            domain: report.domain.clone(),
+            rule: report.rule.clone(),
+            limit: report.limit.clone(),
+            requests: tally.changes.count,
+            who: tally.changes.summary(),
+        }));
+        reports.push(report);
+    };
+    for resource in needs.policy.resources() {
+        for rule in resource.rules() {
+            let gap = translator.coverage.gap(rule, &routes, translator.inputs);
+            add(&resource.domain, rule, tallies.find(rule.address()), gap);
+        }
+    }
+    if tallies.own_limits.is_some() {
+        add("*", &Rule { kind: RuleKind::Override, ..Rule::default() }, tallies.own_limits, None);
+    }
+    reports.sort_by_key(|rule| {
+        Reverse((rule.judged, rule.denied, rule.shadow_denied, rule.hits > Some(0)))
+    });
+    changes.sort_by_key(|change: &Change| Reverse(change.requests));
+    (reports, changes)
+}
+
+fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String> {
+    let translator = &feed.translator;
+    let mut warnings = Vec::new();
+    let mut warn = |holds: bool, text: String| warnings.extend(holds.then_some(text));
+    let unjudged = rules.iter().filter(|rule| rule.reason.is_some()).count() as u64;
+    warn(
+        unjudged > 0,
+        format!(
+            "The log is not enough for {}, so the real denials may differ.",
+            count(unjudged, "rule")
+        ),
+    );
+    warn(
+        translator.coverage.has_only_denials(),
+        "The decision log holds only denials. Serve with --decision-log-all to log every call."
+            .into(),
+    );
+    warn(
+        feed.late > 0,
+        format!(
+            "Left out, as too far out of order: {}. Raise --sort-window, or give joined logs as separate files.",
+            count(feed.late, "request")
+        ),
+    );
+    warn(
+        evictions > 0,
+        format!(
+            "Memory was full, so {} started afresh and denials may be too few. Raise --max-counters.",
+            count(evictions, "counter")
+        ),
+    );
+    warn(
+        feed.zoneless > 0,
+        format!("{} had no zone, so UTC was assumed.", count(feed.zoneless, "time")),
+    );
+    for file in &feed.files {
+        warn(file.requests == 0, format!("{} holds no request.", Shown::public(&file.name)));
+    }
+    for field in &translator.options.fields {
+        let text = match translator.inputs.find(&field.input) {
+            None => {
+                format!("No action reads {}, so --field {} does nothing.", field.input, field.name)
+            }
+            Some(_) => {
+                format!("No request has the JSON field `{}` that --field names.", field.name)
+            }
+        };
+        warn(!translator.coverage.has_held(&field.input, translator.inputs), text);
+    }
+    warnings
+}

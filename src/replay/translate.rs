@@ -1,0 +1,184 @@
+//! A line of a log to the calls that Envoy would have made for it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use serde_json::Value;
+
+use super::Options;
+use super::coverage::Coverage;
+use super::log::{Body, Input, InputSet, Inputs, Slot, Unread, Values};
+use super::needs::Needs;
+use crate::envoy::{HttpRequest, List, Requests};
+use crate::policy::{HitsAddend, MetadataSource, Request, parse_ip};
+
+/// One request, ready for each policy.
+pub struct Event {
+    pub calls: Calls,
+    pub old_calls: Option<Box<Calls>>,
+    pub duration_ms: u32,
+}
+
+pub struct Calls {
+    pub requests: Requests,
+    /// In place of `requests.after`, where the upstream was never asked.
+    pub after_denial: Vec<Request>,
+}
+
+pub struct Translator<'a> {
+    /// The policy's, and then the old one's.
+    pub needs: &'a [Needs<'a>],
+    pub inputs: &'a Inputs,
+    pub options: &'a Options,
+    pub coverage: Coverage,
+    /// What flags supply for every line.
+    given: InputSet,
+}
+
+impl<'a> Translator<'a> {
+    pub fn new(needs: &'a [Needs<'a>], inputs: &'a Inputs, options: &'a Options) -> Self {
+        let mut given = InputSet::default();
+        let source = options.source_cluster.as_ref().and(inputs.find(&Input::SourceCluster));
+        let destination =
+            options.destination_cluster.as_ref().and(inputs.find(&Input::DestinationCluster));
+        source.into_iter().chain(destination).for_each(|slot| given.insert(slot));
+        Self { needs, inputs, options, coverage: Coverage::default(), given }
+    }
+
+    pub fn event(&mut self, body: &Body<'_>) -> Result<Event, Unread> {
+        let event = |calls: &dyn Fn(&Needs<'_>) -> Calls, duration_ms| Event {
+            calls: calls(&self.needs[0]),
+            old_calls: self.needs.get(1).map(|needs| Box::new(calls(needs))),
+            duration_ms,
+        };
+        match body {
+            Body::Call { request, was_allowed } => {
+                self.coverage.add_call(request, *was_allowed);
+                let requests = || Requests { before: vec![request.clone()], after: Vec::new() };
+                Ok(event(&|_| Calls { requests: requests(), after_denial: Vec::new() }, 0))
+            }
+            Body::Http(values) => {
+                let (request, carried) = self.request(values)?;
+                self.coverage.add_request(carried);
+                let duration = values.get(Slot::DURATION).and_then(|text| text.parse::<f64>().ok());
+                Ok(event(&|needs| calls(&request, needs, carried), duration.unwrap_or(0.0) as u32))
+            }
+        }
+    }
+
+    fn request(&self, values: &Values<'_>) -> Result<(HttpRequest, InputSet), Unread> {
+        let mut carried = values.carried.with(self.given);
+        let Client { peer, forwarded_for, trusted_hops } =
+            Client::new(values, self.options.trusted_hops);
+        // Every request has one, so without it nothing is known.
+        if peer.is_some() {
+            carried.insert(Slot::ADDRESS)
+        } else {
+            carried.remove(Slot::ADDRESS)
+        }
+
+        let present =
+            || values.present.iter().map(|(slot, value)| (*slot, self.inputs.get(*slot), &**value));
+        let headers = present().filter_map(|(slot, input, value)| match (slot, input) {
+            (Slot::METHOD | Slot::PATH, _) => None,
+            (Slot::FORWARDED_FOR, Input::Header(name)) => Some((&**name, forwarded_for?)),
+            (_, Input::Header(name)) => Some((&**name, value)),
+            _ => None,
+        });
+        let mut request = HttpRequest::from_fields(
+            values.get(Slot::METHOD).unwrap_or("GET"),
+            values.get(Slot::PATH).unwrap_or("/"),
+            headers,
+            peer.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+            trusted_hops,
+        )
+        .map_err(|_| "Envoy refuses a path with `#` or `%00` before any limit")?;
+
+        if let Some(name) = &self.options.source_cluster {
+            request.source_cluster = name.into();
+        }
+        if let Some(name) = &self.options.destination_cluster {
+            request.destination_cluster = name.into();
+        }
+        for (_, input, value) in present() {
+            match input {
+                Input::Cost => {
+                    let cost: Option<f64> = value
+                        .parse()
+                        .ok()
+                        .filter(|cost| (0.0..=HitsAddend::MAX.into()).contains(cost));
+                    request.stated_cost =
+                        Some(cost.ok_or("its cost is not a number from 0 to a billion")? as u64);
+                }
+                Input::ResponseHeader(name) => request.add_response_field(name, value),
+                Input::Metadata(path) => {
+                    request.set_metadata(MetadataSource::Dynamic, steps(path), metadata(value))
+                }
+                Input::RouteMetadata(path) => {
+                    request.set_metadata(MetadataSource::RouteEntry, steps(path), metadata(value))
+                }
+                Input::SourceCluster => request.source_cluster = value.into(),
+                Input::DestinationCluster => request.destination_cluster = value.into(),
+                Input::Time | Input::Duration | Input::Address | Input::Header(_) => {}
+            }
+        }
+        Ok((request, carried))
+    }
+}
+
+/// A list whose inputs the line lacks is not run: it would take them for absent, and deny the wrong people.
+fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
+    let can_run = |list: &List<'_>| needs.lists[list.place].can_run(carried);
+    let mut requests = request.requests_of(&needs.calls, can_run, |_, _, _| {});
+    if request.stated_cost.is_some() && !needs.reads_costs {
+        for descriptor in requests.before.iter_mut().flat_map(|call| &mut call.descriptors) {
+            descriptor.hits_addend = descriptor.hits_addend.or(request.stated_cost);
+        }
+    }
+    let outlives_denial = |list: &List<'_>| {
+        list.written.on_stream_done && can_run(list) && !needs.lists[list.place].needs_upstream
+    };
+    let after_denial = match requests.after.is_empty() {
+        true => Vec::new(),
+        false => request.requests_of(&needs.calls, outlives_denial, |_, _, _| {}).after,
+    };
+    Calls { requests, after_denial }
+}
+
+fn steps(path: &str) -> impl Iterator<Item = &str> {
+    path.splitn(64, ':')
+}
+
+fn metadata(text: &str) -> Value {
+    let object = text.starts_with('{').then(|| serde_json::from_str(text).ok());
+    object.flatten().unwrap_or_else(|| text.into())
+}
+
+/// A connection as it was before Envoy added to `x-forwarded-for`.
+struct Client<'a> {
+    peer: Option<IpAddr>,
+    forwarded_for: Option<&'a str>,
+    trusted_hops: u32,
+}
+
+impl<'a> Client<'a> {
+    fn new(values: &'a Values<'_>, trusted_hops: u32) -> Self {
+        let address = |text: &str| parse_ip(text.as_bytes());
+        let peer = values.get(Slot::ADDRESS).and_then(address);
+        let Some(hops) = values.get(Slot::FORWARDED_FOR) else {
+            return Self { peer, forwarded_for: None, trusted_hops };
+        };
+        let (earlier, last) =
+            hops.rsplit_once(',').map_or((None, hops), |(earlier, last)| (Some(earlier), last));
+        let last = address(last);
+        if peer.is_none() || peer == last {
+            return Self { peer: last, forwarded_for: earlier, trusted_hops };
+        }
+        // An Envoy that trusts hops logs the client that it found among them, so that is done already.
+        let is_resolved = trusted_hops > 0 && hops.split(',').any(|hop| address(hop) == peer);
+        Self {
+            peer,
+            forwarded_for: Some(hops),
+            trusted_hops: if is_resolved { 0 } else { trusted_hops },
+        }
+    }
+}
