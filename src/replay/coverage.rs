@@ -49,7 +49,12 @@ pub fn routes<'a>(needs: &'a Needs<'a>) -> Routes<'a> {
 /// Whether a value is as [`Secrets`](crate::policy::Secrets) leaves one: at most 8 bytes, `…` and a hash.
 pub fn is_masked(value: &[u8]) -> bool {
     let Some((start, hash)) = value.split_last_chunk::<12>() else { return false };
-    start.len() <= 11 && start.ends_with("…".as_bytes()) && hash.iter().all(u8::is_ascii_hexdigit)
+    // The decision log ends a value that is not UTF-8 in the same way.
+    let is_mended = || String::from_utf8_lossy(start).contains(char::REPLACEMENT_CHARACTER);
+    start.len() <= 11
+        && start.ends_with("…".as_bytes())
+        && hash.iter().all(u8::is_ascii_hexdigit)
+        && !is_mended()
 }
 
 impl Coverage {

@@ -5,11 +5,11 @@ use std::borrow::Cow;
 use anyhow::Context;
 
 use super::Log;
-use super::log::{Format, Lines, MAX_LINE_BYTES, Reader};
+use super::log::{Format, Input, Lines, MAX_LINE_BYTES, Reader};
 use super::report::Skipped;
 use super::translate::{Event, Translator};
 use super::window::Window;
-use crate::policy::{Secrets, Shown, Timestamp};
+use crate::policy::{Shown, Timestamp};
 
 const MAX_SKIPPED_SHOWN: usize = 5;
 const MAX_SKIPPED_BYTES: usize = 120;
@@ -120,7 +120,7 @@ impl<'a> Feed<'a> {
             Err(reason) => {
                 self.skipped += 1;
                 if self.first_skipped.len() < MAX_SKIPPED_SHOWN {
-                    let text = excerpt(&text, &self.translator.options.secrets);
+                    let text = excerpt(&text, &self.translator);
                     let file_name = Shown::public(&file.name);
                     self.first_skipped.push(Skipped {
                         file: file_name,
@@ -135,15 +135,26 @@ impl<'a> Feed<'a> {
     }
 }
 
-/// The start of a line. Its fields are unknown, so it ends at a query or at any secret's name.
-fn excerpt(line: &str, secrets: &Secrets) -> Shown {
+/// The start of a line. Its fields are unknown, so it ends at a query, at any secret's name, and at
+/// the name of anything that an action reads, since its entry may be secret.
+fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> Shown {
+    let is_read = |word: &str| {
+        let header = Input::header(&word.trim_start_matches("http_").replace('_', "-"));
+        let mut fields = options.fields.iter().filter(|field| field.input != Input::Time);
+        inputs.find(&header).is_some()
+            || fields.any(|field| field.name.split('.').any(|name| name.eq_ignore_ascii_case(word)))
+    };
     let start = &line[..line.floor_char_boundary(MAX_SKIPPED_BYTES)];
     let is_sign = |c: char| !c.is_alphanumeric() && !matches!(c, '-' | '_');
     let mut end = 0;
     for piece in start.split_inclusive(is_sign) {
         end += piece.len();
         let word = piece.trim_end_matches(is_sign);
-        if piece.ends_with('?') || word.eq_ignore_ascii_case("bearer") || secrets.masks(word, "?") {
+        if piece.ends_with('?')
+            || word.eq_ignore_ascii_case("bearer")
+            || options.secrets.masks(word, "?")
+            || is_read(word)
+        {
             break;
         }
     }

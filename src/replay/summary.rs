@@ -6,9 +6,10 @@ use anyhow::bail;
 
 use super::Totals;
 use super::coverage::{Gap, routes};
-use super::denials::Denials;
+
 use super::engine::Engine;
 use super::feed::Feed;
+use super::log::Slot;
 use super::needs::Needs;
 use super::report::{Against, Change, Report, RuleReport, Time, count};
 use super::tally::Tally;
@@ -87,8 +88,8 @@ fn rules(
     let (mut reports, mut changes, idle) = (Vec::new(), Vec::new(), Tally::default());
     let mut add = |domain: &str, rule: &Rule, place: Option<usize>, gap: Option<Gap>| {
         let tally = place.map_or(&idle, |place| &tallies.all[place]);
-        let Denials { count, .. } = tally.denials;
-        let judged = count > 0 || !gap.as_ref().is_some_and(|gap| gap.is_total);
+        let count = tally.denials.count;
+        let judged = count > 0 || gap.as_ref().is_none_or(|gap| !gap.is_total && tally.hits > 0);
         let is_own = rule.kind == RuleKind::Override;
         let report = RuleReport {
             domain: Shown::public(domain),
@@ -165,6 +166,11 @@ fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String
     warn(
         feed.zoneless > 0,
         format!("{} had no zone, so UTC was assumed.", count(feed.zoneless, "time")),
+    );
+    let by_address = translator.needs[0].lists.iter().any(|list| list.all.has(Slot::ADDRESS));
+    warn(
+        by_address && translator.behind_proxies > feed.files.iter().map(|file| file.requests).sum::<u64>() / 2,
+        "Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into(),
     );
     for file in &feed.files {
         warn(file.requests == 0, format!("{} holds no request.", Shown::public(&file.name)));

@@ -30,6 +30,8 @@ pub struct Translator<'a> {
     pub inputs: &'a Inputs,
     pub options: &'a Options,
     pub coverage: Coverage,
+    /// Requests whose address is that of a proxy, as no hop is trusted.
+    pub behind_proxies: u64,
     /// What flags supply for every line.
     given: InputSet,
 }
@@ -41,7 +43,7 @@ impl<'a> Translator<'a> {
         let destination =
             options.destination_cluster.as_ref().and(inputs.find(&Input::DestinationCluster));
         source.into_iter().chain(destination).for_each(|slot| given.insert(slot));
-        Self { needs, inputs, options, coverage: Coverage::default(), given }
+        Self { needs, inputs, options, coverage: Coverage::default(), behind_proxies: 0, given }
     }
 
     pub fn event(&mut self, body: &Body<'_>) -> Result<Event, Unread> {
@@ -57,7 +59,9 @@ impl<'a> Translator<'a> {
                 Ok(event(&|_| Calls { requests: requests(), after_denial: Vec::new() }, 0))
             }
             Body::Http(values) => {
-                let (request, carried) = self.request(values)?;
+                let client = Client::new(values, self.options.trusted_hops);
+                self.behind_proxies += u64::from(client.is_proxy);
+                let (request, carried) = self.request(values, client)?;
                 self.coverage.add_request(carried);
                 let duration = values.get(Slot::DURATION).and_then(|text| text.parse::<f64>().ok());
                 Ok(event(&|needs| calls(&request, needs, carried), duration.unwrap_or(0.0) as u32))
@@ -65,10 +69,13 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn request(&self, values: &Values<'_>) -> Result<(HttpRequest, InputSet), Unread> {
+    fn request(
+        &self,
+        values: &Values<'_>,
+        client: Client<'_>,
+    ) -> Result<(HttpRequest, InputSet), Unread> {
         let mut carried = values.carried.with(self.given);
-        let Client { peer, forwarded_for, trusted_hops } =
-            Client::new(values, self.options.trusted_hops);
+        let Client { peer, forwarded_for, trusted_hops, .. } = client;
         // Every request has one, so without it nothing is known.
         if peer.is_some() {
             carried.insert(Slot::ADDRESS)
@@ -158,6 +165,8 @@ struct Client<'a> {
     peer: Option<IpAddr>,
     forwarded_for: Option<&'a str>,
     trusted_hops: u32,
+    /// The peer forwards for others, and is taken for the client all the same.
+    is_proxy: bool,
 }
 
 impl<'a> Client<'a> {
@@ -165,20 +174,22 @@ impl<'a> Client<'a> {
         let address = |text: &str| parse_ip(text.as_bytes());
         let peer = values.get(Slot::ADDRESS).and_then(address);
         let Some(hops) = values.get(Slot::FORWARDED_FOR) else {
-            return Self { peer, forwarded_for: None, trusted_hops };
+            return Self { peer, forwarded_for: None, trusted_hops, is_proxy: false };
         };
         let (earlier, last) =
             hops.rsplit_once(',').map_or((None, hops), |(earlier, last)| (Some(earlier), last));
         let last = address(last);
         if peer.is_none() || peer == last {
-            return Self { peer: last, forwarded_for: earlier, trusted_hops };
+            let is_proxy = trusted_hops == 0 && earlier.is_some();
+            return Self { peer: last, forwarded_for: earlier, trusted_hops, is_proxy };
         }
         // An Envoy that trusts hops logs the client that it found among them, so that is done already.
-        let is_resolved = trusted_hops > 0 && hops.split(',').any(|hop| address(hop) == peer);
+        let is_resolved = hops.split(',').any(|hop| address(hop) == peer);
         Self {
             peer,
             forwarded_for: Some(hops),
             trusted_hops: if is_resolved { 0 } else { trusted_hops },
+            is_proxy: trusted_hops == 0 && !is_resolved,
         }
     }
 }

@@ -31,6 +31,8 @@ mod plain_url;
 mod regexes;
 mod released;
 mod reload;
+mod replay;
+mod replay_engine;
 mod rules;
 mod runbook;
 mod secrets;

@@ -14,6 +14,8 @@ struct Call<'a> {
     domain: Cow<'a, str>,
     descriptors: Vec<Logged<'a>>,
     result: Option<&'a str>,
+    #[serde(default)]
+    allowlisted: bool,
 }
 
 #[derive(Deserialize)]
@@ -48,12 +50,18 @@ pub fn read(text: &str) -> Result<Line<'_>, Unread> {
         .and_then(|longest| Request::check_size(call.descriptors.len(), longest).ok())
         .filter(|()| !call.domain.is_empty())
         .ok_or("Weir would refuse this call")?;
-    let descriptors = call.descriptors.into_iter().map(|logged| Descriptor {
-        entries: logged.entries.iter().map(|pair| Entry::new(&*pair.key, &*pair.value)).collect(),
-        limit: logged.limit.and_then(OwnLimit::resolve),
-        hits_addend: logged.cost,
-        is_negative_hits: logged.refund,
-    });
+    // A call on the allowlist counts nothing, whatever the config.
+    let descriptors =
+        call.descriptors.into_iter().filter(|_| !call.allowlisted).map(|logged| Descriptor {
+            entries: logged
+                .entries
+                .iter()
+                .map(|pair| Entry::new(&*pair.key, &*pair.value))
+                .collect(),
+            limit: logged.limit.and_then(OwnLimit::resolve),
+            hits_addend: logged.cost,
+            is_negative_hits: logged.refund,
+        });
     let request = Request { descriptors: descriptors.collect(), ..Request::new(&call.domain, []) };
     let was_allowed = !matches!(call.result, Some("denied" | "shadow_denied"));
     Line::new(Format::Decisions, call.time, Body::Call { request, was_allowed })

@@ -92,7 +92,8 @@ impl Report {
 
     fn by_rule(&self) -> Option<Table> {
         let row = |rule: &RuleReport| {
-            let mut row = vec![rule.name(), rule.limit.clone()];
+            let part = if rule.judged && rule.reason.is_some() { " (in part)" } else { "" };
+            let mut row = vec![rule.name() + part, rule.limit.clone()];
             match (rule.hits, rule.shadow_denied.or(rule.denied), &rule.who) {
                 (Some(0), ..) => row.extend(["0", "not reached"].map(Into::into)),
                 (Some(hits), Some(denied), Some(who)) => {
@@ -175,7 +176,8 @@ impl Report {
 
 impl RuleReport {
     pub(super) fn name(&self) -> String {
-        format!("{}: {}{}", self.domain, self.rule, if self.shadow { " (shadow)" } else { "" })
+        let shadow = if self.shadow { " (shadow)" } else { "" };
+        format!("{}: {}{shadow}", self.domain, self.rule)
     }
 }
 
