@@ -19,6 +19,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config;
@@ -61,7 +62,11 @@ pub fn run() -> ExitCode {
     let translation = compat::translate(&variables, &mut arguments, is_command);
     let parser = Command::command()
         .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
-    let matches = parser.get_matches_from(arguments);
+    let is_serve = arguments.get(1).is_some_and(|word| word == "serve");
+    let matches = parser.try_get_matches_from(arguments).unwrap_or_else(|error| match is_serve {
+        true => with_config_tip(error).exit(),
+        false => error.exit(),
+    });
     let mut logs_json = false;
     let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
         Command::Serve(mut flags) => {
@@ -92,6 +97,18 @@ pub fn run() -> ExitCode {
         }
         ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
     })
+}
+
+/// The other commands take their files bare, so people expect it of `serve`.
+fn with_config_tip(mut error: clap::Error) -> clap::Error {
+    let word = error.get(ContextKind::InvalidArg).map(ToString::to_string);
+    if let Some(path) = word.filter(|word| !word.starts_with('-'))
+        && error.kind() == ErrorKind::UnknownArgument
+    {
+        let tip = format!("for a config file, write `weir serve --config {path}`");
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    }
+    error
 }
 
 fn is_command(word: &str) -> bool {

@@ -85,7 +85,7 @@ fn faults_exit_1_and_wrong_calls_exit_2() {
         ("check proto --strict".to_owned(), 1, "no rate limit documents"),
         (format!("check {}", huge.display()), 1, "larger than 64 MiB"),
         (format!("{serve} --config nowhere"), 1, "nowhere: No such file"),
-        ("serve --config examples/envoy".into(), 1, "every document was rejected"),
+        ("serve --config deploy/envoy".into(), 1, "every document was rejected"),
         (
             format!("{serve} --grpc-addr {}", taken.local_addr().unwrap()),
             1,
@@ -98,6 +98,8 @@ fn faults_exit_1_and_wrong_calls_exit_2() {
         ),
         (String::new(), 2, "Usage"),
         ("serve".into(), 2, "--config"),
+        ("serve a.yaml".into(), 2, "write `weir serve --config a.yaml`"),
+        ("check examples --strict".into(), 0, "ACCEPTED  examples/quickstart.yaml"),
         (format!("{serve} --store-timeout 50"), 2, "unit"),
         (format!("{serve} --store redis:/:hunter2@host"), 2, "--store: this is not a URL"),
         (format!("{serve} --grpc-tls-cert a.pem"), 2, "go together"),

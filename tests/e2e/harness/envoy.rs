@@ -21,7 +21,7 @@ impl Envoy {
     /// Runs the example bootstrap against `weir`, after `change` has had its way with it.
     pub fn example(weir: &Weir, change: impl FnOnce(&mut Value)) -> Self {
         let port = free_port();
-        let text = fs::read_to_string("examples/envoy/bootstrap.yaml")
+        let text = fs::read_to_string("deploy/envoy/bootstrap.yaml")
             .unwrap()
             .replace(": 8000 ", &format!(": {} ", *UPSTREAM))
             .replace(": 8081 ", &format!(": {} ", weir.grpc_port()))

@@ -2,7 +2,7 @@
 # It listens on 10000, proxies to 8000, and asks Weir on 8081.
 #
 #   weir serve --config examples/per-client.yaml --config examples/weights.yaml --config examples/sets.yaml
-#   envoy -c examples/envoy/bootstrap.yaml
+#   envoy -c deploy/envoy/bootstrap.yaml
 static_resources:
   listeners:
     - address:
