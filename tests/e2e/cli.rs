@@ -73,6 +73,18 @@ fn check_reports_each_document_of_a_folder_as_status_does() {
 }
 
 #[test]
+fn the_readmes_first_try_prints_what_it_says() {
+    let readme = fs::read_to_string("README.md").unwrap();
+    let mut blocks = readme.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let serve = blocks.next().unwrap().strip_prefix("cargo run -- ").unwrap();
+    let server = Weir::start(weir(serve.split('#').next().unwrap()));
+    stay_inside_window(60);
+    let calls = blocks.next().unwrap().replace("127.0.0.1:8080", &server.http.address);
+    let printed = output(&mut shell(&calls));
+    assert!(readme.contains(&format!("prints `{}`", printed.trim())), "{printed}");
+}
+
+#[test]
 fn faults_exit_1_and_wrong_calls_exit_2() {
     let folder = TempDir::new().unwrap();
     let huge = folder.path().join("huge.yaml");

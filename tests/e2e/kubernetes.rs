@@ -183,7 +183,9 @@ fn a_failed_connection_names_its_cause_and_no_proxy_is_honoured() {
         Weir::start(command)
     };
     expect_limit(&start("127.0.0.1"), "shop.a", Some(5));
-    start("example.test").process.logged("Connection refused");
+    let refused = start("example.test");
+    refused.process.logged("Connection refused");
+    assert!(!refused.process.log().contains("ERROR"));
 }
 
 #[test]

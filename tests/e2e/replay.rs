@@ -78,8 +78,7 @@ pub fn json_line(ms: u64, mut fields: Value) -> String {
 #[test]
 fn the_readmes_command_prints_what_the_docs_show() {
     let readme = fs::read_to_string("README.md").unwrap();
-    let command =
-        readme.lines().find_map(|line| line.strip_prefix("cargo run --release -- replay")).unwrap();
+    let command = readme.lines().find_map(|line| line.strip_prefix("cargo run -- replay")).unwrap();
     let report = output(&mut weir(&format!("replay {command}")));
     assert!(report.contains("remote_address=203.0.113.7"), "{report}");
     assert!(fs::read_to_string("docs/replay.md").unwrap().contains(&report), "{report}");

@@ -90,9 +90,12 @@ fn due(report: &Report, tracked: &mut Tracked) -> Option<Due> {
     };
     let (object, message) =
         (&tracked.object, message.chars().take(MAX_MESSAGE_CHARS).collect::<String>());
+    // Gloo writes it as a string.
+    let observed = &object.status["observedGeneration"];
     let is_current = object.status["state"] == json!(report.state)
         && object.status["message"].as_str().unwrap_or_default() == message
-        && object.status["observedGeneration"].as_i64() == object.metadata.generation;
+        && observed.as_i64().or_else(|| observed.as_str()?.parse().ok())
+            == object.metadata.generation;
     let status = json!({"state": report.state, "message": message, "observedGeneration": object.metadata.generation});
     if is_current || tracked.settled.as_ref() == Some(&status) {
         tracked.settled = Some(status);
