@@ -61,3 +61,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The config source {{ $labels.source }} is not heard, so changes are not in force.
+      - alert: WeirDroppingDecisionLog
+        expr: sum by (reason) (rate(weir_decision_log_dropped_total[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Lines of the decision log are being lost ({{ $labels.reason }}).
