@@ -5,6 +5,7 @@
 
 mod allowlist;
 mod audit;
+mod doubts;
 mod limits;
 mod override_table;
 mod overrides;
@@ -72,6 +73,8 @@ pub struct Admin {
     synced: AtomicBool,
     /// So that a decision takes no lock for overrides while there are none.
     has_overrides: AtomicBool,
+    /// Whether `--shadow` lets every request through.
+    is_shadow: bool,
 }
 
 impl Admin {
@@ -94,7 +97,12 @@ impl Admin {
             cursor,
             synced,
             has_overrides,
+            is_shadow: false,
         }
+    }
+
+    pub fn with_shadow(self, is_shadow: bool) -> Self {
+        Self { is_shadow, ..self }
     }
 
     /// Follows other replicas' changes, for as long as the server runs.

@@ -9,7 +9,7 @@ use super::override_table::{Override, OverrideRecord};
 use super::record::{override_name, to_json};
 use super::scope::Counting;
 use super::{Actor, Admin, Error};
-use crate::policy::{Match, Policy, Request, Shown, Timestamp};
+use crate::policy::{Match, Policy, Shown, Timestamp};
 
 const MAX_OVERRIDES: usize = 100_000;
 const MAX_CHANGES_SHOWN: usize = 100;
@@ -29,6 +29,9 @@ pub struct OverrideSet {
 pub struct LimitChange {
     pub domain: String,
     pub rule: String,
+    /// In words, such as `month` or `2 minutes`.
+    pub period: String,
+    /// A month is given as 30 days, and a year as 365.
     pub period_seconds: u64,
     pub from: u32,
     pub to: u32,
@@ -85,6 +88,13 @@ impl Admin {
         if within.is_empty() {
             return invalid(&self.nothing_within(&policy, &new.scope));
         }
+        if let Some(doubt) = self.hash_doubt(&new.scope) {
+            let mut is_live = false;
+            self.read(&within, &new.scope, now, |_| is_live = true).await?;
+            if !is_live {
+                return invalid(&doubt);
+            }
+        }
 
         let OverrideRecord { id, expires_at, .. } = &new.record;
         let what = format!(
@@ -96,40 +106,16 @@ impl Admin {
         let change = |counting: &Counting<'_>| LimitChange {
             domain: counting.domain.name.to_string(),
             rule: counting.title(),
+            period: counting.limit.period.to_string(),
             period_seconds: counting.limit.period.millis() / 1000,
             from: counting.limit.amount,
             to: new.apply(counting.limit).amount,
         };
         Ok(OverrideSet {
             changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
-            warning: self.doubt(&new, &within, now),
+            warning: self.override_doubts(&new, (&rules, &within), now).await,
             record: new.record,
         })
-    }
-
-    /// Why an override that meets these rules may still do nothing.
-    fn doubt(&self, new: &Override, within: &[Counting<'_>], now: Timestamp) -> Option<String> {
-        let view = self.view.read();
-        let stronger = within.iter().find_map(|Counting { domain, rule, .. }| {
-            let entries = self.whole_key(&new.scope, rule)?;
-            let chosen =
-                view.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now)?;
-            (chosen.record.id != new.record.id).then(|| Shown::public(&chosen.record.id))
-        });
-        drop(view);
-        let is_allowlisted = |counting: &Counting<'_>| {
-            self.is_allowlisted(
-                &Request::new(&counting.domain.name, [new.scope.entries.clone()]),
-                now,
-            )
-        };
-        if within.iter().any(is_allowlisted) {
-            Some("this identity is on the allowlist, so no limit applies to it; remove it from there".into())
-        } else if within.iter().all(|counting| counting.rule.shadow) {
-            Some("every rule that it meets is in shadow mode, and denies nothing".into())
-        } else {
-            stronger.map(|id| format!("the override {id} names more, and wins where both apply"))
-        }
     }
 
     pub async fn delete_override(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {

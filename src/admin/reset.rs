@@ -48,6 +48,10 @@ impl Admin {
         if keys.is_empty() && gap.is_none() && scope.rule.is_none() {
             let _ = self.store.search(&selector, SEARCH_TIME, |found| keys.push(found.key)).await;
         }
+        if let Some(doubt) = self.hash_doubt(scope).filter(|_| keys.is_empty()) {
+            attempt.changed_nothing();
+            return Err(Error::Invalid(doubt));
+        }
         keys.sort_unstable_by(|one, other| one.as_str().cmp(other.as_str()));
         keys.dedup();
         self.clear_local(&selector).await?;

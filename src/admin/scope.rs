@@ -36,13 +36,18 @@ pub(super) struct Rules {
 
 impl Rules {
     pub fn all(&self) -> impl Iterator<Item = Counting<'_>> {
+        self.each().filter_map(|(domain, rule)| Some(Counting { domain, rule, limit: rule.limit? }))
+    }
+
+    pub fn unlimited(&self) -> impl Iterator<Item = (&Domain, &Rule)> {
+        self.each().filter(|(_, rule)| rule.limit.is_none())
+    }
+
+    fn each(&self) -> impl Iterator<Item = (&Domain, &Rule)> {
         let resources = self.policies.iter().flat_map(|policy| policy.with_domains());
         let rules = resources
             .flat_map(|(resource, domain)| resource.rules().map(move |rule| (domain, rule)));
-        let tiers = self.tiers.iter().map(|tier| (&*QUOTA_DOMAIN, &**tier));
-        rules
-            .chain(tiers)
-            .filter_map(|(domain, rule)| Some(Counting { domain, rule, limit: rule.limit? }))
+        rules.chain(self.tiers.iter().map(|tier| (&*QUOTA_DOMAIN, &**tier)))
     }
 }
 
@@ -133,15 +138,16 @@ impl Admin {
             && step.test.matches(&entry.value)
     }
 
+    /// Whether the scope names the rule, and each of its entries picks among the rule's counters.
+    pub(super) fn covers(&self, scope: &Scope, domain: &Domain, rule: &Rule) -> bool {
+        let is_used = |entry| rule.steps.iter().any(|step| self.is_keyed(rule, step, entry));
+        scope.entries.iter().all(is_used) && scope.names(&domain.name, rule)
+    }
+
     /// The rules in the scope whose counters can be keyed by all of its entries.
     pub(super) fn within<'r>(&self, rules: &'r Rules, scope: &Scope) -> Vec<Counting<'r>> {
-        let is_within = |Counting { domain, rule, .. }: &Counting<'_>| {
-            scope
-                .entries
-                .iter()
-                .all(|entry| rule.steps.iter().any(|step| self.is_keyed(rule, step, entry)))
-                && scope.names(&domain.name, rule)
-        };
+        let is_within =
+            |counting: &Counting<'_>| self.covers(scope, counting.domain, counting.rule);
         let is_reached = |counting: &Counting<'_>| {
             self.whole_key(scope, counting.rule)
                 .is_none_or(|entries| counting.is_reached_by(&entries))

@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
+use super::doubts::{SHADOW, joined};
 use super::scope::{Counting, is_same};
 use super::{Admin, Error, Scope};
 use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Timestamp, text};
@@ -25,7 +26,7 @@ pub struct Counters {
     pub counters: Vec<CounterUsage>,
     /// False if the search ran out of time, or could not be made.
     pub complete: bool,
-    /// Why it is incomplete, or why no rule could have such a counter.
+    /// Why it is incomplete, why no rule could have such a counter, or why none can deny.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
@@ -40,6 +41,9 @@ pub struct CounterUsage {
     pub entries: Map<String, Value>,
     /// With any override.
     pub limit: u32,
+    /// In words, such as `month` or `2 minutes`.
+    pub period: String,
+    /// A month is given as 30 days, and a year as 365.
     pub period_seconds: u64,
     pub used: u64,
     pub remaining: u64,
@@ -47,9 +51,12 @@ pub struct CounterUsage {
     /// The id of the override that is in force for it.
     #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
     pub override_id: Option<String>,
-    /// Present if the rule never denies.
+    /// Present if it never denies, by its own shadow mode or by `--shadow`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub shadow: bool,
+    /// Present if one of its entries is on the allowlist.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub allowlisted: bool,
 }
 
 /// One rule's view of one live counter.
@@ -67,7 +74,11 @@ impl Reading<'_> {
         self.outcome.used as f64 / f64::from(self.limit.capacity)
     }
 
-    fn usage(self) -> CounterUsage {
+    pub fn is_full(&self) -> bool {
+        self.outcome.used >= self.limit.capacity.into()
+    }
+
+    pub fn usage(self, all_in_shadow: bool, allowlisted: bool) -> CounterUsage {
         let own = self
             .counting
             .rule
@@ -80,12 +91,14 @@ impl Reading<'_> {
             rule: self.counting.title(),
             entries: own.map(|(_, entry)| (text(&entry.key), text(&entry.value).into())).collect(),
             limit: self.limit.amount,
+            period: self.limit.period.to_string(),
             period_seconds: self.limit.period.millis() / 1000,
             used: self.outcome.used,
             remaining: u64::from(self.limit.capacity).saturating_sub(self.outcome.used),
             reset_seconds: self.outcome.reset_ms.div_ceil(1000),
             override_id: self.override_id,
-            shadow: self.counting.rule.shadow,
+            shadow: all_in_shadow || self.counting.rule.shadow,
+            allowlisted,
         }
     }
 }
@@ -129,8 +142,8 @@ impl Admin {
         let (mut counters, has_more) = self.fullest(policy, scope, MAX_COUNTERS, now).await?;
         if has_more {
             counters.complete = false;
-            counters.warning =
-                Some(format!("these are only the {MAX_COUNTERS} fullest; give more entries"));
+            let cut = format!("these are only the {MAX_COUNTERS} fullest; give more entries");
+            counters.warning = joined([Some(cut), counters.warning]);
         }
         Ok(counters)
     }
@@ -156,15 +169,23 @@ impl Admin {
         self.sync().await?;
         let rules = self.rules(policy.clone(), scope);
         let within = self.within(&rules, scope);
+        let exempt = self.allowlist_doubt(&within, scope, now);
         if within.is_empty() {
-            let warning = Some(self.nothing_within(&policy, scope));
+            let warning = joined([Some(self.nothing_within(&policy, scope)), exempt]);
             return Ok((Counters { complete: true, warning, ..Counters::default() }, false));
         }
         let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
-        let warning = self.read(&within, scope, now, |reading| fullest.offer(reading)).await?;
+        let gap = self.read(&within, scope, now, |reading| fullest.offer(reading)).await?;
         fullest.trim();
-        let counters = fullest.readings.into_iter().map(Reading::usage).collect();
-        Ok((Counters { counters, complete: warning.is_none(), warning }, fullest.floor > 0.0))
+        let usage = |reading: Reading<'_>| {
+            let allowlisted = self.is_exempt(&reading.counting.domain.name, &reading.entries, now);
+            reading.usage(self.is_shadow, allowlisted)
+        };
+        let counters: Vec<_> = fullest.readings.into_iter().map(usage).collect();
+        let (complete, hash) =
+            (gap.is_none(), self.hash_doubt(scope).filter(|_| counters.is_empty()));
+        let warning = joined([gap, hash, exempt, self.is_shadow.then(|| SHADOW.into())]);
+        Ok((Counters { counters, complete, warning }, fullest.floor > 0.0))
     }
 
     /// Hands over each live counter of these rules: directly where the scope gives its whole key, and

@@ -42,13 +42,14 @@ pub async fn open(
             (Store::Redis(Arc::new(redis)), local)
         }
     };
-    let admin = Arc::new(Admin::new(
+    let admin = Admin::new(
         store.clone(),
         local.clone(),
         flags.admin.identities(),
         secrets,
         flags.admin.quota_tiers.clone(),
-    ));
+    );
+    let admin = Arc::new(admin.with_shadow(flags.decisions.options(&flags.store).shadow));
 
     if let (Store::Memory(memory), Some(path)) = (&store, &flags.store.state_file) {
         let restore = async {

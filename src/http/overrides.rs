@@ -11,7 +11,8 @@ use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
-use super::{ApiError, State, warning_header};
+use super::usage::aside;
+use super::{ApiError, App, State, warning_header};
 use crate::admin::{OverrideRecord, OverrideSet};
 
 #[derive(Deserialize, ToSchema)]
@@ -42,7 +43,7 @@ pub async fn set_override(
     Name(id): Name,
     Body(body): Body<NewOverride>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let (now, actor) = (app.store.now(), operator.because(Some(&body.reason)));
+    let now = app.store.now();
     let expiry = match (&body.ttl, body.expires_at) {
         (Some(ttl), None) => {
             let ttl = humantime::parse_duration(ttl)
@@ -64,9 +65,13 @@ pub async fn set_override(
             .ok_or(ApiError::bad_request("it would expire after the year 9999"))?,
         reason: body.reason.as_str().into(),
         created_at: now.to_utc(),
-        created_by: actor.who.into(),
+        created_by: operator.because(None).who.into(),
     };
-    let set = app.admin.set_override(app.policy(), record, actor, now).await?;
+    let set = async move |app: &App| {
+        let actor = operator.because(Some(&body.reason));
+        app.admin.set_override(app.policy(), record, actor, now).await
+    };
+    let set = aside(app.0, set).await?;
     Ok((warning_header(set.warning.as_deref()), Json(set)))
 }
 

@@ -88,7 +88,7 @@ pub async fn reset_usage(
 }
 
 /// Runs a search on a thread of its own, so that no decision waits behind its work.
-async fn aside<T: Send + 'static>(
+pub(super) async fn aside<T: Send + 'static>(
     app: Arc<App>,
     work: impl AsyncFnOnce(&App) -> Result<T, crate::admin::Error> + Send + 'static,
 ) -> Result<T, ApiError> {

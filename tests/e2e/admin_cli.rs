@@ -61,7 +61,7 @@ fn it_says_what_changed_and_what_did_not() {
     assert_eq!(as_json(admin(&server, "override delete").arg(&id)), json!({"deleted": id}));
     expect(admin(&server, "override delete").arg(&id), 1, "there is no override");
     let by_hash = format!("override set user=#{} --amount 0 --ttl 1h --reason c", "a".repeat(40));
-    expect(&mut admin(&server, &by_hash), 0, "only the value itself matches");
+    expect(&mut admin(&server, &by_hash), 1, "only the value itself matches");
 
     does("allow add user ann --reason vip", "warning: no rule has the entry user_id");
     let added = as_json(&mut admin(&server, "allow add ip 192.0.2.0/24 --ttl 2h --reason probes"));

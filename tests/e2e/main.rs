@@ -2,6 +2,7 @@
 
 mod admin;
 mod admin_cli;
+mod admin_doubts;
 mod admin_guards;
 mod chart;
 mod cli;

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use super::client::{Client, segment};
 use super::report::Report;
 use super::scope::{Scope, Within};
-use super::{Why, usage, words};
+use super::{Why, words};
 use crate::admin::OverrideRecord;
 
 const ROUTE: &str = "/admin/overrides";
@@ -63,7 +63,7 @@ struct Changes {
 struct Change {
     domain: String,
     rule: String,
-    period_seconds: u64,
+    period: String,
     from: u32,
     to: u32,
 }
@@ -100,24 +100,18 @@ impl Set {
         let answer = client.send(Method::PUT, &path, body)?;
         let (new, Changes { changes }): (OverrideRecord, _) = (answer.read()?, answer.read()?);
 
-        let is_idle = changes.iter().all(|change| change.from == change.to);
-        let is_raise = changes.iter().any(|change| change.to > change.from);
         let left = words::time_left(new.expires_at);
         let mut report = Report::new(answer)
             .line(format!("Set the override {id} ({}) for {left}.", summary(&new)));
         if let Some(old) = old {
             report = report.line(format!("It replaces: {}.", summary(&old)));
         }
-        let rows = changes.into_iter().map(|Change { domain, rule, period_seconds, from, to }| {
-            let rate = |amount| words::rate_in(&domain, amount, period_seconds);
+        let rows = changes.into_iter().map(|Change { domain, rule, period, from, to }| {
+            let rate = |amount| format!("{amount} per {period}");
             let (usual, now) = (rate(from), if to == 0 { "blocked".into() } else { rate(to) });
             [domain, rule, usual, now]
         });
-        Ok(report
-            .table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule.")
-            .warn(is_idle.then(|| "these are the limits that the rules have anyway".into()))
-            .warn(is_raise.then(|| usage::still_limited(client, &self.scope)).flatten())
-            .warn(self.scope.doubt()))
+        Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule."))
     }
 }
 

@@ -73,18 +73,6 @@ impl Scope {
         words::entries(self.pairs()) + &self.within.describe()
     }
 
-    /// A search shows a long value by its hash, which is no name for it.
-    pub fn doubt(&self) -> Option<String> {
-        let is_hash = |value: &str| {
-            let digits = value.strip_prefix('#').unwrap_or_default();
-            digits.len() == 40 && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
-        };
-        let (key, _) = self.pairs().find(|(_, value)| is_hash(value))?;
-        Some(format!(
-            "{key} looks like the hash of a long value, and only the value itself matches"
-        ))
-    }
-
     fn pairs(&self) -> impl Iterator<Item = (String, String)> {
         self.entries.iter().filter_map(|entry| {
             entry.to_string_lossy().split_once('=').map(|(key, value)| (key.into(), value.into()))

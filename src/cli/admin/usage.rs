@@ -45,7 +45,7 @@ struct Counter {
     rule: String,
     entries: Map<String, Value>,
     limit: u32,
-    period_seconds: u64,
+    period: String,
     used: u64,
     remaining: u64,
     reset_seconds: u64,
@@ -53,6 +53,8 @@ struct Counter {
     override_id: Option<String>,
     #[serde(default)]
     shadow: bool,
+    #[serde(default)]
+    allowlisted: bool,
 }
 
 #[derive(Deserialize)]
@@ -65,7 +67,7 @@ impl Usage {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         let answer = client.get(&format!("/admin/usage?{}", self.scope.query()?))?;
         let none = format!("Found no live counter for {}.", self.scope.describe());
-        Ok(show(answer, &none)?.warn(self.scope.doubt()))
+        show(answer, &none)
     }
 }
 
@@ -90,19 +92,8 @@ impl Reset {
             _ => format!("Cleared {} of {whose}.", words::plural(cleared, "counter")),
         };
         let report = Report::new(answer).line(line).warn(incomplete(complete));
-        Ok(report.warn(self.scope.doubt()).failed_if(has_failed))
+        Ok(report.failed_if(has_failed))
     }
-}
-
-/// A raise does nothing for a counter that is past the new limit, as denied requests can take it.
-pub fn still_limited(client: &Client, scope: &Scope) -> Option<String> {
-    let answer = client.get(&format!("/admin/usage?{}", scope.query().ok()?)).ok()?;
-    let counters = answer.read::<Counters>().ok()?.counters;
-    let full = counters.iter().find(|one| one.remaining == 0 && !one.shadow)?;
-    Some(format!(
-        "it is still limited under {}, with {} used of {}; raise it further, or use `weir admin reset`",
-        full.rule, full.used, full.limit
-    ))
 }
 
 fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
@@ -123,12 +114,13 @@ fn incomplete(complete: bool) -> Option<String> {
 impl Counter {
     fn row(self) -> [String; 8] {
         let state = match (self.shadow, self.remaining) {
+            _ if self.allowlisted => Some("allowlisted".into()),
             (true, _) => Some("shadow mode".into()),
             (false, 0) => Some("LIMITED".into()),
             (false, _) => None,
         };
         let notes = state.into_iter().chain(self.override_id.map(|id| format!("override {id}")));
-        let limit = words::rate_in(&self.domain, self.limit, self.period_seconds);
+        let limit = format!("{} per {}", self.limit, self.period);
         let entries = self.entries.iter();
         [
             self.domain,

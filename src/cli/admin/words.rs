@@ -49,14 +49,6 @@ pub fn rate(amount: u32, period_seconds: u64) -> String {
     }
 }
 
-/// The same, for a rule. The API gives a quota's calendar month as 30 days.
-pub fn rate_in(domain: &str, amount: u32, period_seconds: u64) -> String {
-    match (domain, period_seconds) {
-        ("quotas", 2_592_000) => format!("{amount} per month"),
-        _ => rate(amount, period_seconds),
-    }
-}
-
 /// As they are typed. A value that could pass for more than one is quoted.
 pub fn entries(entries: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
     let pairs = entries.into_iter().map(|(key, value)| match (key.as_ref(), value.as_ref()) {

@@ -4,12 +4,12 @@ import { onChange, propose } from "./change.js";
 import { button, element, find, onSubmit, update, updateRows } from "./dom.js";
 import { setOverride } from "./overrides.js";
 import { ask, withMasks } from "./server.js";
-import { causeOf, number, partOf, plural, rate, roughly } from "./words.js";
+import { causeOf, number, partOf, plural, roughly } from "./words.js";
 
 /**
  * @typedef {Required<import("./server.js").Scope> & {
- *   limit: number, period_seconds: number, used: number, remaining: number, reset_seconds: number,
- *   override?: string, shadow?: boolean, shown: {entries: string, rule: string},
+ *   limit: number, period: string, used: number, remaining: number, reset_seconds: number,
+ *   override?: string, shadow?: boolean, allowlisted?: boolean, shown: {entries: string, rule: string},
  * }} Counter
  */
 
@@ -45,16 +45,16 @@ const say = (lines) => update("#search-state", lines, () => lines.map(([tone, te
 
 /** @param {Counter} counter */
 function counterRow(counter) {
-  const isLimited = counter.remaining === 0 && !counter.shadow;
+  const isLimited = counter.remaining === 0 && !counter.shadow && !counter.allowlisted;
   const meter = element("span.meter", element(isLimited ? "i.denied" : "i.allowed"));
   meter.style.setProperty("--full", String(counter.used / (counter.used + counter.remaining)));
   const badge = (/** @type {unknown} */ isSo, /** @type {string} */ tone, /** @type {string} */ text) => (isSo ? [" ", element(`span.badge.${tone}`, text)] : []);
   return element(
     "tr",
-    element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", "limited")),
+    element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", "limited"), ...badge(counter.allowlisted, "warn", "allowlisted")),
     element("td.lead", element("code", counter.shown.rule), element("p.quiet", counter.domain)),
     element("td", number(counter.used), meter),
-    element("td", rate(counter.domain, counter.limit, counter.period_seconds), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
+    element("td", `${counter.limit} per ${counter.period}`, ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
     element("td", roughly(counter.reset_seconds)),
     element("td.actions", ...actions(counter)),
   );
@@ -64,7 +64,7 @@ function counterRow(counter) {
 function actions({ entries, domain, rule, limit, shown }) {
   const values = Object.values(entries);
   if (!values.length) return [];
-  // A change by such a value would succeed, and meet no counter.
+  // The server would refuse a change by a hash.
   if (values.some((value) => /^#[0-9a-f]{40}$/.test(value))) return [element("small", "Look up the whole value to change it")];
   if (values.some((value) => value.includes("\ufffd"))) return [element("small", "Its value is not text")];
 

@@ -3,7 +3,7 @@
 import { onChange, propose } from "./change.js";
 import { button, element, find, updateRows } from "./dom.js";
 import { ask, withMasks } from "./server.js";
-import { causeOf, number, partOf, rate, roughly } from "./words.js";
+import { causeOf, number, partOf, roughly } from "./words.js";
 
 /** @typedef {import("./server.js").Scope} Scope */
 /** @typedef {Scope & {id: string, amount?: number, factor?: number, expires_at: string, reason: string, created_by: string, created_at: string}} Override */
@@ -67,9 +67,9 @@ export async function setOverride(scope, subject, field) {
   const id = all.find((one) => key(one) === key(scope))?.id ?? fresh;
   const body = { ...scope, amount: Number(field("amount")), ttl: field("ttl"), reason: field("reason") };
   const set = await ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
-  const [{ domain, from, to, period_seconds: period }] = set.changes;
+  const [{ from, to, period }] = set.changes;
   const time = roughly((Date.parse(set.expires_at) - Date.parse(set.created_at)) / 1000);
-  return { done: `${subject} is ${to ? `at ${rate(domain, to, period)}` : "blocked"} for ${time}, in place of ${rate(domain, from, period)}.`, warning: set.warning };
+  return { done: `${subject} is ${to ? `at ${to} per ${period}` : "blocked"} for ${time}, in place of ${from} per ${period}.`, warning: set.warning };
 }
 
 onChange(loadOverrides);

@@ -26,10 +26,3 @@ export function roughly(seconds) {
   const step = seconds < 60 ? 1 : seconds < 86400 ? 60 : 3600;
   return exactly(Math.round(seconds / step) * step);
 }
-
-/** @param {string} domain @param {number} amount @param {number} seconds */
-export function rate(domain, amount, seconds) {
-  // The API gives a quota's calendar month as 30 days.
-  const unit = domain === "quotas" && seconds === 30 * 86400 ? "month" : UNITS.find(([, length]) => length === seconds)?.[0];
-  return `${amount} per ${unit ?? exactly(seconds)}`;
-}
