@@ -53,7 +53,8 @@ impl Meter {
         peaks.has_looks |= cost == Cost::Look;
     }
 
-    pub fn usage(&self, place: usize) -> Option<Usage> {
+    /// `limit` is the rule's own.
+    pub fn usage(&self, place: usize, limit: Option<Limit>) -> Option<Usage> {
         let peaks = self.rules.get(place)?;
         let sorted = peaks.identities.sorted();
         let at = |thousandths: usize| {
@@ -68,16 +69,17 @@ impl Meter {
             // A look is denied as soon as nothing is left.
             suggested: (at(999)? + u64::from(peaks.has_looks)).max(1),
             approximate: !peaks.identities.is_whole(),
-            bands: bands(&sorted, peaks.identities.weight()),
+            bands: bands(&sorted, peaks.identities.weight(), limit),
         })
     }
 }
 
-/// Each band is about a quarter wider than the last, to suit a logarithmic axis.
-fn bands(mut sorted: &[u64], weight: u64) -> Vec<Band> {
+/// Each band is about a quarter wider than the last, to suit a logarithmic axis. None straddles the limit.
+fn bands(mut sorted: &[u64], weight: u64, limit: Option<Limit>) -> Vec<Band> {
     let (mut bands, mut from) = (Vec::new(), 0);
     while !sorted.is_empty() {
-        let to = (from + from / 4).max(1);
+        let edge = limit.map(|limit| u64::from(limit.amount)).filter(|amount| *amount >= from);
+        let to = (from + from / 4).max(1).min(edge.unwrap_or(u64::MAX));
         let count = sorted.partition_point(|peak| *peak <= to);
         bands.extend((count > 0).then_some(Band { from, to, identities: count as u64 * weight }));
         (sorted, from) = (&sorted[count..], to + 1);

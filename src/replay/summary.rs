@@ -103,7 +103,9 @@ fn rules(
             denied: judged.then_some(if rule.shadow { 0 } else { count }),
             shadow_denied: (judged && rule.shadow).then_some(count),
             who: judged.then(|| tally.denials.summary()),
-            usage: place.filter(|_| judged).and_then(|place| engine.meter.as_ref()?.usage(place)),
+            usage: place
+                .filter(|_| judged)
+                .and_then(|place| engine.meter.as_ref()?.usage(place, rule.limit)),
             configured: rule.limit,
             timeline: tally.timeline.widened(width_ms).steps,
         };
@@ -134,6 +136,7 @@ fn rules(
 
 fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String> {
     let translator = &feed.translator;
+    let requests: u64 = feed.files.iter().map(|file| file.requests).sum();
     let mut warnings = Vec::new();
     let mut warn = |holds: bool, text: String| warnings.extend(holds.then_some(text));
     let unjudged = rules.iter().filter(|rule| rule.reason.is_some()).count() as u64;
@@ -167,9 +170,10 @@ fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String
         feed.zoneless > 0,
         format!("{} had no zone, so UTC was assumed.", count(feed.zoneless, "time")),
     );
+    warn(feed.skipped > requests, "Most lines were skipped.".into());
     let by_address = translator.needs[0].lists.iter().any(|list| list.all.has(Slot::ADDRESS));
     warn(
-        by_address && translator.behind_proxies > feed.files.iter().map(|file| file.requests).sum::<u64>() / 2,
+        by_address && translator.behind_proxies > requests / 2,
         "Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into(),
     );
     for file in &feed.files {

@@ -223,6 +223,21 @@ fn a_rule_whose_inputs_the_log_lacks_is_not_judged() {
 }
 
 #[test]
+fn a_set_rule_needs_only_the_headers_that_it_names() {
+    let limit = "alwaysApply: true, rateLimit: {unit: DAY, requestsPerUnit: 1}";
+    let desk = Desk::new(&format!(
+        "setDescriptors: [{{simpleDescriptors: [{{key: user}}], {limit}}}, {{simpleDescriptors: [{{key: remote_address}}], {limit}}}], rateLimits: [{{setActions: [{USER}, {ADDRESS}]}}]"
+    ));
+    let report = desk.write("a", envoy_line(0, "192.0.2.1").repeat(3)).json("--log a");
+    let rules = report["rules"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|rule| json!([rule["rule"], rule["denied"]]));
+    assert_eq!(rules.collect::<Value>(), json!([["{remote_address}", 2], ["{user}", null]]));
+}
+
+#[test]
 fn fields_give_headers_metadata_and_costs() {
     let subject = "{metadata: {descriptorKey: user, metadataKey: {key: jwt, path: [{key: claims}, {key: sub}]}}}";
     let log = json_line(0, json!({"who": {"name": "ann"}, "n": 4})).repeat(3);

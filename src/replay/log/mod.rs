@@ -78,6 +78,9 @@ impl<'a> Reader<'a> {
         if text.starts_with('{') {
             return self.json.read(text);
         }
+        if text == "[" || text.starts_with("[{") {
+            return Err("it starts a JSON list; put an object on each line, as `jq -c '.[]'` does");
+        }
         // Tools such as kubectl and Compose put a name or a time before each line.
         for at in memchr::memchr2_iter(b'[', b'{', text.as_bytes()).take(4) {
             match text.as_bytes()[at..] {
