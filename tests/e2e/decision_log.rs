@@ -216,3 +216,18 @@ fn a_log_that_cannot_work_stops_the_start() {
         assert!(output.status.code() == Some(status) && error.contains(text), "{error}");
     }
 }
+
+#[test]
+fn a_replay_of_it_denies_the_same_calls() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("decisions.log");
+    let mut server = serve(&path, "--decision-log-all");
+    let calls = ["user=a", "user=a trial=x", "user=b", "api_key=hunter2", "trial=x", "user=b"];
+    let denied = calls.iter().filter(|call| server.ask(call).starts_with("OVER")).count();
+    stop(&mut server);
+    let mut replay = weir("replay --json --log");
+    replay.arg(&path).arg("--").arg(server.file("limits.yaml"));
+    let report: Value = serde_json::from_str(&output(&mut replay)).unwrap();
+    let totals = ["requests", "skipped", "denied"].map(|field| &report[field]);
+    assert_eq!((denied, json!(totals)), (3, json!([6, 0, 3])));
+}
