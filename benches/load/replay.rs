@@ -1,7 +1,7 @@
-//! `weir replay` on logs that are made as it reads them.
+//! `weir replay` on made-up logs.
 
 use std::fs;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Seek, Write};
 use std::process::Stdio;
 use std::time::Instant;
 
@@ -39,13 +39,18 @@ pub fn replay(_: &Options) {
         ("JSON", "", 1_000_000),
         ("Combined", "", 1_000_000),
     ] {
+        // Made beforehand, or the making would share the processor with what is measured.
+        let mut log = BufWriter::with_capacity(64 << 10, tempfile::tempfile().unwrap());
+        write_log(&mut log, format, lines);
+        let mut log = log.into_inner().unwrap();
+        log.sync_all().and_then(|()| log.rewind()).unwrap();
+
         let mut command =
             weir(&format!("replay {} --log - --json{flags}", config.path().display()));
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let start = Instant::now();
-        let mut input = BufWriter::with_capacity(64 << 10, child.stdin.take().unwrap());
-        write_log(&mut input, format, lines);
-        input.flush().unwrap();
+        let mut input = child.stdin.take().unwrap();
+        io::copy(&mut log, &mut input).unwrap();
 
         // Its memory can be read only while it runs, and all that is left is to empty its window.
         let process = |file: &str| {
