@@ -41,6 +41,15 @@ fn a_config_map_is_checked_served_and_reloaded() {
 }
 
 #[test]
+fn a_slip_in_a_config_maps_kind_keeps_its_limits() {
+    for kind in ["configmap", "ConfigMap.", "ＣｏｎｆｉｇＭａｐ"] {
+        let (status, text) =
+            on(&[("a.yaml", &config_map("2").replace("ConfigMap", kind))], "check");
+        assert!(status == 0 && text.contains("EnvoyRateLimit  app"), "{kind}: {text}");
+    }
+}
+
+#[test]
 fn a_slip_rejects_the_document_but_rules_emptied_on_purpose_go() {
     let rules = "[{key: user, rateLimit: {unit: YEAR, requestsPerUnit: 100}}]";
     let solo = format!(
