@@ -40,10 +40,7 @@ impl Admin {
         let within = self.within(&rules, scope);
         let gap = self.read(&within, scope, now, |reading| keys.push(reading.key)).await?;
 
-        let selector = scope
-            .entries
-            .iter()
-            .fold(Selector::default().in_domain(scope.domain.as_deref()), Selector::with);
+        let selector = scope.selector();
         // A limit that the caller brings has counters that no rule knows of.
         if keys.is_empty() && gap.is_none() && scope.rule.is_none() {
             let _ = self.store.search(&selector, SEARCH_TIME, |found| keys.push(found.key)).await;

@@ -8,6 +8,7 @@ use super::{Admin, Error};
 use crate::policy::{
     Domain, Entry, Limit, Policy, Rule, RuleKind, Secrets, Shown, Step, ValueTest, parse_range,
 };
+use crate::store::Selector;
 
 const MAX_ENTRIES: usize = 16;
 const MAX_NAMED: usize = 30;
@@ -79,6 +80,12 @@ impl Scope {
             true => Ok(()),
             false => Err(Error::Invalid(format!("entries: give from 1 to {MAX_ENTRIES}"))),
         }
+    }
+
+    /// For a search of the store, which knows no rules.
+    pub(super) fn selector(&self) -> Selector {
+        let in_domain = Selector::default().in_domain(self.domain.as_deref());
+        self.entries.iter().fold(in_domain, Selector::with)
     }
 
     pub(super) fn names(&self, domain: &str, rule: &Rule) -> bool {

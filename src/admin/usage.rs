@@ -12,7 +12,7 @@ use super::doubts::{SHADOW, joined};
 use super::scope::{Counting, is_same};
 use super::{Admin, Error, Scope};
 use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Timestamp, text};
-use crate::store::{Charge, Found, Key, Outcome, Selector, StoreError};
+use crate::store::{Charge, Found, Key, Outcome, StoreError};
 
 /// Nobody's traffic waits on these reads.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
@@ -229,10 +229,7 @@ impl Admin {
             return Ok(None);
         }
 
-        let selector = scope
-            .entries
-            .iter()
-            .fold(Selector::default().in_domain(scope.domain.as_deref()), Selector::with);
+        let selector = scope.selector();
         let hashed_keys = self.hashed_api_keys(scope);
         let search = self.store.search(&selector, SEARCH_TIME, |found| {
             let candidates = open.get(&found.key.shape()).into_iter().flatten();

@@ -150,22 +150,12 @@ impl Options {
 mod tests {
     use super::*;
     use crate::config::tests::{policy, solo};
-    use crate::limiter::ResponseHeaders;
-    use crate::policy::{Entry, Fallback, GENERIC_KEY, Override, SET_MARKER};
+    use crate::limiter::tests::options;
+    use crate::policy::{Entry, GENERIC_KEY, Override, SET_MARKER};
 
     #[test]
     fn of_two_rules_that_an_override_joins_the_stricter_stands() {
-        let options = Options {
-            store_timeout: Default::default(),
-            on_store_error: Fallback::Error,
-            count_denied: true,
-            overdraft: false,
-            shadow: false,
-            quota_mode: false,
-            response_headers: ResponseHeaders::Off,
-            request_headers: None,
-            dynamic_metadata: false,
-        };
+        let options = options();
         let rule = |(shadow, overdraft), unit| {
             format!(
                 "- {{simpleDescriptors: [{{key: user}}], alwaysApply: true, shadowMode: {shadow}, \

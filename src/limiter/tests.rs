@@ -17,7 +17,7 @@ use crate::support::process::free_port;
 /// Ten seconds into a minute and an hour.
 const NOW: Timestamp = Timestamp(1_798_761_610_000);
 
-fn options() -> Options {
+pub fn options() -> Options {
     Options {
         store_timeout: Duration::from_secs(30),
         on_store_error: Fallback::Error,
