@@ -1,4 +1,4 @@
-# An Envoy for per-client.yaml, weights.yaml and sets.yaml, written by hand to show the parts.
+# An Envoy for per-client.yaml, weights.yaml and sets.yaml, with comments on the parts.
 # It listens on 10000, proxies to 8000, and asks Weir on 8081.
 #
 #   weir serve --config examples/per-client.yaml --config examples/weights.yaml --config examples/sets.yaml

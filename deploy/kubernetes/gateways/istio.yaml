@@ -1,4 +1,4 @@
-# Points Istio's ingress gateway at Weir, for the resource default.per-address.
+# Points Istio's ingress gateway at Weir, for the resource default.per-address (../configmap/limits.yaml).
 # `weir envoy FILE --fragment` prints the filter and the rate_limits for your own resources.
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
