@@ -18,6 +18,7 @@ mod proto;
 mod replay;
 mod source;
 mod store;
+mod wakes;
 
 #[cfg(test)]
 #[path = "../tests/support/mod.rs"]

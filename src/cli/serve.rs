@@ -18,7 +18,7 @@ use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
 use crate::metrics::statsd::Statsd;
 use crate::metrics::{Metrics, Traces};
-use crate::net::{Endpoint, Listener, Phase, Port, Protocol, Tls, TlsSettings};
+use crate::net::{Endpoint, Handler, Listener, Phase, Port, Protocol, Tls, TlsSettings};
 use crate::source::{FileWatcher, Publisher};
 use crate::store::Store;
 use crate::{grpc, http};
@@ -131,28 +131,30 @@ async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<JoinSe
         let listener = Listener::bind(endpoint)
             .await
             .with_context(|| format!("cannot listen on {endpoint}"))?;
-        anyhow::Ok(Port { listener, protocol, tls, lifetimes: flags.ports.lifetimes() })
+        anyhow::Ok(Port { listener, tls, lifetimes: flags.ports.lifetimes() })
     };
     let service = grpc::Service::start(app.limiter.clone(), app.phase.clone()).await?;
     let grpc = open(&flags.ports.grpc_addr, Protocol::Grpc, flags.ports.grpc_tls()?).await?;
     let http = open(&flags.ports.http_addr, Protocol::Http, flags.ports.http_tls()?).await?;
     let mut ports = JoinSet::new();
     if let Some(endpoint) = &flags.reporting.metrics_addr {
-        let router = http::metrics_router(app.clone(), flags.reporting.metrics_path.clone());
+        let router =
+            Handler::Http(http::metrics_router(app.clone(), flags.reporting.metrics_path.clone()));
         ports.spawn(open(endpoint, Protocol::Http, None).await?.serve(router, app.phase.clone()));
     }
     if let Some(endpoint) = &flags.ports.debug_addr {
         // It is on unasked where Weir stands in, and no limit depends on it.
         match open(endpoint, Protocol::Http, None).await {
             Ok(port) => {
-                drop(ports.spawn(port.serve(http::debug_router(app.clone()), app.phase.clone())))
+                let router = Handler::Http(http::debug_router(app.clone()));
+                ports.spawn(port.serve(router, app.phase.clone()));
             }
             Err(error) => warn!("there is no debug port: {error:#}"),
         }
     }
     info!(grpc = %grpc.listener, http = %http.listener, "serving");
-    ports.spawn(grpc.serve(service, app.phase.clone()));
-    ports.spawn(http.serve(http::router(app.clone()), app.phase.clone()));
+    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(service)), app.phase.clone()));
+    ports.spawn(http.serve(Handler::Http(http::router(app.clone())), app.phase.clone()));
     Ok(ports)
 }
 

@@ -1,21 +1,21 @@
 //! The gRPC port: Envoy's rate limit service, health and reflection.
 
-mod codec;
 mod convert;
+mod message;
+mod routed;
 mod unary;
 
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use http::{Request, Response};
+use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
-use tower::ServiceExt;
 
 use crate::limiter::Limiter;
-use crate::net::{Handler, Phase, TimedBody};
+use crate::net::{Call, Methods, Phase, Reply};
 use crate::proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
 use crate::store::throttle::Throttle;
 
@@ -29,12 +29,11 @@ const OLD_PATHS: [&str; 2] = [
     "/pb.lyft.ratelimit.RateLimitService/ShouldRateLimit",
 ];
 
-#[derive(Clone)]
 pub struct Service {
     limiter: Arc<Limiter>,
     /// All but the one method that matters, which skips the router.
     others: Routes,
-    old_api: Arc<Throttle>,
+    old_api: Throttle,
 }
 
 impl Service {
@@ -62,19 +61,14 @@ impl Service {
         let others = Routes::new(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        Ok(Self { limiter, others: others.prepare(), old_api: Arc::default() })
+        Ok(Self { limiter, others: others.prepare(), old_api: Throttle::default() })
     }
 }
 
-impl Handler for Service {
-    type Body = tonic::body::Body;
-
-    fn handle(
-        &self,
-        request: Request<TimedBody>,
-    ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
-        match request.uri().path() {
-            unary::PATH => unary::should_rate_limit(self.limiter.clone(), request).boxed(),
+impl Methods for Service {
+    fn answer(&self, call: Call, reply: Reply) -> BoxFuture<'_, ()> {
+        match call.uri().path() {
+            unary::PATH => unary::should_rate_limit(&self.limiter, call, reply).boxed(),
             path => {
                 // Envoy fails open on the error, so nothing else would show that it limits nothing.
                 if OLD_PATHS.contains(&path) && self.old_api.is_due() {
@@ -83,7 +77,7 @@ impl Handler for Service {
                         "a call to an old rate limit API was refused; set `transport_api_version: V3` in Envoy's `rate_limit_service`"
                     );
                 }
-                self.others.clone().oneshot(request).map(|Ok(response)| response).boxed()
+                routed::answer(self.others.clone(), call, reply).map(drop).boxed()
             }
         }
     }

@@ -1,47 +1,62 @@
-//! `ShouldRateLimit`, on tonic's unary server. The generated stub does the same, but boxes each layer
-//! and gives each call two buffers of 8 KiB, which at hundreds of calls in flight overflows the cache.
+//! `ShouldRateLimit`. It goes through neither hyper nor tonic, whose layers cost more than a decision.
 
-use std::sync::Arc;
+use std::future::poll_fn;
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderName};
-use tonic::server::Grpc;
-use tonic::{Response, Status};
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use tonic::Status;
 
-use super::codec::Codec;
-use super::convert;
+use super::{convert, message};
 use crate::limiter::{Caller, Error, Limiter};
-use crate::net::TimedBody;
-use crate::policy::Request;
-use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
+use crate::net::{Call, Received, Reply, TimedBody};
 
 pub const PATH: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 
-pub async fn should_rate_limit(
-    limiter: Arc<Limiter>,
-    call: http::Request<TimedBody>,
-) -> http::Response<tonic::body::Body> {
-    // Boxed, so that the layers above move a pointer about and not the decision's whole state.
-    let method = tower::service_fn(|call| Box::pin(decide(&limiter, call)));
-    Grpc::new(Codec).max_decoding_message_size(Request::MAX_BYTES).unary(method, call).await
+/// A failure to send means that the caller has gone.
+pub async fn should_rate_limit(limiter: &Limiter, call: Call, mut reply: Reply) {
+    let (head, mut body) = call.into_parts();
+    let answer = tokio::select! {
+        biased;
+        answer = decide(limiter, &head.headers, &mut body) => answer,
+        // Withdraws the request from the store's queue.
+        _ = poll_fn(|context| reply.poll_reset(context)) => return,
+    };
+    let _ = match answer {
+        Ok(message) => send(message, &mut reply),
+        Err(status) => reply.send_response(status.into_http(), true).map(drop),
+    };
 }
 
 async fn decide(
     limiter: &Limiter,
-    call: tonic::Request<RateLimitRequest>,
-) -> Result<Response<RateLimitResponse>, Status> {
-    let (metadata, _, message) = call.into_parts();
-    let (headers, request) = (metadata.into_headers(), convert::request(message));
-    match limiter
-        .answer(&request, Caller { headers: &headers, deadline: deadline(&headers) }, limiter.now())
-        .await
-    {
-        Ok(decision) => Ok(Response::new(convert::response(decision))),
+    headers: &HeaderMap,
+    body: &mut TimedBody<Received>,
+) -> Result<Bytes, Status> {
+    let request = convert::request(message::decode(message::read(headers, body).await?)?);
+    let caller = Caller { headers, deadline: deadline(headers) };
+    match limiter.answer(&request, caller, limiter.now()).await {
+        Ok(decision) => Ok(message::encode(&convert::response(decision))),
         Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
         Err(error @ (Error::NoPolicy | Error::Store(_))) => {
             Err(Status::unavailable(error.to_string()))
         }
     }
+}
+
+fn send(message: Bytes, reply: &mut Reply) -> Result<(), h2::Error> {
+    let only = |name, value| {
+        let mut headers = HeaderMap::with_capacity(1);
+        headers.insert(name, value);
+        headers
+    };
+    let mut head = Response::new(());
+    *head.headers_mut() =
+        only(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+    let mut stream = reply.send_response(head, false)?;
+    stream.send_data(message, false)?;
+    stream.send_trailers(only(Status::GRPC_STATUS, const { HeaderValue::from_static("0") }))
 }
 
 /// How long the caller waits, from `grpc-timeout`: some digits and a unit.

@@ -192,7 +192,7 @@ impl Limiter {
             return Ok(self.let_through(call));
         }
 
-        let (policy, quotas) = (self.policy.load_full(), self.admin.quota_claims(request));
+        let (policy, quotas) = (self.policy.load(), self.admin.quota_claims(request));
         let runtime = self.runtime_limits(request);
         let matches =
             self.find_rules(call, &policy, runtime.as_deref(), quotas.matches().collect())?;

@@ -6,27 +6,26 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 use tokio::time::{Sleep, sleep};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the body took too long to arrive")]
 pub struct TooSlow;
 
-pub struct TimedBody {
-    body: Incoming,
+pub struct TimedBody<B> {
+    body: B,
     limit: Duration,
     /// Set only once the body keeps us waiting, which a rate limit call hardly ever does.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
-impl TimedBody {
-    pub fn new(body: Incoming, limit: Duration) -> Self {
+impl<B> TimedBody<B> {
+    pub fn new(body: B, limit: Duration) -> Self {
         Self { body, limit, deadline: None }
     }
 }
 
-impl Body for TimedBody {
+impl<B: Body<Data = Bytes, Error: Into<axum::BoxError>> + Unpin> Body for TimedBody<B> {
     type Data = Bytes;
     type Error = axum::BoxError;
 
@@ -35,7 +34,7 @@ impl Body for TimedBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(context) {
-            return Poll::Ready(frame.map(|frame| Ok(frame?)));
+            return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
         }
         let limit = self.limit;
         ready!(self.deadline.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(context));

@@ -1,22 +1,22 @@
 //! Accepts connections for both ports, and ends them when they are old, idle or no longer wanted.
 
 mod body;
-mod calls;
 mod connection;
+mod http2;
+mod life;
 mod listener;
 mod tls;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use body::{TimedBody, TooSlow};
-pub use connection::{Lifetimes, Protocol};
-use futures_util::FutureExt;
-use http::{Request, Response};
+pub use http2::{Call, Methods, Received, Reply};
+pub use life::Lifetimes;
 pub use listener::{Endpoint, Listener};
 pub use tls::{Tls, TlsSettings, certificates, trusted_roots};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
-use tower::ServiceExt;
 use tracing::warn;
 
 /// Where the server is in its life.
@@ -31,40 +31,31 @@ pub enum Phase {
     Stopping,
 }
 
-/// Answers the requests of a port.
-pub trait Handler: Clone + Send + Sync + 'static {
-    type Body: http_body::Body<Data = bytes::Bytes, Error: Into<axum::BoxError>> + Send + 'static;
-
-    fn handle(
-        &self,
-        request: Request<TimedBody>,
-    ) -> impl Future<Output = Response<Self::Body>> + Send + use<Self>;
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Grpc,
+    Http,
 }
 
-impl Handler for axum::Router {
-    type Body = axum::body::Body;
-
-    fn handle(
-        &self,
-        request: Request<TimedBody>,
-    ) -> impl Future<Output = Response<Self::Body>> + Send + use<> {
-        self.clone().oneshot(request).map(|Ok(response)| response)
-    }
+/// Answers the requests of a port.
+#[derive(Clone)]
+pub enum Handler {
+    Grpc(Arc<dyn Methods>),
+    Http(axum::Router),
 }
 
 /// One port, and how its connections are served.
 pub struct Port {
     pub listener: Listener,
-    pub protocol: Protocol,
     pub tls: Option<Tls>,
     pub lifetimes: Lifetimes,
 }
 
 impl Port {
     /// Serves until [`Phase::Stopping`], and returns when every connection has closed.
-    pub async fn serve(self, handler: impl Handler, mut phase: watch::Receiver<Phase>) {
-        let Self { listener, protocol, tls, lifetimes } = self;
-        let server = connection::Server { protocol, handler, tls, lifetimes, phase: phase.clone() };
+    pub async fn serve(self, handler: Handler, mut phase: watch::Receiver<Phase>) {
+        let Self { listener, tls, lifetimes } = self;
+        let server = connection::Server { handler, tls, lifetimes, phase: phase.clone() };
         let connections = TaskTracker::new();
         loop {
             let accepted = tokio::select! {

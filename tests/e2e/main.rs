@@ -17,6 +17,7 @@ mod envoy;
 mod envoy_gateway;
 mod events;
 mod explain;
+mod framing;
 mod generated;
 mod grpc;
 mod harness;

@@ -45,7 +45,7 @@ pub struct Ports {
     /// How long calls may take to finish on a connection that is being closed.
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
     connection_grace: Duration,
-    /// Ping a quiet gRPC connection this often, and close it if the ping is not answered.
+    /// Ping a gRPC connection this often, and close it if neither an answer nor a call comes.
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
     keepalive_interval: Duration,
     /// Close a connection that has made no request for this long.

@@ -1,0 +1,44 @@
+//! Health and reflection, which tonic serves.
+
+use std::future::poll_fn;
+
+use http::Response;
+use http_body_util::BodyExt;
+use tonic::service::Routes;
+use tower::ServiceExt;
+
+use crate::net::{Call, Reply};
+
+pub async fn answer(routes: Routes, call: Call, mut reply: Reply) -> Result<(), h2::Error> {
+    let Ok(response) = routes.oneshot(call).await;
+    let (head, mut body) = response.into_parts();
+    let is_whole = http_body::Body::is_end_stream(&body);
+    let mut stream = reply.send_response(Response::from_parts(head, ()), is_whole)?;
+    if is_whole {
+        return Ok(());
+    }
+    loop {
+        let frame = tokio::select! {
+            frame = body.frame() => frame,
+            _ = poll_fn(|context| stream.poll_reset(context)) => return Ok(()),
+        };
+        let data = match frame {
+            Some(Ok(frame)) => match frame.into_data() {
+                Ok(data) => data,
+                Err(last) => return stream.send_trailers(last.into_trailers().unwrap_or_default()),
+            },
+            // To drop the stream resets it.
+            Some(Err(_)) => return Ok(()),
+            None => return stream.send_data(Default::default(), true),
+        };
+        // `h2` would hold any amount for a client that does not read.
+        stream.reserve_capacity(1);
+        while stream.capacity() == 0 {
+            let Some(room) = poll_fn(|context| stream.poll_capacity(context)).await else {
+                return Ok(());
+            };
+            room?;
+        }
+        stream.send_data(data, false)?;
+    }
+}
