@@ -33,13 +33,8 @@ impl MemoryStore {
         for (key, counter, expires) in
             state.counters.into_iter().filter(|(.., expires)| *expires > seconds(now))
         {
-            let hash = self.hasher.hash_one(&*key);
-            self.insert(
-                &mut self.shards[self.place(hash)].lock(),
-                hash,
-                Entry::new(&key, counter, expires),
-                now,
-            );
+            let shard = &self.shards[self.place(self.hasher.hash_one(&*key))];
+            self.insert(&mut shard.lock(), &key, counter, expires, now);
         }
         let store = self.clone();
         Ok(move || {
@@ -73,8 +68,8 @@ impl MemoryStore {
 
     pub(super) fn lasting_counters(&self) -> Vec<(Box<str>, Counter, u32)> {
         let mut counters = Vec::new();
-        self.each_lasting(|entry| {
-            counters.push((entry.key().into(), entry.state.counter.clone(), entry.expires))
+        self.each_lasting(|key, entry| {
+            counters.push((key.into(), entry.counter.clone(), entry.expires))
         });
         counters
     }
@@ -82,20 +77,19 @@ impl MemoryStore {
     /// A number that changes whenever a lasting counter is touched, made or removed.
     pub(super) fn lasting_activity(&self) -> u64 {
         let mut sum = 0_u64;
-        self.each_lasting(|entry| {
-            sum = sum.wrapping_add(self.hasher.hash_one((entry.key(), entry.touches)))
+        self.each_lasting(|key, entry| {
+            sum = sum.wrapping_add(self.hasher.hash_one((key, entry.touches)))
         });
         sum
     }
 
-    fn each_lasting(&self, mut visit: impl FnMut(&Entry)) {
+    fn each_lasting(&self, mut visit: impl FnMut(&str, &Entry)) {
         for shard in &self.shards {
             shard
                 .lock()
-                .entries
                 .iter()
-                .filter(|entry| key::lasts_a_day(entry.key()))
-                .for_each(&mut visit);
+                .filter(|(key, _)| key::lasts_a_day(key))
+                .for_each(|(key, entry)| visit(key, entry));
         }
     }
 }

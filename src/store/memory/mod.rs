@@ -125,24 +125,22 @@ impl MemoryStore {
         now: Timestamp,
     ) -> Outcome {
         let key = charge.key.as_str();
-        if let Some(entry) =
-            shard.entries.find_mut(hash, |entry| *entry.state.key == *key.as_bytes())
-        {
-            let (outcome, keep_until) = entry.state.counter.step(verb, cost, charge.limit, now);
+        if let Some(entry) = shard.find(hash, key) {
+            let (outcome, keep_until) = entry.counter.step(verb, cost, charge.limit, now);
             entry.touches = entry.touches.saturating_add(1);
             entry.expires = keep_until.map_or(entry.expires, expiry);
-            shard.next_expiry = shard.next_expiry.min(entry.expires);
+            shard.next_expiry = entry.expires.min(shard.next_expiry);
             return outcome;
         }
         let mut counter = Counter::new(charge.limit.algorithm);
         let (outcome, keep_until) = counter.step(verb, cost, charge.limit, now);
         if let Some(until) = keep_until {
-            self.insert(shard, hash, Entry::new(key, counter, expiry(until)), now);
+            self.insert(shard, key, counter, expiry(until), now);
         }
         outcome
     }
 
-    fn insert(&self, shard: &mut Shard, hash: u64, entry: Entry, now: Timestamp) {
+    fn insert(&self, shard: &mut Shard, key: &str, counter: Counter, expires: u32, now: Timestamp) {
         if self.live.fetch_add(1, Relaxed) >= self.max_counters {
             let mut freed = shard.sweep(seconds(now), &self.hasher);
             if freed == 0 {
@@ -151,7 +149,7 @@ impl MemoryStore {
             }
             self.live.fetch_sub(freed, Relaxed);
         }
-        shard.insert(hash, entry, &self.hasher);
+        shard.insert(key, counter, expires, &self.hasher);
     }
 
     pub fn sweep(&self, now: Timestamp) {
@@ -167,17 +165,12 @@ impl MemoryStore {
         mut take: impl FnMut(Found),
     ) -> bool {
         self.shards.iter().all(|shard| {
-            let found = |entry: &Entry| Found {
-                key: Key::stored(entry.key()),
-                counter: entry.state.counter.clone(),
+            let found = |(key, entry): (&str, &Entry)| Found {
+                key: Key::stored(key),
+                counter: entry.counter.clone(),
             };
-            let page: Vec<_> = shard
-                .lock()
-                .entries
-                .iter()
-                .filter(|entry| selector.matches(entry.key()))
-                .map(found)
-                .collect();
+            let page: Vec<_> =
+                shard.lock().iter().filter(|(key, _)| selector.matches(key)).map(found).collect();
             page.into_iter().for_each(&mut take);
             // Where cores are few, a decision may be waiting for this one.
             std::thread::yield_now();
@@ -188,9 +181,7 @@ impl MemoryStore {
     pub fn delete(&self, keys: &[Key]) {
         for key in keys.iter().map(Key::as_str) {
             let hash = self.hasher.hash_one(key);
-            let mut shard = self.shards[self.place(hash)].lock();
-            if let Ok(entry) = shard.entries.find_entry(hash, |entry| entry.key() == key) {
-                entry.remove();
+            if self.shards[self.place(hash)].lock().remove(hash, key) {
                 self.live.fetch_sub(1, Relaxed);
             }
         }
@@ -201,7 +192,7 @@ impl MemoryStore {
         let cleared = self
             .shards
             .iter()
-            .map(|shard| shard.lock().retain(&self.hasher, |entry| !selector.matches(entry.key())))
+            .map(|shard| shard.lock().retain(&self.hasher, |key, _| !selector.matches(key)))
             .sum();
         self.live.fetch_sub(cleared, Relaxed);
     }

@@ -69,7 +69,7 @@ impl StateFile {
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<State, String> {
+pub(super) fn parse(bytes: &[u8]) -> Result<State, String> {
     #[derive(Deserialize)]
     struct Header {
         version: u64,

@@ -1,6 +1,9 @@
-use super::{Ask, T0, ask};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::{Ask, PATIENT, T0, ask};
 use crate::policy::{Algorithm, Cost, Timestamp, Unit};
-use crate::store::MemoryStore;
+use crate::store::{MemoryStore, Selector};
 
 fn used(store: &MemoryStore, ask: &Ask, elapsed: u64) -> u64 {
     let now = Timestamp(T0 + elapsed);
@@ -60,4 +63,36 @@ fn usage_outlasts_a_sweep_when_a_limit_is_lowered() {
         store.sweep(now);
         assert!(store.charge(&[ask("user", 5, algorithm).at(now)], now)[0].over, "{algorithm:?}");
     }
+}
+
+#[test]
+fn counters_keep_their_counts_as_others_come_and_go() {
+    let (store, mut random) = (MemoryStore::new(4000), fastrand::Rng::with_seed(7));
+    let mut expected = BTreeMap::new();
+    for elapsed in (0..200_000).step_by(10) {
+        let (now, length) = (Timestamp(T0 + elapsed), random.usize(..60));
+        let user = ask("x".repeat(length) + &random.u8(..9).to_string(), 5, Algorithm::FixedWindow);
+        let key = user.at(now).key;
+        match random.u8(..50) {
+            0 => store.sweep(now),
+            1..10 => {
+                expected.remove(key.as_str());
+                store.delete(&[key]);
+            }
+            _ => {
+                let count = expected.entry(key.to_string()).or_insert(0);
+                *count += 1;
+                assert_eq!(used(&store, &user, elapsed), *count);
+            }
+        }
+    }
+    store.sweep(Timestamp(T0 + 200_000));
+    let mut found = Vec::new();
+    store.search(&Selector::default(), Instant::now() + PATIENT, |one| {
+        found.push(one.key.to_string())
+    });
+    found.sort();
+    let window = format!("@{}:", (T0 + 180_000) / 1000);
+    assert!(found.iter().eq(expected.keys().filter(|key| key.contains(&window))));
+    assert_eq!(store.live_counters(), found.len());
 }
