@@ -4,10 +4,9 @@ use std::borrow::Cow;
 
 use chrono::SecondsFormat;
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 
 use super::{Call, Decision, Limiter, Plan};
-use crate::policy::{Cost, Descriptor, Match, Request, Secrets, Shown};
+use crate::policy::{Cost, Descriptor, Match, Request, Secrets, Shown, short_hash};
 use crate::store::{Charge, Outcome};
 
 const MAX_TEXT_BYTES: usize = 1024;
@@ -140,8 +139,7 @@ fn text(bytes: Cow<'_, [u8]>) -> Cow<'_, str> {
     match bytes {
         _ if bytes.len() > MAX_TEXT_BYTES || str::from_utf8(&bytes).is_err() => {
             let start = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_TEXT_BYTES)]);
-            let hash = &Sha256::digest(&bytes)[..6];
-            hash.iter().fold(format!("{start}…"), |text, byte| format!("{text}{byte:02x}")).into()
+            format!("{start}…{}", short_hash(&bytes, 6)).into()
         }
         Cow::Borrowed(bytes) => String::from_utf8_lossy(bytes),
         Cow::Owned(bytes) => String::from_utf8_lossy(&bytes).into_owned().into(),

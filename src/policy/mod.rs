@@ -33,7 +33,7 @@ pub use ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
 pub use reach::{RuleSet, could_satisfy};
 pub use request::{Cost, Descriptor, Entry, Override, Request};
 pub use rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};
-pub use secret::{Secrets, text};
+pub use secret::{Secrets, short_hash, text};
 pub use set::Sets;
 pub use shown::Shown;
 pub use tree::{Node, Tree};

@@ -226,8 +226,14 @@ fn mask(value: &[u8]) -> String {
         length => (length / 4).min(MAX_START_BYTES),
     };
     let start = value[..length].utf8_chunks().next().map_or("", |chunk| chunk.valid());
-    let hash = Sha256::digest(value);
-    hash[..HASH_BYTES].iter().fold(format!("{start}…"), |mask, byte| format!("{mask}{byte:02x}"))
+    format!("{start}…{}", short_hash(value, HASH_BYTES))
+}
+
+/// The first `length` bytes of the SHA-256, in hex.
+pub fn short_hash(bytes: impl AsRef<[u8]>, length: usize) -> String {
+    let digits =
+        Sha256::digest(bytes).into_iter().take(length).flat_map(|byte| [byte >> 4, byte & 15]);
+    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
 }
 
 /// Ignoring case and punctuation.

@@ -1,7 +1,7 @@
 //! A counter that a search has found.
 
 use super::Key;
-use super::charge::{Outcome, Verb};
+use super::charge::{MAX_COUNT, Outcome, Verb};
 use super::memory::Counter;
 use crate::policy::{Limit, Timestamp};
 
@@ -23,7 +23,9 @@ impl Found {
             Some((number(&bytes[..8])? as u64, u32::from_le_bytes(bytes[8..].try_into().ok()?)))
         };
         let counter = match key.as_bytes().get(1)? {
-            b'f' => Counter::Fixed(str::from_utf8(value).ok()?.parse::<f64>().ok()? as u64),
+            b'f' => Counter::Fixed(
+                MAX_COUNT.min(str::from_utf8(value).ok()?.parse::<f64>().ok()? as u64),
+            ),
             b's' => Counter::Sliding(
                 value.get(4..)?.as_chunks().0.iter().map(slot).collect::<Option<_>>()?,
             ),

@@ -15,10 +15,10 @@
 use std::fmt::{self, Write};
 
 use percent_encoding::percent_decode_str;
-use sha2::{Digest, Sha256};
 
 use crate::policy::{
-    Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest, parse_range, spell_range,
+    Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest, parse_range, short_hash,
+    spell_range,
 };
 
 /// The version of the keys and of the values under them.
@@ -87,6 +87,12 @@ impl Key {
     /// What stands for a value that is too long to be stored whole.
     pub fn hash_of(value: &[u8]) -> Option<Vec<u8>> {
         Some(escaped(value).into_bytes()).filter(|text| text.starts_with(b"#"))
+    }
+
+    /// Whether this has the form of what [`hash_of`](Self::hash_of) gives.
+    pub fn is_hash(text: &[u8]) -> bool {
+        let digits = text.strip_prefix(b"#").unwrap_or_default();
+        digits.len() == DIGEST_BYTES * 2 && digits.iter().all(u8::is_ascii_hexdigit)
     }
 
     fn start(domain: &str, kind: RuleKind, limit: Limit, now: Timestamp) -> Self {
@@ -223,9 +229,7 @@ fn escape(text: &[u8], out: &mut String) {
 
 fn push_digest(text: &[u8], out: &mut String) {
     out.push('#');
-    for byte in &Sha256::digest(text)[..DIGEST_BYTES] {
-        let _ = write!(out, "{byte:02x}");
-    }
+    out.push_str(&short_hash(text, DIGEST_BYTES));
 }
 
 #[cfg(test)]

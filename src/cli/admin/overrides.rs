@@ -5,13 +5,13 @@ use clap::{ArgGroup, Args, Subcommand};
 use http::Method;
 use serde::Deserialize;
 use serde_json::json;
-use sha2::{Digest, Sha256};
 
 use super::client::{Client, segment};
 use super::report::Report;
 use super::scope::{Scope, Within};
 use super::{Why, words};
 use crate::admin::OverrideRecord;
+use crate::policy::short_hash;
 
 const ROUTE: &str = "/admin/overrides";
 
@@ -88,9 +88,7 @@ impl Set {
     fn run(self, client: &Client) -> anyhow::Result<Report> {
         let mut body = self.scope.body()?;
         // Ids are logged whole, so one must not hold a value, which may be an API key.
-        let id = self.id.unwrap_or_else(|| {
-            Sha256::digest(body.to_string())[..6].iter().map(|byte| format!("{byte:02x}")).collect()
-        });
+        let id = self.id.unwrap_or_else(|| short_hash(body.to_string(), 6));
         body["amount"] = json!(self.amount);
         body["factor"] = json!(self.factor);
         body["ttl"] = json!(self.ttl.map(|seconds| format!("{seconds}s")));

@@ -10,7 +10,9 @@ use tokio::sync::oneshot;
 
 use super::failure::Failure;
 use super::mends::Mends;
-use super::script::{self, Op, Reading};
+use super::op::{Op, Way};
+use super::plain;
+use super::script::{self, Reading};
 use super::site::{Layout, Site};
 use crate::store::{Outcomes, StoreError};
 
@@ -21,6 +23,14 @@ pub struct Job {
     pub asking: bool,
     pub timeout: Duration,
     pub reply: oneshot::Sender<Result<Outcomes, Refusal>>,
+}
+
+impl Job {
+    /// `None` is for a reply that makes no sense.
+    pub fn answer(self, outcomes: Option<Outcomes>) {
+        let odd = || Failure::broken("the reply is not one that the command gives").into();
+        let _ = self.reply.send(outcomes.ok_or_else(odd));
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -41,8 +51,11 @@ impl<E: Into<StoreError>> From<E> for Refusal {
     }
 }
 
+/// Jobs that are settled together.
+type Call = Vec<Job>;
+
 /// Sends the jobs and answers them. A call runs on one shard, so where there are several, each
-/// counter has a call of its own in one pipeline.
+/// counter has a call or plain commands of its own in one pipeline.
 ///
 /// Jobs are sent again only when Redis says that it did not run them.
 pub async fn send(
@@ -52,77 +65,96 @@ pub async fn send(
 ) -> Result<(), Failure> {
     let layout = site.layout();
     jobs.iter_mut().flat_map(|job| &mut job.ops).for_each(|op| op.consult(&site.mends));
-    let mut calls: Vec<Vec<Job>> = match layout {
+    let (mut calls, mut counts): (Vec<Call>, Vec<Call>) = match layout {
         Layout::Sharded | Layout::Cluster => {
             turn_away(jobs.extract_if(.., |job| job.ops.len() > 1), &Refusal::Misrouted);
-            by_counter(jobs)
+            by_counter(jobs).into_iter().partition(|jobs| jobs[0].asking || way(jobs) > Way::Sums)
         }
-        // Apart, so that a few others do not keep the plain ones from the cheaper script.
-        Layout::Whole => {
-            vec![jobs.extract_if(.., |job| !job.ops.iter().all(Op::is_plain)).collect(), jobs]
-        }
+        Layout::Whole => (by_way(jobs), Vec::new()),
     };
-    calls.retain(|jobs| !jobs.is_empty());
-    let (mut failure, mut forgotten) = (None, false);
-    while !calls.is_empty() {
-        let (mut pipeline, mut readings) =
-            (redis::Pipeline::with_capacity(calls.len()), Vec::with_capacity(calls.len()));
+    let (mut failure, mut is_retry, mut expiries) = (None, false, Vec::new());
+    while !(calls.is_empty() && counts.is_empty() && expiries.is_empty()) {
+        let mut pipeline = redis::Pipeline::with_capacity(calls.len() + counts.len() * 2);
+        let mut readings = Vec::with_capacity(calls.len());
         for jobs in &calls {
             if jobs[0].asking {
                 pipeline.cmd("ASKING");
             }
-            let (command, reading) = script::call(jobs.iter().map(|job| &job.ops[..]), forgotten);
+            let (command, reading) =
+                script::call(jobs.iter().map(|job| &job.ops[..]), way(jobs), is_retry);
             pipeline.add_command(command);
             readings.push(reading);
+        }
+        for command in
+            counts.iter().flat_map(|jobs| plain::commands(jobs)).chain(expiries.drain(..))
+        {
+            pipeline.add_command(command);
         }
         let mut replies = match connection.send_packed_commands(&pipeline, 0, pipeline.len()).await
         {
             Ok(replies) => replies.into_iter(),
-            Err(error) => return Err(fail(calls.into_iter().flatten(), error.into())),
+            Err(error) => {
+                return Err(fail(calls.into_iter().chain(counts).flatten(), error.into()));
+            }
         };
 
         for (jobs, reading) in std::mem::take(&mut calls).into_iter().zip(readings) {
             match replies.nth(usize::from(jobs[0].asking)).unwrap_or(Value::Nil) {
-                Value::ServerError(error) if error.code() == "NOSCRIPT" && !forgotten => {
+                Value::ServerError(error) if error.code() == "NOSCRIPT" && !is_retry => {
                     calls.push(jobs)
                 }
                 Value::ServerError(error) => failure = refuse(jobs, error.into(), site).or(failure),
                 reply => answer(jobs, &reading, &reply, &site.mends),
             }
         }
-        forgotten = true;
+        for jobs in counts.drain(..) {
+            match (replies.next().unwrap_or(Value::Nil), replies.next().unwrap_or(Value::Nil)) {
+                (_, Value::ServerError(error)) if plain::is_foreign(&error) => calls.push(jobs),
+                (_, Value::ServerError(error)) => {
+                    failure = refuse(jobs, error.into(), site).or(failure)
+                }
+                (made, total) => expiries.extend(plain::answer(jobs, &made, &total)),
+            }
+        }
+        is_retry = true;
     }
     // Behind a proxy an error may be one shard's, which must not stop the others.
     failure.filter(|_| layout != Layout::Sharded).map_or(Ok(()), Err)
 }
 
+fn way(jobs: &[Job]) -> Way {
+    jobs.iter().map(|job| Way::of(&job.ops)).max().unwrap_or(Way::Sums)
+}
+
+/// Apart, so that a few jobs do not keep the rest from a cheaper way.
+fn by_way(mut jobs: Vec<Job>) -> Vec<Call> {
+    let mut calls = Vec::with_capacity(1);
+    while let Some(first) = jobs.first().map(|job| Way::of(&job.ops)) {
+        let others = jobs.extract_if(1.., |job| Way::of(&job.ops) != first).collect();
+        calls.push(std::mem::replace(&mut jobs, others));
+    }
+    calls
+}
+
 /// Each job has one op.
-fn by_counter(jobs: Vec<Job>) -> Vec<Vec<Job>> {
+fn by_counter(jobs: Vec<Job>) -> Vec<Call> {
     let mut counters = HashMap::with_capacity(jobs.len());
     let mut places = Vec::with_capacity(jobs.len());
     for job in &jobs {
         let next = counters.len();
         places.push(*counters.entry((&job.ops[0].key, job.asking)).or_insert(next));
     }
-    let mut calls: Vec<Vec<Job>> = counters.into_iter().map(|_| Vec::with_capacity(1)).collect();
+    let mut calls: Vec<Call> = counters.into_iter().map(|_| Vec::with_capacity(1)).collect();
     jobs.into_iter().zip(places).for_each(|(job, place)| calls[place].push(job));
     calls
 }
 
-fn answer(jobs: Vec<Job>, reading: &Reading, reply: &Value, mends: &Mends) {
+fn answer(jobs: Call, reading: &Reading, reply: &Value, mends: &Mends) {
     let mut first = 0;
     for job in jobs {
-        let outcomes: Option<Outcomes> = job
-            .ops
-            .iter()
-            .zip(first..)
-            .map(|(op, index)| reading.outcome(reply, index, op, mends))
-            .collect();
+        let outcomes = reading.outcomes(reply, first, &job.ops, mends);
         first += job.ops.len();
-        let _ =
-            job.reply.send(outcomes.ok_or_else(|| {
-                Failure::broken("the reply is not one that the script gives").into()
-            }));
+        job.answer(outcomes);
     }
 }
 

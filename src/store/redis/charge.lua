@@ -1,11 +1,12 @@
 -- Settles a batch of requests, in order, as one atomic step.
 --
--- KEYS has one counter for each charge, and ARGV[1] one CHARGE record for each. The reply is one
--- OUTCOME record for each. Every counter is read once and written at most once, however many
--- requests of the batch touch it. The arithmetic is that of memory/counter.rs.
+-- ARGV[1] has one CHARGE record for each charge, which ends with its counter's place in KEYS. The
+-- reply is one OUTCOME record for each. Every counter is read once and written at most once, however
+-- many requests of the batch touch it. The arithmetic is that of memory/counter.rs; its usual paths
+-- avoid `math`, whose calls cost more than the sums.
 -- Redis is handed only text, since some versions write a round number with an exponent.
 
-local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBBddddd', 45, '<Bdd'
+local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBBdddddd', 53, '<Bdd'
 local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
 local ENFORCE, ALTERNATIVE = 0, 1
 local OVER, WAS_AHEAD = 1, 2
@@ -14,10 +15,13 @@ local MAX_COUNT, MAX_HITS, MAX_WAIT, MAX_AHEAD = 2 ^ 52, 2 ^ 32 - 1, 31536000000
 local GRACE = 2000
 
 local pack, read, sub, format = struct.pack, struct.unpack, string.sub, string.format
-local min, max, ceil = math.min, math.max, math.ceil
+local min, max = math.min, math.max
+-- `KEEPTTL` came in Redis 6, with this function.
+local CAN_KEEP_LIFETIME = redis.setresp ~= nil
 
--- Each algorithm returns: over, used, reset, and if it changed the counter, its value and lifetime.
--- Last comes whether the counter was in the future, from where `may_mend` brings it back.
+-- Each algorithm returns: over, used, reset, and if it changed the counter, its value and its
+-- lifetime, or false for the one that it has. Last comes whether the counter was in the future, from
+-- where `may_mend` brings it back.
 
 -- The value is the count. `span` is the time left in the window.
 local function fixed(value, verb, cost, capacity, _, span)
@@ -69,13 +73,15 @@ local function sliding(value, verb, cost, capacity, _, span, now, may_mend)
   local current = (now - now % width) / width
   local before, slots, ahead = 0, '', false
   if value and #value % SLOT_SIZE == 4 then
-    -- The usual case, with few strings made: nothing has left, and the hit joins the newest slot.
+    -- The usual case, with few strings made: nothing has left, and the hit joins the newest slot,
+    -- for which the key already lives long enough.
     if verb == TAKE and #value > 4 then
       local total, oldest = read('<I4d', value)
       local newest, hits = read(SLOT, value, #value - SLOT_SIZE + 1)
       if oldest + 20 >= current and newest == current and total + cost <= capacity then
         value = pack('<I4c0dI4', total + cost, sub(value, 5, -SLOT_SIZE - 1), newest, hits + cost)
-        return false, total + cost, (oldest + 21) * width - now, value, span + width
+        local lifetime = not CAN_KEEP_LIFETIME and span + width
+        return false, total + cost, (oldest + 21) * width - now, value, lifetime
       end
     end
     local at = 5
@@ -132,8 +138,11 @@ end
 -- The value is the debt, in tokens times the period's milliseconds, and when it was last changed.
 local BUCKET = '<dd'
 
+-- Here and below, `x + -x % n` rounds up to a multiple of n.
 local function time_to_refill(debt, rate, span)
-  return rate > 0 and min(ceil(debt / rate), MAX_WAIT) or span
+  if rate == 0 then return span end
+  local wait = debt / rate
+  return wait < MAX_WAIT and wait + -wait % 1 or MAX_WAIT
 end
 
 local function bucket(value, verb, cost, capacity, rate, span, now, may_mend)
@@ -142,13 +151,15 @@ local function bucket(value, verb, cost, capacity, rate, span, now, may_mend)
     before, at = read(BUCKET, value)
     ahead = at > now + MAX_AHEAD
     if ahead and may_mend then at = now end
-    if now > at then before, at = max(before - (now - at) * rate, 0), now end
+    if now > at then before, at = before - (now - at) * rate, now end
+    if before < 0 then before = 0 end
   end
 
   local price, room = cost * span, capacity * span
   local over, debt = verb < REFUND and before + price > room, before
   if verb == ADD or (verb == TAKE and not over) then
-    debt = min(before + price, MAX_COUNT * span)
+    debt = before + price
+    if debt > MAX_COUNT * span then debt = MAX_COUNT * span end
   elseif verb == REFUND then
     debt = max(before - price, 0)
   elseif verb == UNDO then
@@ -163,36 +174,37 @@ local function bucket(value, verb, cost, capacity, rate, span, now, may_mend)
     reset = wanted > room and span or time_to_refill(debt + wanted - room, rate, span)
   end
   -- A period at least, since a reload may slow the refill.
-  local lifetime = at - now + (debt > 0 and max(until_full, span) or 0)
+  local lifetime = at - now + (debt > 0 and (until_full > span and until_full or span) or 0)
   local changed = (ahead and may_mend) or debt ~= before
-  return over, ceil(debt / span), reset, changed and pack(BUCKET, debt, at), lifetime, ahead
+  local used = debt / span
+  return over, used + -used % 1, reset, changed and pack(BUCKET, debt, at), lifetime, ahead
 end
 
 local algorithms = { [0] = fixed, sliding, bucket }
-local keys, records, count = KEYS, ARGV[1], #KEYS
-local values, lifetimes, outcomes, were_ahead = {}, {}, {}, {}
+local keys, records, call = KEYS, ARGV[1], redis.call
+local lifetimes, outcomes, were_ahead = {}, {}, {}
 
 -- In pieces, because Lua's stack bounds how many arguments a call takes.
-for from = 1, count, 1000 do
-  local stored = redis.call('MGET', unpack(keys, from, min(from + 999, count)))
-  for i = 1, #stored do values[keys[from + i - 1]] = stored[i] end
+local values = call('MGET', unpack(keys, 1, min(1000, #keys)))
+for from = 1001, #keys, 1000 do
+  local stored = call('MGET', unpack(keys, from, min(from + 999, #keys)))
+  for i = 1, #stored do values[from + i - 1] = stored[i] end
 end
 
 -- Runs the charge at this index, or with `instead` another verb on the same counter.
 local function step(index, instead)
-  local algorithm, verb, role, last, may_mend, cost, capacity, rate, span, now =
+  local algorithm, verb, role, last, may_mend, cost, capacity, rate, span, now, place =
     read(CHARGE, records, (index - 1) * CHARGE_SIZE + 1)
-  local key = keys[index]
   local over, used, reset, value, lifetime, ahead =
-    algorithms[algorithm](values[key], instead or verb, cost, capacity, rate, span, now, may_mend == 1)
-  if ahead then were_ahead[key] = WAS_AHEAD end
-  if value then values[key], lifetimes[key] = value, lifetime end
-  outcomes[index] = pack(OUTCOME, (over and OVER or 0) + (were_ahead[key] or 0), used, reset)
+    algorithms[algorithm](values[place], instead or verb, cost, capacity, rate, span, now, may_mend == 1)
+  if ahead then were_ahead[place] = WAS_AHEAD end
+  if value then values[place], lifetimes[place] = value, lifetime or lifetimes[place] or false end
+  outcomes[index] = pack(OUTCOME, (over and OVER or 0) + (were_ahead[place] or 0), used, reset)
   return over, verb, role, last == 1
 end
 
 local taken, takes, denied, alternatives_spent = {}, 0, false, nil
-for index = 1, count do
+for index = 1, #records / CHARGE_SIZE do
   local over, verb, role, last = step(index)
   if verb == TAKE and not over then
     takes = takes + 1
@@ -211,8 +223,16 @@ for index = 1, count do
   end
 end
 
-local call = redis.call
-for key, lifetime in pairs(lifetimes) do
-  call('SET', key, values[key], 'PX', format('%d', lifetime + GRACE))
+-- Lifetimes are whole seconds, so that most keys share a few texts, which are slow to make.
+local texts = {}
+for place = 1, #keys do
+  local lifetime = lifetimes[place]
+  if lifetime then
+    lifetime = lifetime + -lifetime % 1000 + GRACE
+    texts[lifetime] = texts[lifetime] or format('%d', lifetime)
+    call('SET', keys[place], values[place], 'PX', texts[lifetime])
+  elseif lifetime == false then
+    call('SET', keys[place], values[place], 'KEEPTTL')
+  end
 end
 return table.concat(outcomes)

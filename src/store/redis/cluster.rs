@@ -24,7 +24,7 @@ use super::breaker::Breaker;
 use super::failure::Failure;
 use super::lane::Lane;
 use super::link::Known;
-use super::script::Op;
+use super::op::Op;
 use super::site::Site;
 use super::url::Address;
 use crate::store::{Outcome, StoreError};

@@ -27,7 +27,6 @@ pub struct Control {
     /// `None` for a cluster's URL.
     whereabouts: Option<Whereabouts>,
     connection: Mutex<Option<(Destination, Connection)>>,
-    /// The braces put these two in one cluster slot.
     hash: String,
     feed: String,
 }
@@ -52,10 +51,9 @@ type FeedEntry = (String, (String, String));
 
 impl Control {
     pub fn new(site: Arc<Site>, whereabouts: Option<Whereabouts>) -> Self {
-        let key = |name| format!("{}{{admin}}:{name}", site.prefix);
         Self {
-            hash: key("records"),
-            feed: key("feed"),
+            hash: site.admin_key("records"),
+            feed: site.admin_key("feed"),
             site,
             whereabouts,
             connection: Mutex::new(None),

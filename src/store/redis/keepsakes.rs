@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use redis::Pipeline;
-use sha2::{Digest, Sha256};
 
 use super::RedisStore;
+use crate::policy::short_hash;
 use crate::store::StoreError;
 
 /// What no replica renews goes away.
@@ -33,10 +33,7 @@ impl RedisStore {
         Ok(self.control.pipeline(&writes).await?)
     }
 
-    /// The braces put all in one cluster slot, as a pipeline needs.
     fn keepsake_key(&self, name: &str) -> String {
-        let hash: String =
-            Sha256::digest(name)[..16].iter().map(|byte| format!("{byte:02x}")).collect();
-        format!("{}{{admin}}:config:{hash}", self.site.prefix)
+        self.site.admin_key(&format!("config:{}", short_hash(name, 16)))
     }
 }

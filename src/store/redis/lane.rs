@@ -3,13 +3,15 @@
 //! There is no timer. Whatever is waiting when a round trip ends goes in the next, so a lone
 //! request leaves at once and batches grow with the load.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::FutureExt;
+use futures_util::future::join_all;
 use redis::aio::MultiplexedConnection;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::error::TrySendError;
@@ -21,9 +23,10 @@ use super::batch::{self, Job, Refusal};
 use super::breaker::Breaker;
 use super::failure::Failure;
 use super::link::{Known, Link, Whereabouts};
-use super::script::Op;
+use super::op::Op;
 use super::site::Site;
 use crate::store::{Outcomes, StoreError};
+use crate::wakes::when_woken;
 
 const MAX_QUEUED: usize = 16_384;
 /// Keeps one script from holding Redis for more than a few milliseconds.
@@ -32,6 +35,9 @@ const MAX_BATCH_CHARGES: usize = 1024;
 /// That keeps a busy or distant Redis from standing idle.
 const EARLY_BATCH: usize = 48;
 const MAX_UNDER_WAY: usize = 3;
+/// Tokio makes a system call for a timer that is due before all others, as each call's timeout would
+/// be. A lane that is in use keeps one going that is shorter than any usual timeout.
+const PACER: Duration = Duration::from_millis(12);
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const SLOWEST_RETRY: Duration = Duration::from_millis(400);
@@ -136,33 +142,34 @@ impl Driver {
     /// Returns without a failure when the node has moved, or the lane is dropped.
     async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<(), Failure> {
         let Self { jobs, crowded, link } = self;
-        let mut unfit = pin!(async {
+        let mut unfit = pin!(when_woken(async {
             tokio::select! {
                 () = link.moved() => Ok(()),
                 result = link.check_up(connection.clone()) => result,
             }
-        });
-        let mut heartbeat = interval(HEARTBEAT);
-        let (mut under_way, mut is_idle) = (FuturesUnordered::new(), false);
+        }));
+        let (mut heartbeat, mut pacer) = (interval(HEARTBEAT), pin!(sleep(Duration::ZERO)));
+        let (mut under_way, mut is_idle) = (Vec::new(), false);
         loop {
+            let count = under_way.len();
             let first = tokio::select! {
                 biased;
                 result = &mut unfit => {
                     // Their callers are owed the answers, whatever those are.
-                    while under_way.next().await.is_some() {}
+                    join_all(under_way).await;
                     return result;
                 }
-                Some(result) = under_way.next() => {
+                result = first_done(&mut under_way) => {
                     result?;
                     None
                 }
-                job = jobs.recv(), if under_way.is_empty() => match job {
+                job = jobs.recv(), if count == 0 => match job {
                     None => return Ok(()),
                     first => first,
                 },
-                () = crowded.notified(), if under_way.len() < MAX_UNDER_WAY => None,
+                () = crowded.notified(), if (1..MAX_UNDER_WAY).contains(&count) => None,
                 // Finds a dead connection before a request does.
-                _ = heartbeat.tick(), if under_way.is_empty() => {
+                _ = heartbeat.tick(), if count == 0 => {
                     if std::mem::replace(&mut is_idle, true) {
                         link.ping(connection.clone()).await?;
                     }
@@ -174,11 +181,29 @@ impl Driver {
                 let batch = gather(first, jobs);
                 if !batch.is_empty() {
                     is_idle = false;
-                    under_way.push(link.round_trip(connection.clone(), batch));
+                    under_way.push(Box::pin(link.round_trip(connection.clone(), batch)));
+                    let now = tokio::time::Instant::now();
+                    if pacer.deadline() <= now {
+                        pacer.as_mut().reset(now + PACER);
+                    }
                 }
             }
         }
     }
+}
+
+/// Not a `FuturesUnordered`, which wakes its task after each pass, and so another thread.
+async fn first_done<F: Future + Unpin>(futures: &mut Vec<F>) -> F::Output {
+    poll_fn(|context| {
+        for place in 0..futures.len() {
+            if let Poll::Ready(output) = futures[place].poll_unpin(context) {
+                futures.remove(place);
+                return Poll::Ready(output);
+            }
+        }
+        Poll::Pending
+    })
+    .await
 }
 
 /// What is waiting, less the work whose caller has gone.

@@ -6,8 +6,8 @@ use hashbrown::HashMap;
 use redis::{Cmd, Script, Value};
 
 use super::mends::Mends;
-use crate::policy::{Algorithm, Timestamp};
-use crate::store::charge::{Charge, MAX_COUNT, Outcome, Verb};
+use super::op::{Op, Way};
+use crate::store::charge::{MAX_COUNT, Outcome, Outcomes, Role, Verb};
 
 const SOURCES: [&str; 2] = [include_str!("add.lua"), include_str!("charge.lua")];
 static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| SOURCES.map(Script::new));
@@ -18,112 +18,91 @@ const OVER: u8 = 1;
 const WAS_AHEAD: u8 = 2;
 /// Only a request that spans shards needs this verb, so only `charge.lua` knows it.
 const UNDO: u8 = 4;
-/// A fixed window outlives its end by this much, for requests that are still on their way.
-const GRACE_MS: u64 = 2000;
-
-/// One charge, ready for the wire.
-pub struct Op {
-    pub key: String,
-    algorithm: u8,
-    verb: u8,
-    role: u8,
-    /// Whether a counter that is in the future is brought back.
-    may_mend: bool,
-    cost: u64,
-    capacity: u32,
-    rate: u32,
-    /// What is left of a fixed window, or else the period.
-    span: u64,
-    now: u64,
-}
-
-impl Op {
-    pub fn new(prefix: &str, charge: &Charge, (verb, cost): (Verb, u64), now: Timestamp) -> Self {
-        let limit = charge.limit;
-        Self {
-            key: [prefix, charge.key.as_str()].concat(),
-            algorithm: limit.algorithm as u8,
-            verb: verb as u8,
-            role: charge.role as u8,
-            may_mend: true,
-            cost,
-            capacity: limit.capacity,
-            rate: limit.amount,
-            span: match limit.algorithm {
-                Algorithm::FixedWindow => limit.period.window(now).end - now.0,
-                _ => limit.period.millis(),
-            },
-            now: now.0,
-        }
-    }
-
-    /// Takes back what this op took in an earlier round trip, never more.
-    pub fn undone(self) -> Self {
-        Self { verb: UNDO, ..self }
-    }
-
-    pub fn consult(&mut self, mends: &Mends) {
-        self.may_mend = !mends.is_recent(&self.key, self.now);
-    }
-
-    /// Whether `add.lua` can do it. A huge cost could make a batch's sum inexact in Lua.
-    pub fn is_plain(&self) -> bool {
-        self.verb == Verb::Add as u8
-            && self.algorithm == Algorithm::FixedWindow as u8
-            && self.cost <= u32::MAX.into()
-    }
-}
 
 /// How to make outcomes of a call's reply.
 pub enum Reading {
     /// For each op, its counter's place in the reply, and how much the later ops added to that.
-    Totals(Vec<(usize, u64)>),
-    Outcomes,
+    Sums(Vec<(usize, u64)>),
+    Takes,
+    Steps,
 }
 
-/// One call for all of these requests. It carries the script's source if Redis has `forgotten` it.
+/// One script call for all of these requests. It carries the source if Redis may have `forgotten` it.
 pub fn call<'a>(
     requests: impl DoubleEndedIterator<Item = &'a [Op]> + Clone,
+    way: Way,
     forgotten: bool,
 ) -> (Cmd, Reading) {
     let count = requests.clone().map(<[Op]>::len).sum();
-    let (mut keys, mut records) = (Vec::with_capacity(count), Vec::with_capacity(count * 16));
-    let put = |records: &mut Vec<u8>, numbers: &[u64]| {
-        numbers.iter().for_each(|number| records.extend((*number as f64).to_le_bytes()))
+    let (mut keys, mut records) = (Vec::with_capacity(count), Vec::with_capacity(count * 53));
+    let mut put = |numbers: &[u64], flags: &[u8]| {
+        numbers.iter().for_each(|number| records.extend((*number as f64).to_le_bytes()));
+        records.extend(flags);
+    };
+    // With each op, its request's length if it is the last.
+    let ops = requests.flat_map(|ops| {
+        ops.iter().enumerate().map(|(at, op)| (op, if at + 1 == ops.len() { at + 1 } else { 0 }))
+    });
+
+    // Where a counter is sent once, however many ops it has, this gives its place.
+    let mut places = HashMap::with_capacity(if way == Way::Takes { 0 } else { count });
+    let mut place = |op: &'a Op| {
+        *places.entry(&*op.key).or_insert_with(|| {
+            keys.push(&*op.key);
+            keys.len() - 1
+        })
     };
 
-    let (script, reading) = if requests.clone().flatten().all(Op::is_plain) {
-        // Each counter is sent once, with the sum of its ops.
-        let (mut places, mut sums) =
-            (HashMap::with_capacity(count), Vec::<[u64; 2]>::with_capacity(count));
-        let share = |op: &'a Op| {
-            let place = *places.entry(&*op.key).or_insert_with(|| {
-                keys.push(&*op.key);
-                sums.push([0, op.span + GRACE_MS]);
-                keys.len() - 1
-            });
-            sums[place][0] += op.cost;
-            (place, sums[place][0] - op.cost)
-        };
-        let mut shares: Vec<_> = requests.flatten().rev().map(share).collect();
-        shares.reverse();
-        put(&mut records, sums.as_flattened());
-        (0, Reading::Totals(shares))
-    } else {
-        for (op, is_last) in requests
-            .flat_map(|ops| ops.iter().enumerate().map(|(index, op)| (op, index + 1 == ops.len())))
-        {
-            keys.push(&op.key);
-            records.extend([op.algorithm, op.verb, op.role, is_last.into(), op.may_mend.into()]);
-            put(&mut records, &[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now]);
+    let reading = match way {
+        Way::Sums => {
+            let mut sums = Vec::with_capacity(count);
+            let share = |(op, _): (&'a Op, _)| {
+                let place = place(op);
+                sums.resize(sums.len().max(place + 1), (0, op.lifetime()));
+                sums[place].0 += op.cost;
+                (place, sums[place].0 - op.cost)
+            };
+            let mut shares: Vec<_> = ops.rev().map(share).collect();
+            shares.reverse();
+            sums.iter().for_each(|&(sum, lifetime)| put(&[sum, lifetime, u64::MAX], &[0, 1]));
+            Reading::Sums(shares)
         }
-        (1, Reading::Outcomes)
+        Way::Takes => {
+            for (op, length) in ops {
+                keys.push(&*op.key);
+                let ceiling = if op.role == Role::Enforce { op.capacity.into() } else { u64::MAX };
+                put(
+                    &[op.cost, op.lifetime(), ceiling],
+                    &[(op.verb == Verb::Take).into(), length as u8],
+                );
+            }
+            Reading::Takes
+        }
+        Way::Steps => {
+            for (op, length) in ops {
+                let verb = if op.is_undo { UNDO } else { op.verb as u8 };
+                put(
+                    &[],
+                    &[
+                        op.algorithm as u8,
+                        verb,
+                        op.role as u8,
+                        (length > 0).into(),
+                        op.may_mend.into(),
+                    ],
+                );
+                put(&[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now], &[]);
+                put(&[place(op) as u64 + 1], &[]);
+            }
+            Reading::Steps
+        }
     };
 
     let mut command = Cmd::with_capacity(
         keys.len() + 4,
         keys.iter().map(|key| key.len()).sum::<usize>() + records.len() + 64,
     );
+    let script = usize::from(way == Way::Steps);
     match forgotten {
         true => command.arg("EVAL").arg(SOURCES[script]),
         false => command.arg("EVALSHA").arg(SCRIPTS[script].get_hash()),
@@ -132,41 +111,69 @@ pub fn call<'a>(
     (command, reading)
 }
 
+/// The outcome of an op that brought its counter to this total, and may have been given back.
+pub fn counted(op: &Op, total: u64, is_denied: bool) -> Outcome {
+    let used = total.saturating_sub(if is_denied && op.verb == Verb::Take { op.cost } else { 0 });
+    Outcome { over: total > op.capacity.into(), used: used.min(MAX_COUNT), reset_ms: op.span }
+}
+
+pub fn total(reply: &Value) -> Option<u64> {
+    let Value::Int(total) = reply else { return None };
+    Some(u64::try_from(*total).unwrap_or(0))
+}
+
 impl Reading {
-    /// The outcome of the call's op at this index, unless the reply is not what the script gives.
-    pub fn outcome(&self, reply: &Value, index: usize, op: &Op, mends: &Mends) -> Option<Outcome> {
+    /// The outcomes of the request whose ops start at `first` among the call's, unless the reply is
+    /// not what the script gives.
+    pub fn outcomes(
+        &self,
+        reply: &Value,
+        first: usize,
+        ops: &[Op],
+        mends: &Mends,
+    ) -> Option<Outcomes> {
         match (self, reply) {
-            (Self::Totals(shares), Value::Array(totals)) => {
-                let (place, later) = *shares.get(index)?;
-                let Value::Int(total) = *totals.get(place)? else { return None };
-                let used = u64::try_from(total).unwrap_or(0).saturating_sub(later).min(MAX_COUNT);
-                Some(Outcome { over: used > op.capacity.into(), used, reset_ms: op.span })
+            (Self::Sums(shares), Value::Array(totals)) => {
+                let outcome = |(op, &(place, later)): (&Op, &(usize, u64))| {
+                    Some(counted(op, total(totals.get(place)?)?.saturating_sub(later), false))
+                };
+                ops.iter().zip(shares.get(first..)?).map(outcome).collect()
             }
-            (Self::Outcomes, Value::BulkString(bytes)) => {
-                let (flags, numbers) =
-                    bytes.chunks_exact(OUTCOME_BYTES).nth(index)?.split_first()?;
-                let (&[used, reset_ms], _) = numbers.as_chunks() else { return None };
-                match (flags & WAS_AHEAD != 0, op.may_mend) {
-                    (true, true) => mends.note(&op.key, op.now + op.span),
-                    (true, false) => mends.relapsed(),
-                    (false, _) => {}
-                }
-                Some(Outcome {
-                    over: flags & OVER != 0,
-                    used: f64::from_le_bytes(used) as u64,
-                    reset_ms: f64::from_le_bytes(reset_ms) as u64,
-                })
+            (Self::Takes, Value::Array(totals)) => {
+                let own = ops.iter().zip(totals.get(first..first + ops.len())?);
+                let is_denied = own.clone().any(|(op, reply)| {
+                    op.role == Role::Enforce && total(reply) > Some(op.capacity.into())
+                });
+                own.map(|(op, reply)| Some(counted(op, total(reply)?, is_denied))).collect()
+            }
+            (Self::Steps, Value::BulkString(bytes)) => {
+                let records = bytes.as_chunks().0.get(first..first + ops.len())?;
+                ops.iter().zip(records).map(|(op, record)| stepped(op, record, mends)).collect()
             }
             _ => None,
         }
     }
 }
 
+fn stepped(op: &Op, [flags, numbers @ ..]: &[u8; OUTCOME_BYTES], mends: &Mends) -> Option<Outcome> {
+    let (&[used, reset_ms], _) = numbers.as_chunks() else { return None };
+    match (flags & WAS_AHEAD != 0, op.may_mend) {
+        (true, true) => mends.note(&op.key, op.now + op.span),
+        (true, false) => mends.relapsed(),
+        (false, _) => {}
+    }
+    Some(Outcome {
+        over: flags & OVER != 0,
+        used: f64::from_le_bytes(used) as u64,
+        reset_ms: f64::from_le_bytes(reset_ms) as u64,
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{Cost, Entry, Limit, Rule, Unit};
-    use crate::store::{Key, Role};
+    use crate::policy::{Algorithm, Cost, Entry, Limit, Rule, Timestamp, Unit};
+    use crate::store::{Charge, Key};
     use crate::support::redis::Redis;
 
     /// Stands before a script, and fails it if it hands Redis anything but text.
@@ -195,7 +202,8 @@ mod tests {
                 count_denied: false,
                 overdraft: false,
             };
-            let (command, _) = call([&[Op::new("", &charge, step, now)][..]].into_iter(), true);
+            let request = [Op::new("", &charge, step, now)];
+            let (command, _) = call([&request[..]].into_iter(), Way::of(&request), true);
             let mut arguments = command.args_iter().filter_map(|argument| match argument {
                 redis::Arg::Simple(bytes) => Some(bytes),
                 _ => None,

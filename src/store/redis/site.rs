@@ -74,7 +74,7 @@ impl Site {
             Layout::Whole => info!(%store, "the store is one Redis"),
             Layout::Sharded => info!(
                 %store,
-                "the store is a sharding proxy or a cluster's one endpoint, so each counter gets a command of its own"
+                "the store is a sharding proxy or a cluster's one endpoint, so each counter gets commands of its own"
             ),
             Layout::Cluster => {
                 info!(%store, "the store is a cluster, so each counter goes to its own master")
@@ -100,6 +100,11 @@ impl Site {
             Topology::Cluster(seeds) => seeds,
             Topology::Unix(_) | Topology::Sentinel { .. } => &[],
         }
+    }
+
+    /// The braces put all of these in one cluster slot, as a script or a pipeline needs.
+    pub fn admin_key(&self, name: &str) -> String {
+        format!("{}{{admin}}:{name}", self.prefix)
     }
 
     /// A key for checking that a node takes writes. All replicas name the same ones.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 
 use super::RedisStore;
-use super::script::Op;
+use super::op::Op;
 use crate::policy::Timestamp;
 use crate::store::StoreError;
 use crate::store::charge::{Charge, Outcomes, Verb, is_denied};

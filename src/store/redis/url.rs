@@ -1,6 +1,7 @@
 //! Store URLs. No error or display here repeats a URL's secret.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -108,6 +109,12 @@ fn decode(text: &str) -> Result<String, String> {
     decoded.map(Into::into).map_err(|_| "a % escape is not UTF-8; write a plain % as %25".into())
 }
 
+fn is_host(host: &str) -> bool {
+    let without_zone = host.split('%').next().unwrap_or(host);
+    !host.contains(|c: char| c.is_whitespace() || c.is_control() || matches!(c, '[' | ']'))
+        && (!host.contains(':') || without_zone.parse::<Ipv6Addr>().is_ok())
+}
+
 impl Address {
     fn parse(text: &str, default_port: u16) -> Result<Self, String> {
         let (host, port) = match text.trim().rsplit_once(':') {
@@ -116,8 +123,12 @@ impl Address {
             }
             _ => (text.trim(), default_port),
         };
-        match host.trim_start_matches('[').trim_end_matches(']') {
+        match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host) {
             "" => Err("a host is missing".into()),
+            // It would be shown in logs, and may be a login whose `@` was mistyped.
+            host if !is_host(host) => {
+                Err("a host is not a name or an address; IPv6 goes in [ ]".into())
+            }
             host => Ok(Self { host: host.into(), port }),
         }
     }
@@ -176,6 +187,7 @@ mod tests {
                 "redis+unix://app:x@/run/r.sock",
                 r#"/run/r.sock tls=false db=0 Some("app") Some("x")"#,
             ),
+            ("redis://[fe80::1%eth0]", "[fe80::1%eth0]:6379 tls=false db=0 None None"),
             ("rediss+cluster://a:1,b", "cluster a:1,b:6379 tls=true db=0 None None"),
             (
                 "redis+sentinel://a,b:2/main/3",
@@ -196,6 +208,10 @@ mod tests {
             ("hunter2@cache", "not a URL"),
             ("http://:hunter2@cache", "unknown scheme"),
             ("redis://app:hunter2", "port"),
+            ("redis://app:hunter2:cache:6379", "not a name or an address"),
+            ("redis://:hunter2@2001:db8::1", "IPv6 goes in [ ]"),
+            ("redis://:hunter2@[ cache", "not a name or an address"),
+            ("redis+cluster://:hunter2@a b:1", "not a name or an address"),
             ("redis://:hunter2@a,b", "redis+cluster"),
             ("redis://:hunter2@", "host is missing"),
             ("redis://cache?pass=a@hunter2", "%40"),

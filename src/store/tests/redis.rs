@@ -3,15 +3,17 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 
-use super::{Ask, PATIENT, T0, ask, open, settle};
+use super::{Ask, PATIENT, T0, ask, memory, open, settle};
 use crate::policy::{Algorithm, Cost, Timestamp};
-use crate::store::{StoreError, TlsFiles};
+use crate::store::{Role, StoreError, TlsFiles};
 use crate::support::redis::{Cluster, Redis};
 
 #[tokio::test]
 async fn requests_that_wait_together_travel_together() {
     let (redis, cluster) = (Redis::start(), Cluster::start());
-    for (url, nodes) in [(redis.url(), &[redis][..]), (cluster.url(), &cluster.nodes)] {
+    for (url, nodes, scripts) in
+        [(redis.url(), &[redis][..], 1), (cluster.url(), &cluster.nodes, 0)]
+    {
         let store = open(&url, TlsFiles::default()).await;
         let request = [&ask("hot", 1000, Algorithm::FixedWindow)];
         settle(&store, &request, 0).await;
@@ -20,8 +22,58 @@ async fn requests_that_wait_together_travel_together() {
         let all = join_all((0..500).map(|_| settle(&store, &request, 0)));
         let outcomes = tokio::task::unconstrained(all).await;
         assert!(outcomes.iter().map(|outcomes| outcomes[0].used).eq(2..=501), "{url}");
-        assert_eq!(nodes.iter().map(|node| node.calls("evalsha")).sum::<u64>(), 1, "{url}");
+        let calls = |command| nodes.iter().map(|node| node.calls(command)).sum::<u64>();
+        assert_eq!((calls("evalsha"), calls("incrby")), (scripts, 1), "{url}");
     }
+}
+
+/// A batch keeps the order of requests that take the same way, so each batch here has one kind.
+#[tokio::test]
+async fn a_batch_of_fixed_windows_is_answered_as_its_requests_would_be_in_turn() {
+    let redis = Redis::start();
+    let (store, reference) = (open(&redis.url(), TlsFiles::default()).await, memory());
+    let mut random = fastrand::Rng::with_seed(7);
+    for round in 0..60 {
+        let request = |_| {
+            let mut users = random.choose_multiple(0..12_u32, 3);
+            users.truncate(random.usize(1..=3));
+            let one = |(place, user)| {
+                let is_take = round % 2 == 0 && (place == 0 || random.bool());
+                Ask {
+                    cost: Cost::Take([1, 1, 1, 4, u32::MAX.into()][random.usize(..5)]),
+                    count_denied: !is_take,
+                    role: if is_take || random.bool() { Role::Enforce } else { Role::Observe },
+                    ..ask(format!("{round} {user}"), 2 * user, Algorithm::FixedWindow)
+                }
+            };
+            users.into_iter().enumerate().map(one).collect()
+        };
+        let requests: Vec<Vec<Ask>> = (0..40).map(request).collect();
+        let requests: Vec<Vec<&Ask>> = requests.iter().map(|asks| asks.iter().collect()).collect();
+        let all = |store| {
+            tokio::task::unconstrained(join_all(
+                requests.iter().map(move |asks| settle(store, asks, 0)),
+            ))
+        };
+        assert_eq!(all(&store).await, all(&reference).await, "round {round}");
+    }
+    assert!(redis.keys().iter().all(|key| redis.query::<i64>(&format!("PTTL {key}")) > 0));
+}
+
+#[tokio::test]
+async fn plain_commands_leave_no_counter_without_a_lifetime() {
+    let node = Cluster::of_one();
+    let (store, user) =
+        (open(&node.url(), TlsFiles::default()).await, ask("u", 5, Algorithm::FixedWindow));
+    let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
+    // The second stands for a key that the increment itself made.
+    for start in [format!("DEL {key}"), format!("SET {key} 0")] {
+        node.run(&start);
+        assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
+        assert_eq!(settle(&store, &[&user], 0).await[0].used, 2);
+        assert!((30_000..=62_000).contains(&node.query::<i64>(&format!("PTTL {key}"))), "{start}");
+    }
+    assert_eq!(node.calls("evalsha"), 0);
 }
 
 /// These bytes are in users' Redis. To change them is to lose their counts.
@@ -52,15 +104,16 @@ async fn version_1_values_are_fixed_and_every_key_expires() {
 
 #[tokio::test]
 async fn a_foreign_value_under_one_key_fails_nothing() {
-    let redis = Redis::start();
-    let store = open(&redis.url(), TlsFiles::default()).await;
-    for algorithm in Algorithm::ALL {
-        let user = ask("u", 5, algorithm);
-        let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
-        for damage in [format!("LPUSH {key} x"), format!("SET {key} junk!")] {
-            redis.run(&damage);
-            assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
-            assert_eq!(settle(&store, &[&user], 0).await[0].used, 2);
+    for redis in [Redis::start(), Cluster::of_one()] {
+        let store = open(&redis.url(), TlsFiles::default()).await;
+        for algorithm in Algorithm::ALL {
+            let user = ask("u", 5, algorithm);
+            let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
+            for damage in [format!("LPUSH {key} x"), format!("SET {key} junk!")] {
+                redis.run(&damage);
+                assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
+                assert_eq!(settle(&store, &[&user], 0).await[0].used, 2);
+            }
         }
     }
 }
@@ -87,16 +140,38 @@ async fn the_queue_is_bounded_and_abandoned_work_is_dropped() {
     assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
 }
 
-/// Redis 7.2.4 stored such counts when it was handed a number.
+/// Redis 7.2.4 stored a count with an exponent when it was handed a number.
 #[tokio::test]
-async fn a_count_with_an_exponent_goes_on() {
+async fn a_count_with_an_exponent_or_at_the_top_goes_on() {
+    for redis in [Redis::start(), Cluster::of_one()] {
+        let store = open(&redis.url(), TlsFiles::default()).await;
+        for count_denied in [true, false] {
+            let user = Ask { count_denied, ..ask("u", u32::MAX, Algorithm::FixedWindow) };
+            let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
+            redis.run(&format!("SET {key} 1e+9"));
+            assert_eq!(settle(&store, &[&user], 0).await[0].used, 1_000_000_001);
+            assert_eq!(redis.query::<String>(&format!("GET {key}")), "1000000001");
+
+            for top in [i64::MAX - 1, i64::MAX] {
+                redis.run(&format!("SET {key} {top}"));
+                let outcome = settle(&store, &[&user], 0).await[0];
+                assert_eq!((outcome.over, outcome.used), (true, 1 << 52));
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_sliding_window_gets_a_new_lifetime_with_each_slot() {
     let redis = Redis::start();
-    let store = open(&redis.url(), TlsFiles::default()).await;
-    for count_denied in [true, false] {
-        let user = Ask { count_denied, ..ask("u", u32::MAX, Algorithm::FixedWindow) };
-        let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
-        redis.run(&format!("SET {key} 1e+9"));
-        assert_eq!(settle(&store, &[&user], 0).await[0].used, 1_000_000_001);
-        assert_eq!(redis.query::<String>(&format!("GET {key}")), "1000000001");
+    let (store, user) =
+        (open(&redis.url(), TlsFiles::default()).await, ask("u", 9, Algorithm::SlidingWindow));
+    let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
+    // The first of each batch opens a slot, or joins one that is open.
+    for (elapsed, expected) in [(0, 50_000..65_001), (1, 1..40_001), (3000, 50_000..65_001)] {
+        redis.run(&format!("PEXPIRE {key} 40000"));
+        let request = [&user];
+        join_all([(); 2].map(|()| settle(&store, &request, elapsed))).await;
+        assert!(expected.contains(&redis.query::<i64>(&format!("PTTL {key}"))), "{elapsed}");
     }
 }
