@@ -11,10 +11,10 @@ use crate::support::process::output;
 
 pub const STORES: [Store; 2] = [Store::Memory, Store::Redis];
 
-/// The baseline, Weir on each store, and the peers.
+/// The floor, Weir on each store, and the peers.
 pub fn field(options: &Options) -> Vec<Server> {
     let ours =
-        [Server::baseline()].into_iter().chain(STORES.map(|store| Server::weir(store, CONFIG, "")));
+        [Server::floor()].into_iter().chain(STORES.map(|store| Server::weir(store, CONFIG, "")));
     ours.chain(options.peers.iter().cloned().map(Server::peer)).collect()
 }
 
@@ -24,8 +24,9 @@ pub fn race(title: &str, servers: &[Server], load: Load, options: &Options) -> V
 
 pub fn keys(options: &Options) {
     let rows = race("10,000 keys", &field(options), USUAL, options);
+    // The floor's bar would dwarf the others.
     options.chart.iter().for_each(|path| {
-        fs::write(path, chart("Decisions a second, on 10,000 keys", &rows)).unwrap()
+        fs::write(path, chart("Decisions a second, on 10,000 keys", &rows[1..])).unwrap()
     });
 }
 
@@ -181,49 +182,6 @@ pub fn features(options: &Options) {
     };
     race("Events, tracking 10,000 users of one tenant", &pair, shared, options);
     race("Events, mostly denied", &pair, Load { domain: Some("denied"), ..USUAL }, options);
-
-    let descriptors: &[&[_]] =
-        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "$")]];
-    let unregistered: &[&[_]] =
-        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "unregistered")]];
-    for store in STORES {
-        let pair = ["no records", "110,000 records"].map(|name| {
-            Server::weir(store, CONFIG, "--admin-open --quota-tiers free=1000000000").named(name)
-        });
-        let allow = |number: u32| {
-            let (kind, identifier) = if number.is_multiple_of(2) {
-                ("user_id", format!("vip{number}"))
-            } else {
-                ("ip", format!("2001:db8::{number}"))
-            };
-            (
-                "POST /admin/rate-limit/allowlist".into(),
-                format!(r#"{{"type": "{kind}", "identifier": "{identifier}", "reason": "bench"}}"#),
-            )
-        };
-        let register =
-            |key| (format!("PUT /admin/rate-limit/quota/{key}/tier"), r#"{"tier": "free"}"#.into());
-        assert_eq!(
-            pair[1]
-                .http((0..10_000).map(allow).chain((0..100_000).map(register)))
-                .matches("200 OK")
-                .count(),
-            110_001
-        );
-        let load = |descriptors| Load { domain: Some("identities"), descriptors, ..USUAL };
-        race(
-            "10,000 allowlist entries and 100,000 quota keys, none of them the caller's",
-            &pair,
-            load(unregistered),
-            options,
-        );
-        race(
-            "The same, with every call charged to a quota as well",
-            &pair,
-            load(descriptors),
-            options,
-        );
-    }
 }
 
 pub fn far(options: &Options) {
@@ -239,8 +197,9 @@ pub fn far(options: &Options) {
 }
 
 pub fn cluster(options: &Options) {
-    let servers = [(Store::Redis, "one node"), (Store::Cluster, "three masters")]
-        .map(|(store, name)| Server::weir(store, CONFIG, "").named(name));
+    let servers =
+        [(Store::Redis, "one node"), (Store::Cluster, "three masters"), (Store::Proxy, "a proxy")]
+            .map(|(store, name)| Server::weir(store, CONFIG, "").named(name));
     race("A cluster", &servers, USUAL, options);
     race("A cluster, with one hot key", &servers, Load { keys: Keys::Among(1), ..USUAL }, options);
     let sliding = Load { domain: Some("sliding"), ..USUAL };

@@ -4,22 +4,9 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::Instant;
 
-use bytes::{Buf, BufMut};
 use hashbrown::HashMap;
 
-const FRAME_HEADER: usize = 9;
-
-mod frame {
-    pub const DATA: u8 = 0;
-    pub const HEADERS: u8 = 1;
-    pub const RESET: u8 = 3;
-    pub const SETTINGS: u8 = 4;
-    pub const PING: u8 = 6;
-    pub const WINDOW_UPDATE: u8 = 8;
-    /// The end of a stream, or on a setting or ping an acknowledgement.
-    pub const LAST: u8 = 1;
-    pub const WHOLE: u8 = 4;
-}
+use crate::frame::{self, Frame, Framer};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Answer {
@@ -30,14 +17,12 @@ pub enum Answer {
 
 pub struct Connection {
     pub socket: TcpStream,
-    outgoing: Vec<u8>,
-    incoming: Vec<u8>,
+    framer: Framer,
     next_stream: u32,
     /// When each open call was due, and what it has said so far.
     open: HashMap<u32, (Instant, Answer)>,
-    /// How many bytes of requests the server has room for.
-    window: i64,
-    unacknowledged: u32,
+    /// Bytes of requests so far.
+    sent: u64,
     is_grpc: bool,
 }
 
@@ -46,20 +31,10 @@ impl Connection {
         let socket = TcpStream::connect(("127.0.0.1", port)).expect("the server should listen");
         socket.set_nodelay(true).unwrap();
         socket.set_nonblocking(true).unwrap();
-        let outgoing = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
-        let mut connection = Self {
-            socket,
-            outgoing,
-            incoming: Vec::new(),
-            next_stream: 1,
-            open: HashMap::new(),
-            window: 65_535,
-            unacknowledged: 0,
-            is_grpc,
-        };
-        connection.put(frame::SETTINGS, 0, 0, &[]);
-        connection.put(frame::WINDOW_UPDATE, 0, 0, &[&(1_u32 << 24).to_be_bytes()]);
-        connection
+        let mut framer = Framer::default();
+        framer.outgoing.extend(frame::PREFACE);
+        framer.greet();
+        Self { socket, framer, next_stream: 1, open: HashMap::new(), sent: 0, is_grpc }
     }
 
     pub fn in_flight(&self) -> usize {
@@ -67,7 +42,7 @@ impl Connection {
     }
 
     pub fn can_send(&self) -> bool {
-        self.window > 1024
+        self.sent + 1024 < 65_535 + self.framer.granted
     }
 
     /// A gRPC message, or for plain HTTP the value of the header `x-user`.
@@ -85,16 +60,16 @@ impl Connection {
         };
         let fields = if stream == 1 { first } else { later };
         if self.is_grpc {
-            self.put(frame::HEADERS, frame::WHOLE, stream, &[fields]);
-            self.put(
+            self.framer.put(frame::HEADERS, frame::WHOLE, stream, &[fields]);
+            self.framer.put(
                 frame::DATA,
                 frame::LAST,
                 stream,
                 &[&[0], &(payload.len() as u32).to_be_bytes(), payload],
             );
-            self.window -= payload.len() as i64 + 5;
+            self.sent += payload.len() as u64 + 5;
         } else {
-            self.put(
+            self.framer.put(
                 frame::HEADERS,
                 frame::WHOLE | frame::LAST,
                 stream,
@@ -103,20 +78,15 @@ impl Connection {
         }
     }
 
-    fn put(&mut self, kind: u8, flags: u8, stream: u32, parts: &[&[u8]]) {
-        self.outgoing.put_uint(parts.iter().map(|part| part.len() as u64).sum(), 3);
-        self.outgoing.put_slice(&[kind, flags]);
-        self.outgoing.put_u32(stream);
-        parts.iter().for_each(|part| self.outgoing.put_slice(part));
-    }
-
     pub fn flush(&mut self) {
-        if !self.outgoing.is_empty() {
-            match self.socket.write(&self.outgoing) {
+        if !self.framer.outgoing.is_empty() {
+            match self.socket.write(&self.framer.outgoing) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                written => {
-                    drop(self.outgoing.drain(..written.expect("the server should stay connected")))
-                }
+                written => drop(
+                    self.framer
+                        .outgoing
+                        .drain(..written.expect("the server should stay connected")),
+                ),
             }
         }
     }
@@ -129,50 +99,30 @@ impl Connection {
             .ok()
             .filter(|length| *length > 0)
             .expect("the server should stay connected");
-        let mut buffer = std::mem::take(&mut self.incoming);
-        buffer.extend_from_slice(&scratch[..length]);
-        let mut unread = &buffer[..];
-        while unread.len() >= FRAME_HEADER {
-            let mut header = unread;
-            let (length, kind, flags, stream) =
-                (header.get_uint(3) as usize, header.get_u8(), header.get_u8(), header.get_u32());
-            let Some((payload, rest)) = header.split_at_checked(length) else { break };
-            unread = rest;
-            self.handle(kind, flags, stream, payload);
+        self.framer.receive(&scratch[..length], |_, frame| {
+            let Frame { kind, flags, stream, .. } = frame;
+            if let Some(answer) = answer_in(&frame, self.is_grpc) {
+                self.open.entry(stream).and_modify(|call| call.1 = answer);
+            }
             if kind == frame::RESET || kind <= frame::HEADERS && flags & frame::LAST != 0 {
                 self.open.remove(&stream).into_iter().for_each(|(due, answer)| ended(due, answer));
             }
-        }
-        buffer.drain(..buffer.len() - unread.len());
-        self.incoming = buffer;
-        if self.unacknowledged > 1 << 22 {
-            let room = std::mem::take(&mut self.unacknowledged);
-            self.put(frame::WINDOW_UPDATE, 0, 0, &[&room.to_be_bytes()]);
-        }
+        });
     }
+}
 
-    fn handle(&mut self, kind: u8, flags: u8, stream: u32, mut payload: &[u8]) {
-        let answer = match kind {
-            // After five bytes of framing, `overall_code` is the first field.
-            frame::DATA => {
-                self.unacknowledged += payload.len() as u32;
-                match payload.get(5..7).filter(|_| self.is_grpc) {
-                    Some([8, 1]) => Answer::Allowed,
-                    Some([8, 2]) => Answer::Denied,
-                    _ => return,
-                }
-            }
-            // `:status: 200` is entry 8 of the static table, and may follow a change of table size.
-            frame::HEADERS if !self.is_grpc && payload.iter().take(5).any(|byte| *byte == 0x88) => {
-                Answer::Allowed
-            }
-            frame::SETTINGS if flags == 0 => return self.put(kind, frame::LAST, 0, &[]),
-            frame::PING if flags == 0 => return self.put(kind, frame::LAST, 0, &[payload]),
-            frame::WINDOW_UPDATE if stream == 0 => {
-                return self.window += i64::from(payload.get_u32());
-            }
-            _ => return,
-        };
-        self.open.entry(stream).and_modify(|call| call.1 = answer);
+fn answer_in(Frame { kind, payload, .. }: &Frame<'_>, is_grpc: bool) -> Option<Answer> {
+    match (*kind, is_grpc) {
+        // After five bytes of framing, `overall_code` is the first field.
+        (frame::DATA, true) => match payload.get(5..7)? {
+            [8, 1] => Some(Answer::Allowed),
+            [8, 2] => Some(Answer::Denied),
+            _ => None,
+        },
+        // `:status: 200` is entry 8 of the static table, and may follow a change of table size.
+        (frame::HEADERS, false) => {
+            payload.iter().take(5).any(|byte| *byte == 0x88).then_some(Answer::Allowed)
+        }
+        _ => None,
     }
 }

@@ -1,7 +1,7 @@
-//! Memory, outages and long runs.
+//! Memory and outages.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use crate::Options;
 use crate::comparisons::{field, race};
@@ -12,16 +12,12 @@ use crate::support::process::{Signal, eventually};
 const MIB: f64 = 1_048_576.0;
 const SECOND: Duration = Duration::from_secs(1);
 
-fn resident(server: &Server) -> f64 {
-    server.resident_bytes().unwrap_or(f64::NAN)
-}
-
 /// Makes a million counters, and gives how many bytes the server grew by for each.
 fn fill(server: &Server, domain: &'static str) -> f64 {
-    let before = resident(server);
+    let before = server.resident_mib();
     let run = Load { domain: Some(domain), keys: Keys::Fresh, max_calls: 1_000_000, ..USUAL }
         .run(server.port, 180 * SECOND);
-    (resident(server) - before) / run.calls()
+    (server.resident_mib() - before) * MIB / run.calls()
 }
 
 pub fn million(options: &Options) {
@@ -37,7 +33,7 @@ pub fn million(options: &Options) {
     }
     let server = warm("token bucket");
     println!("- {}: {:.0} bytes", server.name, fill(&server, "brief"));
-    let first = resident(&server);
+    let first = server.resident_mib();
     eventually("they expire", || {
         thread::sleep(SECOND);
         server.metric("weir_live_counters") < 10.0
@@ -45,8 +41,8 @@ pub fn million(options: &Options) {
     fill(&server, "brief");
     println!(
         "- With one million: {:.0} MiB. With the next, after those expired: {:.0} MiB",
-        first / MIB,
-        resident(&server) / MIB
+        first,
+        server.resident_mib()
     );
     for peer in options.peers.iter().cloned().map(Server::peer).filter(|peer| peer.pids.len() == 1)
     {
@@ -97,7 +93,7 @@ pub fn freeze(_: &Options) {
     signal(&server, Signal::SIGSTOP);
     let sample = |_| {
         USUAL.run(port, 10 * SECOND);
-        format!("{:.1}", resident(&server) / MIB)
+        format!("{:.1}", server.resident_mib())
     };
     println!(
         "- Resident MiB every 10 s of a frozen minute, flat out: {}",
@@ -111,44 +107,4 @@ pub fn freeze(_: &Options) {
     steady.run(port, 5 * SECOND);
     redis.restart();
     println!("- Counting again {:.2} s after a killed Redis is back", recovery());
-}
-
-pub fn soak(_: &Options) {
-    println!(
-        "\n## Ten minutes of new keys at 20,000 calls a second on each store, with a reload every second\n"
-    );
-    let soak = |server: Server| {
-        let (mut calls, mut errors, mut memory) = (0.0, 0, Vec::new());
-        for _ in 0..10 {
-            let run = thread::scope(|scope| {
-                scope.spawn(|| {
-                    for second in 0..60 {
-                        fs::write(
-                            server.config(),
-                            CONFIG.replace(
-                                "requests_per_unit: 1,",
-                                &format!("requests_per_unit: {},", 1 + second % 2),
-                            ),
-                        )
-                        .unwrap();
-                        thread::sleep(SECOND);
-                    }
-                });
-                Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(20_000), ..USUAL }
-                    .run(server.port, 60 * SECOND)
-            });
-            (calls, errors) = (calls + run.calls(), errors + run.failed + run.denied);
-            memory.push(format!("{:.0}", resident(&server) / MIB));
-        }
-        let reloads = server.metric("ratelimit_service_config_load_success");
-        println!(
-            "- {}: {calls} calls, {errors} errors, {reloads} loads. Resident MiB by minute: {}",
-            server.name,
-            memory.join(", ")
-        );
-    };
-    thread::scope(|scope| {
-        [Store::Memory, Store::Redis]
-            .map(|store| drop(scope.spawn(move || soak(Server::weir(store, CONFIG, "")))))
-    });
 }

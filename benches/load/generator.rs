@@ -24,6 +24,7 @@ pub enum Pace {
 #[derive(Clone, Copy)]
 pub enum Keys {
     Among(u64),
+    Only(u64),
     /// Never one that has been used.
     Fresh,
 }
@@ -173,6 +174,7 @@ impl Keys {
         static USED: AtomicU64 = AtomicU64::new(10_000_000);
         match self {
             Self::Among(count) => random.u64(..count),
+            Self::Only(key) => key,
             Self::Fresh => USED.fetch_add(1, Relaxed),
         }
     }

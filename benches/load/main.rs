@@ -1,14 +1,16 @@
 //! The benchmark. `docs/performance.md` has its method and its figures.
 
-mod baseline;
 mod comparisons;
 mod connection;
 mod endurance;
+mod floor;
+mod frame;
 mod generator;
 mod on_call;
 mod replay;
 mod report;
 mod servers;
+mod soak;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -17,11 +19,7 @@ use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 
-/// The baseline runs in this binary, and gets the allocator that Weir has.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// Measures Weir beside a constant baseline, and beside other servers on loopback.
+/// Measures Weir beside a floor, and beside other servers on loopback.
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --")]
 pub struct Options {
@@ -39,9 +37,9 @@ pub struct Options {
     /// Draw the `keys` scenario in this SVG file.
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
-    /// Be the baseline server, on this port.
+    /// Be the floor, on this port.
     #[arg(long, hide = true)]
-    baseline: Option<u16>,
+    floor: Option<u16>,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -71,15 +69,17 @@ enum Scenario {
     Rules,
     /// 100,000 address ranges against 10.
     Ranges,
-    /// What metrics, events and admin records cost.
+    /// What metrics and events cost.
     Features,
+    /// Allowlist entries and quotas.
+    Records,
     /// 10,000 overrides against none.
     Overrides,
     /// Usage and top among a million counters.
     Searches,
     /// Redis 1 ms away.
     Far,
-    /// A Redis Cluster against one Redis.
+    /// A Redis Cluster and a proxy against one Redis.
     Cluster,
     /// A million keys, and the memory that they take.
     Million,
@@ -87,14 +87,14 @@ enum Scenario {
     Replay,
     /// Redis frozen for a minute.
     Freeze,
-    /// Ten minutes of changing keys, with a reload every second.
+    /// Ten minutes with everything on, and Redis killed and frozen on the way.
     Soak,
 }
 
 fn main() {
     let options = Options::parse();
-    if let Some(port) = options.baseline {
-        return baseline::serve(port);
+    if let Some(port) = options.floor {
+        return floor::serve(port);
     }
     let usual = Scenario::value_variants()
         .iter()
@@ -118,6 +118,7 @@ fn main() {
             Scenario::Rules => comparisons::rules,
             Scenario::Ranges => comparisons::ranges,
             Scenario::Features => comparisons::features,
+            Scenario::Records => on_call::records,
             Scenario::Overrides => on_call::overrides,
             Scenario::Searches => on_call::searches,
             Scenario::Far => comparisons::far,
@@ -125,7 +126,7 @@ fn main() {
             Scenario::Million => endurance::million,
             Scenario::Replay => replay::replay,
             Scenario::Freeze => endurance::freeze,
-            Scenario::Soak => endurance::soak,
+            Scenario::Soak => soak::soak,
         };
         run(&options);
     }

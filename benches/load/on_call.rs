@@ -1,4 +1,4 @@
-//! What an operator's questions and overrides cost, and what they cost the traffic beside them.
+//! What an operator's questions, overrides and records cost, and what they cost the traffic beside them.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -78,5 +78,50 @@ pub fn overrides(options: &Options) {
             .map(|name| Server::weir(store, CONFIG, "--admin-open").named(name));
         assert_eq!(pair[1].http((0..10_000).map(set)).matches("200 OK").count(), 10_001);
         race("Overrides, none of them the caller's", &pair, USUAL, options);
+    }
+}
+
+pub fn records(options: &Options) {
+    let descriptors: &[&[_]] =
+        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "$")]];
+    let unregistered: &[&[_]] =
+        &[&[("user_id", "$")], &[("remote_address", "198.51.100.7"), ("api_key", "unregistered")]];
+    for store in STORES {
+        let pair = ["no records", "110,000 records"].map(|name| {
+            Server::weir(store, CONFIG, "--admin-open --quota-tiers free=1000000000").named(name)
+        });
+        let allow = |number: u32| {
+            let (kind, identifier) = if number.is_multiple_of(2) {
+                ("user_id", format!("vip{number}"))
+            } else {
+                ("ip", format!("2001:db8::{number}"))
+            };
+            (
+                "POST /admin/rate-limit/allowlist".into(),
+                format!(r#"{{"type": "{kind}", "identifier": "{identifier}", "reason": "bench"}}"#),
+            )
+        };
+        let register =
+            |key| (format!("PUT /admin/rate-limit/quota/{key}/tier"), r#"{"tier": "free"}"#.into());
+        assert_eq!(
+            pair[1]
+                .http((0..10_000).map(allow).chain((0..100_000).map(register)))
+                .matches("200 OK")
+                .count(),
+            110_001
+        );
+        let load = |descriptors| Load { domain: Some("identities"), descriptors, ..USUAL };
+        race(
+            "10,000 allowlist entries and 100,000 quota keys, none of them the caller's",
+            &pair,
+            load(unregistered),
+            options,
+        );
+        race(
+            "The same, with every call charged to a quota as well",
+            &pair,
+            load(descriptors),
+            options,
+        );
     }
 }

@@ -43,28 +43,41 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
 
     println!("\n## {title}\n");
     println!(
-        "| Server | Decisions/s | Ratio | CPU µs | Redis µs | p50 ms | p99 ms | p99.9 ms | MiB | Errors |"
+        "| Server | Decisions/s | Ratio | CPU µs | Ratio | Redis µs | Ratio | p50 ms | p99 ms | p99.9 ms | MiB | Errors |"
     );
-    println!("| --- |{}", " ---: |".repeat(9));
-    let column = |figures: &[[f64; 7]], index: usize| {
-        median(figures.iter().map(|round| round[index]).collect())
+    println!("| --- |{}", " ---: |".repeat(11));
+    // Of the first three figures, each round against the same round.
+    let ratios = |own: usize, other: usize| -> [f64; 3] {
+        let pairs = || rounds[own].iter().zip(&rounds[other]);
+        std::array::from_fn(|at| median(pairs().map(|(own, other)| own[at] / other[at]).collect()))
     };
-    let row = |((server, _), figures): (&(&Server, Load), &Vec<[f64; 7]>)| {
+    let row = |(place, (server, _)): (usize, &(&Server, Load))| {
+        let column = |at: usize| rounds[place].iter().map(move |round: &[f64; 7]| round[at]);
         let [per_second, cpu, redis, p50, p99, p999] =
-            std::array::from_fn(|index| column(figures, index));
-        let ratio =
-            median(figures.iter().zip(&rounds[0]).map(|(own, first)| own[0] / first[0]).collect());
-        let (memory, errors) = (
-            server.resident_bytes().unwrap_or(f64::NAN) / 1_048_576.0,
-            figures.iter().map(|round| round[6]).sum::<f64>(),
-        );
+            std::array::from_fn(|at| median(column(at).collect()));
+        let ([by_rate, by_cpu, by_redis], memory) = (ratios(place, 0), server.resident_mib());
         let cells = format!(
-            "{per_second:.0} | {ratio:.2} | {cpu:.1} | {redis:.1} | {p50:.3} | {p99:.3} | {p999:.3} | {memory:.0} | {errors}"
+            "{per_second:.0} | {by_rate:.2} | {cpu:.1} | {by_cpu:.2} | {redis:.1} | {by_redis:.2} | \
+             {p50:.3} | {p99:.3} | {p999:.3} | {memory:.0} | {}",
+            column(6).sum::<f64>()
         );
         println!("| {} | {} |", server.name, cells.replace("NaN", ""));
         Row { name: server.name.clone(), per_second }
     };
-    entrants.iter().zip(&rounds).map(row).collect()
+    let rows = entrants.iter().enumerate().map(row).collect();
+
+    // A peer stands against Weir on its kind of store.
+    let servers = || entrants.iter().map(|(server, _)| server).enumerate();
+    for (other, peer) in servers().filter(|(_, server)| server.is_peer()) {
+        let is_alike = |server: &Server| server.redis.is_empty() == (peer.pids.len() < 2);
+        let (own, weir) = servers().skip(1).find(|(_, server)| is_alike(server)).unwrap();
+        let [rate, cpu, _] = ratios(own, other);
+        println!(
+            "\n{} against {}: {rate:.2} of the rate, {cpu:.2} of the CPU.",
+            weir.name, peer.name
+        );
+    }
+    rows
 }
 
 /// A bar for each row, in colours that show on both light and dark.

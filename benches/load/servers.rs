@@ -11,6 +11,7 @@ use std::{fs, thread};
 use tempfile::TempDir;
 
 use crate::support::process::{Process, free_port, output, tool};
+use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
 
 pub const CONFIG: &str = include_str!("limits.yaml");
@@ -60,24 +61,30 @@ pub enum Store {
     FarRedis,
     /// Three masters.
     Cluster,
+    /// twemproxy, in front of three.
+    Proxy,
 }
 
 impl Store {
-    /// Gives its URL and its processes.
-    fn start(self) -> (String, Vec<Redis>) {
+    /// Gives its URL, its Redis servers and any proxy.
+    fn start(self) -> (String, Vec<Redis>, Option<Process>) {
         match self {
-            Self::Memory => ("memory".into(), Vec::new()),
+            Self::Memory => ("memory".into(), Vec::new(), None),
             Self::Redis => {
                 let redis = Redis::start();
-                (redis.url(), vec![redis])
+                (redis.url(), vec![redis], None)
             }
             Self::FarRedis => {
                 let redis = Redis::start();
-                (format!("redis://127.0.0.1:{}", delayed(redis.port)), vec![redis])
+                (format!("redis://127.0.0.1:{}", delayed(redis.port)), vec![redis], None)
             }
             Self::Cluster => {
                 let cluster = Cluster::start();
-                (cluster.url(), cluster.nodes)
+                (cluster.url(), cluster.nodes, None)
+            }
+            Self::Proxy => {
+                let proxy = Proxy::twemproxy(false);
+                (proxy.url(), proxy.shards, Some(proxy.process))
             }
         }
     }
@@ -96,29 +103,35 @@ impl Server {
         }
     }
 
-    pub fn baseline() -> Self {
+    pub fn floor() -> Self {
         let mut server =
-            Self::peer(Peer { name: "constant".into(), port: free_port(), pids: Vec::new() });
+            Self::peer(Peer { name: "floor".into(), port: free_port(), pids: Vec::new() });
         server.start(
-            Command::new(std::env::current_exe().unwrap())
-                .arg(format!("--baseline={}", server.port)),
+            Command::new(std::env::current_exe().unwrap()).arg(format!("--floor={}", server.port)),
         );
         server
     }
 
     pub fn weir(store: Store, config: &str, flags: &str) -> Self {
         let name = if store == Store::Memory { "Weir memory" } else { "Weir Redis" };
-        let mut server =
-            Self::peer(Peer { name: name.into(), port: free_port(), pids: Vec::new() });
-        let (url, redis) = store.start();
-        (server.http_port, server.redis) = (free_port(), redis);
+        let (url, redis, proxy) = store.start();
+        let mut server = Self { redis, ..Self::on(name, &url, config, flags) };
+        let store = server.redis.iter().map(|redis| &redis.process).chain(&proxy);
+        server.pids.extend(store.map(Process::id));
+        server.processes.extend(proxy);
+        server
+    }
+
+    /// Weir, on a store that is running.
+    pub fn on(name: &str, url: &str, config: &str, flags: &str) -> Self {
+        let peer = Peer { name: name.into(), port: free_port(), pids: Vec::new() };
+        let mut server = Self { http_port: free_port(), ..Self::peer(peer) };
         fs::write(server.config(), config).unwrap();
         let flags = format!(
             "serve --store {url} --grpc-addr 127.0.0.1:{} --http-addr 127.0.0.1:{} {flags}",
             server.port, server.http_port
         );
         server.start(weir(&flags).arg("--config").arg(server.config()));
-        server.pids.extend(server.redis.iter().map(|redis| redis.process.id()));
         server
     }
 
@@ -170,11 +183,17 @@ impl Server {
         [each.next(), each.reduce(|sum, time| sum + time)].map(|time| time.unwrap_or(f64::NAN))
     }
 
-    pub fn resident_bytes(&self) -> Option<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pids.first()?)).ok()?;
-        Some(
-            status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0,
-        )
+    /// NaN where there is no process.
+    pub fn resident_mib(&self) -> f64 {
+        let kib = || -> Option<f64> {
+            let status = fs::read_to_string(format!("/proc/{}/status", self.pids.first()?)).ok()?;
+            status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()
+        };
+        kib().unwrap_or(f64::NAN) / 1024.0
+    }
+
+    pub fn is_peer(&self) -> bool {
+        self.processes.is_empty()
     }
 
     /// Sends requests on one connection to the HTTP port, and gives the replies as they came.

@@ -23,8 +23,8 @@ use super::proto::{
     DiscoveryRequest, DiscoveryResponse, config::RateLimitConfig, config::RateLimitDescriptor,
     config::RateLimitPolicy,
 };
-use super::{eventually, free_port};
 use crate::support::certs::Identity;
+use crate::support::process::{eventually, free_port};
 
 const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
 

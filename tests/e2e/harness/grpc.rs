@@ -2,22 +2,10 @@ use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 use super::RUNTIME;
-
-pub mod proto {
-    #[allow(clippy::all, dead_code)]
-    mod generated {
-        include!(concat!(env!("OUT_DIR"), "/proto.rs"));
-    }
-    pub use generated::envoy::extensions::common::ratelimit::v3::*;
-    pub use generated::envoy::service::discovery::v3::*;
-    pub use generated::envoy::service::ratelimit::v3::*;
-    pub use generated::ratelimit::config::ratelimit::v3 as config;
-}
-
-use proto::rate_limit_descriptor::Entry;
-use proto::rate_limit_response::{Code, DescriptorStatus};
-use proto::rate_limit_service_client::RateLimitServiceClient;
-use proto::{RateLimitDescriptor, RateLimitRequest, RateLimitResponse};
+use super::proto::rate_limit_descriptor::Entry;
+use super::proto::rate_limit_response::{Code, DescriptorStatus};
+use super::proto::rate_limit_service_client::RateLimitServiceClient;
+use super::proto::{RateLimitDescriptor, RateLimitRequest, RateLimitResponse};
 
 /// Descriptors are separated by spaces, and their `key=value` entries by commas.
 pub fn request(domain: &str, descriptors: &str) -> RateLimitRequest {

@@ -7,6 +7,7 @@ mod envoy;
 mod grpc;
 mod http;
 mod load;
+pub mod proto;
 mod weir;
 
 use std::process::Command;
@@ -17,7 +18,7 @@ pub use ads::{Ads, resource};
 pub use api_server::ApiServer;
 pub use browser::Browser;
 pub use envoy::Envoy;
-pub use grpc::{Client, proto, request};
+pub use grpc::{Client, request};
 pub use http::{Http, serve_http};
 pub use load::Load;
 pub use weir::{Weir, shell, weir};
