@@ -43,13 +43,16 @@ impl FromStr for HostPort {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        // An IPv6 address with no port would otherwise lose its last group to one.
+        let is_host = |host: &str| {
+            let is_in_name = |c: char| c.is_alphanumeric() || matches!(c, '-' | '.' | '_');
+            !host.is_empty() && host.chars().all(is_in_name) || host.parse::<IpAddr>().is_ok()
+        };
         match text
             .rsplit_once(':')
             .map(|(host, port)| (host.trim_matches(['[', ']']), port.parse()))
         {
-            Some((host, Ok(port))) if !host.is_empty() && !host.contains('/') => {
-                Ok(Self(host.into(), port))
-            }
+            Some((host, Ok(port))) if is_host(host) => Ok(Self(host.into(), port)),
             _ => Err("expected HOST:PORT"),
         }
     }
@@ -271,4 +274,19 @@ fn weir_cluster(rls: &HostPort) -> String {
 
 fn socket_address(HostPort(host, port): &HostPort) -> String {
     flow(&json!({"socket_address": {"address": host, "port_value": port}}))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_is_a_name_or_an_address() {
+        for (text, host) in [("my_app.svc.:80", "my_app.svc."), ("[::1]:80", "::1")] {
+            assert_eq!(text.parse::<HostPort>().unwrap().0, host);
+        }
+        for text in ["2001:db8::1", "app:80:80", "a b:80", "http://app:80", ":80"] {
+            assert!(text.parse::<HostPort>().is_err(), "{text}");
+        }
+    }
 }
