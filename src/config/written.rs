@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::reader::FileReader;
 use super::text::Chunk;
-use super::{Document, Options, xds};
+use super::{Document, MAX_FILE_BYTES, Options, xds};
 
 /// This is a stored format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,7 +27,9 @@ impl Written {
             Self::Text { file, lines_before, text } => {
                 let options = Options::default();
                 let mut reader = FileReader::new(file, &options, "");
-                reader.read_chunk(&Chunk { text, lines_before: *lines_before as usize }, None);
+                // No file has more lines, and a damaged number must not overflow.
+                let lines_before = MAX_FILE_BYTES.min((*lines_before).into()) as usize;
+                reader.read_chunk(&Chunk { text, lines_before }, None);
                 reader.documents
             }
             Self::Xds(bytes) => vec![xds::read(xds::TYPE_URL, bytes)],
@@ -40,5 +42,17 @@ impl Written {
         for document in documents {
             document.written.get_or_insert_with(|| written.clone());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_line_number_does_not_lose_the_document() {
+        let written =
+            Written::Text { file: "a".into(), lines_before: u32::MAX, text: "domain: shop".into() };
+        assert_eq!(written.read()[0].name, "shop");
     }
 }
