@@ -3,6 +3,7 @@
 mod cache;
 mod follow;
 mod object;
+mod shallow;
 mod status;
 
 use std::sync::Arc;
