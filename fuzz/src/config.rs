@@ -1,33 +1,54 @@
-//! Any bytes give one-line messages, or a policy that can be linted, explained and written for Envoy.
+//! Any bytes, from any source, give one-line messages, or a policy that can be linted, explained
+//! and written for Envoy. What is stored of a good document gives another replica the same one.
 #![no_main]
 
-#[path = "../../src/analysis/mod.rs"]
-mod analysis;
-#[path = "../../src/config/mod.rs"]
-mod config;
-#[path = "../../src/envoy/mod.rs"]
-mod envoy;
-#[path = "../../src/policy/mod.rs"]
-mod policy;
-#[path = "../../src/proto.rs"]
-mod proto;
+#[path = "../../src/source/redact.rs"]
+mod redact;
+#[path = "../../src/source/kubernetes/shallow.rs"]
+mod shallow;
 
-use config::Body;
+use weir_fuzz::config::{self, Body, Document, Options, Written};
+use weir_fuzz::{analysis, envoy, policy};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let mut policy = policy::Policy::default();
-    let documents = config::read(&"file".into(), bytes, &config::Options::default());
-    for document in documents.into_iter().chain([config::xds::read(config::xds::TYPE_URL, bytes)]) {
+    let options = Options { foresee_cluster: true, ..Options::default() };
+    check(config::read(&"file".into(), bytes, &options));
+    check(vec![config::xds::read(config::xds::TYPE_URL, bytes)]);
+    // As Kubernetes would send it.
+    if let Ok(json) = shallow::read(&mut serde_json::Deserializer::from_slice(bytes)) {
+        check(config::read_json(&"file".into(), &json));
+    }
+    // As a last good version comes from Redis.
+    if let Ok(written) = serde_json::from_slice::<Written>(bytes) {
+        written.read();
+    }
+    config::looks_like_config(bytes);
+});
+
+fn check(documents: Vec<Document>) {
+    let (mut policy, secrets) = (policy::Policy::default(), policy::Secrets::default());
+    for document in documents {
         let mut messages = document.warnings;
         match document.body {
-            Body::Rules(resource) => drop(policy.add(&resource)),
-            Body::Rejected(message) => messages.push(message),
-            Body::LeftOut(_) | Body::Note(_) => {}
+            Body::Rules(resource) => {
+                let stored = serde_json::to_vec(&document.written).unwrap();
+                let again = serde_json::from_slice::<Written>(&stored).unwrap().read();
+                let mut good = again.iter().filter(|other| matches!(other.body, Body::Rules(_)));
+                assert!(good.any(|other| other.id == document.id), "{again:?}");
+                drop(policy.add(&resource));
+            }
+            Body::Rejected(message) | Body::Note(message) => messages.push(message),
+            Body::LeftOut(_) => {}
         }
-        assert!(messages.iter().all(|text| (text.starts_with("file") || text.starts_with("xds:"))
-            && !text.contains(char::is_control)));
+        for mut text in messages {
+            assert!(!text.contains(char::is_control), "{text:?}");
+            redact::redact(&mut text, &secrets);
+            assert!(text.starts_with("file") || text.starts_with("xds:"), "{text:?}");
+        }
     }
-    let secrets = policy::Secrets::default();
+    if policy.resources().is_empty() {
+        return;
+    }
     analysis::lint(&policy, &secrets);
     let request =
         envoy::HttpRequest::new("GET", "/", &["x-user: a".into()], [127, 0, 0, 1].into(), 1);
@@ -42,4 +63,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let counts = places.filter_map(|place| place["rate_limits"].as_array().map(Vec::len));
         assert_eq!(counts.sum::<usize>(), lists);
     }
-});
+}

@@ -3,10 +3,12 @@
 
 #[path = "../../src/store/key.rs"]
 mod key;
-#[path = "../../src/policy/mod.rs"]
-mod policy;
+#[path = "../../src/store/selector.rs"]
+mod selector;
 
-use policy::{Algorithm, Entry, Limit, Pattern, Rule, Step, Timestamp, Unit, ValueTest};
+use weir_fuzz::policy::{
+    self, Algorithm, Entry, Limit, Pattern, Rule, Step, Timestamp, Unit, ValueTest,
+};
 
 /// A domain, and for each field its key, whether it is exact, any pattern, and its value.
 type Tuple = (String, Vec<(String, bool, Option<String>, Vec<u8>)>);
@@ -46,5 +48,14 @@ libfuzzer_sys::fuzz_target!(|tuples: [Tuple; 2]| {
     for (found, (name, .., value)) in key::fields(text).zip(fields) {
         assert_eq!(found.0, key::escaped(name));
         assert!(str::from_utf8(value).ok().is_none_or(|value| found.1 == key::escaped(value)));
+    }
+
+    let selector = selector::Selector::default().in_domain(Some(&tuples[0].0));
+    let selector =
+        fields.iter().fold(selector, |all, (name, .., value)| all.with(&Entry::new(name, value)));
+    assert!(selector.matches(text));
+    // Redis is asked only for the keys that match the glob.
+    for key in keys.iter().map(key::Key::as_str).filter(|key| selector.matches(key)) {
+        assert!(Pattern::glob(&selector.glob()).matches(key.as_bytes()));
     }
 });

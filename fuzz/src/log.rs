@@ -1,29 +1,51 @@
-//! Any bytes give bounded lines, and each is a request at a time that can be counted, or has a reason.
+//! Any bytes give bounded lines, and each is a request at a time that can be counted, or has a
+//! reason. The first line is also tried as a `--field`.
 #![no_main]
 
+#[path = "../../src/replay/coverage.rs"]
+mod coverage;
 #[path = "../../src/replay/log/mod.rs"]
 mod log;
-#[path = "../../src/policy/mod.rs"]
-mod policy;
+#[path = "../../src/replay/needs.rs"]
+mod needs;
+#[path = "../../src/replay/translate.rs"]
+mod translate;
 
-use log::{Body, Input, Inputs, Lines, MAX_LINE_BYTES, Reader};
+use log::{Body, Field, Inputs, Lines, MAX_LINE_BYTES, Reader};
+use weir_fuzz::{POLICY, envoy, policy};
+
+/// The part of a replay's options that the translator reads.
+struct Options {
+    trusted_hops: u32,
+    source_cluster: Option<String>,
+    destination_cluster: Option<String>,
+}
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let mut inputs = Inputs::default();
-    let headers = ["user-agent", "referer", "host", "x-user"].map(Input::header);
-    for input in headers.into_iter().chain([Input::DestinationCluster]) {
-        inputs.add(input).unwrap();
+    let mut fields: Vec<Field> = vec!["a.b=header:x-user".parse().unwrap()];
+    if let Some(Ok(field)) = String::from_utf8_lossy(bytes).lines().next().map(str::parse::<Field>)
+    {
+        let again: Field = format!("{}={}", field.name, field.input.spelling()).parse().unwrap();
+        assert_eq!((&again.name, &again.input), (&field.name, &field.input));
+        fields.push(field);
     }
-    let mut reader = Reader::new(&inputs, &["a.b=header:x-user".parse().unwrap()]);
+    let mut inputs = Inputs::default();
+    let needs = [needs::Needs::new(&POLICY, &fields, &mut inputs).unwrap()];
+    let trusted_hops = bytes.len() as u32 % 3;
+    let options = Options { trusted_hops, source_cluster: None, destination_cluster: None };
+    let mut translator = translate::Translator::new(&needs, &inputs, &options);
+    let mut reader = Reader::new(&inputs, &fields);
+
     let Ok(mut lines) = Lines::new(bytes) else { return };
     while let Ok(true) = lines.advance() {
         assert!((1..=MAX_LINE_BYTES + 1).contains(&lines.line().len()));
         let text = String::from_utf8_lossy(lines.line());
         let Ok(line) = reader.read(&text) else { continue };
         assert!(u32::try_from(line.time.0 / 1000).is_ok());
-        if let Body::Http(values) = line.body {
+        if let Body::Http(values) = &line.body {
             let mut present = values.present.iter();
             assert!(present.all(|(slot, value)| values.carried.has(*slot) && !value.is_empty()));
         }
+        let _ = translator.event(&line.body);
     }
 });
