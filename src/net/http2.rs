@@ -75,7 +75,8 @@ pub async fn serve(
         for (request, reply) in new.drain(..) {
             let call = request.map(|body| TimedBody::new(Received(body), life.times.request));
             let mut answer = methods.answer(call, reply);
-            if answer.poll_unpin(context).is_pending() {
+            // Where one call waits the next will too, and would only be polled twice.
+            if !waiting.is_empty() || answer.poll_unpin(context).is_pending() {
                 waiting.push(answer);
             }
         }
