@@ -48,14 +48,12 @@ impl Counter {
 
     /// Whether this could be the state under that key, for what comes from a file.
     pub fn is_sound_for(&self, key: &str) -> bool {
-        // Centuries from now, and far from overflow when multiplied by a slot's width.
+        // Centuries from now, in milliseconds and so in slots of any width.
         const LATEST: u64 = 1 << 44;
         match (self, key.as_bytes().get(1)) {
             (Self::Fixed(used), Some(b'f')) => *used <= MAX_COUNT,
             (Self::Sliding(slots), Some(b's')) => {
-                slots.len() <= 64
-                    && slots.is_sorted()
-                    && slots.iter().all(|slot| slot.0 < LATEST >> 20)
+                slots.len() <= 64 && slots.is_sorted() && slots.iter().all(|slot| slot.0 < LATEST)
             }
             (Self::Bucket { debt, at }, Some(b'b')) => *debt >= 0.0 && *at < LATEST,
             _ => false,
@@ -86,12 +84,13 @@ fn fixed(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) ->
 
 fn sliding(stored: &mut Box<[Slot]>, verb: Verb, cost: u64, limit: Limit, now: u64) -> Stepped {
     let width = limit.period.millis() / SLOTS;
-    let leaves_at = |slot: &Slot| (slot.0 + SLOTS + 1) * width;
+    let leaves_at = |slot: &Slot| (slot.0 + SLOTS + 1).saturating_mul(width);
     let total = |slots: &[Slot]| slots.iter().map(|slot| u64::from(slot.1)).sum::<u64>();
 
     let mut slots = std::mem::take(stored).into_vec();
     slots.retain(|slot| leaves_at(slot) > now);
-    let is_mended = slots.last().is_some_and(|newest| newest.0 * width > now + MAX_AHEAD_MS);
+    let is_mended =
+        slots.last().is_some_and(|newest| newest.0.saturating_mul(width) > now + MAX_AHEAD_MS);
     if is_mended {
         let ahead = slots.split_off(slots.partition_point(|slot| slot.0 <= now / width));
         add_hits(&mut slots, now / width, total(&ahead));
