@@ -33,8 +33,7 @@ impl MemoryStore {
         for (key, counter, expires) in
             state.counters.into_iter().filter(|(.., expires)| *expires > seconds(now))
         {
-            let shard = &self.shards[self.place(self.hasher.hash_one(&*key))];
-            self.insert(&mut shard.lock(), &key, counter, expires, now);
+            self.insert(&mut self.shard_of(&key), &key, Entry::new(counter, expires), now);
         }
         let store = self.clone();
         Ok(move || {
@@ -85,11 +84,11 @@ impl MemoryStore {
 
     fn each_lasting(&self, mut visit: impl FnMut(&str, &Entry)) {
         for shard in &self.shards {
-            shard
-                .lock()
-                .iter()
-                .filter(|(key, _)| key::lasts_a_day(key))
-                .for_each(|(key, entry)| visit(key, entry));
+            shard.lock().each(|key, entry| {
+                if key::lasts_a_day(key) {
+                    visit(key, entry);
+                }
+            });
         }
     }
 }

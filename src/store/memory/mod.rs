@@ -2,12 +2,13 @@
 
 mod counter;
 mod durable;
+mod pages;
 mod records;
 mod saver;
 mod shard;
 mod state_file;
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::RandomState;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Once, OnceLock};
@@ -15,7 +16,7 @@ use std::time::{Duration, Instant};
 
 pub(super) use counter::Counter;
 use parking_lot::{Mutex, MutexGuard};
-use shard::{Entry, Shard};
+use shard::{Entry, Shard, hash};
 use smallvec::SmallVec;
 use tracing::warn;
 
@@ -84,7 +85,7 @@ impl MemoryStore {
 
     pub fn charge(&self, charges: &[Charge], now: Timestamp) -> Outcomes {
         let hashes: SmallVec<[u64; 4]> =
-            charges.iter().map(|charge| self.hasher.hash_one(charge.key.as_str())).collect();
+            charges.iter().map(|charge| hash(&self.hasher, charge.key.as_str())).collect();
         // All locks are held at once, and taken in one order so that no two requests deadlock.
         let mut places: SmallVec<[usize; 4]> =
             hashes.iter().map(|hash| self.place(*hash)).collect();
@@ -115,6 +116,10 @@ impl MemoryStore {
         (hash >> 32) as usize & (self.shards.len() - 1)
     }
 
+    fn shard_of(&self, key: &str) -> MutexGuard<'_, Shard> {
+        self.shards[self.place(hash(&self.hasher, key))].lock()
+    }
+
     fn step(
         &self,
         shard: &mut Shard,
@@ -135,12 +140,12 @@ impl MemoryStore {
         let mut counter = Counter::new(charge.limit.algorithm);
         let (outcome, keep_until) = counter.step(verb, cost, charge.limit, now);
         if let Some(until) = keep_until {
-            self.insert(shard, key, counter, expiry(until), now);
+            self.insert(shard, key, Entry::new(counter, expiry(until)), now);
         }
         outcome
     }
 
-    fn insert(&self, shard: &mut Shard, key: &str, counter: Counter, expires: u32, now: Timestamp) {
+    fn insert(&self, shard: &mut Shard, key: &str, entry: Entry, now: Timestamp) {
         if self.live.fetch_add(1, Relaxed) >= self.max_counters {
             let mut freed = shard.sweep(seconds(now), &self.hasher);
             if freed == 0 {
@@ -149,7 +154,7 @@ impl MemoryStore {
             }
             self.live.fetch_sub(freed, Relaxed);
         }
-        shard.insert(key, counter, expires, &self.hasher);
+        shard.insert(key, entry, &self.hasher);
     }
 
     pub fn sweep(&self, now: Timestamp) {
@@ -165,12 +170,12 @@ impl MemoryStore {
         mut take: impl FnMut(Found),
     ) -> bool {
         self.shards.iter().all(|shard| {
-            let found = |(key, entry): (&str, &Entry)| Found {
-                key: Key::stored(key),
-                counter: entry.counter.clone(),
-            };
-            let page: Vec<_> =
-                shard.lock().iter().filter(|(key, _)| selector.matches(key)).map(found).collect();
+            let mut page = Vec::new();
+            shard.lock().each(|key, entry| {
+                if selector.matches(key) {
+                    page.push(Found { key: Key::stored(key), counter: entry.counter.clone() });
+                }
+            });
             page.into_iter().for_each(&mut take);
             // Where cores are few, a decision may be waiting for this one.
             std::thread::yield_now();
@@ -180,8 +185,7 @@ impl MemoryStore {
 
     pub fn delete(&self, keys: &[Key]) {
         for key in keys.iter().map(Key::as_str) {
-            let hash = self.hasher.hash_one(key);
-            if self.shards[self.place(hash)].lock().remove(hash, key) {
+            if self.shard_of(key).remove(key, &self.hasher) {
                 self.live.fetch_sub(1, Relaxed);
             }
         }
@@ -192,7 +196,7 @@ impl MemoryStore {
         let cleared = self
             .shards
             .iter()
-            .map(|shard| shard.lock().retain(&self.hasher, |key, _| !selector.matches(key)))
+            .map(|shard| shard.lock().clear(&self.hasher, |key| selector.matches(key)))
             .sum();
         self.live.fetch_sub(cleared, Relaxed);
     }

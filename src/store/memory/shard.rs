@@ -1,21 +1,18 @@
 //! One lock's worth of counters, and how they are let go.
-//!
-//! Counters lie side by side, and so do their keys. An allocation for each, and a table whose empty
-//! slots are as wide as a counter, would take half as much memory again.
 
 use std::hash::{BuildHasher, RandomState};
-use std::ops::Range;
 
 use hashbrown::HashTable;
 
 use super::counter::Counter;
+use super::pages::Pages;
 
-/// The expiry of an entry that has left the index.
-const REMOVED: u32 = 0;
+/// What the table and its shard are chosen by.
+pub fn hash(hasher: &RandomState, key: impl AsRef<[u8]>) -> u64 {
+    hasher.hash_one(key.as_ref())
+}
 
 pub struct Entry {
-    /// Its place in [`Shard::keys`].
-    key: Range<u32>,
     pub counter: Counter,
     /// In Unix seconds, so that a shard is due for a sweep at most once a second.
     pub expires: u32,
@@ -24,129 +21,127 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn span(&self) -> Range<usize> {
-        self.key.start as usize..self.key.end as usize
+    pub fn new(counter: Counter, expires: u32) -> Self {
+        Self { counter, expires, touches: 1 }
     }
 }
 
 pub struct Shard {
-    /// Places in `entries`.
+    /// The places of the live entries. Half of a table can be empty, so it holds no more.
     index: HashTable<u32>,
-    entries: Vec<Entry>,
-    /// In the order of `entries`. With 1,024 shards, no machine has the memory to pass 4 GiB in each.
-    keys: Vec<u8>,
+    entries: Pages<Entry>,
     /// Nothing here expires before this.
     pub next_expiry: u32,
 }
 
 impl Default for Shard {
     fn default() -> Self {
-        Self { index: HashTable::new(), entries: vec![], keys: vec![], next_expiry: u32::MAX }
+        Self { index: HashTable::new(), entries: Pages::default(), next_expiry: u32::MAX }
     }
 }
 
 impl Shard {
     pub fn find(&mut self, hash: u64, key: &str) -> Option<&mut Entry> {
-        let Self { index, entries, keys, .. } = self;
-        let is_it = |place: &u32| keys[entries[*place as usize].span()] == *key.as_bytes();
-        let place = *index.find(hash, is_it)?;
-        Some(&mut entries[place as usize])
+        let place = self.index.find(hash, |place| self.entries.has_key(*place, key.as_bytes()))?;
+        Some(self.entries.get_mut(*place))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &Entry)> {
-        let live = self.entries.iter().filter(|entry| entry.expires != REMOVED);
-        live.map(|entry| (text(&self.keys, entry), entry))
+    pub fn each(&self, mut visit: impl FnMut(&str, &Entry)) {
+        let buffer = &mut Vec::new();
+        for &place in &self.index {
+            visit(text(&self.entries, place, buffer), self.entries.get(place));
+        }
     }
 
-    /// Says whether it was there. Its room is won back at the next sweep.
-    pub fn remove(&mut self, hash: u64, key: &str) -> bool {
-        let Self { index, entries, keys, next_expiry } = self;
-        let is_it = |place: &u32| text(keys, &entries[*place as usize]) == key;
-        let Ok(found) = index.find_entry(hash, is_it) else { return false };
-        (entries[found.remove().0 as usize].expires, *next_expiry) = (REMOVED, REMOVED);
+    pub fn insert(&mut self, key: &str, entry: Entry, hasher: &RandomState) {
+        self.next_expiry = self.next_expiry.min(entry.expires);
+        let place = self.entries.push(key.as_bytes(), entry);
+        self.index.insert_unique(hash(hasher, key), place, rehash(&self.entries, hasher));
+    }
+
+    /// Says whether it was there.
+    pub fn remove(&mut self, key: &str, hasher: &RandomState) -> bool {
+        let is_it = |place: &u32| self.entries.has_key(*place, key.as_bytes());
+        let Ok(found) = self.index.find_entry(hash(hasher, key), is_it) else { return false };
+        found.remove();
+        self.pack(hasher);
         true
     }
 
-    pub fn insert(&mut self, key: &str, counter: Counter, expires: u32, hasher: &RandomState) {
-        let Self { index, entries, keys, next_expiry } = self;
-        *next_expiry = expires.min(*next_expiry);
-        make_room(keys, key.len());
-        make_room(entries, 1);
-        let (start, place) = (keys.len() as u32, entries.len() as u32);
-        keys.extend(key.as_bytes());
-        entries.push(Entry { key: start..keys.len() as u32, counter, expires, touches: 1 });
-        let hash = |place: &u32| hasher.hash_one(text(keys, &entries[*place as usize]));
-        index.insert_unique(hash(&place), place, hash);
-    }
-
-    /// Removes the entries that `keep` refuses, and says how many. It is given each one's key.
-    pub fn retain(
-        &mut self,
-        hasher: &RandomState,
-        mut keep: impl FnMut(&str, &Entry) -> bool,
-    ) -> usize {
-        let Self { index, entries, keys, next_expiry } = self;
-        let (mut moves, mut count, mut end) = (Vec::with_capacity(entries.len()), 0, 0);
-        *next_expiry = u32::MAX;
-        entries.retain_mut(|entry| {
-            let is_kept = entry.expires != REMOVED && keep(text(keys, entry), entry);
-            moves.push(is_kept.then_some(count));
-            if is_kept {
-                keys.copy_within(entry.span(), end as usize);
-                entry.key = end..end + entry.key.len() as u32;
-                (count, end) = (count + 1, entry.key.end);
-                *next_expiry = entry.expires.min(*next_expiry);
-            }
-            is_kept
-        });
-        keys.truncate(end as usize);
-        let before = index.len();
-        index.retain(|place| moves[*place as usize].map(|moved| *place = moved).is_some());
-
-        if entries.len() < entries.capacity() / 4 {
-            entries.shrink_to(entries.len() * 2);
-            keys.shrink_to(keys.len() * 2);
-            let hash = |place: &u32| hasher.hash_one(text(keys, &entries[*place as usize]));
-            index.shrink_to(entries.len() * 2, hash);
-        }
-        before - entries.len()
+    /// Removes the entries with these keys, and says how many.
+    pub fn clear(&mut self, hasher: &RandomState, is_selected: impl Fn(&str) -> bool) -> usize {
+        let buffer = &mut Vec::new();
+        self.retain(hasher, |entries, place| !is_selected(text(entries, place, buffer)))
     }
 
     pub fn sweep(&mut self, now: u32, hasher: &RandomState) -> usize {
         if self.next_expiry > now {
             return 0;
         }
-        self.retain(hasher, |_, entry| entry.expires > now)
+        self.retain(hasher, |entries, place| entries.get(place).expires > now)
     }
 
     /// Removes the least used thirty-second, so that a flood of new keys pays for few scans and
     /// cannot wash out the counter of a heavy user.
     pub fn evict(&mut self, hasher: &RandomState) -> usize {
-        let mut ranks: Vec<_> = self.entries.iter().map(rank).collect();
+        let mut ranks: Vec<_> =
+            self.index.iter().map(|place| rank(&self.entries, *place)).collect();
         if ranks.is_empty() {
             return 0;
         }
-        let (below, &mut last, _) = ranks.select_nth_unstable(self.entries.len() / 32);
+        let (below, &mut last, _) = ranks.select_nth_unstable(self.index.len() / 32);
         let mut ties = 1 + below.iter().filter(|rank| **rank == last).count();
-        self.retain(hasher, |_, entry| {
-            let is_tie = rank(entry) == last && ties > 0;
+        self.retain(hasher, |entries, place| {
+            let is_tie = rank(entries, place) == last && ties > 0;
             ties -= usize::from(is_tie);
-            rank(entry) >= last && !is_tie
+            rank(entries, place) >= last && !is_tie
         })
     }
-}
 
-fn rank(entry: &Entry) -> (u32, u32) {
-    (entry.touches, entry.expires)
-}
-
-fn text<'a>(keys: &'a [u8], entry: &Entry) -> &'a str {
-    str::from_utf8(&keys[entry.span()]).unwrap_or_default()
-}
-
-/// Grows by an eighth, where a `Vec` by itself would double.
-fn make_room<T>(items: &mut Vec<T>, more: usize) {
-    if items.capacity() - items.len() < more {
-        items.reserve_exact((items.len() / 8).max(more * 8));
+    fn retain(
+        &mut self,
+        hasher: &RandomState,
+        mut keep: impl FnMut(&Pages<Entry>, u32) -> bool,
+    ) -> usize {
+        let before = self.index.len();
+        self.next_expiry = u32::MAX;
+        self.index.retain(|&mut place| {
+            let is_kept = keep(&self.entries, place);
+            if is_kept {
+                self.next_expiry = self.next_expiry.min(self.entries.get(place).expires);
+            }
+            is_kept
+        });
+        self.pack(hasher);
+        before - self.index.len()
     }
+
+    /// Wins back the room of removed entries, once they are a quarter of all.
+    fn pack(&mut self, hasher: &RandomState) {
+        let live = self.index.len();
+        if self.entries.len() <= live + live / 3 {
+            return;
+        }
+        let (mut old, buffer) = (std::mem::take(&mut self.entries), &mut Vec::new());
+        for place in &mut self.index {
+            let entry = std::mem::replace(old.get_mut(*place), Entry::new(Counter::Fixed(0), 0));
+            *place = self.entries.push(old.key(*place, buffer), entry);
+        }
+        if live < self.index.capacity() / 8 {
+            self.index.shrink_to(live * 2, rehash(&self.entries, hasher));
+        }
+    }
+}
+
+fn rehash(entries: &Pages<Entry>, hasher: &RandomState) -> impl Fn(&u32) -> u64 {
+    |place| hash(hasher, entries.key(*place, &mut Vec::new()))
+}
+
+fn text<'a>(entries: &Pages<Entry>, place: u32, buffer: &'a mut Vec<u8>) -> &'a str {
+    str::from_utf8(entries.key(place, buffer)).unwrap_or_default()
+}
+
+fn rank(entries: &Pages<Entry>, place: u32) -> (u32, u32) {
+    let entry = entries.get(place);
+    (entry.touches, entry.expires)
 }
