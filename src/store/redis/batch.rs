@@ -85,11 +85,9 @@ pub async fn send(
             pipeline.add_command(command);
             readings.push(reading);
         }
-        for command in
-            counts.iter().flat_map(|jobs| plain::commands(jobs)).chain(expiries.drain(..))
-        {
-            pipeline.add_command(command);
-        }
+        let are_new: Vec<_> =
+            counts.iter().map(|jobs| plain::write(jobs, &site.made, &mut pipeline)).collect();
+        expiries.drain(..).for_each(|command| _ = pipeline.add_command(command));
         let mut replies = match connection.send_packed_commands(&pipeline, 0, pipeline.len()).await
         {
             Ok(replies) => replies.into_iter(),
@@ -107,13 +105,12 @@ pub async fn send(
                 reply => answer(jobs, &reading, &reply, &site.mends),
             }
         }
-        for jobs in counts.drain(..) {
-            match (replies.next().unwrap_or(Value::Nil), replies.next().unwrap_or(Value::Nil)) {
-                (_, Value::ServerError(error)) if plain::is_foreign(&error) => calls.push(jobs),
-                (_, Value::ServerError(error)) => {
-                    failure = refuse(jobs, error.into(), site).or(failure)
-                }
-                (made, total) => expiries.extend(plain::answer(jobs, &made, &total)),
+        for (jobs, is_new) in counts.drain(..).zip(are_new) {
+            let was_made = is_new && replies.next() == Some(Value::Okay);
+            match replies.next().unwrap_or(Value::Nil) {
+                Value::ServerError(error) if plain::is_foreign(&error) => calls.push(jobs),
+                Value::ServerError(error) => failure = refuse(jobs, error.into(), site).or(failure),
+                total => expiries.extend(plain::answer(jobs, was_made, &total)),
             }
         }
         is_retry = true;

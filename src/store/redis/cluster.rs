@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 use super::batch::Refusal;
 use super::breaker::Breaker;
 use super::failure::Failure;
-use super::lane::Lane;
+use super::lane::{Answer, Lane};
 use super::link::Known;
 use super::op::Op;
 use super::site::Site;
@@ -36,10 +36,20 @@ const PACE: Duration = Duration::from_millis(200);
 
 pub struct Cluster {
     site: Arc<Site>,
-    owners: ArcSwap<HashMap<Slot, Arc<Node>>>,
+    owners: ArcSwap<Owners>,
     nodes: Mutex<HashMap<Address, Arc<Node>>>,
     /// Open while no node has told us the topology.
     discovery: Arc<Breaker>,
+}
+
+/// Each slot's place in a list of masters, which keeps the table small enough for the cache.
+#[derive(Default)]
+struct Owners(HashMap<Slot, u16>, Vec<Arc<Node>>);
+
+impl Owners {
+    fn of(&self, key: &str) -> Option<&Arc<Node>> {
+        self.1.get(usize::from(*self.0.get(&Slot::for_key(key))?))
+    }
 }
 
 struct Node {
@@ -69,12 +79,15 @@ impl Cluster {
         join_all(self.breakers().iter().map(|breaker| breaker.first_attempt())).await;
     }
 
+    /// Queues an op for the master that is believed to own its key, if one is.
+    pub fn submit(&self, op: Op, timeout: Duration) -> Option<Answer> {
+        Some(self.owners.load().of(&op.key)?.lane.submit(smallvec![op], false, timeout))
+    }
+
     /// Runs one op where its key is. `op` makes it anew for each redirect.
     pub async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
         let mut first = Some(op());
-        let owner = || {
-            first.as_ref().and_then(|op| self.owners.load().get(&Slot::for_key(&op.key)).cloned())
-        };
+        let owner = || first.as_ref().and_then(|op| self.owners.load().of(&op.key).cloned());
         let owner = match owner() {
             None => self.discovery.first_attempt().map(|()| owner()).await,
             known => known,
@@ -197,13 +210,13 @@ impl Cluster {
     }
 
     fn adopt(&self, shards: &[Shard]) {
-        let mut owners = HashMap::new();
-        for (slots, nodes) in shards {
-            let node = self.node(&nodes[0]);
-            owners.extend(slots.clone().filter_map(Slot::new).map(|slot| (slot, node.clone())));
+        let mut owners = Owners::default();
+        for ((slots, nodes), place) in shards.iter().zip(0..=u16::MAX) {
+            owners.0.extend(slots.clone().filter_map(Slot::new).map(|slot| (slot, place)));
+            owners.1.push(self.node(&nodes[0]));
         }
         for number in (0..shards.len().min(100) as u32 * 20).rev() {
-            if let Some(node) = owners.get(&Slot::for_key(self.site.probe_key(number))) {
+            if let Some(node) = owners.of(&self.site.probe_key(number)) {
                 node.lane.probe.store(number, Relaxed);
             }
         }

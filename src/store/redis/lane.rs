@@ -4,10 +4,10 @@
 //! request leaves at once and batches grow with the load.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -72,24 +72,35 @@ impl Lane {
         lane
     }
 
-    /// Dropping the future withdraws the request, unless it is already on its way.
-    pub async fn submit(
-        &self,
-        ops: SmallVec<[Op; 1]>,
-        asking: bool,
-        timeout: Duration,
-    ) -> Result<Outcomes, Refusal> {
-        self.breaker.admit(timeout)?;
+    /// Queues the request at once. Dropping the future withdraws it, unless it is already on its way.
+    pub fn submit(&self, ops: SmallVec<[Op; 1]>, asking: bool, timeout: Duration) -> Answer {
         let (reply, answer) = oneshot::channel();
-        match self.queue.try_send(Job { ops, asking, timeout, reply }) {
-            Ok(()) => {}
-            Err(TrySendError::Full(_)) => return Err(StoreError::Overloaded.into()),
-            Err(TrySendError::Closed(_)) => return Err(Refusal::Misrouted),
-        }
-        if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH {
+        let job = Job { ops, asking, timeout, reply };
+        let refused = match self.breaker.admit(timeout) {
+            Err(failure) => Some((job, failure.into())),
+            Ok(()) => self.queue.try_send(job).err().map(|error| match error {
+                TrySendError::Full(job) => (job, StoreError::Overloaded.into()),
+                TrySendError::Closed(job) => (job, Refusal::Misrouted),
+            }),
+        };
+        if let Some((job, refusal)) = refused {
+            batch::turn_away([job], &refusal);
+        } else if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH {
             self.crowded.notify_one();
         }
-        answer.await.unwrap_or_else(|_| Err(Failure::Silent.into()))
+        Answer(answer)
+    }
+}
+
+pub struct Answer(oneshot::Receiver<Result<Outcomes, Refusal>>);
+
+impl Future for Answer {
+    type Output = Result<Outcomes, Refusal>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0
+            .poll_unpin(context)
+            .map(|answer| answer.unwrap_or_else(|_| Err(Failure::Silent.into())))
     }
 }
 

@@ -33,7 +33,7 @@ use control::Control;
 use failure::Failure;
 use futures_util::future::join_all;
 use hashbrown::HashSet;
-use lane::Lane;
+use lane::{Answer, Lane};
 use link::Known;
 use op::Op;
 use redis::ConnectionAddr;
@@ -186,11 +186,8 @@ impl RedisStore {
         timeout: Duration,
     ) -> Result<Outcomes, StoreError> {
         let settle = async {
-            if let Some(lane) =
-                self.entrance.as_ref().filter(|_| self.site.layout() == Layout::Whole)
-            {
-                let op = |charge: &Charge| Op::new(&self.site.prefix, charge, charge.step(), now);
-                match lane.submit(charges.iter().map(op).collect(), false, timeout).await {
+            if let Some(answer) = self.submit_whole(charges, now, timeout) {
+                match answer.await {
                     Ok(outcomes) => return Ok(outcomes),
                     Err(Refusal::Failed(error)) => return Err(error),
                     Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
@@ -200,6 +197,23 @@ impl RedisStore {
             Box::pin(spanning::charge(self, charges, now, timeout)).await
         };
         tokio::time::timeout(timeout, settle).await.unwrap_or(Err(StoreError::Timeout(timeout)))
+    }
+
+    /// Queues a request on the lane that can settle all of it, if there is one.
+    fn submit_whole(
+        &self,
+        charges: &[Charge],
+        now: Timestamp,
+        timeout: Duration,
+    ) -> Option<Answer> {
+        let op = |charge: &Charge| Op::new(&self.site.prefix, charge, charge.step(), now);
+        match (self.route(), charges) {
+            (Route::One(lane), _) if charges.len() == 1 || self.site.layout() == Layout::Whole => {
+                Some(lane.submit(charges.iter().map(op).collect(), false, timeout))
+            }
+            (Route::Cluster(cluster), [only]) => cluster.submit(op(only), timeout),
+            _ => None,
+        }
     }
 
     /// Runs one op where its key is. `op` makes it anew for each try.

@@ -1,11 +1,12 @@
+use std::collections::HashMap;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::{Ask, PATIENT, T0, ask, memory, open, settle};
-use crate::policy::{Algorithm, Cost, Timestamp};
-use crate::store::{Role, StoreError, TlsFiles};
+use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
+use crate::store::{Found, Role, Selector, StoreError, TlsFiles};
 use crate::support::redis::{Cluster, Redis};
 
 #[tokio::test]
@@ -66,12 +67,13 @@ async fn plain_commands_leave_no_counter_without_a_lifetime() {
     let (store, user) =
         (open(&node.url(), TlsFiles::default()).await, ask("u", 5, Algorithm::FixedWindow));
     let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
-    // The second stands for a key that the increment itself made.
-    for start in [format!("DEL {key}"), format!("SET {key} 0")] {
-        node.run(&start);
+    // The second time, the store believes that the key is there.
+    for expiries in [0, 1] {
+        node.run(&format!("DEL {key}"));
         assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
         assert_eq!(settle(&store, &[&user], 0).await[0].used, 2);
-        assert!((30_000..=62_000).contains(&node.query::<i64>(&format!("PTTL {key}"))), "{start}");
+        assert!((30_000..=62_000).contains(&node.query::<i64>(&format!("PTTL {key}"))));
+        assert_eq!(node.calls("pexpire"), expiries);
     }
     assert_eq!(node.calls("evalsha"), 0);
 }
@@ -174,4 +176,26 @@ async fn a_sliding_window_gets_a_new_lifetime_with_each_slot() {
         join_all([(); 2].map(|()| settle(&store, &request, elapsed))).await;
         assert!(expected.contains(&redis.query::<i64>(&format!("PTTL {key}"))), "{elapsed}");
     }
+}
+
+#[tokio::test]
+async fn a_search_finds_a_counter_of_any_period() {
+    let redis = Redis::start();
+    let store = open(&redis.url(), TlsFiles::default()).await;
+    let mut limits = HashMap::new();
+    for unit in [Unit::Second, Unit::Minute, Unit::Hour, Unit::Year] {
+        for algorithm in Algorithm::ALL {
+            let user = Ask { limit: Limit::new(5, unit, algorithm), ..ask("u", 5, algorithm) };
+            settle(&store, &[&user], 0).await;
+            let key = user.at(Timestamp(T0)).key;
+            redis.run(&format!("PERSIST weir:v1:{key}"));
+            limits.insert(key, user.limit);
+        }
+    }
+    let mut used = Vec::new();
+    let take = |found: Found| {
+        used.extend(limits.get(&found.key).map(|limit| found.usage(*limit, Timestamp(T0)).used))
+    };
+    assert_eq!(store.search(&Selector::default(), PATIENT, take).await, Ok(true));
+    assert_eq!(used, [1; 12]);
 }
