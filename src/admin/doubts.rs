@@ -1,13 +1,23 @@
 //! Why a call that succeeds may not do what the operator expects.
 
+use ipnet::IpNet;
+use tracing::warn;
+
 use super::override_table::Override;
 use super::scope::{Counting, Rules, list};
 use super::{Admin, Scope};
-use crate::policy::{Entry, Request, Shown, Timestamp};
+use crate::policy::{
+    Action, ActionList, Domain, Entry, Policy, Request, Rule, Shown, Timestamp, ValueTest,
+    parse_range, spell_range,
+};
+use crate::store::Key;
 
 pub(super) const SHADOW: &str = "this replica runs with --shadow, so it denies nothing";
 const ALLOWLISTED: &str =
     "this identity is on the allowlist, so no limit applies to it and nothing is counted";
+
+const ALTERNATIVE: &str = "its rules are in quota mode, so it does not block requests that have room in another such rule";
+const MAX_COMPARED: usize = 100;
 
 /// As one warning.
 pub(super) fn joined(doubts: impl IntoIterator<Item = Option<String>>) -> Option<String> {
@@ -32,16 +42,56 @@ impl Admin {
     }
 
     /// For when no counter was found. A caller may really send such a value, and must stay blockable.
-    pub(super) fn hash_doubt(&self, scope: &Scope) -> Option<String> {
-        let is_hash = |entry: &&Entry| {
-            let digits = entry.value.strip_prefix(b"#").unwrap_or_default();
-            digits.len() == 40 && digits.iter().all(u8::is_ascii_hexdigit)
-        };
-        let key = Shown::public(&scope.entries.iter().find(is_hash)?.key);
-        Some(format!(
-            "{key} looks like the hash of a long value, and only the value itself matches; \
-             give it whole, or name the counter by its other entries"
-        ))
+    pub(super) fn value_doubt(&self, scope: &Scope) -> Option<String> {
+        scope.entries.iter().find_map(|entry| {
+            let is_range = |range: IpNet| range.prefix_len() < range.max_prefix_len();
+            let doubt = if Key::is_hash(&entry.value) {
+                "looks like the hash of a long value, and only the value itself matches; \
+                 give it whole, or name the counter by its other entries"
+            } else if self.address_in(entry).is_some_and(is_range) {
+                "is a range, and only one address matches; for a range, write a rule with `valueCidr`"
+            } else {
+                return None;
+            };
+            Some(format!("{} {doubt}", Shown::public(&entry.key)))
+        })
+    }
+
+    /// The value of the entry that holds one client's address. A masked one holds a range as text.
+    fn address_in(&self, Entry { key, value }: &Entry) -> Option<IpNet> {
+        parse_range(value).filter(|_| *key == self.identities.ip && key != "masked_remote_address")
+    }
+
+    /// Only a rule with ranges reads an address. To the others it is text.
+    fn misspelt_address(&self, scope: &Scope, within: &[Counting<'_>]) -> Option<String> {
+        scope.entries.iter().find_map(|entry| {
+            let usual = spell_range(self.address_in(entry)?);
+            let mut steps =
+                within.iter().filter(|_| usual != entry.value).flat_map(|one| &one.rule.steps);
+            steps.find(|step| {
+                entry.key == *step.key && !matches!(step.test, ValueTest::Ranges { .. })
+            })?;
+            let usual = self.secrets.value_of(&self.identities.ip, &usual);
+            Some(format!("Envoy writes this address as {usual}, and only the same text matches"))
+        })
+    }
+
+    /// Says and logs it if a quota can deny nothing.
+    pub fn quota_doubt(&self, policy: &Policy) -> Option<String> {
+        let (key, resources) = (&*self.identities.api_key, policy.resources());
+        let lists = || resources.iter().flat_map(|resource| &resource.actions);
+        // Where the config does not hold every action, the entry may come from anywhere.
+        let is_known = !resources.is_empty()
+            && resources.iter().all(|resource| !resource.actions.is_empty())
+            && !lists().any(ActionList::has_unknown_action);
+        let sent = || lists().flat_map(|list| list.shape().0).map(Action::key);
+        let unsent = (is_known && !sent().any(|own| own == key)).then(|| {
+            format!(
+                "no action sends the entry {key}, so this may do nothing; they send: {}; name the right one with --api-key-entry",
+                list(sent().map(|key| self.secrets.key(key)))
+            )
+        });
+        joined([unsent, self.is_shadow.then(|| SHADOW.into())]).inspect(|doubt| warn!("{doubt}"))
     }
 
     /// Why an override that meets these rules may still do nothing.
@@ -66,6 +116,7 @@ impl Admin {
         let is_idle = within.iter().all(|counting| new.apply(counting.limit) == counting.limit);
         joined([
             is_idle.then(|| "these are the limits that the rules have anyway".into()),
+            self.misspelt_address(&new.scope, within),
             self.outranked(new, within, now),
             self.ways_round(new, rules, within),
             self.still_limited(new, within, now).await,
@@ -83,16 +134,32 @@ impl Admin {
         Some(format!("the override {id} names more, and wins where both apply"))
     }
 
-    /// An override changes limits, so a block misses a rule that has none.
+    /// An override changes limits, so a block misses a request that its rules do not decide.
     fn ways_round(&self, new: &Override, rules: &Rules, within: &[Counting<'_>]) -> Option<String> {
-        within.iter().find(|counting| new.apply(counting.limit).amount == 0)?;
-        let mut open = rules
-            .unlimited()
-            .filter(|(domain, rule)| self.covers(&new.scope, domain, rule))
-            .map(|(_, rule)| self.secrets.title(rule))
-            .peekable();
-        open.peek()?;
-        Some(format!("it does not block requests that meet an unlimited rule: {}", list(open)))
+        let blocked: Vec<_> =
+            within.iter().filter(|one| new.apply(one.limit).amount == 0).collect();
+        blocked.first()?;
+        let named = |what, rules: Vec<&Rule>| {
+            rules.first()?;
+            let titles = list(rules.into_iter().map(|rule| self.secrets.title(rule)));
+            Some(format!("it does not block requests that {what}: {titles}"))
+        };
+        let covers = |(domain, rule): &(&Domain, &Rule)| self.covers(&new.scope, domain, rule);
+        let unlimited = rules.unlimited().filter(covers).map(|(_, rule)| rule);
+        // Bounded, since a block may meet any number of rules.
+        let stronger = rules.each().filter(|other| {
+            let gives_way = |own: &&Counting<'_>| own.gives_way_to(other.0, other.1);
+            blocked.iter().take(MAX_COMPARED).all(gives_way) && !covers(other)
+        });
+        let is_alternative = |one: &&Counting<'_>| one.rule.is_alternative(self.is_quota_mode);
+        joined([
+            named("meet an unlimited rule", unlimited.collect()),
+            named(
+                "also meet a rule that outweighs or replaces its own",
+                stronger.map(|(_, rule)| rule).collect(),
+            ),
+            blocked.iter().all(is_alternative).then(|| ALTERNATIVE.into()),
+        ])
     }
 
     /// Denied requests count in a fixed window, so a counter may be past its new limit already.

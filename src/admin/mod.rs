@@ -75,6 +75,7 @@ pub struct Admin {
     has_overrides: AtomicBool,
     /// Whether `--shadow` lets every request through.
     is_shadow: bool,
+    is_quota_mode: bool,
 }
 
 impl Admin {
@@ -98,11 +99,13 @@ impl Admin {
             synced,
             has_overrides,
             is_shadow: false,
+            is_quota_mode: false,
         }
     }
 
-    pub fn with_shadow(self, is_shadow: bool) -> Self {
-        Self { is_shadow, ..self }
+    /// The switches that keep a rule from denying, for warnings.
+    pub fn with_modes(self, is_shadow: bool, is_quota_mode: bool) -> Self {
+        Self { is_shadow, is_quota_mode, ..self }
     }
 
     /// Follows other replicas' changes, for as long as the server runs.

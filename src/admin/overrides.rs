@@ -88,7 +88,7 @@ impl Admin {
         if within.is_empty() {
             return invalid(&self.nothing_within(&policy, &new.scope));
         }
-        if let Some(doubt) = self.hash_doubt(&new.scope) {
+        if let Some(doubt) = self.value_doubt(&new.scope) {
             let mut is_live = false;
             self.read(&within, &new.scope, now, |_| is_live = true).await?;
             if !is_live {

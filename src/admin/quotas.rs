@@ -172,10 +172,7 @@ impl Admin {
     }
 
     pub async fn unregister(&self, api_key: &str, actor: Actor<'_>) -> Result<(), Error> {
-        let what = format!(
-            "unregister the API key {}",
-            self.secrets.value_of(&self.identities.api_key, api_key)
-        );
+        let what = format!("unregister the API key {}", self.shown_key(api_key));
         match self.write(quota_name(api_key), None, actor, what).await? {
             true => Ok(()),
             false => Err(Error::NotFound(format!("the API key {api_key:?} has no tier"))),

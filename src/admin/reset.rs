@@ -6,6 +6,7 @@ use serde::Serialize;
 use tracing::warn;
 use utoipa::ToSchema;
 
+use super::doubts::joined;
 use super::limits::{CLIENT_KEY, LIMITS_DOMAIN};
 use super::scope::list;
 use super::usage::{PAGE, SEARCH_TIME};
@@ -17,9 +18,9 @@ use crate::store::{Key, Selector, Store, StoreError};
 pub struct Cleared {
     /// How many counters were in use.
     pub cleared: usize,
-    /// False if the search ran out of time, or could not be made.
+    /// False if the search for the rules' counters ran out of time, or could not be made.
     pub complete: bool,
-    /// Why it is incomplete, or why no rule could have such a counter.
+    /// What may be left, or why no rule could have such a counter.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
@@ -40,12 +41,18 @@ impl Admin {
         let within = self.within(&rules, scope);
         let gap = self.read(&within, scope, now, |reading| keys.push(reading.key)).await?;
 
-        let selector = scope.selector();
+        let (selector, mut unsought) = (scope.selector(), None);
         // A limit that the caller brings has counters that no rule knows of.
         if keys.is_empty() && gap.is_none() && scope.rule.is_none() {
-            let _ = self.store.search(&selector, SEARCH_TIME, |found| keys.push(found.key)).await;
+            let search = self.store.search(&selector, SEARCH_TIME, |found| keys.push(found.key));
+            let cause = match search.await {
+                Ok(is_whole) => (!is_whole).then(|| "the search ran out of time".into()),
+                Err(error) => Some(error.to_string()),
+            };
+            unsought =
+                cause.map(|cause| format!("counters of a caller's own limit may be left: {cause}"));
         }
-        if let Some(doubt) = self.hash_doubt(scope).filter(|_| keys.is_empty()) {
+        if let Some(doubt) = self.value_doubt(scope).filter(|_| keys.is_empty()) {
             attempt.changed_nothing();
             return Err(Error::Invalid(doubt));
         }
@@ -58,7 +65,11 @@ impl Admin {
         let nothing =
             (within.is_empty() && keys.is_empty()).then(|| self.nothing_within(&policy, scope));
         nothing.iter().for_each(|cause| warn!("a reset cleared nothing: {cause}"));
-        Ok(Cleared { cleared: keys.len(), complete: gap.is_none(), warning: gap.or(nothing) })
+        Ok(Cleared {
+            cleared: keys.len(),
+            complete: gap.is_none(),
+            warning: joined([gap, nothing, unsought]),
+        })
     }
 
     async fn delete(&self, keys: &[Key]) -> Result<(), StoreError> {

@@ -44,7 +44,7 @@ impl Rules {
         self.each().filter(|(_, rule)| rule.limit.is_none())
     }
 
-    fn each(&self) -> impl Iterator<Item = (&Domain, &Rule)> {
+    pub fn each(&self) -> impl Iterator<Item = (&Domain, &Rule)> {
         let resources = self.policies.iter().flat_map(|policy| policy.with_domains());
         let rules = resources
             .flat_map(|(resource, domain)| resource.rules().map(move |rule| (domain, rule)));
@@ -63,6 +63,17 @@ impl Counting<'_> {
             || self.domain.tree.find(entries).is_some_and(|first| {
                 first.with_others().any(|rule| rule.address() == self.rule.address())
             })
+    }
+
+    /// Whether this rule does not apply to a request that meets the other too.
+    pub fn gives_way_to(&self, domain: &Domain, other: &Rule) -> bool {
+        let own = self.rule;
+        let is_weighed = |rule: &Rule| rule.kind == RuleKind::Tree;
+        let is_lighter =
+            is_weighed(own) && is_weighed(other) && own.weight < other.weight && !own.always_apply;
+        // One call reaches several domains only through scope entries.
+        (domain.name == self.domain.name || domain.scoped && self.domain.scoped)
+            && (is_lighter || own.name.as_ref().is_some_and(|name| other.replaces.contains(name)))
     }
 
     /// As a token holder sees it.
@@ -108,13 +119,9 @@ pub(super) fn is_same(step: &Step, one: &[u8], other: &[u8]) -> bool {
 impl Admin {
     /// With the tiers of all keys, or only of the key that `scope` names.
     pub(super) fn rules(&self, policy: Arc<Policy>, scope: &Scope) -> Rules {
-        let view = self.view.read();
         let tiers = match &scope.entries[..] {
-            [] => {
-                let mut seen = hashbrown::HashSet::new();
-                view.quotas.values().filter(|tier| seen.insert(&tier.name)).cloned().collect()
-            }
-            [only] => view.quotas.get(&*only.value).cloned().into_iter().collect(),
+            [] => self.tiers_in_use().1,
+            [only] => self.view.read().quotas.get(&*only.value).cloned().into_iter().collect(),
             _ => Vec::new(),
         };
         Rules { policies: [policy, self.runtime_policy()], tiers }

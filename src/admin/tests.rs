@@ -7,6 +7,7 @@ use super::{Actor, Admin, DEFAULT_TIERS, RuntimeLimit, Subject, SubjectType};
 use crate::limiter::tests::limiter_for;
 use crate::policy::{Entry, Identities, Request, Shown, Timestamp};
 use crate::store::{Cursor, MemoryStore, RedisSettings, RedisStore, Store, Write};
+use crate::support::mutants::mutants;
 use crate::support::redis::Redis;
 
 const ACTOR: Actor<'_> = Actor { who: "ops", why: Some("a test") };
@@ -159,4 +160,14 @@ async fn version_1_records_are_read() {
     assert_eq!(admin.limits().unwrap(), [RuntimeLimit { id: "a/b".into(), period: 90, limit: 3 }]);
     assert_eq!(admin.allowlist(now).await.unwrap()[0].created_by, "ops");
     assert_eq!(admin.quota("k", now).await.unwrap().remaining, 958);
+}
+
+#[test]
+fn damaged_tiers_are_refused_or_keep_the_defaults() {
+    for text in mutants(&["gold=5, free=0,a=4294967295"], 2000) {
+        match text.parse::<super::Tiers>() {
+            Ok(tiers) => assert!(format!("{tiers:?}").contains("enterprise"), "{text}"),
+            Err(cause) => assert!(cause.ends_with("is not NAME=AMOUNT"), "{cause}"),
+        }
+    }
 }

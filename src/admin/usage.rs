@@ -183,7 +183,7 @@ impl Admin {
         };
         let counters: Vec<_> = fullest.readings.into_iter().map(usage).collect();
         let (complete, hash) =
-            (gap.is_none(), self.hash_doubt(scope).filter(|_| counters.is_empty()));
+            (gap.is_none(), self.value_doubt(scope).filter(|_| counters.is_empty()));
         let warning = joined([gap, hash, exempt, self.is_shadow.then(|| SHADOW.into())]);
         Ok((Counters { counters, complete, warning }, fullest.floor > 0.0))
     }

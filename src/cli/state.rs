@@ -49,7 +49,8 @@ pub async fn open(
         secrets,
         flags.admin.quota_tiers.clone(),
     );
-    let admin = Arc::new(admin.with_shadow(flags.decisions.options(&flags.store).shadow));
+    let options = flags.decisions.options(&flags.store);
+    let admin = Arc::new(admin.with_modes(options.shadow, options.quota_mode));
 
     if let (Store::Memory(memory), Some(path)) = (&store, &flags.store.state_file) {
         let restore = async {

@@ -1,13 +1,14 @@
 //! Monthly quotas by API key.
 
 use axum::Json;
+use axum::response::IntoResponse;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
-use super::{ApiError, State};
+use super::{ApiError, State, warning_header};
 use crate::admin::Quota;
 
 /// List every registered key's quota
@@ -62,9 +63,10 @@ pub async fn set_tier(
     operator: Operator,
     Name(api_key): Name,
     Body(body): Body<TierChange>,
-) -> Result<Json<QuotaChanged>, ApiError> {
+) -> Result<impl IntoResponse, ApiError> {
     app.admin.set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref())).await?;
-    Ok(Json(QuotaChanged { status: "updated", tier: Some(body.tier) }))
+    let warning = warning_header(app.admin.quota_doubt(&app.policy()).as_deref());
+    Ok((warning, Json(QuotaChanged { status: "updated", tier: Some(body.tier) })))
 }
 
 /// Unregister a key, so that it has no quota

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Options;
-use crate::policy::{Cost, Limit, Match, Request, Rule, RuleKind, Timestamp};
+use crate::policy::{Cost, Limit, Match, Request, RuleKind, Timestamp};
 use crate::store::{Charge, Key, Outcome, Outcomes, Role, is_denied};
 
 /// The counters that a request touches, and for each the match that it is for.
@@ -111,7 +111,9 @@ impl<'a> Plan<'a> {
                 .iter()
                 .any(|found| found.descriptor == index && found.rule.kind != RuleKind::Quota)
         };
-        self.matches.iter().any(|found| found.rule.shadow && options.in_quota_mode(found.rule))
+        self.matches
+            .iter()
+            .any(|found| found.rule.shadow && found.rule.is_alternative(options.quota_mode))
             || options.quota_mode && !(0..request.descriptors.len()).all(has_rule)
     }
 }
@@ -121,7 +123,7 @@ impl Options {
         let (rule, domain) = (found.rule, found.target.domain);
         let role = match rule {
             _ if rule.shadow => Role::Observe,
-            _ if self.in_quota_mode(rule) => Role::Alternative,
+            _ if rule.is_alternative(self.quota_mode) => Role::Alternative,
             _ => Role::Enforce,
         };
         // A quota is for allowed requests, which in shadow mode is all of them.
@@ -137,12 +139,6 @@ impl Options {
                 .overdraft
                 .unwrap_or_else(|| self.overdraft || domain.is_paid_late(rule)),
         }
-    }
-
-    /// A monthly quota is never one alternative among others.
-    fn in_quota_mode(&self, rule: &Rule) -> bool {
-        !rule.is_no_alternative
-            && (rule.quota_mode || self.quota_mode && rule.kind != RuleKind::Quota)
     }
 }
 

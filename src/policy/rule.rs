@@ -97,6 +97,11 @@ impl Rule {
         [self].into_iter().chain(&self.others)
     }
 
+    /// Whether it is in quota mode, given the global switch. A monthly quota never is.
+    pub fn is_alternative(&self, all_are: bool) -> bool {
+        !self.is_no_alternative && (self.quota_mode || all_are && self.kind != RuleKind::Quota)
+    }
+
     /// Pairs each step with the entry that satisfied it, among `entries` that the rule matches.
     pub fn bind<'a>(
         &'a self,

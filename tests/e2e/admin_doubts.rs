@@ -102,3 +102,59 @@ fn usage_says_who_is_on_the_allowlist() {
     assert_eq!(usage(&server, "user_id=ann")["counters"][0]["allowlisted"], true);
     assert!(!usage(&server, "user_id=eve").to_string().contains("allowlist"));
 }
+
+#[test]
+fn a_block_on_a_range_is_refused_and_one_on_another_spelling_warns() {
+    let config = yearly(2).replace("key: user", "key: remote_address");
+    let server = Weir::serve(&config, "--admin-open");
+    let block = |address| set(&server, json!({"remote_address": address}), 0);
+    says(&block("10.1.0.0/16")["error_description"], "write a rule with `valueCidr`");
+    says(&usage(&server, "remote_address=10.1.0.0/16")["warning"], "only one address");
+    says(&block("2001:DB8:0::1")["warning"], "writes this address as 2001:db8::1,");
+    assert_eq!(block("2001:db8::1")["warning"], Value::Null);
+    assert_eq!(server.ask("remote_address=2001:db8::1"), "OVER 0/0");
+}
+
+#[test]
+fn a_block_says_when_its_rule_may_not_decide() {
+    let limit = "unit: YEAR, requestsPerUnit: 2";
+    let solo = |user| {
+        format!(
+            "kind: RateLimitConfig\nmetadata: {{name: app, annotations: {{weir/domain: app}}}}\nspec: {{raw: {{descriptors: [\
+             {{key: user, {user} rateLimit: {{{limit}}}}}, {{key: org, weight: 1, rateLimit: {{{limit}}}}}]}}}}"
+        )
+    };
+    let replaced = "domain: app\ndescriptors:\n\
+        - {key: user, rate_limit: {name: a, unit: year, requests_per_unit: 2}}\n\
+        - {key: org, rate_limit: {replaces: [{name: a}], unit: year, requests_per_unit: 2}}";
+    for (config, flags, doubt) in [
+        (solo(""), "", Some("outweighs or replaces its own: org")),
+        (replaced.into(), "", Some("outweighs or replaces its own: org")),
+        (solo("weight: 1,"), "--quota-mode", Some("in quota mode")),
+        (solo("alwaysApply: true,"), "", None),
+    ] {
+        let server = Weir::serve(&config, &format!("--admin-open {flags}"));
+        let warning = &set(&server, json!({"user": "bob"}), 0)["warning"];
+        doubt.inspect(|words| says(warning, words));
+        let is_blocked = server.ask("user=bob org=a").starts_with("OVER");
+        assert_eq!([warning.is_null(), is_blocked], [doubt.is_none(); 2], "{config}");
+    }
+}
+
+#[test]
+fn a_quota_that_no_action_can_reach_warns() {
+    for (flags, doubt) in [
+        ("", Some("no action sends the entry api_key")),
+        ("--api-key-entry client --shadow", Some("--shadow")),
+        ("--api-key-entry client", None),
+    ] {
+        let server = Weir::start(weir(&format!(
+            "serve --config examples/per-client.yaml --admin-open {flags}"
+        )));
+        let reply =
+            server.http.send("PUT", "/admin/rate-limit/quota/k/tier", json!({"tier": "free"}));
+        let warning = json!(reply.header("weir-warning"));
+        doubt.inspect(|words| says(&warning, words));
+        assert_eq!((reply.status, warning == ""), (200, doubt.is_none()));
+    }
+}
