@@ -46,6 +46,11 @@ pub enum State {
 }
 
 impl Report {
+    /// Whether it is valid, but not for this server. The message says why.
+    pub fn is_left_out(&self) -> bool {
+        self.state == State::Accepted && !self.message.is_empty()
+    }
+
     /// The message, less the part that depends on what this replica happens to remember.
     pub fn cause(&self) -> &str {
         self.message.strip_suffix(KEPT).unwrap_or(&self.message)
@@ -111,11 +116,11 @@ impl Catalog {
                 joiner.add_unit(unit, &before.remove(&unit.name).unwrap_or_default(), &mut reports);
             self.units.insert(unit.name.clone(), memory);
         }
+        joiner.tie(&mut reports);
         for report in &mut reports {
             redact(&mut report.message, secrets);
             report.warnings.iter_mut().for_each(|warning| redact(warning, secrets));
         }
-        joiner.tie(&mut reports);
         for (owner, findings) in joiner.owners.into_iter().zip(lint(&joiner.policy, secrets)) {
             if let Some(report) =
                 reports.get_mut(owner).filter(|report| report.state == State::Accepted)

@@ -184,16 +184,26 @@ fn encode(name: &str, versions: &Option<Vec<Version>>) -> Option<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::support::mutants::mutants;
+
+    const STORED: &str = r#"{"version":1,"texts":[[{"text":{"file":"a.yaml","lines_before":4,"text":"domain: d"}},["d"]],[{"xds":[18,1,101]},["e"]]]}"#;
+
+    #[test]
+    fn what_is_read_of_a_damaged_record_can_be_stored_again() {
+        for versions in mutants(&[STORED], 2000).filter_map(|json| Record::read(json.as_bytes())) {
+            let again = Record::read(&serde_json::to_vec(&Record::of(&versions)).unwrap());
+            assert_eq!(again.map(|again| again.len()), Some(versions.len()));
+        }
+    }
 
     #[test]
     fn the_stored_form_is_pinned() {
-        let stored = r#"{"version":1,"texts":[[{"text":{"file":"a.yaml","lines_before":4,"text":"domain: d"}},["d"]],[{"xds":[18,1,101]},["e"]]]}"#;
-        let versions = Record::read(stored.as_bytes()).unwrap();
+        let versions = Record::read(STORED.as_bytes()).unwrap();
         let origins: Vec<_> = versions.iter().map(|version| version.1.origin.to_string()).collect();
         assert_eq!(origins, ["a.yaml:5", "xds:e"]);
-        assert_eq!(serde_json::to_string(&Record::of(&versions)).unwrap(), stored);
+        assert_eq!(serde_json::to_string(&Record::of(&versions)).unwrap(), STORED);
         assert!(
-            Record::read(stored.replace(r#""version":1"#, r#""version":2"#).as_bytes()).is_none()
+            Record::read(STORED.replace(r#""version":1"#, r#""version":2"#).as_bytes()).is_none()
         );
     }
 }

@@ -11,23 +11,35 @@ use crate::policy::Secrets;
 static DUPLICATE: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new("(duplicate (?:descriptor|set rule)) `(.*)`(, first given | in domain `|: )").ok()
 });
-/// Quotes a value without its key, so nothing says whether it is secret.
-static VALUE: LazyLock<Option<Regex>> = LazyLock::new(|| {
-    Regex::new(r"(:| matches) `.*` (is not a valid regex|works only in Weir|is matched byte|holds U\+|first$)").ok()
+/// What quotes a value without its key, so that nothing says whether it is secret, and what to say instead.
+static VALUES: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
+    let forms = [
+        (
+            r"(:| matches) `.*` (is not a valid regex|works only in Weir|is matched byte|holds U\+|first$)",
+            "$1 the text $2",
+        ),
+        // A short one shows what kubectl made of the text.
+        (": `[^`]{8,}` is not a string", ": the number is not a string"),
+        // With no space after its colon, YAML takes a value for part of the field's name.
+        ("(unknown field `[^`:]*:)[^`]*", "$1…"),
+    ];
+    forms
+        .into_iter()
+        .filter_map(|(form, instead)| Some((Regex::new(form).ok()?, instead)))
+        .collect()
 });
 
 pub fn redact(message: &mut String, secrets: &Secrets) {
-    let (Some(duplicate), Some(value)) = (&*DUPLICATE, &*VALUE) else { return };
-    if secrets.hides_nothing() {
-        return;
-    }
+    let Some(duplicate) = DUPLICATE.as_ref().filter(|_| !secrets.hides_nothing()) else { return };
     let unquoted = duplicate.replace(message, |found: &Captures<'_>| {
         match may_hold_a_secret(&found[2], secrets) {
             true => format!("{}{}", &found[1], &found[3]),
             false => found[0].to_owned(),
         }
     });
-    *message = value.replace(&unquoted, "$1 the text $2").into_owned();
+    let hide =
+        |text: String, (form, instead): &(Regex, &str)| form.replace(&text, *instead).into_owned();
+    *message = VALUES.iter().fold(unquoted.into_owned(), hide);
 }
 
 fn may_hold_a_secret(steps: &str, secrets: &Secrets) -> bool {

@@ -140,7 +140,7 @@ fn stand_in(root: &TempDir, variables: &[(&str, &str)]) -> Weir {
 fn it_starts_with_no_folder_and_then_reads_files_of_any_name() {
     let root = TempDir::new().unwrap();
     let weir = stand_in(&root, &[("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", "true")]);
-    assert!(weir.process.logged("ignoring the arguments").contains("stray.yaml"));
+    assert!(weir.process.logged("ignoring the arguments").contains("-config"));
     let health = || weir.http.get("/healthcheck").status;
     assert_eq!((health(), &*weir.ask("user=a")), (503, "OK -"));
 

@@ -219,10 +219,13 @@ fn check_and_the_status_agree_on_what_changes_in_a_cluster() {
 
     let (api, mut spec) = (ApiServer::start(), limit(5));
     spec["raw"]["descriptors"][0]["value"] = json!(1.1);
-    api.cluster().apply("shop/a", json!({"annotations": {"weir/domian": "x"}}), spec);
+    api.cluster().apply("shop/a", json!({"annotations": {"weir/domian": "x"}}), spec.clone());
     let _weir = api.weir("");
     let message = expect_status(&api, "shop/a", "ACCEPTED", 1);
     assert!(message.contains("descriptors[0].value: `1.1` is not a string"), "{message}");
+    spec["raw"]["descriptors"][0]["value"] = json!(4_111_111_111_111_111_u64);
+    api.cluster().apply("shop/b", json!({}), spec);
+    assert!(expect_status(&api, "shop/b", "ACCEPTED", 1).contains("value: the number is not a"));
     assert!([message, said].iter().all(|text| text.contains("did you mean `weir/domain`?")));
 }
 
@@ -272,4 +275,23 @@ fn five_thousand_objects_load_in_one_swap_and_a_burst_takes_few() {
     apply_all(1000, 6);
     expect_limit(&weir, "shop.r999", Some(6));
     assert!(weir.metric("ratelimit_service_config_load_success") <= 20);
+}
+
+#[test]
+fn one_namespace_that_answers_does_not_hide_one_that_refuses() {
+    let api = ApiServer::start();
+    api.cluster().forbidden = Some("b");
+    let weir = api.weir("--kubernetes-namespace a,b");
+    let connected = || weir.metric(r#"weir_source_connected{source="kubernetes"}"#);
+    weir.process.logged("needs the rights to list and watch");
+    for _ in 0..2 {
+        let watches = api.cluster().watches.len();
+        eventually("the other is watched anew", || {
+            api.cluster().connections += 1;
+            api.cluster().watches.len() > watches
+        });
+    }
+    assert_eq!((connected(), weir.process.log().matches("contact is back").count()), (0, 0));
+    api.cluster().forbidden = None;
+    eventually("both are heard", || connected() == 1);
 }

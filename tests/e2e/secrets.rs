@@ -106,6 +106,16 @@ fn a_rules_own_secrets_are_masked_by_the_server_and_not_on_the_terminal() {
 ---
 {domain: plain, descriptors: [{key: plan, value: free}, {key: plan, value: free}]}
 ---
+{domain: slip, descriptors: [{key: token, value:KEY}]}
+---
+kind: RateLimitConfig
+metadata: {name: one}
+spec: {raw: {domain: both, descriptors: [{key: token, value: KEY, rateLimit: {unit: DAY, requestsPerUnit: 1}}]}}
+---
+kind: RateLimitConfig
+metadata: {name: two}
+spec: {raw: {domain: both, descriptors: [{key: token, value: KEY, rateLimit: {unit: DAY, requestsPerUnit: 1}}]}}
+---
 {domain: regex, descriptors: [{key: token, value_regex: (KEY}]}
 ---
 kind: RateLimitConfig
@@ -152,6 +162,8 @@ spec:
             "duplicate descriptor, first given at",
             "duplicate descriptor `plan=free`",
             "duplicate set rule: ",
+            "duplicate descriptor in domain `both`",
+            "unknown field `value:…`",
             "the text is not a valid regex",
             "the text holds U+201C",
             &format!("the actions [password={masked}] reach no rule"),

@@ -79,6 +79,10 @@ impl Translation {
             warnings
                 .push("--config takes the place of CONFIG_TYPE; give --xds to have both".into());
         }
+        if !self.values("config").is_empty() && is_given("xds") && !is_given("config") {
+            warnings
+                .push("--xds takes the place of RUNTIME_ROOT; give --config to have both".into());
+        }
         Ok(warnings)
     }
 }
@@ -106,7 +110,8 @@ pub fn translate(
 
     let mut out = translator.out;
     if out.is_drop_in && !has_command {
-        let stray: Vec<_> = arguments.drain(arguments.len().min(1)..).collect();
+        let words = arguments.split_off(arguments.len().min(1));
+        let stray = without_values(&words);
         arguments.push("serve".into());
         if !stray.is_empty() {
             out.warnings.push(format!(
@@ -115,6 +120,20 @@ pub fn translate(
         }
     }
     out
+}
+
+/// A flag's value may be a password.
+fn without_values(words: &[OsString]) -> Vec<String> {
+    let mut is_value = false;
+    let shown = |word: &OsString| {
+        let word = word.to_string_lossy();
+        let is_flag = word.starts_with('-');
+        match (std::mem::replace(&mut is_value, is_flag && !word.contains('=')), is_flag) {
+            (true, false) => "…".into(),
+            _ => word.split_once('=').map_or(word.to_string(), |(flag, _)| format!("{flag}=…")),
+        }
+    };
+    words.iter().map(shown).collect()
 }
 
 struct Translator<'a> {

@@ -131,3 +131,12 @@ fn every_flag_in_the_table_exists() {
         assert!(command.get_arguments().any(|known| known.get_long() == Some(flag)), "{flag}");
     }
 }
+
+#[test]
+fn a_warning_of_stray_arguments_shows_no_flags_value() {
+    let words = ["a.yaml", "--store-password", "hunter2", "--shadow", "--store=hunter2", "b"];
+    assert_eq!(
+        super::without_values(&words.map(Into::into)),
+        ["a.yaml", "--store-password", "…", "--shadow", "--store=…", "b"]
+    );
+}

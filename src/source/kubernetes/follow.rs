@@ -46,6 +46,7 @@ impl Follower {
                         Some(404) => "; is the RateLimitConfig CRD installed?",
                         _ => "",
                     };
+                    self.shared.failing.lock().insert(self.scope);
                     self.shared.contact.lose(&format!("the Kubernetes API: {fault}{advice}"));
                 }
                 _ => {}
@@ -101,7 +102,7 @@ impl Follower {
             .timeout(WATCH_TIME.as_secs() as u32);
         let mut events = pin!(timeout(REPLY_TIME, api.watch(&params, version)).await??);
         let end = Instant::now() + WATCH_TIME + GRACE;
-        self.shared.contact.regain();
+        self.recover();
         while let Some(event) = timeout_at(end, events.try_next()).await?? {
             let (object, change): (_, fn(_) -> _) = match event {
                 WatchEvent::Added(object) | WatchEvent::Modified(object) => (object, Change::Put),
@@ -116,6 +117,15 @@ impl Follower {
             self.apply(change(Box::new(object)));
         }
         Ok(())
+    }
+
+    /// One namespace that is heard must not hide another that is not.
+    fn recover(&self) {
+        let mut failing = self.shared.failing.lock();
+        failing.remove(&self.scope);
+        if failing.is_empty() {
+            self.shared.contact.regain();
+        }
     }
 
     fn apply(&self, change: Change) {

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use cache::Cache;
 use follow::Follower;
+use hashbrown::HashSet;
 use kube::Client;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -36,6 +37,8 @@ pub struct KubernetesSettings {
 struct Shared {
     cache: Mutex<Cache>,
     contact: Arc<Contact>,
+    /// The scopes that cannot be watched now.
+    failing: Mutex<HashSet<usize>>,
     rules_changed: Notify,
     /// Some object may need its status written.
     objects_changed: Notify,
@@ -75,6 +78,7 @@ pub async fn watch_kubernetes(
     let shared = Arc::new(Shared {
         cache: Mutex::new(Cache::new(scopes.len())),
         contact: publisher.expect(Source::Kubernetes),
+        failing: Mutex::default(),
         rules_changed: Notify::new(),
         objects_changed: Notify::new(),
     });

@@ -43,6 +43,8 @@ pub struct Cluster {
     is_hurried: bool,
     /// Every request gets this status.
     pub refusal: Option<StatusCode>,
+    /// Requests for this namespace are refused.
+    pub forbidden: Option<&'static str>,
     /// Somebody else changes the object just before each of this many status writes.
     pub races: u32,
     pub lists: u32,
@@ -189,6 +191,9 @@ async fn answer(
         .collect();
     let namespace = match (cluster.refusal, method.as_str(), &path[..]) {
         (Some(code), ..) => return refuse(code),
+        (.., ["namespaces", namespace, ..]) if cluster.forbidden == Some(namespace) => {
+            return refuse(StatusCode::FORBIDDEN);
+        }
         (_, "PATCH", ["namespaces", namespace, "ratelimitconfigs", name, "status"])
             if headers["content-type"] == "application/merge-patch+json" =>
         {
