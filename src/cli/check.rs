@@ -15,7 +15,7 @@ pub struct Check {
     /// Print a JSON list, with one object for each document.
     #[arg(long)]
     json: bool,
-    /// Fail on warnings too, and on finding no document.
+    /// Fail on warnings too, and on finding no document that would be in force.
     #[arg(long)]
     strict: bool,
 }
@@ -31,7 +31,8 @@ impl Check {
         let fails = |report: &Report| {
             report.state == State::Rejected || self.strict && !report.warnings.is_empty()
         };
-        let failed = reports.iter().any(fails) || self.strict && reports.is_empty();
+        let failed =
+            reports.iter().any(fails) || self.strict && reports.iter().all(Report::is_left_out);
         Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 }

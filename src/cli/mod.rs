@@ -78,9 +78,10 @@ pub fn run() -> ExitCode {
             let stand_in = translation.stand_in(given);
             flags.logging.start(stand_in.has_their_log_fields);
             logs_json = flags.logging.is_json();
-            translation
-                .admit(given)
-                .and_then(|warnings| serve::run(&flags, &stand_in, &variables, &warnings))
+            translation.admit(given).and_then(|mut warnings| {
+                warnings.extend(flags::idle(&flags, given));
+                serve::run(&flags, &stand_in, &variables, &warnings)
+            })
         }
         Command::Check(check) => check.run(),
         Command::Envoy(envoy) => envoy.run(),

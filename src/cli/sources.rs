@@ -9,7 +9,8 @@ use super::WrongCall;
 use super::flags::Serve;
 use crate::config;
 use crate::source::{
-    FileWatcher, Files, Publisher, Reading, State, share_last_good, watch_kubernetes, watch_xds,
+    FileWatcher, Files, Publisher, Reading, Report, State, share_last_good, watch_kubernetes,
+    watch_xds,
 };
 use crate::store::Store;
 
@@ -39,6 +40,9 @@ pub async fn start(
             )),
             [] => {
                 warn!(paths = ?flags.config, "no rate limit documents were found, so nothing is limited yet")
+            }
+            all @ [first, ..] if all.iter().all(Report::is_left_out) => {
+                warn!("nothing is limited, since every document is left out: {}", first.message)
             }
             _ => {}
         }

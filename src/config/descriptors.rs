@@ -5,9 +5,11 @@ use std::sync::Arc;
 use super::fields::Fields;
 use super::problem::{Context, Result, quoted};
 use super::{node, slips, step};
-use crate::policy::{Node, Resource, Rule, Step, Tree, ValueTest};
+use crate::policy::{Node, Pattern, Resource, Rule, Step, Tree, ValueTest};
 
 const MAX_DEPTH: usize = 32;
+/// Keeps the time to load many wildcards linear.
+const MAX_COMPARED: usize = 100;
 
 pub const TREE_FIELDS: &[&str] = &["rateLimit", "limits", "descriptors", "shadowMode"];
 
@@ -61,6 +63,13 @@ pub fn tree<'a, D: Dialect>(
             )));
         }
 
+        if let Some(earlier) = hider(&siblings, &step) {
+            context.warn(item.problem(format!(
+                "it never applies, since the wildcard at {} comes first and matches all that it does",
+                earlier.origin
+            )));
+        }
+
         path.push(step.clone());
         let (rule, handed_down) = inherited.rule(fields, path, context)?;
         let children = tree(fields.list("descriptors")?, handed_down, path, context)?;
@@ -78,6 +87,19 @@ pub fn tree<'a, D: Dialect>(
     Ok(siblings)
 }
 
+/// A wildcard that matches another's text, `*` and all, matches every value of the other's too.
+fn hider<'t>(siblings: &'t Tree, step: &Step) -> Option<&'t Arc<Node>> {
+    fn glob(step: &Step) -> Option<&Pattern> {
+        let ValueTest::Pattern { pattern, .. } = &step.test else { return None };
+        pattern.is_glob().then_some(pattern)
+    }
+    let text = glob(step)?.source().as_bytes();
+    let mut earlier = siblings.nodes().iter().take(MAX_COMPARED);
+    earlier.find(|node| {
+        node.step.key == step.key && glob(&node.step).is_some_and(|glob| glob.matches(text))
+    })
+}
+
 /// `place` is where the format has its rules, and `root` the whole document.
 pub fn check_not_empty<'a>(
     resource: Resource,
@@ -87,7 +109,10 @@ pub fn check_not_empty<'a>(
 ) -> Result<'a, Resource> {
     if resource.rules().next().is_none() {
         slips::misplaced(root, place)?;
-        context.warn(node.problem("there are no rules, so nothing is limited"));
+        // Actions may be for another document's rules, and the linter says if they reach none.
+        if resource.actions.is_empty() {
+            context.warn(node.problem("there are no rules, so nothing is limited"));
+        }
     }
     Ok(resource)
 }

@@ -108,6 +108,11 @@ fn read<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> Resul
                 node.problem("a rule that is `unlimited` cannot have a unit, algorithm or burst")
             );
         }
+        if let Some(node) =
+            fields.get("requestsPerUnit").filter(|node| node.text().is_ok_and(|text| text != "0"))
+        {
+            context.warn(node.problem("it has no effect, since the rule is `unlimited`"));
+        }
         None
     } else {
         Some(limit(fields, context)?)

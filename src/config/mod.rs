@@ -30,7 +30,7 @@ use std::sync::{Arc, LazyLock};
 pub use cluster::trespass;
 use node::Node;
 use problem::{Context, Fault};
-pub use problem::{closest, one_line};
+pub use problem::{closest, is_harmful, one_line};
 use reader::FileReader;
 use regex::Regex;
 pub use solo::{DOMAIN_ANNOTATION, is_meant_for_weir};

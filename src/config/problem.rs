@@ -95,11 +95,17 @@ impl<'a> Context<'a> {
     }
 }
 
-/// Escapes control characters, so that a file's text cannot forge a log line or drive a terminal.
+/// Controls, and what breaks a line or turns its direction.
+pub fn is_harmful(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes those, so that a file's text cannot forge a log line or drive a terminal.
 pub fn one_line(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() { out.extend(c.escape_default()) } else { out.push(c) }
+        if is_harmful(c) { out.extend(c.escape_default()) } else { out.push(c) }
     }
     out
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::fields::Fields;
 use super::node::{Node, Value};
 use super::problem::{Context, Result, quoted};
-use crate::policy::{Pattern, Ranges, Step, ValueTest, parse_range};
+use crate::policy::{GENERIC_KEY, Pattern, Ranges, Step, ValueTest, parse_range};
 
 pub const FIELDS: &[&str] = &["key", "value", "valueRegex", "valueCidr", "shareThreshold"];
 const MAX_RANGES: usize = 1_000_000;
@@ -52,6 +52,15 @@ pub fn read<'a>(
             );
             context.warn(fields.node.problem(cause));
         }
+    }
+    // Gateways put a route's name, which may hold a host's wildcard, under these.
+    let is_name = |value| [GENERIC_KEY, "header_match", value].contains(&key);
+    if test.exact().is_some_and(|value| value.contains('*') && !is_name(value)) {
+        context.warn(
+            fields
+                .node
+                .problem("in this format `*` is plain text; for a pattern, use `valueRegex`"),
+        );
     }
     if key == "remote_address"
         && value.is_some_and(|text| text.contains('/') && parse_range(text.as_bytes()).is_some())

@@ -261,3 +261,32 @@ fn slips_that_would_change_the_domain_or_the_value_are_not_silent() {
     };
     assert!(first.tree.nodes()[0].step.to_string() == "k=1.10" && second.starts_with("a.yaml:2:"));
 }
+
+#[test]
+fn a_limit_that_cannot_bite_as_written_is_a_warning() {
+    let two = |first, second| {
+        format!(
+            "domain: d\ndescriptors:\n- {{key: path, value: {first}, LIMIT}}\n- {{key: path, value: {second}, LIMIT}}"
+        )
+    };
+    for (text, expected) in [
+        (two("/api/*", "/api/login*"), Some("the wildcard at a.yaml:3 comes first")),
+        (two("/api/login*", "/api/*"), None),
+        (two("/api/*", "/api/login"), None),
+        (solo("descriptors: [{key: path, value: /api/*, LIMIT}]"), Some("`*` is plain text")),
+        (solo("descriptors: [{key: generic_key, value: a.*, LIMIT}]"), None),
+        (
+            solo("descriptors: [{key: k, rateLimit: {unlimited: true, requestsPerUnit: 5}}]"),
+            Some("no effect"),
+        ),
+        (solo("descriptors: [{key: k, rateLimit: {unlimited: true, requestsPerUnit: 0}}]"), None),
+        (solo("descriptors: []"), Some("there are no rules")),
+        (solo("rateLimits: [{actions: [{remoteAddress: {}}]}]"), None),
+    ] {
+        let text = text.replace("LIMIT", "rateLimit: {unit: DAY, requestsPerUnit: 1}");
+        resources(&text);
+        let warnings = documents(&text).remove(0).warnings;
+        assert_eq!(warnings.len(), expected.iter().count(), "{text}: {warnings:?}");
+        assert!(expected.is_none_or(|words| warnings[0].contains(words)), "{warnings:?}");
+    }
+}

@@ -117,7 +117,7 @@ impl Coverage {
     ) -> Option<Gap> {
         if routes.is_empty() {
             let reason = format!(
-                "no action list leads to it; add the `rateLimits` that Envoy has, or {DECISION_LOG}"
+                "no action list leads to it; add the `rateLimits` that Envoy has, in a RateLimitConfig for this domain, or {DECISION_LOG}"
             );
             return Some(Gap { is_total: true, reason });
         }

@@ -132,10 +132,13 @@ fn every_flag_is_a_variable_and_help_shows_no_value() {
         ("WEIR_SHADOW", "1"),
         ("WEIR_STORE", ""),
         ("WEIR_STORE_TIMOUT", "1s"),
+        ("WEIR_KUBERNETES_NAMESPACE", "shop"),
         ("WEIR_PORT", "tcp://192.0.2.1:8081"),
     ]);
     let server = Weir::start(command);
     server.process.logged("did you mean WEIR_STORE_TIMEOUT?");
+    server.process.logged("--kubernetes-namespace does nothing without --kubernetes");
+    assert_eq!(server.process.log().matches("does nothing without").count(), 1);
     assert_eq!(server.process.log().matches("is not a setting").count(), 1);
     let request =
         proto::RateLimitRequest { hits_addend: 4, ..request("default.quickstart", "user=a") };
@@ -154,4 +157,14 @@ fn the_reason_for_not_starting_is_in_the_logs_format() {
     let line: serde_json::Value = serde_json::from_str(&text).unwrap();
     assert_eq!((status, line["level"].as_str()), (1, Some("ERROR")));
     assert!(line["message"].as_str().unwrap().starts_with("nowhere: No such file"), "{line}");
+}
+
+#[test]
+fn an_environment_that_leaves_everything_out_is_not_silent() {
+    let input = "examples/throttling-policy.json --environment";
+    let check = |name| run(&mut weir(&format!("check --strict {input} {name}"))).0;
+    assert_eq!([check("staging"), check("stagin")], [0, 1]);
+    Weir::start(weir(&format!("serve --config {input} stagin")))
+        .process
+        .logged("every document is left out");
 }

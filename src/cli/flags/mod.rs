@@ -111,6 +111,18 @@ pub fn misspelt(variables: &Variables) -> Vec<String> {
     variables.keys().filter_map(advise).collect()
 }
 
+/// Warnings of flags that were given for a source which is off.
+pub fn idle(flags: &Serve, is_given: impl Fn(&str) -> bool) -> Vec<String> {
+    let sources = [("kubernetes", flags.kubernetes.kubernetes), ("xds", flags.xds.xds.is_some())];
+    let advise = |flag: &str| {
+        let (source, _) = flag.split_once('-')?;
+        (sources.contains(&(source, false)) && is_given(flag))
+            .then(|| format!("--{flag} does nothing without --{source}"))
+    };
+    let serve = Serve::augment_args(clap::Command::default());
+    serve.get_arguments().filter_map(Arg::get_long).filter_map(advise).collect()
+}
+
 /// Whether a flag was set by name or by its `WEIR_` variable.
 pub fn is_given(serve: Option<&ArgMatches>, flag: &str) -> bool {
     serve

@@ -1,5 +1,6 @@
 //! Metrics, events and the decision log.
 
+use std::convert::Infallible;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -21,7 +22,7 @@ pub struct Reporting {
     #[arg(long, value_name = "ADDRESS")]
     pub metrics_addr: Option<Endpoint>,
     /// Their path at --metrics-addr.
-    #[arg(long, value_name = "PATH", default_value = "/metrics")]
+    #[arg(long, value_name = "PATH", default_value = "/metrics", value_parser = rooted)]
     pub metrics_path: String,
     /// The share of a limit above which hits count as near it.
     #[arg(long, value_name = "RATIO", default_value = "0.8", value_parser = ratio)]
@@ -48,6 +49,10 @@ pub struct Reporting {
     /// Write allowed calls to the decision log too.
     #[arg(long)]
     decision_log_all: bool,
+}
+
+fn rooted(path: &str) -> Result<String, Infallible> {
+    Ok(format!("/{}", path.strip_prefix('/').unwrap_or(path)))
 }
 
 fn ratio(text: &str) -> Result<f32, &'static str> {

@@ -116,7 +116,6 @@ impl Slot {
     pub const TIME: Self = Self(0);
     pub const DURATION: Self = Self(1);
     pub const ADDRESS: Self = Self(2);
-    pub const COST: Self = Self(3);
     pub const METHOD: Self = Self(4);
     pub const PATH: Self = Self(5);
     pub const FORWARDED_FOR: Self = Self(6);
