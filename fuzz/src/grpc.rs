@@ -49,6 +49,10 @@ fn read(body: &Bytes, sizes: &[u8]) -> Result<Bytes, String> {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((sizes, rest)) = bytes.split_at_checked(8) else { return };
+    if let Ok(text) = http::HeaderValue::from_bytes(rest) {
+        let headers = [("grpc-timeout".parse().unwrap(), text)].into_iter().collect();
+        assert!(message::deadline(&headers).is_none_or(|time| !time.is_zero() && rest.len() > 1));
+    }
     let rest = Bytes::copy_from_slice(rest);
     let framed =
         |message: &[u8]| [&[0][..], &(message.len() as u32).to_be_bytes(), message].concat();

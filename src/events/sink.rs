@@ -87,3 +87,16 @@ impl Connection {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::support::mutants::mutants;
+
+    #[test]
+    fn no_refusal_repeats_a_urls_secret() {
+        let seeds = ["stdout", "https://a:hunter2@host/x?k=hunter2", "nats://hunter2@[::1]:4222"];
+        let refusals: Vec<_> =
+            mutants(&seeds, 2000).filter_map(|text| text.parse::<super::Sink>().err()).collect();
+        assert!(refusals.len() > 100 && refusals.iter().all(|cause| !cause.contains("hunter")));
+    }
+}

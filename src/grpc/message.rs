@@ -1,6 +1,8 @@
-//! gRPC's framing of the one message of a call, and its protobuf.
+//! What gRPC puts around the one message of a call, and its protobuf.
 //!
 //! A message that arrives in one piece is not copied: a request's text points into what was read.
+
+use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName};
@@ -38,6 +40,22 @@ pub async fn read(
         _ => return Err(Status::internal("the call ends inside its message")),
     }
     Ok(bytes)
+}
+
+/// How long the caller waits, from `grpc-timeout`: some digits and a unit.
+pub fn deadline(headers: &HeaderMap) -> Option<Duration> {
+    static NAME: HeaderName = HeaderName::from_static("grpc-timeout");
+    let (unit, digits) = headers.get(&NAME)?.as_bytes().split_last()?;
+    let unit = match unit {
+        b'n' => Duration::from_nanos(1),
+        b'u' => Duration::from_micros(1),
+        b'm' => Duration::from_millis(1),
+        b'S' => Duration::from_secs(1),
+        b'M' => Duration::from_secs(60),
+        b'H' => Duration::from_secs(3600),
+        _ => return None,
+    };
+    unit.checked_mul(str::from_utf8(digits).ok()?.parse().ok()?).filter(|time| !time.is_zero())
 }
 
 fn refuse_compression(headers: &HeaderMap) -> Result<(), Status> {

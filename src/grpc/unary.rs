@@ -1,11 +1,10 @@
 //! `ShouldRateLimit`. It goes through neither hyper nor tonic, whose layers cost more than a decision.
 
 use std::future::poll_fn;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response};
 use tonic::Status;
 
 use super::{convert, message};
@@ -35,7 +34,7 @@ async fn decide(
     body: &mut TimedBody<Received>,
 ) -> Result<Bytes, Status> {
     let request = convert::request(message::decode(message::read(headers, body).await?)?);
-    let caller = Caller { headers, deadline: deadline(headers) };
+    let caller = Caller { headers, deadline: message::deadline(headers) };
     match limiter.answer(&request, caller, limiter.now()).await {
         Ok(decision) => Ok(message::encode(&convert::response(decision))),
         Err(Error::Invalid(cause)) => Err(Status::invalid_argument(cause)),
@@ -57,20 +56,4 @@ fn send(message: Bytes, reply: &mut Reply) -> Result<(), h2::Error> {
     let mut stream = reply.send_response(head, false)?;
     stream.send_data(message, false)?;
     stream.send_trailers(only(Status::GRPC_STATUS, const { HeaderValue::from_static("0") }))
-}
-
-/// How long the caller waits, from `grpc-timeout`: some digits and a unit.
-fn deadline(headers: &HeaderMap) -> Option<Duration> {
-    static NAME: HeaderName = HeaderName::from_static("grpc-timeout");
-    let (unit, digits) = headers.get(&NAME)?.as_bytes().split_last()?;
-    let unit = match unit {
-        b'n' => Duration::from_nanos(1),
-        b'u' => Duration::from_micros(1),
-        b'm' => Duration::from_millis(1),
-        b'S' => Duration::from_secs(1),
-        b'M' => Duration::from_secs(60),
-        b'H' => Duration::from_secs(3600),
-        _ => return None,
-    };
-    unit.checked_mul(str::from_utf8(digits).ok()?.parse().ok()?).filter(|time| !time.is_zero())
 }

@@ -30,22 +30,22 @@ struct Token {
     digest: [u8; 32],
 }
 
-/// One `token` or `name:token` a line.
-fn parse(text: &str) -> Vec<Token> {
-    let lines = text
-        .trim_start_matches('\u{feff}')
-        .split(['\n', '\r'])
-        .map(str::trim)
-        .filter(|line| !line.is_empty() && !line.starts_with('#'));
-    let named = lines
+/// The names and secrets of a text that has one `token` or `name:token` a line.
+pub fn tokens(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let lines = text.trim_start_matches('\u{feff}').split(['\n', '\r']).map(str::trim);
+    lines
+        .filter(|line| !line.starts_with('#'))
         .map(|line| line.split_once(':').unwrap_or(("admin", line)))
-        .filter(|(_, secret)| !secret.is_empty());
-    named
-        .map(|(name, secret)| Token {
-            name: name.trim().into(),
-            digest: Sha256::digest(secret.trim()).into(),
-        })
-        .collect()
+        .map(|(name, secret)| (name.trim(), secret.trim()))
+        .filter(|(_, secret)| !secret.is_empty())
+}
+
+fn parse(text: &str) -> Vec<Token> {
+    let token = |(name, secret): (&str, &str)| Token {
+        name: name.into(),
+        digest: Sha256::digest(secret).into(),
+    };
+    tokens(text).map(token).collect()
 }
 
 impl Auth {
@@ -156,5 +156,19 @@ impl FromRequestParts<Arc<App>> for Viewer {
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self, ApiError> {
         app.auth.holder(&request.headers).await.map(|_| Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::support::mutants::mutants;
+
+    #[test]
+    fn no_text_gives_a_token_that_is_empty_or_spans_lines() {
+        for text in mutants(&["\u{feff}ops: one\r\n# a:b\ntwo\n:\n"], 2000) {
+            let is_sound =
+                |(_, secret): (_, &str)| !secret.trim().is_empty() && secret.lines().count() == 1;
+            assert!(super::tokens(&text).all(is_sound), "{text:?}");
+        }
     }
 }

@@ -18,7 +18,7 @@ mod values;
 
 use std::sync::Arc;
 
-pub use auth::Auth;
+pub use auth::{Auth, tokens};
 use axum::Router;
 use axum::response::AppendHeaders;
 use axum::routing::{get, post, put};

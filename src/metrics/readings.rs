@@ -4,7 +4,6 @@ use prometheus::proto::MetricFamily;
 
 use super::family::{counter, gauge, measure};
 
-#[derive(Default)]
 pub struct Readings {
     pub clean_loads: u64,
     pub loads_with_rejections: u64,

@@ -8,6 +8,7 @@ mod chart;
 mod cli;
 mod clocks;
 mod cluster;
+mod damaged;
 mod decision_log;
 mod delivery;
 mod deploy;

@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod certs;
+pub mod mutants;
 pub mod process;
 pub mod proxy;
 pub mod redis;

@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::failure::Call;
-use super::report::harmless;
 use crate::cli::WrongCall;
+use crate::config::one_line;
 
 pub struct Client {
     http: reqwest::blocking::Client,
@@ -73,7 +73,7 @@ impl Client {
         let json = match serde_json::from_slice(&body) {
             Ok(json) if status.is_success() && !has_no_body => json,
             Err(_) if status == StatusCode::NO_CONTENT => Value::Null,
-            json => bail!(harmless(&call.refused(status, &headers, &json.unwrap_or_default()))),
+            json => bail!(one_line(&call.refused(status, &headers, &json.unwrap_or_default()))),
         };
         let in_header = headers.get("weir-warning");
         let in_header = in_header.map(|text| percent_decode(text.as_bytes()).decode_utf8_lossy());

@@ -80,12 +80,7 @@ fn parse_server(text: &str) -> Result<Url, WrongCall> {
 
 /// The first token of a text, as `weir serve` reads it.
 fn bearer(text: &str) -> anyhow::Result<HeaderValue> {
-    let lines = text.trim_start_matches('\u{feff}').split(['\n', '\r']).map(str::trim);
-    let secret = lines
-        .filter(|line| !line.starts_with('#'))
-        .map(|line| line.split_once(':').map_or(line, |(_, secret)| secret.trim()))
-        .find(|secret| !secret.is_empty())
-        .context("it holds no token")?;
+    let (_, secret) = crate::http::tokens(text).next().context("it holds no token")?;
     HeaderValue::from_bytes(format!("Bearer {secret}").as_bytes())
         .context("the token has a control character")
 }

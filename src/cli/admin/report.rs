@@ -8,6 +8,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::client::Answer;
 use crate::cli::{note, print};
+use crate::config::{is_harmful, one_line};
 
 pub struct Report {
     json: Value,
@@ -27,7 +28,7 @@ impl Report {
     }
 
     pub fn line(mut self, line: impl AsRef<str>) -> Self {
-        self.text += &(harmless(line.as_ref()) + "\n");
+        self.text += &(one_line(line.as_ref()) + "\n");
         self
     }
 
@@ -39,7 +40,7 @@ impl Report {
         otherwise: &str,
     ) -> Self {
         let mut rows: Vec<_> =
-            rows.into_iter().map(|row| row.map(|cell| harmless(&cell))).collect();
+            rows.into_iter().map(|row| row.map(|cell| one_line(&cell))).collect();
         if rows.is_empty() {
             return self.line(otherwise);
         }
@@ -74,22 +75,9 @@ impl Report {
             fields.insert("warning".into(), self.warnings.join("; ").into());
         }
         print(&if as_json { harmless_json(&self.json) } else { self.text })?;
-        self.warnings.iter().for_each(|text| note(&format!("warning: {}", harmless(text))));
+        self.warnings.iter().for_each(|text| note(&format!("warning: {text}")));
         Ok(if self.has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
-}
-
-/// Controls, and what breaks a line or turns its direction.
-fn is_harmful(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-pub fn harmless(text: &str) -> String {
-    let mut out = String::with_capacity(text.len());
-    text.chars()
-        .for_each(|c| if is_harmful(c) { out.extend(c.escape_default()) } else { out.push(c) });
-    out
 }
 
 /// JSON itself escapes only the first 32 controls.
