@@ -49,7 +49,8 @@ impl Admin {
                 "looks like the hash of a long value, and only the value itself matches; \
                  give it whole, or name the counter by its other entries"
             } else if self.address_in(entry).is_some_and(is_range) {
-                "is a range, and only one address matches; for a range, write a rule with `valueCidr`"
+                "is a range, and only one address matches; to limit a range, write a rule with `valueCidr`, \
+                 and to clear its counters, use /admin/rate-limit/reset"
             } else {
                 return None;
             };
@@ -91,7 +92,12 @@ impl Admin {
                 list(sent().map(|key| self.secrets.key(key)))
             )
         });
-        joined([unsent, self.is_shadow.then(|| SHADOW.into())]).inspect(|doubt| warn!("{doubt}"))
+        let doubt = joined([unsent, self.is_shadow.then(|| SHADOW.into())])?;
+        // Keys may be registered by the thousand.
+        if self.quota_warning.is_due() {
+            warn!("{doubt}");
+        }
+        Some(doubt)
     }
 
     /// Why an override that meets these rules may still do nothing.

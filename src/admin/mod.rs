@@ -40,6 +40,7 @@ pub use usage::{Counters, MAX_COUNTERS};
 use view::View;
 
 use crate::policy::{Identities, Policy, Secrets, Shown, Timestamp};
+use crate::store::throttle::Throttle;
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
@@ -76,6 +77,7 @@ pub struct Admin {
     /// Whether `--shadow` lets every request through.
     is_shadow: bool,
     is_quota_mode: bool,
+    quota_warning: Throttle,
 }
 
 impl Admin {
@@ -100,6 +102,7 @@ impl Admin {
             has_overrides,
             is_shadow: false,
             is_quota_mode: false,
+            quota_warning: Throttle::default(),
         }
     }
 

@@ -55,7 +55,7 @@ pub fn read<'a>(
     }
     // Gateways put a route's name, which may hold a host's wildcard, under these.
     let is_name = |value| [GENERIC_KEY, "header_match", value].contains(&key);
-    if test.exact().is_some_and(|value| value.contains('*') && !is_name(value)) {
+    if test.exact().is_some_and(|value| value.contains('*') && value != "*/*" && !is_name(value)) {
         context.warn(
             fields
                 .node

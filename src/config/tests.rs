@@ -274,6 +274,7 @@ fn a_limit_that_cannot_bite_as_written_is_a_warning() {
         (two("/api/login*", "/api/*"), None),
         (two("/api/*", "/api/login"), None),
         (solo("descriptors: [{key: path, value: /api/*, LIMIT}]"), Some("`*` is plain text")),
+        (solo("descriptors: [{key: accept, value: '*/*', LIMIT}]"), None),
         (solo("descriptors: [{key: generic_key, value: a.*, LIMIT}]"), None),
         (
             solo("descriptors: [{key: k, rateLimit: {unlimited: true, requestsPerUnit: 5}}]"),

@@ -101,3 +101,20 @@ fn a_cluster_that_is_down_at_the_start_is_joined() {
     cluster.nodes[0].restart();
     expect_counting(&weir);
 }
+
+#[test]
+fn a_counter_that_was_lost_and_made_again_with_no_reply_still_expires() {
+    let node = Cluster::of_one();
+    let weir = Weir::serve(&yearly(9), &format!("--store {}", node.url()));
+    eventually("it counts", || weir.ask("user=ann").starts_with("OK"));
+    let key = node.keys().remove(0);
+    node.run(&format!("DEL {key}"));
+    node.process.signal(Signal::SIGSTOP);
+    assert!(weir.ask("user=ann").starts_with("Unavailable"));
+    weir.process.logged("reconnecting to the store");
+    node.process.signal(Signal::SIGCONT);
+    // -1 is a key with no lifetime. It is not there at all if the call never left.
+    eventually("it has a lifetime", || {
+        weir.ask("load=a").starts_with("OK") && node.query::<i64>(&format!("PTTL {key}")) != -1
+    });
+}

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use super::failure::Failure;
 use super::mends::Mends;
 use super::op::{Op, Way};
-use super::plain;
+use super::plain::{self, Counts, Keys};
 use super::script::{self, Reading};
 use super::site::{Layout, Site};
 use crate::store::{Outcomes, StoreError};
@@ -52,7 +52,7 @@ impl<E: Into<StoreError>> From<E> for Refusal {
 }
 
 /// Jobs that are settled together.
-type Call = Vec<Job>;
+pub type Call = Vec<Job>;
 
 /// Sends the jobs and answers them. A call runs on one shard, so where there are several, each
 /// counter has a call or plain commands of its own in one pipeline.
@@ -62,19 +62,21 @@ pub async fn send(
     connection: &mut MultiplexedConnection,
     mut jobs: Vec<Job>,
     site: &Site,
+    keys: &Keys,
 ) -> Result<(), Failure> {
     let layout = site.layout();
     jobs.iter_mut().flat_map(|job| &mut job.ops).for_each(|op| op.consult(&site.mends));
-    let (mut calls, mut counts): (Vec<Call>, Vec<Call>) = match layout {
+    let (mut calls, counts): (Vec<Call>, Vec<Call>) = match layout {
         Layout::Sharded | Layout::Cluster => {
             turn_away(jobs.extract_if(.., |job| job.ops.len() > 1), &Refusal::Misrouted);
             by_counter(jobs).into_iter().partition(|jobs| jobs[0].asking || way(jobs) > Way::Sums)
         }
         Layout::Whole => (by_way(jobs), Vec::new()),
     };
-    let (mut failure, mut is_retry, mut expiries) = (None, false, Vec::new());
-    while !(calls.is_empty() && counts.is_empty() && expiries.is_empty()) {
-        let mut pipeline = redis::Pipeline::with_capacity(calls.len() + counts.len() * 2);
+    let size = calls.len() + counts.len();
+    let (mut counts, mut failure, mut is_retry) = (Counts::new(keys, counts), None, false);
+    while !(calls.is_empty() && counts.is_empty()) {
+        let mut pipeline = redis::Pipeline::with_capacity(size);
         let mut readings = Vec::with_capacity(calls.len());
         for jobs in &calls {
             if jobs[0].asking {
@@ -85,14 +87,15 @@ pub async fn send(
             pipeline.add_command(command);
             readings.push(reading);
         }
-        let are_new: Vec<_> =
-            counts.iter().map(|jobs| plain::write(jobs, &site.made, &mut pipeline)).collect();
-        expiries.drain(..).for_each(|command| _ = pipeline.add_command(command));
+        counts.write(&mut pipeline);
         let mut replies = match connection.send_packed_commands(&pipeline, 0, pipeline.len()).await
         {
             Ok(replies) => replies.into_iter(),
             Err(error) => {
-                return Err(fail(calls.into_iter().chain(counts).flatten(), error.into()));
+                return Err(fail(
+                    calls.into_iter().chain(counts.abandon()).flatten(),
+                    error.into(),
+                ));
             }
         };
 
@@ -105,12 +108,10 @@ pub async fn send(
                 reply => answer(jobs, &reading, &reply, &site.mends),
             }
         }
-        for (jobs, is_new) in counts.drain(..).zip(are_new) {
-            let was_made = is_new && replies.next() == Some(Value::Okay);
-            match replies.next().unwrap_or(Value::Nil) {
-                Value::ServerError(error) if plain::is_foreign(&error) => calls.push(jobs),
-                Value::ServerError(error) => failure = refuse(jobs, error.into(), site).or(failure),
-                total => expiries.extend(plain::answer(jobs, was_made, &total)),
+        for (jobs, error) in counts.answer(replies) {
+            match plain::is_foreign(&error) {
+                true => calls.push(jobs),
+                false => failure = refuse(jobs, error.into(), site).or(failure),
             }
         }
         is_retry = true;

@@ -67,6 +67,7 @@ impl Lane {
             breaker: lane.breaker.clone(),
             probe: lane.probe.clone(),
             losses: Default::default(),
+            keys: Default::default(),
         };
         tokio::spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
         lane

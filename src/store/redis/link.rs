@@ -16,6 +16,7 @@ use super::batch::{self, Job};
 use super::breaker::Breaker;
 use super::failure::Failure;
 use super::losses::Losses;
+use super::plain::Keys;
 use super::site::{Layout, Site};
 use super::survey;
 
@@ -45,6 +46,7 @@ pub struct Link {
     /// The number of a probe key that this node owns.
     pub probe: Arc<AtomicU32>,
     pub losses: Mutex<Losses>,
+    pub keys: Keys,
 }
 
 impl Link {
@@ -159,7 +161,7 @@ impl Link {
     ) -> Result<(), Failure> {
         let (requests, start) = (jobs.len(), Instant::now());
         let longest = jobs.iter().map(|job| job.timeout).max().unwrap_or_default();
-        self.watched(longest, batch::send(&mut connection, jobs, &self.site)).await?;
+        self.watched(longest, batch::send(&mut connection, jobs, &self.site, &self.keys)).await?;
         (self.site.settings.on_round_trip)(requests, start.elapsed());
         Ok(())
     }

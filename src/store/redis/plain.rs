@@ -1,51 +1,119 @@
-//! Adds to one fixed window without a script, where a script call could serve only that counter.
+//! Adds to fixed windows without a script, where a script call could serve only one counter.
+//!
+//! A key that may be new is first made with its lifetime. An increment that makes a key all the
+//! same, because Redis has lost it, is followed by a command that sets the lifetime.
 
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use hashbrown::DefaultHashBuilder;
+use hashbrown::{DefaultHashBuilder, HashMap};
+use parking_lot::Mutex;
 use redis::{Cmd, Pipeline, ServerError, Value};
 use smallvec::smallvec;
 
-use super::batch::Job;
+use super::batch::{Call, Job};
 use super::script::{counted, total};
 
 const REMEMBERED: usize = 1 << 16;
+const MAX_OWED: usize = 16_384;
 
-/// The keys that were made lately, by part of their hashes. It may be wrong either way.
+/// What one lane knows of its keys' lifetimes.
 #[derive(Default)]
-pub struct Made {
-    marks: OnceLock<Box<[AtomicU32]>>,
+pub struct Keys {
+    /// Those that were made lately, by part of their hashes. It may be wrong either way.
+    made: OnceLock<Box<[AtomicU32]>>,
     hasher: DefaultHashBuilder,
+    /// Those that may lack one, and what it should be.
+    owed: Mutex<HashMap<String, u64>>,
 }
 
-impl Made {
+impl Keys {
     /// Remembers the key, and says whether it did not already.
-    fn insert(&self, key: &str) -> bool {
-        let marks = self.marks.get_or_init(|| (0..REMEMBERED).map(|_| AtomicU32::new(0)).collect());
+    fn is_new(&self, key: &str) -> bool {
+        let marks = self.made.get_or_init(|| (0..REMEMBERED).map(|_| AtomicU32::new(0)).collect());
         let hash = self.hasher.hash_one(key);
-        let (place, mark) = (&marks[hash as usize % REMEMBERED], (hash >> 32) as u32);
-        // Most are known, and a write would take the line from the other cores.
-        place.load(Relaxed) != mark && place.swap(mark, Relaxed) != mark
+        let mark = (hash >> 32) as u32;
+        marks[hash as usize % REMEMBERED].swap(mark, Relaxed) != mark
+    }
+
+    fn owe(&self, jobs: &[Job]) {
+        let (op, mut owed) = (&jobs[0].ops[0], self.owed.lock());
+        if owed.len() < MAX_OWED {
+            owed.insert(op.key.clone(), op.lifetime());
+        }
     }
 }
 
-/// Adds the increment, and says whether a command that makes the key goes before it. That gives a new
-/// key its lifetime first, so that a connection which is cut leaves nothing that never expires.
-pub fn write(jobs: &[Job], made: &Made, pipeline: &mut Pipeline) -> bool {
-    let (op, sum) = (&jobs[0].ops[0], sum(jobs));
-    let is_new = made.insert(&op.key);
-    if is_new {
-        pipeline.cmd("SET").arg((&op.key, "0", "NX", "PX", op.lifetime()));
+/// The plain commands of one round trip.
+pub struct Counts<'a> {
+    keys: &'a Keys,
+    /// For each counter, its jobs.
+    calls: Vec<Call>,
+    are_new: Vec<bool>,
+    paid: Vec<String>,
+}
+
+impl<'a> Counts<'a> {
+    pub fn new(keys: &'a Keys, calls: Vec<Call>) -> Self {
+        Self { keys, calls, are_new: Vec::new(), paid: Vec::new() }
     }
-    let mut add = Cmd::with_capacity(3, op.key.len() + 24);
-    match sum {
-        1 => add.arg(("INCR", &op.key)),
-        _ => add.arg(("INCRBY", &op.key, sum)),
-    };
-    pipeline.add_command(add);
-    is_new
+
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty() && self.keys.owed.lock().is_empty()
+    }
+
+    pub fn write(&mut self, pipeline: &mut Pipeline) {
+        for jobs in &self.calls {
+            let (op, sum) = (&jobs[0].ops[0], sum(jobs));
+            let is_new = self.keys.is_new(&op.key);
+            if is_new {
+                pipeline.cmd("SET").arg((&op.key, "0", "NX", "PX", op.lifetime()));
+            }
+            let mut add = Cmd::with_capacity(3, op.key.len() + 24);
+            match sum {
+                1 => add.arg(("INCR", &op.key)),
+                _ => add.arg(("INCRBY", &op.key, sum)),
+            };
+            pipeline.add_command(add);
+            self.are_new.push(is_new);
+        }
+        for (key, lifetime) in self.keys.owed.lock().iter() {
+            pipeline.cmd("PEXPIRE").arg((key, lifetime));
+            self.paid.push(key.clone());
+        }
+    }
+
+    /// Answers the jobs, but for those that Redis refused.
+    pub fn answer(&mut self, mut replies: impl Iterator<Item = Value>) -> Vec<(Call, ServerError)> {
+        self.paid.drain(..).for_each(|key| _ = self.keys.owed.lock().remove(&key));
+        let mut refused = Vec::new();
+        for (jobs, is_new) in self.calls.drain(..).zip(self.are_new.drain(..)) {
+            let was_made = is_new && replies.next() == Some(Value::Okay);
+            match replies.next().unwrap_or(Value::Nil) {
+                Value::ServerError(error) => refused.push((jobs, error)),
+                reply => {
+                    if !was_made && total(&reply) == Some(sum(&jobs)) {
+                        self.keys.owe(&jobs);
+                    }
+                    share(jobs, total(&reply));
+                }
+            }
+        }
+        refused
+    }
+
+    /// With no reply, any of the increments may have made its key.
+    pub fn abandon(&mut self) -> Vec<Call> {
+        self.calls.iter().for_each(|jobs| self.keys.owe(jobs));
+        std::mem::take(&mut self.calls)
+    }
+}
+
+impl Drop for Counts<'_> {
+    fn drop(&mut self) {
+        self.abandon();
+    }
 }
 
 /// Whether the key holds something that only `add.lua` can mend.
@@ -54,18 +122,13 @@ pub fn is_foreign(error: &ServerError) -> bool {
     error.code() == "WRONGTYPE" || says("not an integer") || says("overflow")
 }
 
-/// If the increment itself may have made the key, as when Redis has lost it, this gives a command that
-/// sets its lifetime.
-pub fn answer(jobs: Vec<Job>, was_made: bool, reply: &Value) -> Option<Cmd> {
-    let (op, mut later, total) = (&jobs[0].ops[0], sum(&jobs), total(reply));
-    let expiry = (total == Some(later) && !was_made)
-        .then(|| redis::cmd("PEXPIRE").arg((&op.key, op.lifetime())).clone());
+fn share(jobs: Call, total: Option<u64>) {
+    let mut later = sum(&jobs);
     for job in jobs {
         later -= job.ops[0].cost;
         let outcome = total.map(|total| counted(&job.ops[0], total.saturating_sub(later), false));
         job.answer(outcome.map(|outcome| smallvec![outcome]));
     }
-    expiry
 }
 
 fn sum(jobs: &[Job]) -> u64 {

@@ -9,7 +9,6 @@ use tracing::info;
 
 use super::connect::RedisSettings;
 use super::mends::Mends;
-use super::plain::Made;
 use super::url::{Address, Topology};
 use crate::store::{Clock, key};
 
@@ -31,7 +30,6 @@ pub struct Site {
     pub prefix: String,
     pub clock: Arc<Clock>,
     pub mends: Mends,
-    pub made: Made,
     /// Notified whenever a node fails, since it may have been replaced.
     pub trouble: Arc<Notify>,
     /// How often decisions have connected anew. Each time may be to another server.
@@ -50,7 +48,6 @@ impl Site {
             settings,
             clock: Arc::default(),
             mends: Mends::default(),
-            made: Made::default(),
             trouble: Arc::default(),
             connections: AtomicU64::new(0),
             layout: AtomicU8::new(layout as u8),
