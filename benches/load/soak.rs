@@ -22,6 +22,8 @@ use crate::support::redis::Redis;
 
 const MINUTES: u32 = 10;
 const SECOND: Duration = Duration::from_secs(1);
+/// For each replica. It leaves two cores room for the races, which a timeout would spoil.
+const RATE: u32 = 4000;
 const LIMIT: u64 = 1000;
 const OVERRIDDEN: u64 = 700;
 
@@ -75,16 +77,19 @@ pub fn soak(_: &Options) {
             thread::sleep(SECOND);
         }
         println!(
-            "| Replica | Calls | Errors, by minute | Config loads | Log lines | Resident MiB, by minute |"
+            "| Replica | Calls | Errors, by minute | Timeouts | Config loads | Log lines | Resident MiB, by minute |"
         );
-        println!("| --- | ---: | --- | ---: | ---: | --- |");
+        println!("| --- | ---: | --- | ---: | ---: | ---: | --- |");
         for (server, load) in servers.iter().zip(loads) {
             let (calls, errors, memory) = load.join().unwrap();
-            let [loads, lines] =
-                ["ratelimit_service_config_load_success", "weir_decision_log_written_total"]
-                    .map(|name| server.metric(name));
+            let [timeouts, loads, lines] = [
+                r#"weir_store_errors_total{kind="timeout"}"#,
+                "ratelimit_service_config_load_success",
+                "weir_decision_log_written_total",
+            ]
+            .map(|name| server.metric(name));
             println!(
-                "| {} | {calls} | {errors:?} | {loads} | {lines} | {memory:.0?} |",
+                "| {} | {calls} | {errors:?} | {timeouts} | {loads} | {lines} | {memory:.0?} |",
                 server.name
             );
         }
@@ -127,7 +132,7 @@ fn change(round: u64, ads: &Ads, servers: &[Server]) {
 
 /// Gives the calls, and for each minute the errors and the resident MiB.
 fn steady(server: &Server) -> (f64, Vec<u64>, Vec<f64>) {
-    let load = Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(10_000), ..USUAL };
+    let load = Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(RATE), ..USUAL };
     let (mut calls, mut errors, mut memory) = (0.0, Vec::new(), Vec::new());
     for _ in 0..MINUTES {
         let run = load.run(server.port, 60 * SECOND);
