@@ -71,18 +71,24 @@ fn twemproxy() {
 }
 
 #[test]
-fn a_dead_shard_fails_only_its_own_keys() {
-    let mut proxy = Proxy::twemproxy(false);
-    let users: Vec<_> = (0..60).map(|_| format!("user={}", fastrand::u64(..))).collect();
-    let flags = format!("--store {} {PATIENT}", proxy.url());
-    let early = Weir::serve(&yearly(3), &flags);
-    users.iter().for_each(|user| assert_eq!(early.ask(user), "OK 2/3"));
-    let lost = proxy.shards[0].keys().len();
-    proxy.shards[0].process.kill();
-    for (weir, expected) in [(&early, "OK 1/3"), (&Weir::serve(&yearly(3), &flags), "OK 0/3")] {
-        let answers: Vec<_> = users.iter().map(|user| weir.ask(user)).collect();
-        let count = |start| answers.iter().filter(|answer| answer.starts_with(start)).count();
-        assert_eq!((count(expected), count("Unavailable")), (60 - lost, lost), "{answers:?}");
+fn dead_shards_fail_only_their_own_keys() {
+    for dead in [&[0][..], &[1], &[2], &[0, 1], &[0, 2], &[1, 2]] {
+        let mut proxy = Proxy::twemproxy(false);
+        let mut random = fastrand::Rng::with_seed(1);
+        let users: Vec<_> = (0..60).map(|_| format!("user={}", random.u64(..))).collect();
+        let flags = format!("--store {} {PATIENT}", proxy.url());
+        let early = Weir::serve(&yearly(3), &flags);
+        users.iter().for_each(|user| assert_eq!(early.ask(user), "OK 2/3"));
+        let lost: usize = dead.iter().map(|&shard| proxy.shards[shard].keys().len()).sum();
+        assert!((1..60).contains(&lost), "{lost}");
+        dead.iter().for_each(|&shard| proxy.shards[shard].process.kill());
+        let late = Weir::serve(&yearly(3), &flags);
+        for (weir, expected) in [(&early, "OK 1/3"), (&late, "OK 0/3")] {
+            let answers: Vec<_> = users.iter().map(|user| weir.ask(user)).collect();
+            let count = |start| answers.iter().filter(|answer| answer.starts_with(start)).count();
+            let counts = (count(expected), count("Unavailable"));
+            assert_eq!(counts, (60 - lost, lost), "{dead:?} {answers:?}");
+        }
     }
 }
 

@@ -45,8 +45,10 @@ impl Proxy {
     pub fn twemproxy(hash_tags: bool) -> Self {
         Self::start(|port, shards| {
             let tags = if hash_tags { "  hash_tag: \"{}\"\n" } else { "" };
-            let servers: String =
-                shards.iter().map(|shard| format!("   - {}:1\n", shard.address())).collect();
+            // With names, a key's shard does not depend on the ports.
+            let server =
+                |(shard, name): (&Redis, _)| format!("   - {}:1 {name}\n", shard.address());
+            let servers: String = shards.iter().zip('a'..).map(server).collect();
             let config = NamedTempFile::new().unwrap();
             let text = format!(
                 "pool:\n  listen: 127.0.0.1:{port}\n  redis: true\n{tags}  servers:\n{servers}"

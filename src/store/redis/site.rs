@@ -109,11 +109,17 @@ impl Site {
 
     /// A key for checking that a node takes writes. All replicas name the same ones.
     pub fn probe_key(&self, number: u32) -> String {
-        format!("{}probe:{number}", self.prefix)
+        self.scattered_key(u64::from(number).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }
 
-    /// A key that nobody else uses. Both ends differ, whichever part of it a proxy hashes.
+    /// A key that nobody else uses.
     pub fn random_key(&self) -> String {
-        format!("{}{:x}:probe:{:x}", self.prefix, fastrand::u64(..), fastrand::u64(..))
+        self.scattered_key(fastrand::u64(..))
+    }
+
+    /// Both ends differ, whichever part of it a proxy hashes. Keys that differ only in their last
+    /// characters would all go to one shard of twemproxy.
+    fn scattered_key(&self, bits: u64) -> String {
+        format!("{}{bits:x}:probe:{bits:x}", self.prefix)
     }
 }
