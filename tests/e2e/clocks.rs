@@ -72,9 +72,7 @@ fn a_clock_that_jumps_and_comes_back_changes_nothing() {
     let weir = skewed(&redis.url(), &offset);
     stay_inside_window(1200);
     for (jump, left) in [("+0", 9), ("+40m", 8), ("+0", 7)] {
-        // Renamed over, since libfaketime gives up on a file that is half written.
-        let next = offset.path().with_extension("next");
-        fs::write(&next, jump).and_then(|()| fs::rename(&next, &offset)).unwrap();
+        set_clock(offset.path(), jump);
         for algorithm in ALGORITHMS {
             assert_eq!(weir.ask(&format!("{algorithm}=ann")), format!("OK {left}/10"), "{jump}");
         }

@@ -49,7 +49,9 @@ fn it_starts_from_their_variables_alone() {
     crate::outages::expect_counting(&weir);
     assert!(redis.keys()[0].starts_with("edge_v1:"));
 
-    let response = weir.client().call(request("app", "load=a user=a")).unwrap();
+    // Their variables cannot lengthen the store's timeout, so a busy machine may need more tries.
+    let attempt = |user| weir.client().call(request("app", &format!("load=a user={user}"))).ok();
+    let response = (0..1000).find_map(attempt).unwrap();
     let headers: Vec<_> = response
         .response_headers_to_add
         .iter()

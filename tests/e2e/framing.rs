@@ -91,12 +91,10 @@ fn a_message_that_never_ends_is_given_up() {
 #[test]
 fn a_cancelled_call_that_has_not_left_is_not_counted() {
     let redis = Redis::start();
-    let weir = Weir::serve(&yearly(10), &format!("--store {} {PATIENT}", redis.url()));
-    redis.run("CLIENT PAUSE 60000 WRITE");
-    let ahead = Load::of(&[&weir], 1, 1, |_| request("app", "load=a"));
-    eventually("Redis holds a command", || {
-        redis.query::<String>("CLIENT LIST").contains("flags=b")
-    });
+    let gate = Gate::before(&redis);
+    let weir = Weir::serve(&yearly(10), &format!("--store {} {PATIENT}", gate.url));
+    let ahead = Load::of(&[&weir], 1, 1, |_| request("app", "load=held"));
+    gate.expect_a_call();
 
     let answered =
         || weir.metric(r#"ratelimit_service_total_requests{grpc_method="ShouldRateLimit"}"#);
@@ -114,7 +112,7 @@ fn a_cancelled_call_that_has_not_left_is_not_counted() {
         stream.send_reset(h2::Reason::CANCEL);
     });
     eventually("it has ended", || answered() == 2);
-    redis.run("CLIENT UNPAUSE");
+    gate.open();
     assert_eq!((ahead.finish().ok, weir.ask("user=ann")), (1, "OK 9/10".into()));
 }
 

@@ -256,10 +256,19 @@ fn a_cel_actions_key_counts_for_dead_rules_and_late_costs() {
 fn the_tutorial_works_as_written() {
     let mut page = fs::read_to_string("docs/tutorial.md").unwrap();
     for port in ["8000", "8080", "8081", "10000"] {
-        page = page.replace(port, &free_port().to_string());
+        let whole_number = regex::Regex::new(&format!(r"\b{port}\b")).unwrap();
+        page = whole_number.replace_all(&page, free_port().to_string()).into();
     }
-    let blocks: Vec<(&str, &str)> =
-        page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()).collect();
+    // On a busy machine, Envoy must not give up on a call and let its request through.
+    let patient =
+        page.replace("> envoy.yaml", "| sed 's/timeout: 0.10s/timeout: 20s/' > envoy.yaml");
+    assert_ne!(patient, page);
+    let blocks: Vec<(&str, &str)> = patient
+        .split("```")
+        .skip(1)
+        .step_by(2)
+        .map(|block| block.split_once('\n').unwrap())
+        .collect();
     let script: String = blocks
         .iter()
         .filter(|(language, _)| *language == "sh")

@@ -57,9 +57,10 @@ fn idle_slow_dead_and_old_connections_are_closed() {
 #[test]
 fn sigterm_reports_not_ready_keeps_serving_and_finishes_calls_in_flight() {
     let redis = Redis::start();
+    let gate = Gate::before(&redis);
     let mut weir = Weir::serve(
         &yearly(9),
-        &format!("--store {} {PATIENT} --drain-delay 1h --connection-grace 1h", redis.url()),
+        &format!("--store {} {PATIENT} --drain-delay 1h --connection-grace 1h", gate.url),
     );
     assert_eq!(weir.http.get("/healthcheck").status, 200);
     weir.process.signal(Signal::SIGTERM);
@@ -70,18 +71,12 @@ fn sigterm_reports_not_ready_keeps_serving_and_finishes_calls_in_flight() {
     );
     assert_eq!((weir.http.get("/livez").status, weir.ask("user=a")), (200, "OK 8/9".into()));
 
-    redis.run("CLIENT PAUSE 60000 WRITE");
-    let call = Load::of(&[&weir], 1, 1, |_| request("app", "user=a"));
-    eventually("the call is at Redis", || {
-        redis
-            .query::<String>("CLIENT LIST")
-            .lines()
-            .any(|line| line.contains("flags=b") && line.contains("cmd=eval"))
-    });
+    let call = Load::of(&[&weir], 1, 1, |_| request("app", "user=held"));
+    gate.expect_a_call();
     // A second signal cuts the delay short.
     weir.process.signal(Signal::SIGTERM);
     eventually("it stops accepting", || TcpStream::connect(&weir.grpc).is_err());
-    redis.run("CLIENT UNPAUSE");
+    gate.open();
     assert_eq!(call.finish().ok, 1);
     assert!(weir.process.wait().success());
 }

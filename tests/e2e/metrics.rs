@@ -56,7 +56,6 @@ fn prometheus_sees_counts_that_equal_the_calls() {
             .then(|| reply.json()["data"]["result"][0]["value"][1].as_str()?.parse::<u64>().ok())
             .flatten()
     };
-    eventually("Prometheus has scraped", || query("up") == Some(1));
 
     let rule = |name| {
         format!(
@@ -81,7 +80,9 @@ fn prometheus_sees_counts_that_equal_the_calls() {
         ("weir_store_batch_size_sum", 16),
         ("weir_store_latency_seconds_count", 16),
     ] {
-        assert_eq!((query(series), weir.metric(series)), (Some(expected), expected), "{series}");
+        assert_eq!(weir.metric(series), expected, "{series}");
+        // After a slow scrape, Prometheus has no value until the next.
+        eventually(series, || query(series) == Some(expected));
     }
 }
 
@@ -90,7 +91,7 @@ fn store_trouble_and_evictions_are_counted() {
     let mut redis = Redis::start();
     let weir = Weir::serve(
         &yearly(1),
-        &format!("--store {} --on-store-error local --max-counters 3", redis.url()),
+        &format!("--store {} {PATIENT} --on-store-error local --max-counters 3", redis.url()),
     );
     let breaker = format!(r#"weir_store_breaker_open{{node="{}"}}"#, redis.address());
     assert_eq!(weir.metric(&breaker), 0);
@@ -153,7 +154,7 @@ fn no_counter_falls_when_quiet_series_make_way() {
     weir.ask("team=a: team=a: team=a| team=b team=b");
     assert_eq!([weir.metric(&hits("a_")), weir.metric(&hits("b"))], [3, 2]);
     weir.ask("team=a|");
-    fs::write(&clock, "+11m").unwrap();
+    set_clock(clock.path(), "+11m");
     assert_eq!(weir.metric(&hits("a_")), 4);
 
     weir.ask("team=b team=new");

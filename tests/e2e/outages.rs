@@ -207,10 +207,14 @@ fn a_policy_waits_out_a_pause_that_is_shorter_than_its_own_timeout() {
     let redis = Redis::start();
     let weir =
         Weir::serve(&format!("{config}\n---\n{beside}"), &format!("--store {}", redis.url()));
+    // A slow start may have logged a failure already.
+    expect_counting(&weir);
+    let seen = weir.process.log().len();
+    let logged = |text| eventually(text, || weir.process.log()[seen..].contains(text));
     redis.process.signal(Signal::SIGSTOP);
-    weir.process.logged("the store is failing");
+    logged("the store is failing");
     let load = Load::of(&[&weir], 1, 1, |_| request("default.p", "k=v user=a"));
-    weir.process.logged("reconnecting to the store");
+    logged("reconnecting to the store");
     redis.process.signal(Signal::SIGCONT);
     assert_eq!(load.finish().ok, 1);
 }

@@ -83,8 +83,8 @@ fn a_user_with_only_the_rights_of_envoys_ratelimit_is_told_which_are_missing() {
     let rights = docs.lines().find_map(|line| line.strip_prefix(start)).unwrap();
     for program in ["redis-server", "valkey-server"] {
         let redis = Redis::with(program, "user old on >hunter2 ~* +incrby +expire +get +ping");
-        let weir =
-            Weir::serve(&yearly(2), &format!("--store redis://old:hunter2@{}", redis.address()));
+        let flags = format!("--store redis://old:hunter2@{} {PATIENT}", redis.address());
+        let weir = Weir::serve(&yearly(2), &flags);
         let line = weir.process.logged("the store is failing");
         assert!(line.contains("NOPERM") && line.contains(rights), "{line}");
         assert!(weir.ask("user=a").starts_with("Unavailable"));

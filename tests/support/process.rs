@@ -1,15 +1,17 @@
 //! Child processes that end with their test.
 
 use std::fs::{self, File};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use nix::sys::signal::Signal;
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
+use tokio::net::TcpSocket;
 
 /// A program that `scripts/test` installs, or else one on the `PATH`.
 pub fn tool(name: &str) -> Command {
@@ -39,7 +41,10 @@ pub fn free_port() -> u16 {
         let port = 12_000
             + ((std::process::id() % 200 * 97 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000)
                 as u16;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+        // It does not listen, since it may live on in a child that another test is starting.
+        let probe = TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(true).unwrap();
+        if probe.bind(([127, 0, 0, 1], port).into()).is_ok() {
             return port;
         }
     }
@@ -109,7 +114,12 @@ impl Process {
     }
 
     pub fn signal(&self, signal: Signal) {
-        nix::sys::signal::kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+        let pid = Pid::from_raw(self.id() as i32);
+        nix::sys::signal::kill(pid, signal).unwrap();
+        if signal == Signal::SIGSTOP {
+            // Its other threads run on for a moment.
+            waitid(Id::Pid(pid), WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT).unwrap();
+        }
     }
 
     pub fn wait(&mut self) -> ExitStatus {

@@ -4,7 +4,7 @@ use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
-use redis::{RedisError, Value, cmd};
+use redis::{FromRedisValue, RedisError, Value, cmd};
 use tracing::warn;
 
 use super::failure::Failure;
@@ -48,9 +48,8 @@ impl Losses {
             );
         }
 
-        // Witnesses are in use, so eviction may spare them. Any key leads to some shard.
-        let route = if is_cluster { &[][..] } else { &[site.random_key()] };
-        match cmd("EVAL").arg((EVICTED, route.len(), route)).query_async(connection).await {
+        // Witnesses are in use, so eviction may spare them.
+        match most_evicted(site, connection).await {
             Ok(evicted) if evicted > self.evicted && self.eviction_warning.is_due() => {
                 self.evicted = evicted;
                 warn!(
@@ -97,4 +96,20 @@ impl Losses {
         }
         Ok(is_lost)
     }
+}
+
+/// Behind a proxy, the most that any of a sample of shards reports.
+async fn most_evicted(
+    site: &Site,
+    connection: &mut MultiplexedConnection,
+) -> Result<u64, RedisError> {
+    let ask = |_| {
+        // Any key leads to some shard.
+        let route = if site.layout() == Layout::Cluster { &[][..] } else { &[site.random_key()] };
+        cmd("EVAL").arg((EVICTED, route.len(), route)).clone()
+    };
+    let sample = if site.layout() == Layout::Sharded { SAMPLE } else { 1 };
+    let read = |reply: Value| Ok(u64::from_redis_value(reply.extract_error()?)?);
+    let counts = each(connection, (0..sample).map(ask)).await?.into_iter().map(read);
+    counts.max_by_key(|count| count.as_ref().ok().copied()).unwrap_or(Ok(0))
 }

@@ -4,12 +4,14 @@ mod ads;
 mod api_server;
 mod browser;
 mod envoy;
+mod gate;
 mod grpc;
 mod http;
 mod load;
 pub mod proto;
 mod weir;
 
+use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -18,6 +20,7 @@ pub use ads::{Ads, resource};
 pub use api_server::ApiServer;
 pub use browser::Browser;
 pub use envoy::Envoy;
+pub use gate::Gate;
 pub use grpc::{Client, request};
 pub use http::{Http, serve_http};
 pub use load::Load;
@@ -51,6 +54,12 @@ pub fn with_wrong_clock(command: &mut Command) -> &mut Command {
     let mut places = inside.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
     let library = places.find(|path| path.exists()).expect("libfaketime; run scripts/test");
     command.env("LD_PRELOAD", library).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+}
+
+/// Renames over the file, since libfaketime gives up on one that is half written.
+pub fn set_clock(file: &Path, offset: &str) {
+    let next = file.with_extension("next");
+    std::fs::write(&next, offset).and_then(|()| std::fs::rename(&next, file)).unwrap();
 }
 
 pub fn unix_time() -> u64 {
