@@ -50,12 +50,11 @@ pub async fn in_one_turn<F: Future>(future: F) -> F::Output {
 
 /// Polls `future` only when it has been woken itself, and not each time that its task is.
 pub async fn when_woken<F: Future>(future: F) -> F::Output {
-    let (mut future, latch) = (pin!(future), Arc::new(Latch::default()));
-    let (waker, mut is_first) = (Waker::from(latch.clone()), true);
+    let latch = Arc::new(Latch { state: WOKEN.into(), ..Latch::default() });
+    let (mut future, waker) = (pin!(future), Waker::from(latch.clone()));
     poll_fn(|task| {
         latch.task.register(task.waker());
-        if latch.state.swap(0, AcqRel) == WOKEN || is_first {
-            is_first = false;
+        if latch.state.swap(0, AcqRel) == WOKEN {
             return future.as_mut().poll(&mut Context::from_waker(&waker));
         }
         Poll::Pending

@@ -182,9 +182,9 @@ impl Admin {
             reading.usage(self.is_shadow, allowlisted)
         };
         let counters: Vec<_> = fullest.readings.into_iter().map(usage).collect();
-        let (complete, hash) =
+        let (complete, doubt) =
             (gap.is_none(), self.value_doubt(scope).filter(|_| counters.is_empty()));
-        let warning = joined([gap, hash, exempt, self.is_shadow.then(|| SHADOW.into())]);
+        let warning = joined([gap, doubt, exempt, self.is_shadow.then(|| SHADOW.into())]);
         Ok((Counters { counters, complete, warning }, fullest.floor > 0.0))
     }
 

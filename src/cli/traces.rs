@@ -7,6 +7,7 @@ use anyhow::bail;
 
 use super::compat::Variables;
 use crate::metrics::{TlsCollector, TraceSettings, Traces};
+use crate::net::Trust;
 
 /// Traces, if the standard variables ask for them, or envoyproxy/ratelimit's gave `theirs`.
 pub fn start(
@@ -65,7 +66,6 @@ fn tls_collector(
         is_grpc: is_grpc
             .unwrap_or(get("PROTOCOL").is_some_and(|name| name.eq_ignore_ascii_case("grpc"))),
         timeout: Duration::from_millis(timeout.into()),
-        ca: path("CERTIFICATE"),
-        identity,
+        trust: Trust { ca: path("CERTIFICATE"), identity },
     }))
 }

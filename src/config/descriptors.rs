@@ -94,10 +94,8 @@ fn hider<'t>(siblings: &'t Tree, step: &Step) -> Option<&'t Arc<Node>> {
         pattern.is_glob().then_some(pattern)
     }
     let text = glob(step)?.source().as_bytes();
-    let mut earlier = siblings.nodes().iter().take(MAX_COMPARED);
-    earlier.find(|node| {
-        node.step.key == step.key && glob(&node.step).is_some_and(|glob| glob.matches(text))
-    })
+    let mut earlier = siblings.patterns(&step.key).iter().take(MAX_COMPARED);
+    earlier.find(|node| glob(&node.step).is_some_and(|glob| glob.matches(text)))
 }
 
 /// `place` is where the format has its rules, and `root` the whole document.

@@ -10,7 +10,6 @@ use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
-use rustls::{ClientConfig, RootCertStore};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
@@ -20,6 +19,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::refusal::Refusal;
+use crate::net::Trust;
 use crate::policy::Shown;
 
 /// How many events go out before their receipts are read.
@@ -155,7 +155,8 @@ impl Publisher {
         if is_tls {
             // Peers are announced by address, so each must have a certificate for the URL's name.
             let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
-            let tls = tokio::task::spawn_blocking(tls).await??;
+            let tls = tokio::task::spawn_blocking(|| Trust::default().for_rustls()).await??;
+            let tls = TlsConnector::from(Arc::new(tls));
             link = Link::new(tls.connect(name, link.stream.into_inner()).await?);
         }
         link.write(format!("CONNECT {}\r\nPING\r\n", login(&self.url, is_tls)).as_bytes()).await?;
@@ -193,15 +194,6 @@ fn login(url: &Url, is_tls: bool) -> serde_json::Value {
         (user, Some(password)) => (login["user"], login["pass"]) = (decode(user), decode(password)),
     }
     login
-}
-
-fn tls() -> Result<TlsConnector, rustls::Error> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let config =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}

@@ -6,6 +6,7 @@ mod http2;
 mod life;
 mod listener;
 mod tls;
+mod trust;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +15,11 @@ pub use body::{TimedBody, TooSlow};
 pub use http2::{Call, Methods, Received, Reply};
 pub use life::Lifetimes;
 pub use listener::{Endpoint, Listener};
-pub use tls::{Tls, TlsSettings, certificates, trusted_roots};
+pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 use tracing::warn;
+pub use trust::Trust;
 
 /// Where the server is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

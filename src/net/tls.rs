@@ -1,7 +1,7 @@
 //! TLS for a port, with certificates that can be replaced while it serves.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fs, io, thread};
 
@@ -124,18 +124,13 @@ impl TlsSettings {
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
-                let mut roots = RootCertStore::empty();
-                for cert in certificates(path)? {
-                    roots.add(cert).with_context(|| path.display().to_string())?;
-                }
+                let roots = add_roots(RootCertStore::empty(), path)?;
                 builder.with_client_cert_verifier(
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build()?,
                 )
             }
         };
-        let chain = certificates(&self.cert)?;
-        let key = PrivateKeyDer::from_pem_file(&self.key)
-            .with_context(|| format!("{}: cannot read a private key", self.key.display()))?;
+        let (chain, key) = (certificates(&self.cert)?, private_key(&self.key)?);
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
             let (cert, key) = (self.cert.display(), self.key.display());
             match error {
@@ -149,20 +144,16 @@ impl TlsSettings {
     }
 }
 
-/// The system's CAs, and those in this file.
-pub fn trusted_roots(also: Option<&Path>) -> anyhow::Result<RootCertStore> {
-    static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        roots
-    });
-    let mut roots = SYSTEM.clone();
-    if let Some(path) = also {
-        for cert in certificates(path)? {
-            roots.add(cert).with_context(|| path.display().to_string())?;
-        }
+pub fn add_roots(mut roots: RootCertStore, path: &Path) -> anyhow::Result<RootCertStore> {
+    for cert in certificates(path)? {
+        roots.add(cert).with_context(|| path.display().to_string())?;
     }
     Ok(roots)
+}
+
+pub fn private_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(path)
+        .with_context(|| format!("{}: cannot read a private key", path.display()))
 }
 
 pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

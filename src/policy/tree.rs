@@ -76,6 +76,11 @@ impl Tree {
         &self.nodes
     }
 
+    /// Those with a pattern for this key, in the order written.
+    pub fn patterns(&self, key: &str) -> &[Arc<Node>] {
+        self.by_key.get(key.as_bytes()).map_or(&[], |branches| &branches.patterns)
+    }
+
     /// The exact value, else the longest prefix, else the first pattern that matches, else the node
     /// with no value.
     pub fn child(&self, entry: &Entry) -> Option<&Node> {

@@ -1,19 +1,17 @@
 //! Which server to ask, and with what token.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use clap::Args;
 use http::HeaderValue;
 use reqwest::{Url, redirect};
-use rustls::{ClientConfig, RootCertStore};
 
 use super::client::Client;
 use crate::cli::WrongCall;
 use crate::cli::compat::Variables;
-use crate::net::trusted_roots;
+use crate::net::Trust;
 use crate::policy::parse_ip;
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
@@ -86,19 +84,11 @@ fn bearer(text: &str) -> anyhow::Result<HeaderValue> {
 }
 
 fn http_client(server: &Url, ca: Option<PathBuf>) -> anyhow::Result<reqwest::blocking::Client> {
-    let roots = match server.scheme() {
-        "https" => trusted_roots(ca.as_deref())?,
-        _ => RootCertStore::empty(),
-    };
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let tls = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+    let trust = Trust { ca: ca.filter(|_| server.scheme() == "https"), identity: None };
     // A redirect would turn a change into a GET that succeeds.
     let client = reqwest::blocking::Client::builder()
         .redirect(redirect::Policy::none())
-        .tls_backend_preconfigured(tls)
+        .tls_backend_preconfigured(trust.for_rustls()?)
         .user_agent("weir")
         .connect_timeout(CONNECT_TIMEOUT)
         .timeout(TIMEOUT);

@@ -60,6 +60,8 @@ impl Call<'_> {
                  ({}), or else {WHICH_PORT}",
                 env!("CARGO_PKG_VERSION")
             ),
+            // The server has named the remedy, and it is not to wait.
+            503 if cause.contains("; give ") => format!("{cause}{}", self.doubt()),
             503 => format!("{cause}; check the server's store and try again{}", self.doubt()),
             _ => cause.into(),
         }

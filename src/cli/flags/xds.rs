@@ -7,6 +7,7 @@ use tonic::metadata::{MetadataKey, MetadataMap};
 
 use super::ports::pair;
 use crate::cli::WrongCall;
+use crate::net::Trust;
 use crate::source::{XdsSettings, XdsTls};
 
 #[derive(Args)]
@@ -54,13 +55,10 @@ impl XdsFlags {
             return Err(WrongCall(format!("--xds: {server:?} is not HOST:PORT")));
         }
 
-        let tls = XdsTls {
-            ca: self.xds_tls_ca.clone(),
-            identity: pair("xds-tls", &self.xds_tls_cert, &self.xds_tls_key)?,
-            name: self.xds_tls_name.clone(),
-        };
-        let has_tls =
-            self.xds_tls || tls.ca.is_some() || tls.identity.is_some() || tls.name.is_some();
+        let identity = pair("xds-tls", &self.xds_tls_cert, &self.xds_tls_key)?;
+        let (ca, name) = (self.xds_tls_ca.clone(), self.xds_tls_name.clone());
+        let has_tls = self.xds_tls || ca.is_some() || identity.is_some() || name.is_some();
+        let tls = XdsTls { trust: Trust { ca, identity }, name };
         let item = |text: &String| match text.split_once('=') {
             Some((key, value)) => Ok((key.to_owned(), value.to_owned())),
             None => Err(WrongCall(format!("--xds-node-metadata: {text:?} is not KEY=VALUE"))),

@@ -1,14 +1,11 @@
 //! The way to the xDS server, and how Weir introduces itself.
 
-use std::fs;
-use std::path::PathBuf;
-
 use anyhow::Context;
 use prost_types::value::Kind;
 use tonic::metadata::MetadataMap;
-use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{ClientTlsConfig, Endpoint};
 
-use crate::net::trusted_roots;
+use crate::net::Trust;
 use crate::proto::envoy::service::discovery::v3::discovery_request::Node;
 
 pub struct XdsSettings {
@@ -21,10 +18,7 @@ pub struct XdsSettings {
 }
 
 pub struct XdsTls {
-    /// Trusted beside the system's CAs.
-    pub ca: Option<PathBuf>,
-    /// Our certificate and its key.
-    pub identity: Option<(PathBuf, PathBuf)>,
+    pub trust: Trust,
     /// What the server's certificate must name, if not its host.
     pub name: Option<String>,
 }
@@ -38,14 +32,8 @@ impl XdsSettings {
         };
         let endpoint = Endpoint::from_shared(format!("{scheme}{}", self.server))
             .context("the address is not HOST:PORT")?;
-        let Some(XdsTls { ca, identity, name }) = &self.tls else { return Ok(endpoint) };
-
-        let mut tls = ClientTlsConfig::new().trust_anchors(trusted_roots(ca.as_deref())?.roots);
-        tls = name.iter().fold(tls, ClientTlsConfig::domain_name);
-        if let Some((cert, key)) = identity {
-            let read = |path: &PathBuf| fs::read(path).with_context(|| path.display().to_string());
-            tls = tls.identity(Identity::from_pem(read(cert)?, read(key)?));
-        }
+        let Some(XdsTls { trust, name }) = &self.tls else { return Ok(endpoint) };
+        let tls = name.iter().fold(trust.for_tonic()?, ClientTlsConfig::domain_name);
         endpoint.tls_config(tls).context("cannot use the certificates")
     }
 

@@ -33,7 +33,8 @@ impl MemoryStore {
         for (key, counter, expires) in
             state.counters.into_iter().filter(|(.., expires)| *expires > seconds(now))
         {
-            self.insert(&mut self.shard_of(&key), &key, Entry::new(counter, expires), now);
+            let (mut shard, hash) = self.shard_of(&key);
+            self.insert(&mut shard, hash, &key, Entry::new(counter, expires), now);
         }
         let store = self.clone();
         Ok(move || {

@@ -116,8 +116,10 @@ impl MemoryStore {
         (hash >> 32) as usize & (self.shards.len() - 1)
     }
 
-    fn shard_of(&self, key: &str) -> MutexGuard<'_, Shard> {
-        self.shards[self.place(hash(&self.hasher, key))].lock()
+    /// With the key's hash.
+    fn shard_of(&self, key: &str) -> (MutexGuard<'_, Shard>, u64) {
+        let hash = hash(&self.hasher, key);
+        (self.shards[self.place(hash)].lock(), hash)
     }
 
     fn step(
@@ -140,12 +142,12 @@ impl MemoryStore {
         let mut counter = Counter::new(charge.limit.algorithm);
         let (outcome, keep_until) = counter.step(verb, cost, charge.limit, now);
         if let Some(until) = keep_until {
-            self.insert(shard, key, Entry::new(counter, expiry(until)), now);
+            self.insert(shard, hash, key, Entry::new(counter, expiry(until)), now);
         }
         outcome
     }
 
-    fn insert(&self, shard: &mut Shard, key: &str, entry: Entry, now: Timestamp) {
+    fn insert(&self, shard: &mut Shard, hash: u64, key: &str, entry: Entry, now: Timestamp) {
         if self.live.fetch_add(1, Relaxed) >= self.max_counters {
             let mut freed = shard.sweep(seconds(now), &self.hasher);
             if freed == 0 {
@@ -154,7 +156,7 @@ impl MemoryStore {
             }
             self.live.fetch_sub(freed, Relaxed);
         }
-        shard.insert(key, entry, &self.hasher);
+        shard.insert(hash, key, entry, &self.hasher);
     }
 
     pub fn sweep(&self, now: Timestamp) {
@@ -185,7 +187,8 @@ impl MemoryStore {
 
     pub fn delete(&self, keys: &[Key]) {
         for key in keys.iter().map(Key::as_str) {
-            if self.shard_of(key).remove(key, &self.hasher) {
+            let (mut shard, hash) = self.shard_of(key);
+            if shard.remove(hash, key, &self.hasher) {
                 self.live.fetch_sub(1, Relaxed);
             }
         }

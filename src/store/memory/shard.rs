@@ -53,16 +53,16 @@ impl Shard {
         }
     }
 
-    pub fn insert(&mut self, key: &str, entry: Entry, hasher: &RandomState) {
+    pub fn insert(&mut self, hash: u64, key: &str, entry: Entry, hasher: &RandomState) {
         self.next_expiry = self.next_expiry.min(entry.expires);
         let place = self.entries.push(key.as_bytes(), entry);
-        self.index.insert_unique(hash(hasher, key), place, rehash(&self.entries, hasher));
+        self.index.insert_unique(hash, place, rehash(&self.entries, hasher));
     }
 
     /// Says whether it was there.
-    pub fn remove(&mut self, key: &str, hasher: &RandomState) -> bool {
+    pub fn remove(&mut self, hash: u64, key: &str, hasher: &RandomState) -> bool {
         let is_it = |place: &u32| self.entries.has_key(*place, key.as_bytes());
-        let Ok(found) = self.index.find_entry(hash(hasher, key), is_it) else { return false };
+        let Ok(found) = self.index.find_entry(hash, is_it) else { return false };
         found.remove();
         self.pack(hasher);
         true
