@@ -6,6 +6,7 @@ mod admin;
 mod analysis;
 mod cli;
 mod config;
+mod cores;
 mod envoy;
 mod events;
 mod grpc;

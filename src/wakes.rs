@@ -28,8 +28,8 @@ impl Wake for Latch {
     }
 }
 
-/// Polls `future` again at once if it is woken while it runs, as `h2` is by each answer. Tokio would
-/// take that for spare work and wake another thread, which costs more than a decision does.
+/// Polls `future` again at once if it is woken while it runs, as `h2` is by each answer. The
+/// answers would otherwise wait for every other task's turn.
 pub async fn in_one_turn<F: Future>(future: F) -> F::Output {
     let (mut future, latch) = (pin!(future), Arc::new(Latch::default()));
     let waker = Waker::from(latch.clone());

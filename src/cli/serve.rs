@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -14,6 +15,7 @@ use tracing::{info, warn};
 use super::compat::{StandIn, Variables};
 use super::flags::{Serve, misspelt};
 use super::{sources, state, traces};
+use crate::cores::{self, Cores};
 use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
 use crate::metrics::statsd::Statsd;
@@ -34,17 +36,18 @@ pub fn run(
 ) -> anyhow::Result<ExitCode> {
     warnings.iter().chain(&misspelt(variables)).for_each(|warning| warn!("{warning}"));
 
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = Runtime::new()?;
+    let cores = cores::runtimes(&runtime)?;
     let traces = {
         let _runtime = runtime.enter();
         traces::start(variables, stand_in.traces.clone())
             .context("cannot set up traces")?
             .map(Arc::new)
     };
-    let result = runtime.block_on(serve(flags, stand_in, traces.clone()));
+    let result = runtime.block_on(serve(flags, stand_in, traces.clone(), Cores::new(&cores)));
     traces.inspect(|traces| traces.flush(FLUSH));
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
-    runtime.shutdown_background();
+    cores.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
     result.map(|()| ExitCode::SUCCESS)
 }
 
@@ -52,6 +55,7 @@ async fn serve(
     flags: &Serve,
     stand_in: &StandIn,
     traces: Option<Arc<Traces>>,
+    cores: Arc<Cores>,
 ) -> anyhow::Result<()> {
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Ready);
@@ -71,7 +75,8 @@ async fn serve(
         flags.reporting.envelope(),
         secrets.clone(),
     )?);
-    let state::State { store, local, admin } = state::open(flags, metrics.clone(), secrets).await?;
+    let state::State { store, local, admin } =
+        state::open(flags, metrics.clone(), secrets, &cores).await?;
     sources::complete(&publisher, &store).await?;
     flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
     let parts = Parts {
@@ -101,7 +106,7 @@ async fn serve(
         publisher,
         phase: watcher,
     };
-    let ports = open_ports(flags, Arc::new(app)).await?;
+    let ports = open_ports(flags, Arc::new(app), cores).await?;
 
     if signals.until_stop(files.as_ref()).await == Stop::Drain {
         info!("draining for {:?}", flags.ports.drain_delay);
@@ -125,7 +130,11 @@ async fn serve(
 }
 
 /// Each port's task ends once it has stopped and its connections have closed.
-async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<JoinSet<()>> {
+async fn open_ports(
+    flags: &Serve,
+    app: Arc<http::App>,
+    cores: Arc<Cores>,
+) -> anyhow::Result<JoinSet<()>> {
     let open = async |endpoint: &Endpoint, protocol, tls: Option<TlsSettings>| {
         let tls = tls.map(|settings| Tls::start(settings, protocol)).transpose()?;
         let listener = Listener::bind(endpoint)
@@ -153,7 +162,7 @@ async fn open_ports(flags: &Serve, app: Arc<http::App>) -> anyhow::Result<JoinSe
         }
     }
     info!(grpc = %grpc.listener, http = %http.listener, "serving");
-    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(service)), app.phase.clone()));
+    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(service), cores), app.phase.clone()));
     ports.spawn(http.serve(Handler::Http(http::router(app.clone())), app.phase.clone()));
     Ok(ports)
 }

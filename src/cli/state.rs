@@ -8,6 +8,7 @@ use anyhow::{Context, bail};
 use super::WrongCall;
 use super::flags::Serve;
 use crate::admin::Admin;
+use crate::cores::Cores;
 use crate::metrics::Metrics;
 use crate::policy::{Fallback, Secrets, Timestamp};
 use crate::store::{MemoryStore, RedisStore, Store};
@@ -26,6 +27,7 @@ pub async fn open(
     flags: &Serve,
     metrics: Arc<Metrics>,
     secrets: Arc<Secrets>,
+    cores: &Cores,
 ) -> anyhow::Result<State> {
     let memory = |clock| MemoryStore::start(flags.store.max_counters.get(), clock);
     let (store, local) = match flags.store.redis()? {
@@ -36,6 +38,7 @@ pub async fn open(
         Some(mut settings) => {
             settings.on_round_trip =
                 Arc::new(move |requests, took| metrics.round_trip(requests, took));
+            settings.cores = cores.runtimes().to_vec();
             let redis = RedisStore::open(settings).await.context("cannot set up the store")?;
             let local =
                 (flags.store.fallback() == Fallback::Local).then(|| memory(redis.clock().clone()));

@@ -269,8 +269,14 @@ fn a_limit_that_cannot_bite_as_written_is_a_warning() {
             "domain: d\ndescriptors:\n- {{key: path, value: {first}, LIMIT}}\n- {{key: path, value: {second}, LIMIT}}"
         )
     };
+    let exact: String =
+        (0..200).map(|value| format!("- {{key: path, value: v{value}, LIMIT}}\n")).collect();
     for (text, expected) in [
         (two("/api/*", "/api/login*"), Some("the wildcard at a.yaml:3 comes first")),
+        (
+            two("/api/*", "/api/login*").replacen("- ", &(exact + "- "), 1),
+            Some("the wildcard at a.yaml:203 comes first"),
+        ),
         (two("/api/login*", "/api/*"), None),
         (two("/api/*", "/api/login"), None),
         (solo("descriptors: [{key: path, value: /api/*, LIMIT}]"), Some("`*` is plain text")),

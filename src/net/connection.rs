@@ -16,7 +16,7 @@ use tower::ServiceExt;
 use tracing::{debug, warn};
 
 use super::life::{Life, Lifetimes};
-use super::listener::Stream;
+use super::roaming::Roaming;
 use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, http2};
 
@@ -29,7 +29,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn serve(self, stream: Stream, peer: String) {
+    pub async fn serve(self, stream: Roaming, peer: String) {
         let result = match &self.tls {
             None => self.speak(stream).await,
             Some(tls) => match timeout(self.lifetimes.request, tls.accept(stream)).await {
@@ -46,13 +46,20 @@ impl Server {
         }
     }
 
-    async fn speak(self, stream: impl AsyncRead + AsyncWrite + Unpin) -> Result<(), BoxError> {
-        let life = &Life::new(self.lifetimes);
-        match &self.handler {
-            Handler::Grpc(methods) => {
-                life.bound(http2::serve(stream, &**methods, life), self.phase).await
+    async fn speak(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<(), BoxError> {
+        let Self { handler, lifetimes, phase, .. } = self;
+        let life = Life::new(lifetimes);
+        match handler {
+            // Only now, so that no decision waits behind a TLS handshake.
+            Handler::Grpc(methods, cores) => {
+                let calls =
+                    async move { life.bound(http2::serve(stream, &*methods, &life), phase).await };
+                cores.run(calls).await
             }
-            Handler::Http(router) => life.bound(serve_http(stream, router, life), self.phase).await,
+            Handler::Http(router) => life.bound(serve_http(stream, &router, &life), phase).await,
         }
     }
 }

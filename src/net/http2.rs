@@ -1,8 +1,7 @@
 //! A gRPC connection, on `h2` itself. Its calls run in its own task.
 //!
-//! A task for each call would cost a wake-up across threads, and a fight over the connection's lock,
-//! for a few microseconds of work. Cores are shared out by connection instead, and Envoy opens one
-//! for each of its workers.
+//! A task for each call would cost more than its few microseconds of work. Cores are shared out by
+//! connection instead, and Envoy opens one for each of its workers.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};

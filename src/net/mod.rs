@@ -5,6 +5,7 @@ mod connection;
 mod http2;
 mod life;
 mod listener;
+mod roaming;
 mod tls;
 mod trust;
 
@@ -19,6 +20,8 @@ pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 use tracing::warn;
+
+use crate::cores::Cores;
 pub use trust::Trust;
 
 /// Where the server is in its life.
@@ -42,7 +45,7 @@ pub enum Protocol {
 /// Answers the requests of a port.
 #[derive(Clone)]
 pub enum Handler {
-    Grpc(Arc<dyn Methods>),
+    Grpc(Arc<dyn Methods>, Arc<Cores>),
     Http(axum::Router),
 }
 

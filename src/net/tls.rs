@@ -16,7 +16,7 @@ use tokio_rustls::server::TlsStream;
 use tracing::{info, warn};
 
 use super::Protocol;
-use super::listener::Stream;
+use super::roaming::Roaming;
 
 const POLL: Duration = Duration::from_millis(500);
 
@@ -48,7 +48,7 @@ impl Tls {
         Ok(tls)
     }
 
-    pub(super) async fn accept(&self, stream: Stream) -> io::Result<TlsStream<Stream>> {
+    pub(super) async fn accept(&self, stream: Roaming) -> io::Result<TlsStream<Roaming>> {
         let stream = TlsAcceptor::from(self.config.load_full()).accept(stream).await?;
         let client = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         if self.client_names.is_empty()

@@ -8,6 +8,7 @@ mod chart;
 mod cli;
 mod clocks;
 mod cluster;
+mod cores;
 mod damaged;
 mod decision_log;
 mod delivery;

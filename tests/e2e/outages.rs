@@ -208,7 +208,7 @@ fn a_policy_waits_out_a_pause_that_is_shorter_than_its_own_timeout() {
     let weir =
         Weir::serve(&format!("{config}\n---\n{beside}"), &format!("--store {}", redis.url()));
     // A slow start may have logged a failure already.
-    expect_counting(&weir);
+    eventually("it counts", || weir.client().ask("default.p", "user=b").starts_with("OK"));
     let seen = weir.process.log().len();
     let logged = |text| eventually(text, || weir.process.log()[seen..].contains(text));
     redis.process.signal(Signal::SIGSTOP);

@@ -19,6 +19,7 @@ use crate::store::{Outcomes, StoreError};
 /// One request's charges on one node.
 pub struct Job {
     pub ops: SmallVec<[Op; 1]>,
+    pub way: Way,
     /// The node is importing the key's slot, and must be told that we know.
     pub asking: bool,
     pub timeout: Duration,
@@ -121,14 +122,14 @@ pub async fn send(
 }
 
 fn way(jobs: &[Job]) -> Way {
-    jobs.iter().map(|job| Way::of(&job.ops)).max().unwrap_or(Way::Sums)
+    jobs.iter().map(|job| job.way).max().unwrap_or(Way::Sums)
 }
 
 /// Apart, so that a few jobs do not keep the rest from a cheaper way.
 fn by_way(mut jobs: Vec<Job>) -> Vec<Call> {
     let mut calls = Vec::with_capacity(1);
-    while let Some(first) = jobs.first().map(|job| Way::of(&job.ops)) {
-        let others = jobs.extract_if(1.., |job| Way::of(&job.ops) != first).collect();
+    while let Some(first) = jobs.first().map(|job| job.way) {
+        let others = jobs.extract_if(1.., |job| job.way != first).collect();
         calls.push(std::mem::replace(&mut jobs, others));
     }
     calls

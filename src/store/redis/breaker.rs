@@ -11,7 +11,7 @@ use super::failure::Failure;
 
 pub struct Breaker {
     pub node: String,
-    /// Whether `outage` is set, so that a healthy call takes no lock.
+    /// Until the first connection, and while `outage` is set. A healthy call takes no lock.
     open: AtomicBool,
     outage: Mutex<Option<(Instant, Failure)>>,
     tried: watch::Sender<bool>,
@@ -21,16 +21,20 @@ impl Breaker {
     pub fn new(node: String) -> Self {
         Self {
             node,
-            open: AtomicBool::new(false),
+            open: AtomicBool::new(true),
             outage: Mutex::new(None),
             tried: watch::Sender::new(false),
         }
     }
 
+    pub fn is_sound(&self) -> bool {
+        !self.open.load(Ordering::Acquire)
+    }
+
     /// Refuses a call while the node is failing, unless the node has merely been silent for less
     /// time than this call is willing to wait.
     pub fn admit(&self, timeout: Duration) -> Result<(), Failure> {
-        if !self.open.load(Ordering::Acquire) {
+        if self.is_sound() {
             return Ok(());
         }
         match &*self.outage.lock() {
@@ -51,7 +55,7 @@ impl Breaker {
     }
 
     pub fn reset(&self) {
-        if self.open.load(Ordering::Acquire) {
+        if !self.is_sound() {
             let mut outage = self.outage.lock();
             self.open.store(false, Ordering::Release);
             if let Some((since, _)) = outage.take() {

@@ -22,7 +22,8 @@ use tokio::time::{sleep, timeout};
 use super::batch::Refusal;
 use super::breaker::Breaker;
 use super::failure::Failure;
-use super::lane::{Answer, Lane};
+use super::lane::Answer;
+use super::lanes::Lanes;
 use super::link::Known;
 use super::op::Op;
 use super::site::Site;
@@ -54,7 +55,7 @@ impl Owners {
 
 struct Node {
     address: Address,
-    lane: Lane,
+    lanes: Lanes,
 }
 
 /// A run of slots, and its master followed by its replicas.
@@ -81,7 +82,7 @@ impl Cluster {
 
     /// Queues an op for the master that is believed to own its key, if one is.
     pub fn submit(&self, op: Op, timeout: Duration) -> Option<Answer> {
-        Some(self.owners.load().of(&op.key)?.lane.submit(smallvec![op], false, timeout))
+        Some(self.owners.load().of(&op.key)?.lanes.own().submit(smallvec![op], false, timeout))
     }
 
     /// Runs one op where its key is. `op` makes it anew for each redirect.
@@ -103,7 +104,8 @@ impl Cluster {
         let mut asking = false;
         for _ in 0..=MAX_REDIRECTS {
             match node
-                .lane
+                .lanes
+                .own()
                 .submit(smallvec![first.take().unwrap_or_else(&op)], asking, timeout)
                 .await
             {
@@ -140,7 +142,7 @@ impl Cluster {
     /// One for each master, or the cluster's own while no master is known.
     pub fn breakers(&self) -> Vec<Arc<Breaker>> {
         let mut breakers: Vec<_> =
-            self.nodes.lock().values().map(|node| node.lane.breaker.clone()).collect();
+            self.nodes.lock().values().map(|node| node.lanes.breaker().clone()).collect();
         breakers.sort_by(|one, other| one.node.cmp(&other.node));
         if breakers.is_empty() { vec![self.discovery.clone()] } else { breakers }
     }
@@ -148,8 +150,8 @@ impl Cluster {
     fn node(&self, address: &Address) -> Arc<Node> {
         let start = || {
             let (_, whereabouts) = watch::channel(Ok(self.site.settings.tcp(address)));
-            let lane = Lane::start(&self.site, address.to_string(), whereabouts, Known::AsMaster);
-            Arc::new(Node { address: address.clone(), lane })
+            let lanes = Lanes::start(&self.site, address.to_string(), whereabouts, Known::AsMaster);
+            Arc::new(Node { address: address.clone(), lanes })
         };
         self.nodes.lock().entry(address.clone()).or_insert_with(start).clone()
     }
@@ -217,7 +219,7 @@ impl Cluster {
         }
         for number in (0..shards.len().min(100) as u32 * 20).rev() {
             if let Some(node) = owners.of(&self.site.probe_key(number)) {
-                node.lane.probe.store(number, Relaxed);
+                node.lanes.probe().store(number, Relaxed);
             }
         }
         self.owners.store(Arc::new(owners));

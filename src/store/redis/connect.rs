@@ -12,6 +12,7 @@ use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
     RedisConnectionInfo, RedisError, TlsCertificates, TlsMode,
 };
+use tokio::runtime::Handle;
 
 use super::failure::Failure;
 use super::names::Names;
@@ -31,6 +32,8 @@ pub struct RedisSettings {
     pub timeout: Duration,
     /// Told how many requests each round trip carried, and how long it took.
     pub on_round_trip: Arc<dyn Fn(usize, Duration) + Send + Sync>,
+    /// Each core's runtime. With none, lanes run on the one that opens the store.
+    pub cores: Vec<Handle>,
 }
 
 #[derive(Clone)]
@@ -94,6 +97,7 @@ impl RedisSettings {
             key_prefix,
             timeout,
             on_round_trip: Arc::new(|_, _| ()),
+            cores: Vec::new(),
         }
     }
 
@@ -162,7 +166,9 @@ impl RedisSettings {
     pub(super) fn at_first_contact(&self, error: RedisError) -> Failure {
         match error.is_connection_dropped() && !error.is_connection_refusal() && !self.location.tls
         {
-            true => Failure::broken(format!("{error}; if Redis speaks TLS, write rediss")),
+            true => Failure::broken(format!(
+                "{error}; if Redis speaks TLS, write rediss, and if not, check its `maxclients`"
+            )),
             false => error.into(),
         }
     }

@@ -1,4 +1,4 @@
-//! The way to one Redis node: a bounded queue, and a task that empties it in batches.
+//! One way to a Redis node: a bounded queue, and a task that empties it in batches.
 //!
 //! There is no timer. Whatever is waiting when a round trip ends goes in the next, so a lone
 //! request leaves at once and batches grow with the load.
@@ -6,7 +6,6 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -14,6 +13,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use redis::aio::MultiplexedConnection;
 use smallvec::SmallVec;
+use tokio::runtime::Handle;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{interval, sleep};
@@ -22,9 +22,8 @@ use tracing::warn;
 use super::batch::{self, Job, Refusal};
 use super::breaker::Breaker;
 use super::failure::Failure;
-use super::link::{Known, Link, Whereabouts};
-use super::op::Op;
-use super::site::Site;
+use super::link::Link;
+use super::op::{Op, Way};
 use crate::store::{Outcomes, StoreError};
 use crate::wakes::when_woken;
 
@@ -47,36 +46,20 @@ pub struct Lane {
     /// Says that an early batch is waiting, so that the task need not wake for every job.
     crowded: Arc<Notify>,
     pub breaker: Arc<Breaker>,
-    /// The number of a probe key that this node owns.
-    pub probe: Arc<AtomicU32>,
 }
 
 impl Lane {
-    pub fn start(site: &Arc<Site>, name: String, whereabouts: Whereabouts, known: Known) -> Self {
+    pub fn start(link: Link, runtime: &Handle) -> Self {
         let (queue, jobs) = mpsc::channel(MAX_QUEUED);
-        let lane = Self {
-            queue,
-            crowded: Arc::default(),
-            breaker: Arc::new(Breaker::new(name)),
-            probe: Arc::default(),
-        };
-        let link = Link {
-            whereabouts,
-            known,
-            site: site.clone(),
-            breaker: lane.breaker.clone(),
-            probe: lane.probe.clone(),
-            losses: Default::default(),
-            keys: Default::default(),
-        };
-        tokio::spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
+        let lane = Self { queue, crowded: Arc::default(), breaker: link.breaker.clone() };
+        runtime.spawn(Driver { jobs, crowded: lane.crowded.clone(), link }.run());
         lane
     }
 
     /// Queues the request at once. Dropping the future withdraws it, unless it is already on its way.
     pub fn submit(&self, ops: SmallVec<[Op; 1]>, asking: bool, timeout: Duration) -> Answer {
         let (reply, answer) = oneshot::channel();
-        let job = Job { ops, asking, timeout, reply };
+        let job = Job { way: Way::of(&ops), ops, asking, timeout, reply };
         let refused = match self.breaker.admit(timeout) {
             Err(failure) => Some((job, failure.into())),
             Ok(()) => self.queue.try_send(job).err().map(|error| match error {
@@ -204,7 +187,7 @@ impl Driver {
     }
 }
 
-/// Not a `FuturesUnordered`, which wakes its task after each pass, and so another thread.
+/// Not a `FuturesUnordered`, which wakes its task again after each pass.
 async fn first_done<F: Future + Unpin>(futures: &mut Vec<F>) -> F::Output {
     poll_fn(|context| {
         for place in 0..futures.len() {

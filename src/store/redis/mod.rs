@@ -8,6 +8,7 @@ mod control;
 mod failure;
 mod keepsakes;
 mod lane;
+mod lanes;
 mod link;
 mod losses;
 mod mends;
@@ -33,7 +34,8 @@ use control::Control;
 use failure::Failure;
 use futures_util::future::join_all;
 use hashbrown::HashSet;
-use lane::{Answer, Lane};
+use lane::Answer;
+use lanes::Lanes;
 use link::Known;
 use op::Op;
 use redis::ConnectionAddr;
@@ -53,15 +55,15 @@ const START_WAIT: Duration = Duration::from_secs(1);
 
 pub struct RedisStore {
     site: Arc<Site>,
-    /// The lane to the URL's one address, or to Sentinel's master.
-    entrance: Option<Lane>,
+    /// The lanes to the URL's one address, or to Sentinel's master.
+    entrance: Option<Lanes>,
     /// Started once the store is known to be one.
     cluster: OnceLock<Arc<Cluster>>,
     pub(super) control: Control,
 }
 
 enum Route<'a> {
-    One(&'a Lane),
+    One(&'a Lanes),
     Cluster(&'a Cluster),
 }
 
@@ -86,13 +88,13 @@ impl RedisStore {
                 entrance.clone().map(|(whereabouts, _)| whereabouts),
             ),
             entrance: entrance.map(|(whereabouts, known)| {
-                Lane::start(&site, topology.to_string(), whereabouts, known)
+                Lanes::start(&site, topology.to_string(), whereabouts, known)
             }),
             cluster: OnceLock::new(),
             site,
         };
-        if let Some(lane) = &store.entrance {
-            let _ = tokio::time::timeout(START_WAIT, lane.breaker.first_attempt()).await;
+        if let Some(lanes) = &store.entrance {
+            let _ = tokio::time::timeout(START_WAIT, lanes.breaker().first_attempt()).await;
         }
         if let Route::Cluster(cluster) = store.route() {
             cluster.first_attempt().await;
@@ -108,7 +110,7 @@ impl RedisStore {
             Cluster::start(self.site.clone())
         };
         match &self.entrance {
-            Some(lane) if self.site.layout() != Layout::Cluster => Route::One(lane),
+            Some(lanes) if self.site.layout() != Layout::Cluster => Route::One(lanes),
             _ => Route::Cluster(self.cluster.get_or_init(start)),
         }
     }
@@ -124,7 +126,7 @@ impl RedisStore {
 
     pub fn nodes(&self) -> Vec<Node> {
         let breakers = match self.route() {
-            Route::One(lane) => vec![lane.breaker.clone()],
+            Route::One(lanes) => vec![lanes.breaker().clone()],
             Route::Cluster(cluster) => cluster.breakers(),
         };
         breakers
@@ -208,8 +210,8 @@ impl RedisStore {
     ) -> Option<Answer> {
         let op = |charge: &Charge| Op::new(&self.site.prefix, charge, charge.step(), now);
         match (self.route(), charges) {
-            (Route::One(lane), _) if charges.len() == 1 || self.site.layout() == Layout::Whole => {
-                Some(lane.submit(charges.iter().map(op).collect(), false, timeout))
+            (Route::One(lanes), _) if charges.len() == 1 || self.site.layout() == Layout::Whole => {
+                Some(lanes.own().submit(charges.iter().map(op).collect(), false, timeout))
             }
             (Route::Cluster(cluster), [only]) => cluster.submit(op(only), timeout),
             _ => None,
@@ -218,8 +220,8 @@ impl RedisStore {
 
     /// Runs one op where its key is. `op` makes it anew for each try.
     async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
-        if let Route::One(lane) = self.route() {
-            match lane.submit(smallvec![op()], false, timeout).await {
+        if let Route::One(lanes) = self.route() {
+            match lanes.own().submit(smallvec![op()], false, timeout).await {
                 Ok(outcomes) => return Ok(outcomes[0]),
                 Err(Refusal::Failed(error)) => return Err(error),
                 Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
