@@ -171,3 +171,44 @@ fn print(text: &str) -> io::Result<()> {
 fn note(text: &str) {
     let _ = writeln!(io::stderr(), "{}", config::one_line(text));
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::Arg;
+
+    use super::*;
+    use crate::support::mutants::mutants;
+
+    fn arguments(command: &clap::Command) -> Vec<&Arg> {
+        command.get_arguments().chain(command.get_subcommands().flat_map(arguments)).collect()
+    }
+
+    #[test]
+    fn every_flag_takes_a_damaged_value_or_gives_a_cause() {
+        let seeds = [
+            "1h 30m",
+            "0.8",
+            "2.5%",
+            "100",
+            "/metrics",
+            "team:a",
+            "ns:path.key=5",
+            "[::1]:8080",
+            "unix:/run/a",
+            "redis://a:b@host:6379/1",
+            "udp://host:8125",
+            "free=10,paid=100",
+        ];
+        let (all, mut refused) = (Command::command(), 0);
+        for flag in arguments(&all).into_iter().filter(|flag| flag.get_action().takes_values()) {
+            let value = Arg::new("value").value_parser(flag.get_value_parser().clone());
+            let mut alone = clap::Command::new("weir").arg(value.allow_hyphen_values(true));
+            for text in mutants(&seeds, 200) {
+                let Err(error) = alone.try_get_matches_from_mut(["weir", &text]) else { continue };
+                assert!(error.to_string().contains("value"), "{flag} {text:?}: {error}");
+                refused += 1;
+            }
+        }
+        assert!(refused > 1000, "{refused}");
+    }
+}

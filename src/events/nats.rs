@@ -226,3 +226,32 @@ impl Link {
         self.stream.flush().await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::mutants::mutants;
+
+    #[tokio::test]
+    async fn among_damaged_lines_only_a_whole_pong_is_a_receipt() {
+        let seeds = [
+            "PING\r\nINFO {\"connect_urls\":[\"a:4222\"]}\r\nPONG\r\n",
+            "-ERR 'Permissions Violation for Publish'\r\nPONG\r\n",
+            "+OK\r\n-ERR 'Stale Connection'\r\n",
+        ];
+        let (url, mut taken) = ("nats://host".parse::<Url>().unwrap(), 0);
+        for text in mutants(&seeds, 2000) {
+            let server = tokio::io::join(std::io::Cursor::new(text.clone()), tokio::io::sink());
+            let (url, link) = (url.clone(), Some(Link::new(server)));
+            let mut publisher =
+                Publisher { url, subject: "s".into(), peers: Vec::new(), turn: 0, link };
+            if let Ok(Ok(())) = publisher.receipt().await {
+                let mut lines = text.lines().map(str::trim_end);
+                let end = lines.find(|line| *line == "PONG" || line.starts_with("-ERR "));
+                assert_eq!(end, Some("PONG"), "{text:?}");
+                taken += 1;
+            }
+        }
+        assert!(taken > 100, "{taken}");
+    }
+}

@@ -48,3 +48,22 @@ fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
     text.parse().ok().map(Duration::from_secs).or_else(until)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::mutants::mutants;
+
+    #[test]
+    fn a_damaged_retry_after_is_ignored_or_read_as_it_stands() {
+        let read = |text: &str| {
+            retry_after(&HeaderMap::from_iter([(header::RETRY_AFTER, text.parse().ok()?)]))
+        };
+        let date = "Fri, 31 Dec 9999 23:59:59 GMT";
+        assert!(read(date) > read("120") && read("120") == Some(Duration::from_secs(120)));
+        for text in mutants(&["120", date], 2000) {
+            let Some(wait) = read(&text) else { continue };
+            assert!(text.trim().parse() == Ok(wait.as_secs()) || text.contains("GMT"), "{text:?}");
+        }
+    }
+}

@@ -16,6 +16,7 @@ use tower::ServiceExt;
 use tracing::{debug, warn};
 
 use super::life::{Life, Lifetimes};
+use super::listener::Socket;
 use super::roaming::Roaming;
 use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, http2};
@@ -29,7 +30,8 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn serve(self, stream: Roaming, peer: String) {
+    pub async fn serve(self, socket: Socket, peer: String) {
+        let stream = Roaming::new(socket);
         let result = match &self.tls {
             None => self.speak(stream).await,
             Some(tls) => match timeout(self.lifetimes.request, tls.accept(stream)).await {

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::{fmt, fs, io};
 
-use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio_util::either::Either;
 
-use super::roaming::Roaming;
+pub type Socket = Either<TcpStream, UnixStream>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
@@ -67,16 +67,16 @@ impl Listener {
     }
 
     /// A connection, and who it is from.
-    pub async fn accept(&self) -> io::Result<(Roaming, String)> {
+    pub async fn accept(&self) -> io::Result<(Socket, String)> {
         match self {
             Self::Tcp(listener) => {
                 let (stream, peer) = listener.accept().await?;
                 // Fails only if the peer has already gone, which the first read will show.
                 let _ = stream.set_nodelay(true);
-                Ok((Roaming::new(Either::Left(stream)), peer.to_string()))
+                Ok((Either::Left(stream), peer.to_string()))
             }
             Self::Unix(listener, _) => {
-                Ok((Roaming::new(Either::Right(listener.accept().await?.0)), self.to_string()))
+                Ok((Either::Right(listener.accept().await?.0), self.to_string()))
             }
         }
     }

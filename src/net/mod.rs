@@ -69,7 +69,7 @@ impl Port {
                 () = stopping(&mut phase) => break,
             };
             match accepted {
-                Ok((stream, peer)) => drop(connections.spawn(server.clone().serve(stream, peer))),
+                Ok((socket, peer)) => drop(connections.spawn(server.clone().serve(socket, peer))),
                 // Most likely out of file descriptors, which time may mend.
                 Err(error) => {
                     warn!("cannot accept a connection on {listener}: {error}");

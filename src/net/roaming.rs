@@ -9,7 +9,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::{Handle, Id};
 use tokio_util::either::Either;
 
-pub type Socket = Either<TcpStream, UnixStream>;
+use super::listener::Socket;
 
 /// Left with the runtime that accepted it, each of its reads would wake a thread there first.
 pub struct Roaming {

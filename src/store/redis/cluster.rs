@@ -241,3 +241,26 @@ fn shard(row: &[Value], replier: &Address) -> Option<Shard> {
     let nodes: Vec<Address> = nodes.iter().map(address).collect::<Option<_>>()?;
     (!nodes.is_empty()).then_some((number(first)?..=number(last)?, nodes))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::mutants::mutants;
+
+    #[test]
+    fn a_damaged_row_of_slots_is_skipped_or_has_a_master() {
+        let node = |host: &str| format!("*2\r\n+{host}\r\n:7000\r\n");
+        let seed = format!("*4\r\n:0\r\n:5460\r\n{}{}", node("?"), node("[::1]"));
+        let replier = Address { host: "replier".into(), port: 1 };
+        let read = |text: &str| {
+            shard(redis::parse_redis_value(text.as_bytes()).ok()?.as_sequence()?, &replier)
+        };
+        let (slots, nodes) = read(&seed).unwrap();
+        assert_eq!(
+            format!("{slots:?} {} {}", nodes[0], nodes[1]),
+            "0..=5460 replier:7000 [::1]:7000"
+        );
+        let rows: Vec<_> = mutants(&[&seed], 5000).filter_map(|text| read(&text)).collect();
+        assert!(rows.len() > 50 && rows.iter().all(|(_, nodes)| !nodes.is_empty()));
+    }
+}
