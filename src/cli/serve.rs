@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use super::compat::{StandIn, Variables};
 use super::flags::{Serve, misspelt};
 use super::{sources, state, traces};
-use crate::cores::{self, Cores};
+use crate::cores::Cores;
 use crate::events::Events;
 use crate::limiter::{Limiter, Parts};
 use crate::metrics::statsd::Statsd;
@@ -37,17 +37,18 @@ pub fn run(
     warnings.iter().chain(&misspelt(variables)).for_each(|warning| warn!("{warning}"));
 
     let runtime = Runtime::new()?;
-    let cores = cores::runtimes(&runtime)?;
+    // The number of workers follows a container's CPU quota.
+    let (cores, others) = Cores::start(runtime.metrics().num_workers())?;
     let traces = {
         let _runtime = runtime.enter();
         traces::start(variables, stand_in.traces.clone())
             .context("cannot set up traces")?
             .map(Arc::new)
     };
-    let result = runtime.block_on(serve(flags, stand_in, traces.clone(), Cores::new(&cores)));
+    let result = runtime.block_on(serve(flags, stand_in, traces.clone(), cores));
     traces.inspect(|traces| traces.flush(FLUSH));
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
-    cores.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
+    others.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
     result.map(|()| ExitCode::SUCCESS)
 }
 

@@ -1,4 +1,4 @@
-//! Which core a connection should be on. A load or a share is a part of one core's time.
+//! Which core a connection should be on. A load is the time that a core works, out of 1.
 
 use std::time::{Duration, Instant};
 
@@ -25,8 +25,8 @@ pub struct Balance {
 struct Core {
     /// In all, when it was last measured.
     busy: Duration,
-    is_full: bool,
-    /// As measured, with the moves since.
+    measured: f32,
+    /// With the moves since.
     load: f32,
 }
 
@@ -44,10 +44,9 @@ impl Balance {
         self.measured = now;
         for (number, core) in self.cores.iter_mut().enumerate() {
             let busy = busy(number);
-            // A long turn is reported only when it ends.
-            let load = busy.saturating_sub(core.busy).div_duration_f32(elapsed).min(1.0);
-            *core = Core { busy, is_full: load > FULL, load };
-            if core.is_full {
+            let load = busy.saturating_sub(core.busy).div_duration_f32(elapsed);
+            *core = Core { busy, measured: load, load };
+            if load > FULL {
                 self.calm_from = now + CALM;
             }
         }
@@ -56,10 +55,12 @@ impl Balance {
         self.reach = self.cores.len().min(in_use * 2);
     }
 
-    /// Where a connection with this share should move from core `own`, if anywhere.
-    pub fn better_core(&mut self, own: usize, share: f32, now: Instant) -> Option<usize> {
+    /// Where a connection should move, if anywhere. It has this `part` of the time that core `own`
+    /// gives to connections, and takes as much of the core's other work along.
+    pub fn better_core(&mut self, own: usize, part: f32, now: Instant) -> Option<usize> {
+        let share = part * self.cores[own].measured;
         let load = |core: usize| self.cores[core].load;
-        let better = if self.cores[own].is_full {
+        let better = if self.cores[own].measured > FULL {
             let idlest = (0..self.reach).min_by(|&a, &b| load(a).total_cmp(&load(b)));
             idlest.filter(|&core| load(core) + share + SLIGHT < load(own))?
         } else {
@@ -111,8 +112,8 @@ mod tests {
                 self.now += REVIEW;
                 self.balance.measure(self.now, |core| self.busy[core]);
                 for (core, want) in self.places.iter_mut().zip(wants) {
-                    let share = want / demands[*core].max(1.0);
-                    if let Some(better) = self.balance.better_core(*core, share, self.now) {
+                    let part = want / demands[*core];
+                    if let Some(better) = self.balance.better_core(*core, part, self.now) {
                         (*core, moves) = (better, moves + 1);
                     }
                 }

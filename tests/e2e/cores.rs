@@ -16,6 +16,11 @@ fn heavy_load(weir: &Weir) -> Load {
     })
 }
 
+fn expect_two_lanes(redis: &Redis) {
+    let lanes = || redis.query::<String>("CLIENT LIST").matches("cmd=evalsha").count();
+    eventually("two lanes carry calls", || lanes() > 1);
+}
+
 fn finish_exactly(load: Load, redis: &Redis) {
     load.next(600);
     let tally = load.stop();
@@ -30,9 +35,7 @@ fn connections_move_to_cores_with_lanes_of_their_own_and_lose_no_call() {
     let redis = Redis::start();
     let weir = serve(&redis);
     let load = heavy_load(&weir);
-    eventually("two lanes carry calls", || {
-        redis.query::<String>("CLIENT LIST").matches("cmd=evalsha").count() > 1
-    });
+    expect_two_lanes(&redis);
     finish_exactly(load, &redis);
 }
 
@@ -49,4 +52,17 @@ fn a_core_that_cannot_connect_says_so_and_uses_the_first_cores_lane() {
     load.next(300);
     allow(100);
     finish_exactly(load, &redis);
+}
+
+#[test]
+fn all_lanes_come_back_after_a_restart_and_only_one_reports_the_loss() {
+    let mut redis = Redis::start();
+    let weir = serve(&redis);
+    let load = heavy_load(&weir);
+    expect_two_lanes(&redis);
+    redis.restart();
+    expect_two_lanes(&redis);
+    weir.process.logged("the store has lost keys");
+    eventually("no call fails", || load.next(200).errors == 0);
+    assert_eq!(weir.process.log().matches("the store has lost keys").count(), 1);
 }

@@ -89,7 +89,7 @@ fn a_read_that_fails_for_want_of_descriptors_is_tried_again() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, yearly(1)).unwrap();
     let weir = Weir::start(shell(&format!(
-        "ulimit -n 60; exec weir serve --config {} --request-timeout 1m",
+        "export TOKIO_WORKER_THREADS=2; ulimit -n 60; exec weir serve --config {} --request-timeout 1m",
         file.path().display()
     )));
     let connections: Vec<_> =

@@ -13,6 +13,7 @@ use redis::{
     RedisConnectionInfo, RedisError, TlsCertificates, TlsMode,
 };
 use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
 
 use super::failure::Failure;
 use super::names::Names;
@@ -103,7 +104,7 @@ impl RedisSettings {
 
     /// Finds the faults that no amount of retrying would mend.
     pub(super) fn validate(&self) -> Result<(), Failure> {
-        self.sentinel_password.as_ref().map(Secret::read).transpose()?;
+        self.sentinel_login()?;
         self.client(self.tcp(&Address { host: "localhost".into(), port: 0 }), self.login()?)
             .map(drop)
     }
@@ -134,31 +135,31 @@ impl RedisSettings {
         &self,
         address: ConnectionAddr,
     ) -> Result<MultiplexedConnection, Failure> {
-        self.open(address, self.login()?).await
+        self.open(address, Self::login).await
     }
 
     pub(super) async fn connect_to_sentinel(
         &self,
         address: &Address,
     ) -> Result<MultiplexedConnection, Failure> {
-        let password = self.sentinel_password.as_ref().map(Secret::read).transpose()?;
-        self.open(self.tcp(address), login(self.sentinel_username.as_ref(), password)).await
+        self.open(self.tcp(address), Self::sentinel_login).await
     }
 
     async fn open(
         &self,
         address: ConnectionAddr,
-        login: RedisConnectionInfo,
+        login: fn(&Self) -> Result<RedisConnectionInfo, Failure>,
     ) -> Result<MultiplexedConnection, Failure> {
+        // It reads files, which must not hold up a core.
+        let settings = self.clone();
+        let client = spawn_blocking(move || settings.client(address, login(&settings)?));
+        let client = client.await.map_err(|error| Failure::broken(error.to_string()))??;
         // Callers set their own deadlines, which differ from rule to rule.
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(self.patience()))
             .set_response_timeout(None)
             .set_dns_resolver(Names);
-        let connection = self
-            .client(address, login)?
-            .get_multiplexed_async_connection_with_config(&config)
-            .await;
+        let connection = client.get_multiplexed_async_connection_with_config(&config).await;
         connection.map_err(|error| self.at_first_contact(error))
     }
 
@@ -175,6 +176,11 @@ impl RedisSettings {
 
     fn login(&self) -> Result<RedisConnectionInfo, Failure> {
         Ok(login(self.username(), self.password()?).set_db(self.location.database))
+    }
+
+    fn sentinel_login(&self) -> Result<RedisConnectionInfo, Failure> {
+        let password = self.sentinel_password.as_ref().map(Secret::read).transpose()?;
+        Ok(login(self.sentinel_username.as_ref(), password))
     }
 
     fn client(

@@ -128,6 +128,7 @@ impl Driver {
 
     fn give_up(&mut self, since: Instant, failure: Failure) {
         self.link.breaker.trip(since, failure.clone());
+        self.link.tell_followers(Err(failure.clone()));
         self.link.site.trouble.notify_one();
         if failure != Failure::Silent || self.jobs.is_closed() {
             batch::fail(std::iter::from_fn(|| self.jobs.try_recv().ok()), failure);

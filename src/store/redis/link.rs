@@ -45,8 +45,16 @@ pub struct Link {
     pub breaker: Arc<Breaker>,
     /// The number of a probe key that this node owns.
     pub probe: Arc<AtomicU32>,
+    pub keys: Arc<Keys>,
+    pub lead: Option<Lead>,
+}
+
+/// What only a node's first link has.
+pub struct Lead {
+    /// The other links' whereabouts. They connect only while this one can, and so never take its
+    /// place at a Redis that is short of room for clients.
+    pub followers: watch::Sender<Result<ConnectionAddr, Failure>>,
     pub losses: Mutex<Losses>,
-    pub keys: Keys,
 }
 
 impl Link {
@@ -62,7 +70,7 @@ impl Link {
         let site = &self.site;
         let connection = self
             .watched(Duration::ZERO, async {
-                let mut connection = site.settings.connect(address).await?;
+                let mut connection = site.settings.connect(address.clone()).await?;
                 let examine = async {
                     if self.known == Known::ByAddress {
                         survey::layout(site, &mut connection).await?;
@@ -77,21 +85,27 @@ impl Link {
         if is_first && self.known == Known::ByAddress && site.layout() == Layout::Whole {
             site.announce();
         }
+        self.tell_followers(Ok(address));
         Ok(connection)
+    }
+
+    pub fn tell_followers(&self, news: Result<ConnectionAddr, Failure>) {
+        if let Some(lead) = &self.lead {
+            drop(lead.followers.send_replace(news));
+        }
     }
 
     /// Keeps the clock right, and ends when the connection should be left: without a failure if new
     /// connections reach another server. It has no deadline, since calls and pings notice silence.
     pub async fn check_up(&self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
-        let mut losses = self.losses.lock().await;
-        losses.check(&self.site, &self.breaker.node, &mut connection).await?;
+        self.check_losses(&mut connection).await?;
         for round in (0..SURVEY_EVERY).rev().cycle().take_while(|_| !self.is_superseded()) {
             sleep(CHECKUP).await;
             self.check_health(&mut connection).await?;
             if round > 0 {
                 continue;
             }
-            losses.check(&self.site, &self.breaker.node, &mut connection).await?;
+            self.check_losses(&mut connection).await?;
             if self.known != Known::ByAddress {
                 continue;
             }
@@ -109,6 +123,11 @@ impl Link {
             }
         }
         Ok(())
+    }
+
+    async fn check_losses(&self, connection: &mut MultiplexedConnection) -> Result<(), RedisError> {
+        let Some(lead) = &self.lead else { return Ok(()) };
+        lead.losses.lock().await.check(&self.site, &self.breaker.node, connection).await
     }
 
     /// An old master that was never demoted gives no sign that its name has moved on.

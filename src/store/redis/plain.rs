@@ -18,7 +18,7 @@ use super::script::{counted, total};
 const REMEMBERED: usize = 1 << 16;
 const MAX_OWED: usize = 16_384;
 
-/// What one lane knows of its keys' lifetimes.
+/// What is known of the lifetimes of one node's keys.
 #[derive(Default)]
 pub struct Keys {
     /// Those that were made lately, by part of their hashes. It may be wrong either way.
@@ -33,8 +33,9 @@ impl Keys {
     fn is_new(&self, key: &str) -> bool {
         let marks = self.made.get_or_init(|| (0..REMEMBERED).map(|_| AtomicU32::new(0)).collect());
         let hash = self.hasher.hash_one(key);
-        let mark = (hash >> 32) as u32;
-        marks[hash as usize % REMEMBERED].swap(mark, Relaxed) != mark
+        let (slot, mark) = (&marks[hash as usize % REMEMBERED], (hash >> 32) as u32);
+        // A write would take the cache line from the other cores.
+        slot.load(Relaxed) != mark && slot.swap(mark, Relaxed) != mark
     }
 
     fn owe(&self, jobs: &[Job]) {
@@ -51,12 +52,13 @@ pub struct Counts<'a> {
     /// For each counter, its jobs.
     calls: Vec<Call>,
     are_new: Vec<bool>,
-    paid: Vec<String>,
+    /// The owed lifetimes that are on their way.
+    paying: HashMap<String, u64>,
 }
 
 impl<'a> Counts<'a> {
     pub fn new(keys: &'a Keys, calls: Vec<Call>) -> Self {
-        Self { keys, calls, are_new: Vec::new(), paid: Vec::new() }
+        Self { keys, calls, are_new: Vec::new(), paying: HashMap::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -78,15 +80,15 @@ impl<'a> Counts<'a> {
             pipeline.add_command(add);
             self.are_new.push(is_new);
         }
-        for (key, lifetime) in self.keys.owed.lock().iter() {
+        self.paying.extend(self.keys.owed.lock().drain());
+        for (key, lifetime) in &self.paying {
             pipeline.cmd("PEXPIRE").arg((key, lifetime));
-            self.paid.push(key.clone());
         }
     }
 
     /// Answers the jobs, but for those that Redis refused.
     pub fn answer(&mut self, mut replies: impl Iterator<Item = Value>) -> Vec<(Call, ServerError)> {
-        self.paid.drain(..).for_each(|key| _ = self.keys.owed.lock().remove(&key));
+        self.paying.clear();
         let mut refused = Vec::new();
         for (jobs, is_new) in self.calls.drain(..).zip(self.are_new.drain(..)) {
             let was_made = is_new && replies.next() == Some(Value::Okay);
@@ -105,6 +107,7 @@ impl<'a> Counts<'a> {
 
     /// With no reply, any of the increments may have made its key.
     pub fn abandon(&mut self) -> Vec<Call> {
+        self.keys.owed.lock().extend(self.paying.drain());
         self.calls.iter().for_each(|jobs| self.keys.owe(jobs));
         std::mem::take(&mut self.calls)
     }
