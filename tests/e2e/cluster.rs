@@ -90,6 +90,31 @@ fn a_sick_master_delays_only_its_own_keys_until_its_replica_takes_over() {
 }
 
 #[test]
+fn a_node_that_knows_only_some_slots_takes_none_away() {
+    let (mut cluster, mut newcomer) = (Cluster::start(), Cluster::node(""));
+    newcomer.run("CLUSTER ADDSLOTS 0");
+    newcomer.process.kill();
+    let url = format!("redis+cluster://{},{}", cluster.nodes[0].address(), newcomer.address());
+    let weir = Weir::serve(&yearly(2), &format!("--store {url} {PATIENT}"));
+    let mut calls = (0..).map(|value| format!("load={value}"));
+    let is_on_the_last =
+        |call: &String| weir.ask(call).starts_with("OK") && !cluster.nodes[2].keys().is_empty();
+    let call = calls.find(is_on_the_last).unwrap();
+
+    // With a master down, Weir keeps asking for the slots.
+    newcomer.restart();
+    cluster.nodes[0].process.kill();
+    let mut asked = 0;
+    eventually("the newcomer has been asked often", || {
+        assert_eq!(&weir.ask(&call)[..2], "OK");
+        asked +=
+            usize::from(newcomer.query::<String>("INFO commandstats").contains("cluster|slots"));
+        newcomer.run("CONFIG RESETSTAT");
+        asked > 10
+    });
+}
+
+#[test]
 fn a_cluster_that_is_down_at_the_start_is_joined() {
     let mut cluster = Cluster::start();
     cluster.nodes[0].process.kill();

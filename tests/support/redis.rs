@@ -142,7 +142,8 @@ impl Cluster {
         node
     }
 
-    fn node(config: &str) -> Redis {
+    /// One that knows no other, and has no slots.
+    pub fn node(config: &str) -> Redis {
         let cluster =
             format!("cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 1500", free_port());
         Redis::with(

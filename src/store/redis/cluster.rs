@@ -13,8 +13,8 @@ use futures_util::FutureExt;
 use futures_util::future::{join_all, select_ok};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use redis::ConnectionAddr;
 use redis::cluster_routing::Slot;
-use redis::{ConnectionAddr, FromRedisValue, Value};
 use smallvec::smallvec;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
@@ -27,6 +27,7 @@ use super::lanes::Lanes;
 use super::link::Known;
 use super::op::Op;
 use super::site::Site;
+use super::slots::{self, Shard};
 use super::url::Address;
 use crate::store::{Outcome, StoreError};
 
@@ -57,9 +58,6 @@ struct Node {
     address: Address,
     lanes: Lanes,
 }
-
-/// A run of slots, and its master followed by its replicas.
-type Shard = (std::ops::RangeInclusive<u16>, Vec<Address>);
 
 impl Cluster {
     pub fn start(site: Arc<Site>) -> Arc<Self> {
@@ -177,9 +175,16 @@ impl Cluster {
             self.site.seeds(),
             if known.is_empty() { self.site.seeds().len() } else { 1 },
         );
-        let asks = known.into_iter().chain(seeds).map(|address| Box::pin(self.ask(address)));
+        let asks =
+            known.into_iter().chain(seeds).map(|address| Box::pin(slots::ask(&self.site, address)));
         match select_ok(asks).await.map(|(found, _)| found) {
-            Ok(found) => {
+            Ok(mut found) => {
+                // A node that has just joined knows only some of the others.
+                if slots::count(&found) < slots::count(shards) {
+                    let all = shards.iter().map(|(_, nodes)| slots::ask(&self.site, &nodes[0]));
+                    let views = join_all(all).await.into_iter().flatten().chain([found]);
+                    found = views.max_by_key(|view| slots::count(view)).unwrap_or_default();
+                }
                 if found != *shards {
                     self.adopt(&found);
                     *shards = found;
@@ -190,24 +195,6 @@ impl Cluster {
                 self.discovery.connected();
             }
             Err(failure) => self.discovery.trip(since, failure),
-        }
-    }
-
-    async fn ask(&self, address: &Address) -> Result<Vec<Shard>, Failure> {
-        let ask = async {
-            let mut connection =
-                self.site.settings.connect(self.site.settings.tcp(address)).await?;
-            Ok::<Vec<Vec<Value>>, Failure>(
-                redis::cmd("CLUSTER").arg("SLOTS").query_async(&mut connection).await?,
-            )
-        };
-        let rows = self.site.settings.patiently(ask).await?;
-        let mut shards: Vec<Shard> = rows.iter().filter_map(|row| shard(row, address)).collect();
-        shards.sort_by_key(|(slots, _)| *slots.start());
-        if shards.is_empty() {
-            Err(Failure::broken("the cluster has no slots assigned"))
-        } else {
-            Ok(shards)
         }
     }
 
@@ -223,44 +210,5 @@ impl Cluster {
             }
         }
         self.owners.store(Arc::new(owners));
-    }
-}
-
-/// One row of `CLUSTER SLOTS`.
-fn shard(row: &[Value], replier: &Address) -> Option<Shard> {
-    let number = |value| u16::from_redis_value_ref(value).ok();
-    let [first, last, nodes @ ..] = row else { return None };
-    let address = |node| {
-        let [host, port, ..] = Value::as_sequence(node)? else { return None };
-        Some(Address::from_reply(
-            &String::from_redis_value_ref(host).unwrap_or_default(),
-            number(port)?,
-            replier,
-        ))
-    };
-    let nodes: Vec<Address> = nodes.iter().map(address).collect::<Option<_>>()?;
-    (!nodes.is_empty()).then_some((number(first)?..=number(last)?, nodes))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::support::mutants::mutants;
-
-    #[test]
-    fn a_damaged_row_of_slots_is_skipped_or_has_a_master() {
-        let node = |host: &str| format!("*2\r\n+{host}\r\n:7000\r\n");
-        let seed = format!("*4\r\n:0\r\n:5460\r\n{}{}", node("?"), node("[::1]"));
-        let replier = Address { host: "replier".into(), port: 1 };
-        let read = |text: &str| {
-            shard(redis::parse_redis_value(text.as_bytes()).ok()?.as_sequence()?, &replier)
-        };
-        let (slots, nodes) = read(&seed).unwrap();
-        assert_eq!(
-            format!("{slots:?} {} {}", nodes[0], nodes[1]),
-            "0..=5460 replier:7000 [::1]:7000"
-        );
-        let rows: Vec<_> = mutants(&[&seed], 5000).filter_map(|text| read(&text)).collect();
-        assert!(rows.len() > 50 && rows.iter().all(|(_, nodes)| !nodes.is_empty()));
     }
 }

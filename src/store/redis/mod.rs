@@ -19,6 +19,7 @@ mod scan;
 mod script;
 mod sentinel;
 mod site;
+mod slots;
 mod spanning;
 mod survey;
 mod url;
