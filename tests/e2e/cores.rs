@@ -2,15 +2,15 @@
 
 use crate::harness::*;
 
-fn serve(redis: &Redis) -> Weir {
-    let mut command = weir(&format!("serve --store {} {PATIENT}", redis.url()));
+fn serve(redis: &Redis, flags: &str) -> Weir {
+    let mut command = weir(&format!("serve --store {} {PATIENT} {flags}", redis.url()));
     command.env("TOKIO_WORKER_THREADS", "3");
     Weir::serve_with(&yearly(100), command)
 }
 
 /// Six connections, whose calls cost the server far more than they cost the client.
-fn heavy_load(weir: &Weir) -> Load {
-    Load::of(&[weir; 6], 8, 1_000_000, |number| {
+fn heavy_load(connect: impl Fn() -> Client) -> Load {
+    Load::on(std::iter::repeat_with(connect).take(6), 8, 1_000_000, |number| {
         let unmatched: String = (0..100).map(|value| format!(" other={value}")).collect();
         request("app", &format!("user={}{unmatched}", number % 3))
     })
@@ -33,8 +33,18 @@ fn finish_exactly(load: Load, redis: &Redis) {
 #[test]
 fn connections_move_to_cores_with_lanes_of_their_own_and_lose_no_call() {
     let redis = Redis::start();
-    let weir = serve(&redis);
-    let load = heavy_load(&weir);
+    let weir = serve(&redis, "");
+    let load = heavy_load(|| weir.client());
+    expect_two_lanes(&redis);
+    finish_exactly(load, &redis);
+}
+
+#[test]
+fn so_do_connections_over_tls() {
+    let (redis, authority) = (Redis::start(), Authority::new());
+    let own = authority.issue("127.0.0.1");
+    let weir = serve(&redis, &format!("--grpc-tls-cert {} --grpc-tls-key {}", own.cert, own.key));
+    let load = heavy_load(|| crate::tls::client(&weir, &authority, None));
     expect_two_lanes(&redis);
     finish_exactly(load, &redis);
 }
@@ -42,12 +52,12 @@ fn connections_move_to_cores_with_lanes_of_their_own_and_lose_no_call() {
 #[test]
 fn a_core_that_cannot_connect_says_so_and_uses_the_first_cores_lane() {
     let redis = Redis::start();
-    let weir = serve(&redis);
+    let weir = serve(&redis, "");
     let mut own = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
     let mut allow =
         |clients| redis::cmd("CONFIG").arg(("SET", "maxclients", clients)).exec(&mut own).unwrap();
     allow(1);
-    let load = heavy_load(&weir);
+    let load = heavy_load(|| weir.client());
     assert!(weir.process.logged("from core").contains("maxclients"));
     load.next(300);
     allow(100);
@@ -57,8 +67,8 @@ fn a_core_that_cannot_connect_says_so_and_uses_the_first_cores_lane() {
 #[test]
 fn all_lanes_come_back_after_a_restart_and_only_one_reports_the_loss() {
     let mut redis = Redis::start();
-    let weir = serve(&redis);
-    let load = heavy_load(&weir);
+    let weir = serve(&redis, "");
+    let load = heavy_load(|| weir.client());
     expect_two_lanes(&redis);
     redis.restart();
     expect_two_lanes(&redis);

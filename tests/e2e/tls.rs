@@ -7,7 +7,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 use crate::harness::*;
 use crate::support::certs::Identity;
 
-fn client(weir: &Weir, trusted: &Authority, identity: Option<Identity>) -> Client {
+pub fn client(weir: &Weir, trusted: &Authority, identity: Option<Identity>) -> Client {
     let mut tls = ClientTlsConfig::new()
         .ca_certificate(Certificate::from_pem(fs::read(&trusted.ca).unwrap()));
     if let Some(Identity { cert, key }) = identity {

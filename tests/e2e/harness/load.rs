@@ -37,6 +37,16 @@ impl Load {
         calls: u64,
         make: fn(u64) -> RateLimitRequest,
     ) -> Self {
+        Self::on(servers.iter().map(|server| server.client()), in_flight, calls, make)
+    }
+
+    /// The same, on these connections.
+    pub fn on(
+        clients: impl Iterator<Item = Client>,
+        in_flight: usize,
+        calls: u64,
+        make: fn(u64) -> RateLimitRequest,
+    ) -> Self {
         let shared = Arc::new(Shared::default());
         let caller = |client: Client| {
             let shared = shared.clone();
@@ -57,11 +67,7 @@ impl Load {
                 }
             })
         };
-        let callers = servers
-            .iter()
-            .flat_map(|server| vec![server.client(); in_flight])
-            .map(caller)
-            .collect();
+        let callers = clients.flat_map(|client| vec![client; in_flight]).map(caller).collect();
         Self { shared, callers }
     }
 
