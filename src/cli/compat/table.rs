@@ -50,6 +50,7 @@ pub const TABLE: &[(&str, Meaning)] = &[
     ("REDIS_TYPE", Read),
     ("REDIS_SOCKET_TYPE", Read),
     ("REDIS_AUTH", Read),
+    ("REDIS_AUTH_FILE", Read),
     ("REDIS_SENTINEL_AUTH", Read),
     ("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION", Switch("store-tls-insecure", "true")),
     ("CACHE_KEY_PREFIX", Flag("key-prefix")),

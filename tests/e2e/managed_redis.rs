@@ -1,0 +1,1 @@
+//! Redis as the cloud providers run it.

@@ -1,0 +1,1 @@
+//! Quota groups, on which Envoy AI Gateway builds its tenant quotas.
