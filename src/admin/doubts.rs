@@ -16,7 +16,9 @@ pub(super) const SHADOW: &str = "this replica runs with --shadow, so it denies n
 const ALLOWLISTED: &str =
     "this identity is on the allowlist, so no limit applies to it and nothing is counted";
 
-const ALTERNATIVE: &str = "its rules are in quota mode, so it does not block requests that have room in another such rule";
+pub(super) const OVER_QUOTA: &str =
+    "a spent counter in quota mode does not deny calls that have room in another quota group";
+const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests that have room in another quota group";
 const MAX_COMPARED: usize = 100;
 
 /// As one warning.
@@ -157,14 +159,14 @@ impl Admin {
             let gives_way = |own: &&Counting<'_>| own.gives_way_to(other.0, other.1);
             blocked.iter().take(MAX_COMPARED).all(gives_way) && !covers(other)
         });
-        let is_alternative = |one: &&Counting<'_>| one.rule.is_alternative(self.is_quota_mode);
+        let is_in_quota_mode = |one: &&Counting<'_>| one.rule.is_in_quota_mode(self.is_quota_mode);
         joined([
             named("meet an unlimited rule", unlimited.collect()),
             named(
                 "also meet a rule that outweighs or replaces its own",
                 stronger.map(|(_, rule)| rule).collect(),
             ),
-            blocked.iter().all(is_alternative).then(|| ALTERNATIVE.into()),
+            blocked.iter().all(is_in_quota_mode).then(|| BLOCK_IN_QUOTA_MODE.into()),
         ])
     }
 
@@ -182,7 +184,7 @@ impl Admin {
         let mut full = None;
         let read = self.read(&raised, &new.scope, now, |reading| {
             if full.is_none() && reading.is_full() {
-                full = Some(reading.usage(false, false));
+                full = Some(reading.usage(self, now));
             }
         });
         let gap = read.await.unwrap_or_else(|error| Some(error.to_string()));

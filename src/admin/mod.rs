@@ -76,7 +76,8 @@ pub struct Admin {
     has_overrides: AtomicBool,
     /// Whether `--shadow` lets every request through.
     is_shadow: bool,
-    is_quota_mode: bool,
+    /// Whether `--quota-mode` puts every rule in quota mode.
+    pub is_quota_mode: bool,
     quota_warning: Throttle,
 }
 

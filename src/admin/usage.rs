@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::doubts::{SHADOW, joined};
+use super::doubts::{OVER_QUOTA, SHADOW, joined};
 use super::scope::{Counting, is_same};
 use super::{Admin, Error, Scope};
 use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Timestamp, text};
@@ -54,6 +54,9 @@ pub struct CounterUsage {
     /// Present if it never denies, by its own shadow mode or by `--shadow`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub shadow: bool,
+    /// Present if it denies only those calls whose other quota groups are over too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub quota_mode: bool,
     /// Present if one of its entries is on the allowlist.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub allowlisted: bool,
@@ -78,7 +81,7 @@ impl Reading<'_> {
         self.outcome.used >= self.limit.capacity.into()
     }
 
-    pub fn usage(self, all_in_shadow: bool, allowlisted: bool) -> CounterUsage {
+    pub fn usage(self, admin: &Admin, now: Timestamp) -> CounterUsage {
         let own = self
             .counting
             .rule
@@ -97,8 +100,9 @@ impl Reading<'_> {
             remaining: u64::from(self.limit.capacity).saturating_sub(self.outcome.used),
             reset_seconds: self.outcome.reset_ms.div_ceil(1000),
             override_id: self.override_id,
-            shadow: all_in_shadow || self.counting.rule.shadow,
-            allowlisted,
+            shadow: admin.is_shadow || self.counting.rule.shadow,
+            quota_mode: self.counting.rule.is_in_quota_mode(admin.is_quota_mode),
+            allowlisted: admin.is_exempt(&self.counting.domain.name, &self.entries, now),
         }
     }
 }
@@ -177,14 +181,15 @@ impl Admin {
         let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
         let gap = self.read(&within, scope, now, |reading| fullest.offer(reading)).await?;
         fullest.trim();
-        let usage = |reading: Reading<'_>| {
-            let allowlisted = self.is_exempt(&reading.counting.domain.name, &reading.entries, now);
-            reading.usage(self.is_shadow, allowlisted)
-        };
-        let counters: Vec<_> = fullest.readings.into_iter().map(usage).collect();
+        let counters: Vec<_> =
+            fullest.readings.into_iter().map(|one| one.usage(self, now)).collect();
         let (complete, doubt) =
             (gap.is_none(), self.value_doubt(scope).filter(|_| counters.is_empty()));
-        let warning = joined([gap, doubt, exempt, self.is_shadow.then(|| SHADOW.into())]);
+        let is_over_quota =
+            |one: &CounterUsage| one.quota_mode && !one.shadow && one.remaining == 0;
+        let over_quota = counters.iter().any(is_over_quota).then(|| OVER_QUOTA.into());
+        let warning =
+            joined([gap, doubt, exempt, over_quota, self.is_shadow.then(|| SHADOW.into())]);
         Ok((Counters { counters, complete, warning }, fullest.floor > 0.0))
     }
 

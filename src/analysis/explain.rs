@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use crate::envoy::{HttpRequest, List, Miss, calls};
 use crate::policy::{
-    Action, Domain, Entry, Limit, Match, Policy, Request, Resource, Rule, RuleKind, RuleSet,
-    Secrets, Standing, Step, Target, text,
+    Action, Domain, Entry, Limit, Match, Policy, QuotaGroups, Request, Resource, Rule, RuleKind,
+    RuleSet, Secrets, Standing, Step, Target, text,
 };
 
 /// The rules that do not apply are listed up to this many.
@@ -61,7 +61,7 @@ pub struct Verdict {
     pub limit: String,
     pub source: String,
     pub applies: bool,
-    /// Why it does not apply, or that it applies in shadow mode.
+    /// Why it does not apply, or when it can be over its limit and not deny.
     pub reason: Option<String>,
 }
 
@@ -138,6 +138,7 @@ fn explain_all(
     for (place, request) in before.iter().chain(after).enumerate() {
         let after_response = place >= before.len();
         let matches = policy.matches(request);
+        let groups = QuotaGroups::new(request, &matches, false);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             let target = policy.target(&request.domain, &descriptor.entries);
             let mut reaches: Vec<String> = matches
@@ -171,7 +172,7 @@ fn explain_all(
                 found.rule,
                 found.limit,
                 found.applies(),
-                standing(found, secrets),
+                standing(found, &groups, secrets),
                 secrets,
             )
         }));
@@ -249,10 +250,11 @@ fn verdict(
     }
 }
 
-fn standing(found: &Match<'_>, secrets: &Secrets) -> Option<String> {
+fn standing(found: &Match<'_>, groups: &QuotaGroups<'_>, secrets: &Secrets) -> Option<String> {
     let place = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
     match found.standing {
-        Standing::Applies => found.rule.shadow.then(|| "in shadow mode, so it never denies".into()),
+        Standing::Applies if found.rule.shadow => Some("in shadow mode, so it never denies".into()),
+        Standing::Applies => found.is_in_quota_group(false).then(|| when_a_quota_denies(groups)),
         Standing::OutweighedBy(by) => Some(format!(
             "outweighed by {} (weight {} against {})",
             place(by),
@@ -261,6 +263,18 @@ fn standing(found: &Match<'_>, secrets: &Secrets) -> Option<String> {
         )),
         Standing::ReplacedBy(by) => Some(format!("replaced by {}", place(by))),
         Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", place(by))),
+    }
+}
+
+fn when_a_quota_denies(groups: &QuotaGroups<'_>) -> String {
+    match groups.groups.len() {
+        _ if groups.one_always_has_room() => {
+            "in quota mode, and never denies this call: another quota group is all in shadow mode, so it always has room".into()
+        }
+        1 => "in quota mode, and in this call's only quota group, so it denies when it is over".into(),
+        count => format!(
+            "in quota mode, so it can be over and not deny: this call is denied only when all {count} of its quota groups are over"
+        ),
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use chrono::SecondsFormat;
 use http::HeaderMap;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::matchers;
@@ -19,6 +20,15 @@ pub struct Envelope {
     pub host: Shown,
 }
 
+/// Why a counter that is over did not deny the request.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum NotEnforced {
+    ShadowMode,
+    /// Another quota group of the call had room.
+    QuotaMode,
+}
+
 #[derive(Debug)]
 pub struct Breach {
     pub at: Timestamp,
@@ -31,7 +41,7 @@ pub struct Breach {
     pub entries: Vec<Shown>,
     /// The same, each as its key and its value.
     pub pairs: Vec<[Shown; 2]>,
-    pub enforced: bool,
+    pub not_enforced: Option<NotEnforced>,
     pub is_keyed_by_user: bool,
     pub user: Option<Shown>,
     pub tenant: Option<Shown>,
@@ -71,7 +81,7 @@ impl Breach {
             "id": id,
             "type": "rest",
             "appliesTo": if self.is_keyed_by_user { "USER" } else { "TENANT" },
-            "enforce": self.enforced,
+            "enforce": self.not_enforced.is_none(),
             "validUntil": time(self.until),
             "tierId": self.rule.name.as_deref().map_or_else(|| secrets.rule(&self.rule), Shown::public),
             "users": self.users.iter().map(|(user, hits)| json!({"userId": user, "requests": hits})).collect::<Value>(),
@@ -79,6 +89,9 @@ impl Breach {
             "limit": self.limit.to_string(),
             "entries": self.pairs.iter().map(|[key, value]| json!({"key": key, "value": value})).collect::<Value>(),
         });
+        if let Some(reason) = self.not_enforced {
+            data["notEnforcedReason"] = json!(reason);
+        }
         for (field, matchers) in ["includes", "excludes"].into_iter().zip(matchers::of(
             policy,
             &self.domain,

@@ -18,7 +18,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use breach::{Breach, Envelope, traceparent};
+pub use breach::{Breach, Envelope, NotEnforced, traceparent};
 pub use contributors::Contributors;
 pub use log::{DecisionLog, Destination};
 use parking_lot::Mutex;

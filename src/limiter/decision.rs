@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Plan;
 use crate::policy::{Limit, Match, Request, Shown};
-use crate::store::{Outcome, is_denied};
+use crate::store::{Outcome, every_group_is_over, is_denied};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Decision {
@@ -23,6 +23,8 @@ pub struct Decision {
     pub statuses: SmallVec<[Status; 2]>,
     /// The rules that had no room, in shadow mode or not, by their places among the request's matches.
     pub(super) exceeded: SmallVec<[u32; 4]>,
+    /// Whether the call has quota groups, and none had room.
+    pub(super) every_group_is_over: bool,
     /// For the response to the end user.
     pub headers: Vec<(String, String)>,
     /// The body of that response, if it is a denial.
@@ -66,7 +68,7 @@ impl Decision {
         for found in matches.iter().filter(|found| found.applies() && found.limit.is_none()) {
             statuses[found.descriptor] = Status::Unlimited;
         }
-        let mut exceeded = SmallVec::new();
+        let mut exceeded: SmallVec<[u32; 4]> = SmallVec::new();
         for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
             let usage = Usage {
                 over: outcome.over && !found.rule.shadow,
@@ -83,7 +85,14 @@ impl Decision {
                 *status = Status::Counted(usage);
             }
         }
-        Self { denied: is_denied(&plan.charges, outcomes), statuses, exceeded, ..Self::default() }
+        Self {
+            denied: is_denied(&plan.charges, outcomes),
+            every_group_is_over: !exceeded.is_empty()
+                && every_group_is_over(&plan.charges, outcomes),
+            statuses,
+            exceeded,
+            ..Self::default()
+        }
     }
 
     /// The one counter that best explains the decision. A client must not hear of one in shadow mode.

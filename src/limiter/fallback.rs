@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use super::{Call, Decision, Error, Limiter, Plan};
 use crate::policy::{Cost, Fallback, Match, Policy};
 use crate::store::{Outcome, Outcomes, Role, StoreError, is_denied};
@@ -30,7 +32,8 @@ impl Limiter {
             return Ok((decision, Outcomes::new()));
         }
         let (mut local, mut refused) = (Plan::default(), Plan::default());
-        let (mut wants_error, mut alternative_allowed) = (false, false);
+        let groups: HashSet<u16> = plan.groups().collect();
+        let mut wants_error = false;
         for (charge, found) in plan.charges.drain(..).zip(plan.matches.drain(..)) {
             let can_deny = charge.role != Role::Observe && !matches!(charge.cost, Cost::Refund(_));
             let part = match found.rule.on_store_error.unwrap_or(self.options.on_store_error) {
@@ -41,11 +44,15 @@ impl Limiter {
                     wants_error |= fallback == Fallback::Error
                         && charge.role != Role::Observe
                         && !self.options.shadow;
-                    alternative_allowed |= charge.role == Role::Alternative;
                     continue;
                 }
             };
             part.push(charge, found);
+        }
+        // A quota group has room if all of its rules let the request through.
+        if groups != local.groups().chain(refused.groups()).collect() {
+            local.excuse_groups();
+            refused.excuse_groups();
         }
 
         let mut outcomes = match &self.local {
@@ -61,9 +68,6 @@ impl Limiter {
         }));
         local.charges.extend(refused.charges);
         local.matches.extend(refused.matches);
-        if alternative_allowed {
-            local.excuse_alternatives();
-        }
 
         let mut decision = Decision::new(request, matches, &local, &outcomes);
         decision.is_unavailable = decision.denied && !is_undone;

@@ -5,6 +5,7 @@ mod decision;
 mod fallback;
 mod line;
 mod notices;
+mod passed_groups;
 mod plan;
 mod rehearsal;
 mod reply;

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Options;
-use crate::policy::{Cost, Limit, Match, Request, RuleKind, Timestamp};
+use crate::policy::{Cost, Limit, Match, QuotaGroups, Request, Rule, RuleKind, Timestamp};
 use crate::store::{Charge, Key, Outcome, Outcomes, Role, is_denied};
 
 /// The counters that a request touches, and for each the match that it is for.
@@ -23,18 +23,20 @@ impl<'a> Plan<'a> {
         now: Timestamp,
     ) -> Self {
         let mut plan = Self::default();
+        let groups = QuotaGroups::new(request, matches, options.quota_mode);
         for found in matches.iter().filter(|found| found.applies()) {
             let Some(limit) = found.limit else { continue };
             let descriptor = &request.descriptors[found.descriptor];
-            let charge = options.charge(found, limit, request.cost(descriptor), now);
+            let role = options.role(found, &groups);
+            let charge = options.charge(found, limit, request.cost(descriptor), role, now);
             // Two limits may have one algorithm and period, or be brought to that by an override.
             match plan.place_of(found.descriptor, &charge.key) {
                 Some(place) => plan.merge(place, charge, found),
                 None => plan.push(charge, found),
             }
         }
-        if plan.has_endless_alternative(request, matches, options) {
-            plan.excuse_alternatives();
+        if groups.one_always_has_room() {
+            plan.excuse_groups();
         }
         plan
     }
@@ -44,11 +46,21 @@ impl<'a> Plan<'a> {
         self.matches.push(found);
     }
 
-    /// For when one alternative is known to have room.
-    pub fn excuse_alternatives(&mut self) {
-        let alternatives =
-            self.charges.iter_mut().filter(|charge| charge.role == Role::Alternative);
-        alternatives.for_each(|charge| charge.role = Role::Observe);
+    /// Keeps the quota groups from denying, for when one of them is known to have room.
+    pub fn excuse_groups(&mut self) {
+        for charge in &mut self.charges {
+            if matches!(charge.role, Role::Group(_)) {
+                charge.role = Role::Observe;
+            }
+        }
+    }
+
+    /// The quota group of each charge that has one.
+    pub fn groups(&self) -> impl Iterator<Item = u16> {
+        self.charges.iter().filter_map(|charge| match charge.role {
+            Role::Group(group) => Some(group),
+            Role::Enforce | Role::Observe => None,
+        })
     }
 
     fn place_of(&self, descriptor: usize, key: &Key) -> Option<usize> {
@@ -97,35 +109,32 @@ impl<'a> Plan<'a> {
             self.push(Charge { key, limit, role: Role::Observe, ..charge.clone() }, found);
         }
     }
-
-    /// As in envoyproxy/ratelimit, a quota that cannot run out always has room: one in shadow mode,
-    /// or under the global switch a descriptor with no rule.
-    fn has_endless_alternative(
-        &self,
-        request: &Request,
-        matches: &[Match<'_>],
-        options: &Options,
-    ) -> bool {
-        let has_rule = |index| {
-            matches
-                .iter()
-                .any(|found| found.descriptor == index && found.rule.kind != RuleKind::Quota)
-        };
-        self.matches
-            .iter()
-            .any(|found| found.rule.shadow && found.rule.is_alternative(options.quota_mode))
-            || options.quota_mode && !(0..request.descriptors.len()).all(has_rule)
-    }
 }
 
 impl Options {
-    fn charge(&self, found: &Match<'_>, limit: Limit, cost: Cost, now: Timestamp) -> Charge {
-        let (rule, domain) = (found.rule, found.target.domain);
-        let role = match rule {
-            _ if rule.shadow => Role::Observe,
-            _ if rule.is_alternative(self.quota_mode) => Role::Alternative,
+    /// Whether a rule that is over did not deny, because another quota group of the call had room.
+    pub(super) fn is_spared(&self, rule: &Rule, every_group_is_over: bool) -> bool {
+        !every_group_is_over && !rule.shadow && rule.is_in_quota_mode(self.quota_mode)
+    }
+
+    fn role(&self, found: &Match<'_>, groups: &QuotaGroups<'_>) -> Role {
+        match groups.group_of(found.descriptor) {
+            _ if found.rule.shadow => Role::Observe,
+            // A request has at most 4,096 descriptors, so the number fits.
+            Some(group) if found.is_in_quota_group(self.quota_mode) => Role::Group(group as u16),
             _ => Role::Enforce,
-        };
+        }
+    }
+
+    fn charge(
+        &self,
+        found: &Match<'_>,
+        limit: Limit,
+        cost: Cost,
+        role: Role,
+        now: Timestamp,
+    ) -> Charge {
+        let (rule, domain) = (found.rule, found.target.domain);
         // A quota is for allowed requests, which in shadow mode is all of them.
         let count_denied =
             if rule.kind == RuleKind::Quota { self.shadow } else { self.count_denied };

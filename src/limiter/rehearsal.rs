@@ -2,7 +2,7 @@
 
 use super::{Options, Plan, validate};
 use crate::policy::{Match, Policy, Request, Timestamp};
-use crate::store::{MemoryStore, is_denied};
+use crate::store::{MemoryStore, every_group_is_over, is_denied};
 
 /// What one rule made of a request.
 pub struct Ruling<'a> {
@@ -28,8 +28,10 @@ pub fn rehearse(
     let mut outcomes = store.charge(&plan.charges, now);
     plan.add_riders(&mut outcomes);
     let denied = is_denied(&plan.charges, &outcomes);
+    let every_group_is_over = every_group_is_over(&plan.charges, &outcomes);
     for (found, outcome) in plan.matches.iter().zip(&outcomes) {
-        each(Ruling { found, bites: outcome.over && (denied || found.rule.shadow) });
+        let denies = denied && !options.is_spared(found.rule, every_group_is_over);
+        each(Ruling { found, bites: outcome.over && (denies || found.rule.shadow) });
     }
     let unlimited = matches.iter().filter(|found| found.applies() && found.limit.is_none());
     unlimited.for_each(|found| each(Ruling { found, bites: false }));

@@ -3,6 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::decision::Usage;
+use super::passed_groups::PassedGroups;
 use super::{Decision, Limiter};
 use crate::policy::{Descriptor, Entry, Match, Request, Rule, Shown, Timestamp};
 
@@ -92,7 +93,8 @@ impl Limiter {
             decision.upstream_headers = names.headers(decision.tightest_of_all());
         }
         if self.options.dynamic_metadata {
-            let mut fields = metadata(decision, request, matches);
+            let groups = PassedGroups::new(decision, request, matches, self.options.quota_mode);
+            let mut fields = metadata(decision, request, matches, &groups);
             for (field, denies) in [("denied_by", true), ("would_deny", false)] {
                 let names = self.exceeded(decision, matches, denies);
                 fields.extend((!names.is_empty()).then(|| (field.into(), json!(names))));
@@ -109,6 +111,8 @@ impl Limiter {
         denies: bool,
     ) -> Vec<Shown> {
         let rules = decision.exceeded.iter().map(|place| matches[*place as usize].rule);
+        let rules =
+            rules.filter(|rule| !self.options.is_spared(rule, decision.every_group_is_over));
         let is_wanted = |rule: &&Rule| match denies {
             true => decision.denied && !rule.shadow,
             false => rule.shadow || decision.is_shadowed,
@@ -135,13 +139,18 @@ impl Limiter {
     }
 }
 
-/// The request, and the `metadata` of the rules that it passed, in envoyproxy/ratelimit's shape.
-fn metadata(decision: &Decision, request: &Request, matches: &[Match<'_>]) -> Map<String, Value> {
+/// The request, and the rules and quota groups that it passed, in envoyproxy/ratelimit's shape.
+fn metadata(
+    decision: &Decision,
+    request: &Request,
+    matches: &[Match<'_>],
+    groups: &PassedGroups<'_>,
+) -> Map<String, Value> {
     let mut passed = Map::new();
     for found in matches.iter().filter(|found| found.applies() && found.limit.is_some()) {
-        if let Some(metadata) =
-            found.rule.metadata.as_ref().filter(|_| !decision.statuses[found.descriptor].is_over())
-        {
+        let is_over =
+            decision.statuses[found.descriptor].is_over() || groups.excludes(found.descriptor);
+        if let Some(metadata) = found.rule.metadata.as_ref().filter(|_| !is_over) {
             merge(&mut passed, metadata);
         }
     }
@@ -153,6 +162,10 @@ fn metadata(decision: &Decision, request: &Request, matches: &[Match<'_>]) -> Ma
     }
     if !passed.is_empty() {
         fields.insert("metadata".into(), passed.into());
+    }
+    let backends = groups.backends();
+    if !backends.is_empty() {
+        fields.insert("passedBackends".into(), backends.into());
     }
     fields
 }

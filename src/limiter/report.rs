@@ -1,16 +1,17 @@
 //! Tells metrics and events what a decision did to each counter.
 
+use std::cell::LazyCell;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use super::unmatched::Miss;
 use super::{Call, Error, Limiter, Plan};
-use crate::events::{Breach, traceparent};
+use crate::events::{Breach, NotEnforced, traceparent};
 use crate::metrics::Hit;
 use crate::policy::{
     Algorithm, Cost, Entry, Match, Policy, Request, RuleKind, Shown, Target, Timestamp,
 };
-use crate::store::{Charge, Outcome, StoreError};
+use crate::store::{Charge, Outcome, StoreError, every_group_is_over};
 
 impl Limiter {
     pub(super) fn report(
@@ -28,6 +29,7 @@ impl Limiter {
             secrets.value(entry, &request.descriptors[descriptor].entries)
         };
         let user = self.events.has_sinks().then(|| identity(&identities.user)).flatten();
+        let every_group_is_over = LazyCell::new(|| every_group_is_over(&plan.charges, outcomes));
 
         for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
             let cost = match charge.cost {
@@ -68,15 +70,22 @@ impl Limiter {
                 let user = (self.hasher.hash_one(&entry.value), || shown(user));
                 self.events.contributors.add(counter, user, cost, period_left, now);
             }
-            if !outcome.over || self.events.seen.has(counter, now) {
+            if !outcome.over {
                 continue;
             }
-            self.events.seen.set(counter, Timestamp(now.0 + period_left));
+            let is_spared = self.options.is_spared(found.rule, *every_group_is_over);
+            let spared = is_spared.then(|| Charge { key: charge.key.spared(), ..charge.clone() });
+            let announced = spared.as_ref().unwrap_or(charge);
+            let breach_id = spared.as_ref().map_or(counter, |one| self.hasher.hash_one(&one.key));
+            if self.events.seen.has(breach_id, now) {
+                continue;
+            }
+            self.events.seen.set(breach_id, Timestamp(now.0 + period_left));
             let mut breach = Breach {
                 user: identity(&identities.user).map(shown),
                 tenant: identity(&identities.tenant).map(shown),
                 traceparent: traceparent(headers),
-                ..self.breach(found, charge, outcome, now)
+                ..self.breach(found, charge, outcome, is_spared, now)
             };
             breach.users = match &breach.user {
                 Some(user) if breach.is_keyed_by_user => {
@@ -88,7 +97,7 @@ impl Limiter {
             self.events.note(breach.clone());
             self.announcer
                 .iter()
-                .for_each(|announcer| announcer.offer(counter, charge, &breach, policy));
+                .for_each(|announcer| announcer.offer(breach_id, announced, &breach, policy));
         }
     }
 
@@ -123,6 +132,7 @@ impl Limiter {
         found: &Match<'_>,
         charge: &Charge,
         outcome: &Outcome,
+        is_spared: bool,
         now: Timestamp,
     ) -> Breach {
         let descriptor = found.target.entries;
@@ -143,7 +153,12 @@ impl Limiter {
             limit: charge.limit,
             entries: entries.iter().map(|entry| secrets.entry(entry, descriptor)).collect(),
             pairs: entries.iter().map(pair).collect(),
-            enforced: !found.rule.shadow && !self.options.shadow,
+            not_enforced: match is_spared {
+                true => Some(NotEnforced::QuotaMode),
+                false => {
+                    (found.rule.shadow || self.options.shadow).then_some(NotEnforced::ShadowMode)
+                }
+            },
             is_keyed_by_user: found.is_keyed_by(&self.admin.identities.user),
             user: None,
             tenant: None,

@@ -4,7 +4,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use serde_json::json;
 
-use super::{Decision, Error, Limiter, Options, Parts, ResponseHeaders, Status};
+use super::{Decision, Error, Limiter, Options, Parts, ResponseHeaders, Status, rehearse};
 use crate::admin::{Admin, DEFAULT_TIERS};
 use crate::config::tests::{policy, solo};
 use crate::metrics::{self, Metrics};
@@ -277,6 +277,82 @@ async fn quota_mode_denies_when_all_are_spent_and_names_those_that_are_not() {
     }
 }
 
+/// Each backend has a `small` and a `large` quota, a `trial` in shadow mode, and a plain `rate`.
+const BACKENDS: &str = "- key: backend_name
+  descriptors:
+  - {key: small, quota_mode: true, rate_limit: {name: small, unit: hour, requests_per_unit: 1}}
+  - {key: large, quota_mode: true, rate_limit: {name: large, unit: hour, requests_per_unit: 9}}
+  - {key: trial, quota_mode: true, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}
+  - {key: rate, rate_limit: {name: rate, unit: hour, requests_per_unit: 1}}";
+
+/// `a:small` stands for the descriptor `backend_name=a,small=x`.
+fn to_backends(text: &str) -> Request {
+    let descriptor = |text: &str| format!("backend_name={}=x", text.replace(':', ","));
+    request(&text.split(' ').map(descriptor).collect::<Vec<_>>().join(" "))
+}
+
+#[tokio::test]
+async fn only_another_group_with_room_spares_a_spent_quota() {
+    for (call, quota_mode, denied_by, passed) in [
+        ("a:small a:large", false, json!(["small"]), ""),
+        ("a:small b:large a:large", false, json!(null), "b"),
+        ("a:small a:trial", false, json!(["small"]), ""),
+        ("a:small b:trial", false, json!(null), "b"),
+        ("a:small b:unknown", false, json!(["small"]), ""),
+        ("a:small b:unknown", true, json!(null), "b"),
+        ("a:small a:unknown", true, json!(["small"]), ""),
+        ("a:small b:large b:rate", false, json!(["rate"]), "b"),
+        ("a:large b:large b:rate", true, json!(null), "a"),
+        (":small :large", false, json!(null), ""),
+    ] {
+        let options = Options { dynamic_metadata: true, quota_mode, ..options() };
+        let limiter = limiter_on(Store::Memory(memory()), &envoy(BACKENDS), options);
+        assert!(!limiter.decide(&to_backends(call), NOW).await.unwrap().denied, "{call}");
+        let decision = limiter.decide(&to_backends(call), NOW).await.unwrap();
+        let fields = json!(decision.metadata);
+        assert_eq!(
+            (decision.denied, &fields["denied_by"]),
+            (!denied_by.is_null(), &denied_by),
+            "{call}"
+        );
+        let passed = (!passed.is_empty())
+            .then(|| [json!({"backend_name": passed, "model_name_override": ""})]);
+        assert_eq!(fields["passedBackends"], json!(passed), "{call}");
+    }
+}
+
+#[test]
+fn a_replay_blames_no_quota_that_another_group_spared() {
+    let (policy, store) = (policy(envoy(BACKENDS)), memory());
+    for (call, is_denied, blamed) in [
+        ("a:small a:large b:rate", false, vec![]),
+        ("a:small a:large", true, vec!["small"]),
+        ("a:small b:large", false, vec![]),
+        ("a:small b:large b:rate", true, vec!["rate"]),
+    ] {
+        let mut names = Vec::new();
+        let denied = rehearse(&policy, &store, &options(), &to_backends(call), NOW, |ruling| {
+            if ruling.bites {
+                names.push(ruling.found.rule.name.as_deref().unwrap().to_owned());
+            }
+        });
+        assert_eq!((denied, json!(names)), (is_denied, json!(blamed)), "{call}");
+    }
+}
+
+#[tokio::test]
+async fn without_the_store_quota_groups_are_counted_locally() {
+    let options = Options { on_store_error: Fallback::Local, ..options() };
+    let limiter = limiter_on(unreachable_store().await, &envoy(BACKENDS), options);
+    for (call, expected) in [
+        ("a:small a:large", "OK 0/1 8/9"),
+        ("a:small a:large", "OVER 0/1! 7/9"),
+        ("a:small b:large", "OK 0/1! 8/9"),
+    ] {
+        assert_eq!(summary(limiter.decide(&to_backends(call), NOW).await), expected, "{call}");
+    }
+}
+
 #[tokio::test]
 async fn a_policy_with_no_identity_has_one_counter_for_all() {
     let limiter = limiter(
@@ -285,12 +361,16 @@ async fn a_policy_with_no_identity_has_one_counter_for_all() {
     expect(&limiter, &[("a=1", "OK 1/2"), ("b=2", "OK 0/2"), ("c=3", "OVER 0/2!")]).await;
 }
 
-#[tokio::test]
-async fn without_the_store_each_setting_gives_its_answer() {
+async fn unreachable_store() -> Store {
     let url = format!("redis://127.0.0.1:{}", free_port());
     let settings =
         RedisSettings::new(url.parse().unwrap(), "weir:".into(), Duration::from_secs(30));
-    let store = Store::Redis(Arc::new(RedisStore::open(settings).await.unwrap()));
+    Store::Redis(Arc::new(RedisStore::open(settings).await.unwrap()))
+}
+
+#[tokio::test]
+async fn without_the_store_each_setting_gives_its_answer() {
+    let store = unreachable_store().await;
     let config = envoy(
         "- {key: k, rate_limit: {unit: hour, requests_per_unit: 1}}
 - {key: trial, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}",

@@ -37,7 +37,7 @@ pub struct Rule {
     pub replaces: Vec<Arc<str>>,
     /// Counts and reports, but never denies.
     pub shadow: bool,
-    /// Denies only when every such rule of the request is exceeded.
+    /// Denies only when every quota group of the request is over.
     pub quota_mode: bool,
     /// Returned to Envoy as dynamic metadata while the rule is not exceeded.
     pub metadata: Option<Arc<serde_json::Map<String, serde_json::Value>>>,
@@ -98,7 +98,7 @@ impl Rule {
     }
 
     /// Whether it is in quota mode, given the global switch. A monthly quota never is.
-    pub fn is_alternative(&self, all_are: bool) -> bool {
+    pub fn is_in_quota_mode(&self, all_are: bool) -> bool {
         !self.is_no_alternative && (self.quota_mode || all_are && self.kind != RuleKind::Quota)
     }
 

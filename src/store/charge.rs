@@ -24,11 +24,11 @@ pub struct Charge {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     /// It is denied.
-    Enforce = 0,
-    /// It is denied if all of its other alternatives are exceeded too.
-    Alternative = 1,
+    Enforce,
+    /// The quota group with this number is over. The request is denied if all of its groups are.
+    Group(u16),
     /// Nothing.
-    Observe = 2,
+    Observe,
 }
 
 /// One step on one counter. `charge.lua` knows these by number.
@@ -89,13 +89,26 @@ impl Charge {
 
 /// Whether these outcomes deny their request. `charge.lua` holds the same rule.
 pub fn is_denied(charges: &[Charge], outcomes: &[Outcome]) -> bool {
-    let over = |role| {
-        charges
-            .iter()
-            .zip(outcomes)
-            .filter(move |(charge, _)| charge.role == role)
-            .map(|(_, outcome)| outcome.over)
-    };
-    over(Role::Enforce).any(|over| over)
-        || over(Role::Alternative).reduce(|all, over| all && over) == Some(true)
+    let mut has_groups = false;
+    for (charge, outcome) in charges.iter().zip(outcomes) {
+        match charge.role {
+            Role::Enforce if outcome.over => return true,
+            Role::Group(_) => has_groups = true,
+            Role::Enforce | Role::Observe => {}
+        }
+    }
+    has_groups && every_group_is_over(charges, outcomes)
+}
+
+/// Whether the request has quota groups, and each has a counter that is over.
+pub fn every_group_is_over(charges: &[Charge], outcomes: &[Outcome]) -> bool {
+    let mut members: SmallVec<[(u16, bool); 8]> = SmallVec::new();
+    for (charge, outcome) in charges.iter().zip(outcomes) {
+        if let Role::Group(group) = charge.role {
+            members.push((group, outcome.over));
+        }
+    }
+    members.sort_unstable();
+    let mut groups = members.chunk_by(|one, next| one.0 == next.0);
+    !members.is_empty() && groups.all(|group| group.iter().any(|(_, over)| *over))
 }

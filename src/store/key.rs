@@ -156,6 +156,12 @@ impl Key {
         Self(format!("{} {}", self.0, limit.capacity))
     }
 
+    /// A name of its own for a breach of this counter that denied nothing, so that the first denial
+    /// is still announced.
+    pub fn spared(&self) -> Self {
+        Self(format!("{} spared", self.0))
+    }
+
     /// The counter that says whether this one's breach has been announced. Its key starts with `e`,
     /// and has no fields, so that a reset leaves it alone.
     pub fn marker(&self) -> Self {

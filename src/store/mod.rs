@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
-pub use charge::{Charge, Outcome, Outcomes, Role, is_denied};
+pub use charge::{Charge, Outcome, Outcomes, Role, every_group_is_over, is_denied};
 pub use clock::Clock;
 pub use found::Found;
 pub use key::Key;

@@ -52,7 +52,7 @@ fn webhook(failures: usize) -> (String, Arc<Mutex<Vec<Value>>>) {
     )
 }
 
-fn stop(weir: &mut Weir) -> Vec<Value> {
+pub fn stop(weir: &mut Weir) -> Vec<Value> {
     weir.process.signal(Signal::SIGINT);
     assert!(weir.process.wait().success());
     weir.process

@@ -54,6 +54,8 @@ struct Counter {
     #[serde(default)]
     shadow: bool,
     #[serde(default)]
+    quota_mode: bool,
+    #[serde(default)]
     allowlisted: bool,
 }
 
@@ -116,6 +118,7 @@ impl Counter {
         let state = match (self.shadow, self.remaining) {
             _ if self.allowlisted => Some("allowlisted".into()),
             (true, _) => Some("shadow mode".into()),
+            (false, 0) if self.quota_mode => Some("OVER QUOTA".into()),
             (false, 0) => Some("LIMITED".into()),
             (false, _) => None,
         };

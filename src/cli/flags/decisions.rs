@@ -18,7 +18,7 @@ pub struct Decisions {
     /// Count and report as usual, but allow every request.
     #[arg(long)]
     shadow: bool,
-    /// Deny a request only when all of its rules are exceeded.
+    /// Put every rule in quota mode: deny a request only when all of its quota groups are over.
     #[arg(long)]
     quota_mode: bool,
     /// Which headers Envoy adds to its response.

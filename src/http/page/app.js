@@ -13,7 +13,7 @@ import { causeOf, number, partOf, plural } from "./words.js";
 /** @typedef {import("./chart.js").History} History */
 /** @typedef {Counts & {id: string, domain: string, rule: string, name: string | null, limit: string, shadow: boolean}} Rule */
 /** @typedef {{file: string, kind: string, name: string, state: string, message: string, warnings: string[]}} DocumentReport */
-/** @typedef {{at: number, until: number, domain: string, counter: string, limit: string, enforced: boolean}} Breach */
+/** @typedef {{at: number, until: number, domain: string, counter: string, limit: string, enforced: boolean, notEnforcedReason: string | null}} Breach */
 /**
  * @typedef {Counts & {
  *   version: string, now: number, liveCounters: number | null, nodes: {name: string, failure: string | null}[],
@@ -67,7 +67,7 @@ function breachRow(breach) {
     return element("td", element("time", isToday ? date.toLocaleTimeString([], { hour12: false }) : date.toLocaleDateString()));
   };
   const counter = element("td.lead", element("code", breach.counter), element("p.quiet", breach.domain));
-  return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", "shadow")), time(breach.until));
+  return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", breach.notEnforcedReason === "QUOTA_MODE" ? "another group had room" : "shadow")), time(breach.until));
 }
 
 /** @param {DocumentReport} report */

@@ -46,6 +46,11 @@ fn answer(app: &App, question: &Question) -> Result<Answer, String> {
     let (secrets, now) = (&*app.admin.secrets, app.store.now());
     let mut explanation = question.explain(&files, &runtime, secrets)?;
     let mut notes = Vec::new();
+    if app.admin.is_quota_mode {
+        notes.push(
+            "This server runs with --quota-mode, so a rule that is over denies only when every quota group of the call is over.".into(),
+        );
+    }
     // Quotas and overrides go by the values that the first explanation masks.
     for request in requests(&question.explain(&files, &runtime, &Secrets::none())?) {
         if app.admin.is_allowlisted(&request, now) {

@@ -86,6 +86,7 @@ fn breach_row(breach: &Breach, secrets: &Secrets) -> Value {
         "domain": Shown::public(&*breach.domain),
         "counter": if breach.entries.is_empty() { secrets.rule(&breach.rule) } else { Shown::join(breach.entries.clone(), ", ") },
         "limit": breach.limit.to_string(),
-        "enforced": breach.enforced,
+        "enforced": breach.not_enforced.is_none(),
+        "notEnforcedReason": breach.not_enforced,
     })
 }

@@ -6,9 +6,10 @@
 -- avoid `math`, whose calls cost more than the sums.
 -- Redis is handed only text, since some versions write a round number with an exponent.
 
-local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBBdddddd', 53, '<Bdd'
+local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBHdddddd', 54, '<Bdd'
 local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
-local ENFORCE, ALTERNATIVE = 0, 1
+-- Each role from FIRST_GROUP on is one quota group of its request.
+local ENFORCE, FIRST_GROUP = 0, 2
 local OVER, WAS_AHEAD = 1, 2
 local MAX_COUNT, MAX_HITS, MAX_WAIT, MAX_AHEAD = 2 ^ 52, 2 ^ 32 - 1, 3153600000000, 10000
 -- A counter outlives its use by this much, for requests that are still on their way.
@@ -193,7 +194,7 @@ end
 
 -- Runs the charge at this index, or with `instead` another verb on the same counter.
 local function step(index, instead)
-  local algorithm, verb, role, last, may_mend, cost, capacity, rate, span, now, place =
+  local algorithm, verb, last, may_mend, role, cost, capacity, rate, span, now, place =
     read(CHARGE, records, (index - 1) * CHARGE_SIZE + 1)
   local over, used, reset, value, lifetime, ahead =
     algorithms[algorithm](values[place], instead or verb, cost, capacity, rate, span, now, may_mend == 1)
@@ -203,7 +204,9 @@ local function step(index, instead)
   return over, verb, role, last == 1
 end
 
-local taken, takes, denied, alternatives_spent = {}, 0, false, nil
+local taken, takes, denied = {}, 0, false
+-- For each quota group of the current request, whether it is over. Most requests have none.
+local groups, groups_with_room = nil, 0
 for index = 1, #records / CHARGE_SIZE do
   local over, verb, role, last = step(index)
   if verb == TAKE and not over then
@@ -212,14 +215,16 @@ for index = 1, #records / CHARGE_SIZE do
   end
   if role == ENFORCE then
     denied = denied or over
-  elseif role == ALTERNATIVE then
-    alternatives_spent = over and alternatives_spent ~= false
+  elseif role >= FIRST_GROUP then
+    groups = groups or {}
+    if groups[role] == nil then groups[role], groups_with_room = false, groups_with_room + 1 end
+    if over and not groups[role] then groups[role], groups_with_room = true, groups_with_room - 1 end
   end
   if last then
-    if denied or alternatives_spent then
+    if denied or (groups and groups_with_room == 0) then
       for i = 1, takes do step(taken[i], REFUND) end
     end
-    takes, denied, alternatives_spent = 0, false, nil
+    takes, denied, groups, groups_with_room = 0, false, nil, 0
   end
 end
 

@@ -12,6 +12,7 @@ use crate::store::charge::{MAX_COUNT, Outcome, Outcomes, Role, Verb};
 const SOURCES: [&str; 2] = [include_str!("add.lua"), include_str!("charge.lua")];
 static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| SOURCES.map(Script::new));
 
+const CHARGE_BYTES: usize = 54;
 const OUTCOME_BYTES: usize = 17;
 /// The flags in an outcome's first byte.
 const OVER: u8 = 1;
@@ -34,7 +35,8 @@ pub fn call<'a>(
     forgotten: bool,
 ) -> (Cmd, Reading) {
     let count = requests.clone().map(<[Op]>::len).sum();
-    let (mut keys, mut records) = (Vec::with_capacity(count), Vec::with_capacity(count * 53));
+    let (mut keys, mut records) =
+        (Vec::with_capacity(count), Vec::with_capacity(count * CHARGE_BYTES));
     let mut put = |numbers: &[u64], flags: &[u8]| {
         numbers.iter().for_each(|number| records.extend((*number as f64).to_le_bytes()));
         records.extend(flags);
@@ -81,16 +83,8 @@ pub fn call<'a>(
         Way::Steps => {
             for (op, length) in ops {
                 let verb = if op.is_undo { UNDO } else { op.verb as u8 };
-                put(
-                    &[],
-                    &[
-                        op.algorithm as u8,
-                        verb,
-                        op.role as u8,
-                        (length > 0).into(),
-                        op.may_mend.into(),
-                    ],
-                );
+                put(&[], &[op.algorithm as u8, verb, (length > 0).into(), op.may_mend.into()]);
+                put(&[], &role_number(op.role).to_le_bytes());
                 put(&[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now], &[]);
                 put(&[place(op) as u64 + 1], &[]);
             }
@@ -109,6 +103,15 @@ pub fn call<'a>(
     };
     command.arg(keys.len()).arg(keys).arg(records);
     (command, reading)
+}
+
+/// The number by which `charge.lua` knows a role.
+fn role_number(role: Role) -> u16 {
+    match role {
+        Role::Enforce => 0,
+        Role::Observe => 1,
+        Role::Group(group) => group.saturating_add(2),
+    }
 }
 
 /// The outcome of an op that brought its counter to this total, and may have been given back.

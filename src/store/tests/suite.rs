@@ -17,6 +17,7 @@ pub async fn run(store: &Store) {
         an_overdraft_is_counted_in_full(store, algorithm).await;
         usage_survives_a_new_amount(store, algorithm).await;
         a_denied_request_consumes_nothing(store, algorithm).await;
+        quota_groups_deny_when_each_has_a_counter_over(store, algorithm).await;
         racing_requests_never_pass_a_limit(store, algorithm).await;
     }
     a_full_sliding_window_keeps_its_newest_hits(store).await;
@@ -185,6 +186,31 @@ async fn a_denied_request_consumes_nothing(store: &Store, algorithm: Algorithm) 
     assert!(!settle(store, &[&twice], 0).await[0].over);
 }
 
+async fn quota_groups_deny_when_each_has_a_counter_over(store: &Store, algorithm: Algorithm) {
+    let member = |user, amount, group| Ask {
+        role: Role::Group(group),
+        ..allowed_only(user, amount, algorithm)
+    };
+    // The members of a group need not be next to each other.
+    let call = [
+        &member("first tenant", 1, 0),
+        &member("second tenant", 2, 256),
+        &member("first pool", 9, 0),
+        &member("second pool", 9, 256),
+    ];
+    // The third call is denied, and so takes nothing from the pools.
+    for expected in [[1, 1, 1, 1], [1, 2, 2, 2], [1, 2, 2, 2]] {
+        let used: Vec<u64> = settle(store, &call, 0).await.iter().map(|one| one.used).collect();
+        assert_eq!(used, expected, "{algorithm:?}");
+    }
+
+    // Requests that share a batch do not share their groups.
+    let (spent, open) = ([call[0], call[2]], [call[2], call[3]]);
+    let batch = [&spent, &open, &spent, &open].map(|asks| settle(store, asks, 0));
+    futures_util::future::join_all(batch).await;
+    assert_eq!(settle(store, &[&call[2].costing(Look)], 0).await[0].used, 4, "{algorithm:?}");
+}
+
 async fn racing_requests_never_pass_a_limit(store: &Store, algorithm: Algorithm) {
     let (alone, shared) =
         (Arc::new(ask("alone", 100, algorithm)), Arc::new(allowed_only("shared", 100, algorithm)));
@@ -227,13 +253,22 @@ const COSTS: [Cost; 11] = [
     Refund(u64::MAX),
 ];
 
+const ROLES: [Role; 6] = [
+    Role::Enforce,
+    Role::Observe,
+    Role::Group(0),
+    Role::Group(0),
+    Role::Group(1),
+    Role::Group(4095),
+];
+
 async fn answers_equal_those_of_memory(store: &Store) {
     let (reference, mut random, mut elapsed) = (memory(), fastrand::Rng::with_seed(7), 0);
     for round in 0..3000 {
         let mut users: Vec<u32> = (0..6).collect();
         random.shuffle(&mut users);
         let asks: Vec<Ask> =
-            users[..random.usize(1..4)].iter().map(|user| random_ask(&mut random, *user)).collect();
+            users[..random.usize(1..6)].iter().map(|user| random_ask(&mut random, *user)).collect();
         let asks: Vec<&Ask> = asks.iter().collect();
         elapsed += [0, 1, 700, 3_000, 20_000][random.usize(..5)];
         forget_mends(store);
@@ -268,7 +303,7 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> Ask {
         user: format!("random {user}"),
         limit,
         cost: COSTS[random.usize(..COSTS.len())],
-        role: [Role::Enforce, Role::Alternative, Role::Observe][random.usize(..3)],
+        role: ROLES[random.usize(..ROLES.len())],
         count_denied: random.bool(),
         overdraft: random.bool(),
     }
