@@ -6,7 +6,13 @@ use regex::{Captures, Regex};
 
 use crate::policy::{Entry, Match, Rule, RuleKind, Secrets, Shown};
 
-const MAX_LABEL_CHARS: usize = 128;
+/// The bound on a domain, key or value from the config. Envoy Gateway's route names hold a namespace
+/// of up to 63 characters, a name of up to 253 and a host of up to 253.
+const MAX_NAME_BYTES: usize = 1024;
+/// The bound on a value from a request, which an end user chooses.
+const MAX_VALUE_BYTES: usize = 256;
+/// With this bound, a StatsD line fits in the 8 KiB that receivers read of a datagram.
+const MAX_PATH_BYTES: usize = 6144;
 
 /// For each step, the request's entry if the rule asks to show it.
 pub fn shown_entries<'a>(found: &Match<'a>) -> impl Iterator<Item = Option<&'a Entry>> {
@@ -18,39 +24,48 @@ pub fn shown_entries<'a>(found: &Match<'a>) -> impl Iterator<Item = Option<&'a E
 
 /// The domain, and then a name for each step. The first `with_values` may hold the request's value.
 pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<String> {
-    let label = |key, value: Option<Shown>| {
-        Shown::join([key].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
-    };
-    let steps = secrets.steps(found.rule).zip(shown_entries(found)).enumerate();
-    let steps = steps.map(|(place, ((key, own), entry))| {
-        let entry = entry.filter(|_| place < with_values);
-        label(key, entry.map(|entry| secrets.value(entry, found.target.entries)).or(own))
-    });
-    let keys = match found.rule.kind {
-        RuleKind::Quota => {
-            vec![label(Shown::public("tier"), found.rule.name.as_deref().map(Shown::public))]
+    let mut levels = vec![name(found.domain())];
+    match found.rule.kind {
+        RuleKind::Quota => levels.push(level("tier", found.rule.name.as_deref().map(name))),
+        RuleKind::Override => levels.push(name("_override")),
+        RuleKind::Tree | RuleKind::Set => {
+            let steps = secrets.hide_steps(&found.rule.steps).zip(shown_entries(found));
+            for (index, (step, entry)) in steps.enumerate() {
+                let value = match entry {
+                    Some(entry) if index < with_values && step.test.exact().is_none() => {
+                        let (_, value) = secrets.hide_entry(entry, found.target.entries);
+                        Some(Shown::distinct(value, MAX_VALUE_BYTES))
+                    }
+                    _ => step.test.text().map(name),
+                };
+                levels.push(level(&step.key, value));
+            }
         }
-        RuleKind::Override => vec![Shown::public("_override")],
-        RuleKind::Tree | RuleKind::Set => steps.collect(),
-    };
-    [Shown::public(&**found.domain())].iter().chain(&keys).map(|level| sanitize(level)).collect()
+    }
+    levels.iter().map(|level| sanitize(level)).collect()
+}
+
+fn name(text: &str) -> Shown {
+    Shown::distinct(text, MAX_NAME_BYTES)
+}
+
+/// `key_value`, or the key alone.
+fn level(key: &str, value: Option<Shown>) -> Shown {
+    Shown::join([name(key)].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
 }
 
 pub fn labels(levels: &[String], rule: &Rule) -> [String; 4] {
-    let level = |index: usize| {
-        levels
-            .get(index)
-            .map_or(String::new(), |level| level.chars().take(MAX_LABEL_CHARS).collect())
-    };
+    let level = |index: usize| levels.get(index).cloned().unwrap_or_default();
     [level(0), level(1), level(2), which_limit(rule).unwrap_or_default()]
 }
 
 pub fn path(levels: &[String], rule: &Rule) -> String {
-    levels.iter().cloned().chain(which_limit(rule)).collect::<Vec<_>>().join(".")
+    let whole = levels.iter().cloned().chain(which_limit(rule)).collect::<Vec<_>>().join(".");
+    Shown::distinct(whole, MAX_PATH_BYTES).to_string()
 }
 
 fn which_limit(rule: &Rule) -> Option<String> {
-    Some(sanitize(&Shown::public(rule.label.as_deref()?)))
+    Some(sanitize(&name(rule.label.as_deref()?)))
 }
 
 /// envoyproxy/ratelimit's labels pass through StatsD, which changes these characters.

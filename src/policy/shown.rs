@@ -5,7 +5,10 @@ use std::ops::Deref;
 
 use serde::Serialize;
 
+use super::short_hash;
+
 const MAX_BYTES: usize = 256;
+const HASH_BYTES: usize = 6;
 
 /// Masked if it is secret, bounded, and free of what a log line, a header, a label or a CloudEvents
 /// attribute may not hold. An entry or a rule becomes one through [`Secrets`](super::Secrets).
@@ -15,18 +18,33 @@ pub struct Shown(String);
 impl Shown {
     /// For text that is never secret, such as a domain or a rule's name.
     pub fn public(text: impl AsRef<[u8]>) -> Self {
-        let bytes = text.as_ref();
+        Self::cut(text.as_ref(), MAX_BYTES).0
+    }
+
+    /// The same with another bound. Text that is cut ends in a hash of the whole, so that two long
+    /// texts with one start stay apart.
+    pub fn distinct(text: impl AsRef<[u8]>, max_bytes: usize) -> Self {
+        let (mut shown, is_cut) = Self::cut(text.as_ref(), max_bytes);
+        if is_cut {
+            shown.0 += &short_hash(text.as_ref(), HASH_BYTES);
+        }
+        shown
+    }
+
+    /// Also says whether anything was cut off.
+    fn cut(bytes: &[u8], max_bytes: usize) -> (Self, bool) {
         // Enough to finish the character at the bound.
-        let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_BYTES + 4)]);
-        let kept = &text[..text.floor_char_boundary(MAX_BYTES)];
+        let text = String::from_utf8_lossy(&bytes[..bytes.len().min(max_bytes + 4)]);
+        let kept = &text[..text.floor_char_boundary(max_bytes)];
         let mut shown = match kept.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
             true => kept.to_owned(),
             false => kept.replace(is_forbidden, "_"),
         };
-        if kept.len() < text.len() {
+        let is_cut = kept.len() < text.len();
+        if is_cut {
             shown.push('…');
         }
-        Self(shown)
+        (Self(shown), is_cut)
     }
 
     /// Each part keeps its own bound, so that a long one does not push the others out.

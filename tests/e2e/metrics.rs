@@ -160,3 +160,45 @@ fn no_counter_falls_when_quiet_series_make_way() {
     weir.ask("team=b team=new");
     assert_eq!(["a_", "b", "new"].map(|team| weir.metric(&hits(team))), [4, 3, 1]);
 }
+
+/// Two routes as Envoy Gateway names them, each part as long as Kubernetes allows, and two names that
+/// are too long to keep. Each pair differs only in its last character.
+pub fn long_routes() -> (String, [String; 4]) {
+    let route = format!(
+        "httproute/{}/{}/rule/0/match/0/{}",
+        "n".repeat(63),
+        "r".repeat(253),
+        "h".repeat(252)
+    );
+    let endless = "e".repeat(2000);
+    let names = [route.clone() + "a", route + "b", endless.clone() + "a", endless + "b"];
+    let limit = json!({"unit": "year", "requests_per_unit": 9});
+    let rule = |(index, name)| json!({"key": name, "value": name, "detailed_metric": index == 1, "rate_limit": limit});
+    let rules: Vec<_> = names.iter().enumerate().map(rule).collect();
+    (json!({"domain": "app", "descriptors": rules}).to_string(), names)
+}
+
+#[test]
+fn long_route_names_stay_whole_and_longer_ones_stay_apart() {
+    let (config, names) = long_routes();
+    let weir = Weir::serve(&config, "");
+    for name in &names {
+        assert_eq!(weir.ask(&format!("{name}={name}")), "OK 8/9");
+    }
+    const HITS: &str = "ratelimit_service_rate_limit_total_hits{";
+    for name in &names[..2] {
+        assert_eq!(weir.metric(&format!(r#"{HITS}domain="app",key1="{name}_{name}"}}"#)), 1);
+    }
+    let text = weir.http.get("/metrics").body;
+    let series: Vec<_> = text.lines().filter(|line| line.starts_with(HITS)).collect();
+    assert!(series.len() == 4 && series.iter().all(|line| line.len() < 2200), "{series:?}");
+}
+
+#[test]
+fn long_request_values_are_cut_and_stay_apart() {
+    let (weir, start) = (Weir::serve(CONFIG, ""), "v".repeat(5000));
+    weir.ask(&format!("team={start}a team={start}b"));
+    let text = weir.http.get("/metrics").body;
+    let series: Vec<_> = text.lines().filter(|line| line.contains("total_hits{")).collect();
+    assert!(series.len() == 2 && series.iter().all(|line| line.len() < 400), "{series:?}");
+}

@@ -177,3 +177,26 @@ fn a_receiver_that_reads_nothing_fails_no_decision() {
     weir.process.logged("cannot send to StatsD");
     assert_eq!(load.stop().errors, 0);
 }
+
+#[test]
+fn long_route_names_stay_whole_and_longer_ones_stay_apart() {
+    let receiver = UdpSocket::bind("127.0.0.1:0").unwrap();
+    receiver.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    let (config, names) = crate::metrics::long_routes();
+    let flags = format!("--statsd udp://{} --statsd-interval 50ms", receiver.local_addr().unwrap());
+    let weir = Weir::serve(&config, &flags);
+    names.iter().for_each(|name| drop(weir.ask(&format!("{name}={name}"))));
+
+    let (mut hits, mut datagram) = (Vec::new(), [0; 8192]);
+    while hits.len() < names.len() {
+        let length = receiver.recv(&mut datagram).unwrap();
+        let lines = str::from_utf8(&datagram[..length]).unwrap().lines();
+        hits.extend(
+            lines.filter_map(|line| line.strip_suffix(".total_hits:1|c")).map(String::from),
+        );
+    }
+    hits.sort();
+    assert_ne!(hits[0], hits[1]);
+    let whole = |name| format!("ratelimit.service.rate_limit.app.{name}_{name}");
+    assert_eq!(hits[2..], [whole(&names[0]), whole(&names[1])]);
+}
