@@ -138,6 +138,7 @@ impl Replay {
                 store_timeout: Duration::ZERO,
                 on_store_error: Fallback::Error,
                 response_headers: ResponseHeaders::Off,
+                per_unit_headers: false,
                 request_headers: None,
                 dynamic_metadata: false,
             },

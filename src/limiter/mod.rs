@@ -12,6 +12,7 @@ mod reply;
 mod report;
 #[cfg(test)]
 pub mod tests;
+mod unit_headers;
 mod unmatched;
 
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use notices::Notices;
 use plan::Plan;
 pub use rehearsal::{Ruling, rehearse};
 pub use reply::{HeaderNames, ResponseHeaders};
+use unit_headers::unit_headers;
 use unmatched::Unmatched;
 pub use unmatched::UnmatchedShapes;
 
@@ -50,6 +52,8 @@ pub struct Options {
     /// Puts every rule in quota mode.
     pub quota_mode: bool,
     pub response_headers: ResponseHeaders,
+    /// Whether the response also has a pair of headers for each unit.
+    pub per_unit_headers: bool,
     /// The names under which the upstream service is told the usage, if it is.
     pub request_headers: Option<HeaderNames>,
     pub dynamic_metadata: bool,
@@ -218,6 +222,9 @@ impl Limiter {
         self.excuse_under_shadow(&mut decision);
         self.log(call, &decision, &plan, &outcomes);
         self.dress(&mut decision, request, &matches, now);
+        if self.options.per_unit_headers && !self.options.shadow && !decision.is_unavailable {
+            decision.headers.extend(unit_headers(&plan, &outcomes));
+        }
         Ok(decision)
     }
 

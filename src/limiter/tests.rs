@@ -26,6 +26,7 @@ pub fn options() -> Options {
         shadow: false,
         quota_mode: false,
         response_headers: ResponseHeaders::Off,
+        per_unit_headers: false,
         request_headers: None,
         dynamic_metadata: false,
     }

@@ -151,3 +151,40 @@ spec:
         explanation["rules"].as_array().unwrap().iter().filter(|rule| rule["applies"] == true);
     assert!(applying.map(|rule| &rule["limit"]).eq(["2 per year", "9 per 2 years"]));
 }
+
+#[test]
+fn per_unit_headers_show_the_tightest_live_limit_of_each_period() {
+    let config = "
+domain: app
+descriptors:
+- key: user
+  limits:
+  - {unit: year, requests_per_unit: 2}
+  - {unit: year, unit_multiplier: 5, requests_per_unit: 30}
+  - {unit: minute, requests_per_unit: 1, shadow_mode: true}
+- {key: org, rate_limit: {unit: year, requests_per_unit: 100}}
+";
+    let headers = |flags: &str, calls| {
+        let mut command = weir(&format!("serve {flags}"));
+        command.env("LIMIT_PER_UNIT_HEADERS_ENABLED", "true");
+        let server = Weir::serve_with(config, command);
+        let mut lines = Vec::new();
+        for _ in 0..calls {
+            let response = server.client().call(request("app", "org=o user=ann other=x")).unwrap();
+            let headers = response.response_headers_to_add.iter();
+            lines = headers.map(|header| format!("{}: {}", header.key, header.value)).collect();
+        }
+        assert!(!server.process.log().contains("does not honour"));
+        lines
+    };
+    let allowed = [
+        "RateLimit-Limit-Years: 2",
+        "RateLimit-Remaining-Years: 1",
+        "RateLimit-Limit-5Years: 30",
+        "RateLimit-Remaining-5Years: 29",
+    ];
+    assert_eq!(headers("", 1), allowed);
+    assert_eq!(headers("", 3)[1], "RateLimit-Remaining-Years: 0");
+    assert_eq!(headers("--response-headers ratelimit", 1)[3..], allowed);
+    assert!(headers("--shadow", 1).is_empty());
+}

@@ -74,7 +74,7 @@ pub const TABLE: &[(&str, Meaning)] = &[
     ("LIMIT_REQUEST_LIMIT_HEADER", Flag("request-limit-header")),
     ("LIMIT_REQUEST_REMAINING_HEADER", Flag("request-remaining-header")),
     ("LIMIT_REQUEST_RESET_HEADER", Flag("request-reset-header")),
-    ("LIMIT_PER_UNIT_HEADERS_ENABLED", Anyway(false)),
+    ("LIMIT_PER_UNIT_HEADERS_ENABLED", Switch("per-unit-headers", "true")),
     // Statistics, logs and traces
     ("NEAR_LIMIT_RATIO", Flag("near-limit-ratio")),
     ("DISABLE_STATS", Read),

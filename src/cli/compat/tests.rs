@@ -92,7 +92,7 @@ fn what_would_change_enforcement_stops_the_start_unless_a_flag_settles_it() {
 
 #[test]
 fn what_is_theirs_and_not_honoured_is_named() {
-    let named = "LIMIT_PER_UNIT_HEADERS_ENABLED=true REDIS_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
+    let named = "LIMIT_PER_UNIT_NOVEL=true REDIS_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
             SANITIZE_DESCRIPTOR_METRIC_DOTS=true USE_CALENDAR_MONTH_RATE_LIMIT=false XDS_CLIENT_NOVEL=1";
     let others = "REDIS_SERVICE_HOST=cache STATSD_SERVICE_PORT=1 STATSD_PORT_8125_UDP=udp://a:1 USE_STATSD=false \
             MERGE_DOMAIN_CONFIG=true REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR=true REDIS_TLS_CACERT=/ca \

@@ -33,6 +33,9 @@ pub struct Decisions {
     /// The name of the reset header in the `ratelimit` style.
     #[arg(long, value_name = "NAME", default_value = "RateLimit-Reset", value_parser = header_name)]
     reset_header: String,
+    /// Have Envoy add a limit and a remaining header for each unit to its response, such as RateLimit-Remaining-Minutes.
+    #[arg(long)]
+    per_unit_headers: bool,
     /// Have Envoy add the three headers of the `ratelimit` style to the request that goes upstream.
     #[arg(long)]
     request_headers: bool,
@@ -83,6 +86,7 @@ impl Decisions {
             shadow: self.shadow,
             quota_mode: self.quota_mode,
             response_headers,
+            per_unit_headers: self.per_unit_headers,
             request_headers: self.request_headers.then(|| HeaderNames {
                 limit: self.request_limit_header.clone(),
                 remaining: self.request_remaining_header.clone(),
