@@ -12,6 +12,7 @@ mod reply;
 mod report;
 #[cfg(test)]
 pub mod tests;
+mod uncharged;
 mod unit_headers;
 mod unmatched;
 
@@ -26,6 +27,7 @@ use notices::Notices;
 use plan::Plan;
 pub use rehearsal::{Ruling, rehearse};
 pub use reply::{HeaderNames, ResponseHeaders};
+use uncharged::UnchargedBudgets;
 use unit_headers::unit_headers;
 use unmatched::Unmatched;
 pub use unmatched::UnmatchedShapes;
@@ -112,6 +114,7 @@ pub struct Limiter {
     hasher: hashbrown::DefaultHashBuilder,
     options: Options,
     notices: Notices,
+    uncharged: UnchargedBudgets,
     unmatched: Unmatched,
     log: Option<Arc<DecisionLog>>,
 }
@@ -122,7 +125,7 @@ impl Limiter {
         let announcer = events
             .has_sinks()
             .then(|| Announcer::start(store.clone(), local.clone(), events.clone()));
-        let (hasher, notices, unmatched) = Default::default();
+        let (hasher, notices, uncharged, unmatched) = Default::default();
         Self {
             policy,
             store,
@@ -135,6 +138,7 @@ impl Limiter {
             hasher,
             options,
             notices,
+            uncharged,
             unmatched,
             log: None,
         }

@@ -99,10 +99,10 @@ impl Notices {
 }
 
 #[derive(Default)]
-struct Throttle<const QUIET_MS: u64 = 10_000>(AtomicU64);
+pub struct Throttle<const QUIET_MS: u64 = 10_000>(AtomicU64);
 
 impl<const QUIET_MS: u64> Throttle<QUIET_MS> {
-    fn is_due(&self, now: Timestamp) -> bool {
+    pub fn is_due(&self, now: Timestamp) -> bool {
         let last = self.0.load(Relaxed);
         now.0.abs_diff(last) >= QUIET_MS
             && self.0.compare_exchange(last, now.0, Relaxed, Relaxed).is_ok()

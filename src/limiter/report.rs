@@ -41,6 +41,7 @@ impl Limiter {
             if cost == 0 || cost > 1 && !is_counted {
                 self.watch_for_late_costs(found, charge, now);
             }
+            self.watch_for_uncharged_budget(call, found, charge.cost, outcome);
             let after = if is_counted { outcome.used } else { outcome.used.saturating_add(cost) };
             if self.metrics.enabled {
                 self.metrics.rules.record(

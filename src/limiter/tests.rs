@@ -355,6 +355,41 @@ async fn without_the_store_quota_groups_are_counted_locally() {
 }
 
 #[tokio::test]
+async fn a_budget_is_reported_after_a_thousand_checks_over_thirty_seconds_with_no_cost() {
+    let limiter = limiter(&envoy(
+        "- {key: team, rate_limit: {unit: day, requests_per_unit: 500}}
+- {key: other, rate_limit: {unit: day, requests_per_unit: 500}}
+- {key: closed, rate_limit: {unit: day, requests_per_unit: 0}}",
+    ));
+    for (text, cost, calls, second, reported) in [
+        // Many checks in a short time are not enough, and a cost on another rule changes nothing.
+        ("team=a", Some(0), 2000, 0, 0),
+        ("other=a", Some(7), 1, 1, 0),
+        ("team=a", Some(0), 1, 29, 0),
+        ("team=a", Some(0), 2, 30, 2),
+        // A cost on any of the rule's counters starts the count again, and few checks are not enough.
+        ("team=b", Some(1), 1, 31, 2),
+        ("team=a", Some(0), 1, 32, 2),
+        ("team=a", Some(0), 998, 100, 2),
+        ("team=a", Some(0), 1, 100, 3),
+        // A check that finds something used does the same, as it does after another replica's charge.
+        ("team=c", None, 1, 101, 3),
+        ("team=c", Some(0), 1, 101, 3),
+        ("team=a", Some(0), 1, 102, 3),
+        // A budget that denies needs no costs.
+        ("closed=a", Some(0), 1000, 200, 3),
+        ("closed=a", Some(0), 1, 300, 3),
+    ] {
+        let mut request = request(text);
+        request.descriptors[0].hits_addend = cost;
+        for _ in 0..calls {
+            limiter.decide(&request, Timestamp(NOW.0 + second * 1000)).await.unwrap();
+        }
+        assert_eq!(limiter.metrics.uncharged_checks.get(), reported, "{text} at {second} s");
+    }
+}
+
+#[tokio::test]
 async fn a_policy_with_no_identity_has_one_counter_for_all() {
     let limiter = limiter(
         r#"{"policy": {"type": "policy-api-based-throttling", "name": "app", "messageCountForInterval": 2, "throttlingInterval": "ONE_HOUR"}}"#,

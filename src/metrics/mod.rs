@@ -71,6 +71,7 @@ pub struct Metrics {
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
     pub dropped_costs: IntCounter,
+    pub uncharged_checks: IntCounter,
     pub log: LogCounts,
     pub invalid_calls: IntCounter,
     pub failed_calls: IntCounter,
@@ -145,6 +146,10 @@ impl Metrics {
             dropped_costs: counter(
                 "weir_dropped_costs_total",
                 "Costs above 1 that were not counted, by rules that get looks and have no overdraft.",
+            )?,
+            uncharged_checks: counter(
+                "weir_uncharged_checks_total",
+                "Checks of a budget that has had 1,000 checks over at least 30 s, and no cost.",
             )?,
             log: LogCounts {
                 written: counter(

@@ -142,3 +142,22 @@ fn through_envoy_with_apply_on_stream_done() {
         assert_eq!(envoy.http.with("x-team: b").get("/").status, 200, "{algorithm}");
     }
 }
+
+#[test]
+fn a_budget_that_is_checked_and_never_charged_is_named_once() {
+    let clock = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&clock, "+0").unwrap();
+    let mut command = weir("serve");
+    with_wrong_clock(&mut command)
+        .env("FAKETIME_NO_CACHE", "1")
+        .env("FAKETIME_TIMESTAMP_FILE", clock.path());
+    let weir = Weir::serve_with(&budget("overdraft: true"), command);
+    costing(&weir, &"team=a ".repeat(999), 0);
+    set_clock(clock.path(), "+1m");
+    assert_eq!(weir.metric("weir_uncharged_checks_total"), 0);
+
+    (0..3).for_each(|_| assert_eq!(costing(&weir, "team=b", 0), "OK 100/100"));
+    assert_eq!(weir.metric("weir_uncharged_checks_total"), 3);
+    assert!(weir.process.logged("and no cost").contains("the rule `team` of domain `app`"));
+    assert_eq!(weir.process.log().matches("and no cost").count(), 1);
+}
