@@ -13,7 +13,7 @@ use crate::policy::{
 };
 
 pub const LIMITS_DOMAIN: &str = "limits";
-pub(super) const CLIENT_KEY: &str = "client_id";
+pub const CLIENT_KEY: &str = "client_id";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct RuntimeLimit {

@@ -27,7 +27,7 @@ use std::time::Duration;
 pub use allowlist::AllowlistEntry;
 use arc_swap::ArcSwap;
 pub use audit::{AUDIT, Actor};
-pub use limits::{LIMITS_DOMAIN, RuntimeLimit};
+pub use limits::{CLIENT_KEY, LIMITS_DOMAIN, RuntimeLimit};
 pub use override_table::OverrideRecord;
 pub use overrides::OverrideSet;
 use parking_lot::RwLock;

@@ -42,7 +42,8 @@ pub struct Breach {
     /// The same, each as its key and its value.
     pub pairs: Vec<[Shown; 2]>,
     pub not_enforced: Option<NotEnforced>,
-    pub is_keyed_by_user: bool,
+    /// Whether one caller has the counter alone, as against a whole tenant.
+    pub is_one_callers: bool,
     pub user: Option<Shown>,
     pub tenant: Option<Shown>,
     /// The top contributors, with their hits.
@@ -80,7 +81,7 @@ impl Breach {
         let mut data = json!({
             "id": id,
             "type": "rest",
-            "appliesTo": if self.is_keyed_by_user { "USER" } else { "TENANT" },
+            "appliesTo": if self.is_one_callers { "USER" } else { "TENANT" },
             "enforce": self.not_enforced.is_none(),
             "validUntil": time(self.until),
             "tierId": self.rule.name.as_deref().map_or_else(|| secrets.rule(&self.rule), Shown::public),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::unmatched::Miss;
 use super::{Call, Error, Limiter, Plan};
+use crate::admin::{CLIENT_KEY, LIMITS_DOMAIN};
 use crate::events::{Breach, NotEnforced, traceparent};
 use crate::metrics::Hit;
 use crate::policy::{
@@ -89,7 +90,7 @@ impl Limiter {
                 ..self.breach(found, charge, outcome, is_spared, now)
             };
             breach.users = match &breach.user {
-                Some(user) if breach.is_keyed_by_user => {
+                Some(user) if found.is_keyed_by(&identities.user) => {
                     vec![(user.clone(), after.min(u32::MAX.into()))]
                 }
                 _ => self.events.contributors.top(counter),
@@ -142,6 +143,7 @@ impl Limiter {
             RuleKind::Override => descriptor.iter().collect(),
             _ => bound.map(|(_, entry)| entry).collect(),
         };
+        let is_runtime_client = **found.domain() == *LIMITS_DOMAIN && found.is_keyed_by(CLIENT_KEY);
         let pair = |entry: &&Entry| {
             let (key, value) = secrets.hide_entry(entry, descriptor);
             [key, value].map(Shown::public)
@@ -160,7 +162,7 @@ impl Limiter {
                     (found.rule.shadow || self.options.shadow).then_some(NotEnforced::ShadowMode)
                 }
             },
-            is_keyed_by_user: found.is_keyed_by(&self.admin.identities.user),
+            is_one_callers: self.admin.identities.is_one_callers(found) || is_runtime_client,
             user: None,
             tenant: None,
             users: Vec::new(),

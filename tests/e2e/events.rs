@@ -151,7 +151,7 @@ fn two_replicas_give_one_valid_event_for_each_breach_on_every_sink() {
     let expected = json!([
         ["bucket", "TENANT", false, "unknown"],
         ["fixed", "USER", true, "unknown"],
-        ["free", "TENANT", true, "unknown"],
+        ["free", "USER", true, "unknown"],
         ["sliding", "TENANT", true, "unknown"],
         ["tenant", "TENANT", true, "acme"],
     ]);
@@ -230,4 +230,40 @@ fn dead_and_slow_sinks_lose_no_decision_and_their_queues_are_bounded() {
         weir.process.log().contains("cannot send events")
             && !weir.process.log().contains("hunter2")
     );
+}
+
+#[test]
+fn an_event_about_one_caller_is_not_about_the_tenant() {
+    let cases = [
+        ("key: remote_address", "remote_address=192.0.2.1", "USER"),
+        ("key: peer", "peer=192.0.2.1", "USER"),
+        ("key: masked_remote_address", "masked_remote_address=2001:db8::/64", "USER"),
+        ("key: office, value_cidr: 10.0.0.0/8", "office=10.0.0.1", "USER"),
+        ("key: api_key", "api_key=k", "USER"),
+        (
+            "key: masked_remote_address, value: 0.0.0.0/0",
+            "masked_remote_address=0.0.0.0/0",
+            "TENANT",
+        ),
+        (
+            "key: remote_address, value_cidr: 10.0.0.0/8, share_threshold: true",
+            "remote_address=10.0.0.1",
+            "TENANT",
+        ),
+        ("key: tenant_id", "tenant_id=acme", "TENANT"),
+    ];
+    let mut config = "domain: app\ndescriptors:\n".to_owned();
+    for (index, (step, ..)) in cases.iter().enumerate() {
+        config += &format!(
+            "- {{{step}, rate_limit: {{name: rule{index}, unit: year, requests_per_unit: 0}}}}\n"
+        );
+    }
+    let mut weir = Weir::serve(&config, "--events stdout --ip-entry peer");
+    for (_, descriptor, _) in cases {
+        weir.ask(&format!("{descriptor} tenant_id=acme"));
+    }
+    let events = by_tier(stop(&mut weir));
+    let told: Vec<_> =
+        events.iter().map(|event| event["data"]["appliesTo"].as_str().unwrap()).collect();
+    assert_eq!(told, cases.map(|(.., applies_to)| applies_to));
 }
