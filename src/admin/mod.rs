@@ -5,6 +5,7 @@
 
 mod allowlist;
 mod audit;
+mod caller_limits;
 mod doubts;
 mod limits;
 mod override_table;

@@ -40,11 +40,19 @@ impl Admin {
         let (rules, mut keys) = (self.rules(policy.clone(), scope), Vec::new());
         let within = self.within(&rules, scope);
         let gap = self.read(&within, scope, now, |reading| keys.push(reading.key)).await?;
+        let by_callers = self.caller_limited(&rules, scope, now).await?;
+        let notes: Vec<Key> = by_callers.readings.iter().map(|one| one.key.note()).collect();
+        keys.extend(by_callers.readings.into_iter().map(|reading| reading.key));
+        let gap = joined([gap, by_callers.gap]);
 
         let (selector, mut unsought) = (scope.selector(), None);
-        // A limit that the caller brings has counters that no rule knows of.
+        // A counter under a caller's limit may have no note, if an older replica counted it.
         if keys.is_empty() && gap.is_none() && scope.rule.is_none() {
-            let search = self.store.search(&selector, SEARCH_TIME, |found| keys.push(found.key));
+            let search = self.store.search(&selector, SEARCH_TIME, |found| {
+                if found.key.noted_counter().is_none() {
+                    keys.push(found.key);
+                }
+            });
             let cause = match search.await {
                 Ok(is_whole) => (!is_whole).then(|| "the search ran out of time".into()),
                 Err(error) => Some(error.to_string()),
@@ -59,7 +67,7 @@ impl Admin {
         keys.sort_unstable_by(|one, other| one.as_str().cmp(other.as_str()));
         keys.dedup();
         self.clear_local(&selector).await?;
-        self.delete(&keys).await?;
+        self.delete(&[&keys[..], &notes].concat()).await?;
         attempt.done();
 
         let nothing =

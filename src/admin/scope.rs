@@ -44,6 +44,11 @@ impl Rules {
         self.each().filter(|(_, rule)| rule.limit.is_none())
     }
 
+    pub fn domains(&self) -> impl Iterator<Item = &Domain> {
+        let files = &self.policies[0];
+        files.domain_names().into_iter().filter_map(|name| files.domain(name.as_bytes()))
+    }
+
     pub fn each(&self) -> impl Iterator<Item = (&Domain, &Rule)> {
         let resources = self.policies.iter().flat_map(|policy| policy.with_domains());
         let rules = resources

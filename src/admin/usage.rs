@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
@@ -11,8 +11,8 @@ use utoipa::ToSchema;
 use super::doubts::{OVER_QUOTA, SHADOW, joined};
 use super::scope::{Counting, is_same};
 use super::{Admin, Error, Scope};
-use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Timestamp, text};
-use crate::store::{Charge, Found, Key, Outcome, StoreError};
+use crate::policy::{Cost, Entry, Limit, Policy, RuleKind, Step, Timestamp, text};
+use crate::store::{Charge, Key, Outcome, StoreError};
 
 /// Nobody's traffic waits on these reads.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
@@ -51,6 +51,9 @@ pub struct CounterUsage {
     /// The id of the override that is in force for it.
     #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
     pub override_id: Option<String>,
+    /// Present if the limit and period are those that a caller last sent, in place of the rule's.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub caller_limit: bool,
     /// Present if it never denies, by its own shadow mode or by `--shadow`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub shadow: bool,
@@ -68,6 +71,7 @@ pub(super) struct Reading<'r> {
     counting: Counting<'r>,
     entries: Vec<Entry>,
     limit: Limit,
+    pub has_caller_limit: bool,
     override_id: Option<String>,
     outcome: Outcome,
 }
@@ -82,13 +86,9 @@ impl Reading<'_> {
     }
 
     pub fn usage(self, admin: &Admin, now: Timestamp) -> CounterUsage {
-        let own = self
-            .counting
-            .rule
-            .steps
-            .iter()
-            .zip(&self.entries)
-            .filter(|(step, _)| !step.is_shared());
+        let steps = &self.counting.rule.steps;
+        let entries = self.entries.iter().enumerate();
+        let own = entries.filter(|(index, _)| !steps.get(*index).is_some_and(Step::is_shared));
         CounterUsage {
             domain: self.counting.domain.name.to_string(),
             rule: self.counting.title(),
@@ -100,6 +100,7 @@ impl Reading<'_> {
             remaining: u64::from(self.limit.capacity).saturating_sub(self.outcome.used),
             reset_seconds: self.outcome.reset_ms.div_ceil(1000),
             override_id: self.override_id,
+            caller_limit: self.has_caller_limit,
             shadow: admin.is_shadow || self.counting.rule.shadow,
             quota_mode: self.counting.rule.is_in_quota_mode(admin.is_quota_mode),
             allowlisted: admin.is_exempt(&self.counting.domain.name, &self.entries, now),
@@ -174,12 +175,22 @@ impl Admin {
         let rules = self.rules(policy.clone(), scope);
         let within = self.within(&rules, scope);
         let exempt = self.allowlist_doubt(&within, scope, now);
-        if within.is_empty() {
-            let warning = joined([Some(self.nothing_within(&policy, scope)), exempt]);
-            return Ok((Counters { complete: true, warning, ..Counters::default() }, false));
+        let by_callers = self.caller_limited(&rules, scope, now).await?;
+        if within.is_empty() && by_callers.readings.is_empty() {
+            let complete = by_callers.gap.is_none();
+            let warning =
+                joined([Some(self.nothing_within(&policy, scope)), by_callers.gap, exempt]);
+            return Ok((Counters { complete, warning, ..Counters::default() }, false));
         }
         let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
-        let gap = self.read(&within, scope, now, |reading| fullest.offer(reading)).await?;
+        let noted: HashSet<Key> = by_callers.readings.iter().map(|one| one.key.clone()).collect();
+        by_callers.readings.into_iter().for_each(|reading| fullest.offer(reading));
+        let read = self.read(&within, scope, now, |reading| {
+            if !noted.contains(&reading.key) {
+                fullest.offer(reading);
+            }
+        });
+        let gap = joined([read.await?, by_callers.gap]);
         fullest.trim();
         let counters: Vec<_> =
             fullest.readings.into_iter().map(|one| one.usage(self, now)).collect();
@@ -219,17 +230,7 @@ impl Admin {
             }
         }
         let has_known = !known.is_empty();
-        while !known.is_empty() {
-            let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
-            let looks: Vec<_> = page
-                .iter()
-                .map(|one| Charge::observing(one.key.clone(), one.limit, Cost::Look))
-                .collect();
-            let outcomes = self.store.charge(&looks, now, TIMEOUT).await?;
-            let readings =
-                page.into_iter().zip(outcomes).map(|(one, outcome)| Reading { outcome, ..one });
-            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
-        }
+        self.read_directly(known, now, &mut take).await?;
         if open.is_empty() {
             return Ok(None);
         }
@@ -239,7 +240,8 @@ impl Admin {
         let search = self.store.search(&selector, SEARCH_TIME, |found| {
             let candidates = open.get(&found.key.shape()).into_iter().flatten();
             let readings = candidates.filter_map(|counting| {
-                self.recognise(*counting, &found, (scope, &hashed_keys), now)
+                let reading = self.recognise(*counting, &found.key, (scope, &hashed_keys), now)?;
+                Some(Reading { outcome: found.usage(reading.limit, now), ..reading })
             });
             readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
         });
@@ -254,17 +256,39 @@ impl Admin {
         }
     }
 
-    /// Reads a counter that has the shape of this rule's, unless it is a sibling's or another tier's.
-    fn recognise<'r>(
+    /// Asks the store for each reading's outcome, and hands over those whose counters are in use.
+    pub(super) async fn read_directly<'r>(
+        &self,
+        mut known: Vec<Reading<'r>>,
+        now: Timestamp,
+        mut take: impl FnMut(Reading<'r>) + Send,
+    ) -> Result<(), StoreError> {
+        while !known.is_empty() {
+            let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
+            let looks: Vec<_> = page
+                .iter()
+                .map(|one| Charge::observing(one.key.clone(), one.limit, Cost::Look))
+                .collect();
+            let outcomes = self.store.charge(&looks, now, TIMEOUT).await?;
+            let readings =
+                page.into_iter().zip(outcomes).map(|(one, outcome)| Reading { outcome, ..one });
+            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
+        }
+        Ok(())
+    }
+
+    /// Takes a key that has the shape of this rule's for the rule's, unless it is a sibling's or another
+    /// tier's. The reading has no outcome yet.
+    pub(super) fn recognise<'r>(
         &self,
         counting: Counting<'r>,
-        found: &Found,
+        key: &Key,
         (scope, hashed_keys): (&Scope, &HashMap<Vec<u8>, Vec<u8>>),
         now: Timestamp,
     ) -> Option<Reading<'r>> {
         let (rule, mut is_whole) = (counting.rule, true);
         let mut entries = Vec::with_capacity(rule.steps.len());
-        for (step, stored) in rule.steps.iter().zip(found.key.values()) {
+        for (step, stored) in rule.steps.iter().zip(key.values()) {
             let given = self.given(scope, rule, step).map(|entry| entry.value.to_vec());
             let value = match stored {
                 Ok(value) if given.as_ref().is_some_and(|given| !is_same(step, given, &value)) => {
@@ -289,12 +313,11 @@ impl Admin {
             }
             _ => !is_whole || counting.is_reached_by(&entries),
         };
-        let reading = is_its.then(|| self.reading(counting, found.key.clone(), entries, now))?;
-        Some(Reading { outcome: found.usage(reading.limit, now), ..reading })
+        is_its.then(|| self.reading(counting, key.clone(), entries, now))
     }
 
     /// With no outcome yet.
-    fn reading<'r>(
+    pub(super) fn reading<'r>(
         &self,
         counting: Counting<'r>,
         key: Key,
@@ -306,7 +329,15 @@ impl Admin {
         let chosen = view.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now);
         let (limit, override_id) =
             (chosen.map_or(limit, |one| one.apply(limit)), chosen.map(|one| one.record.id.clone()));
-        Reading { key, counting, entries, limit, override_id, outcome: Outcome::default() }
+        Reading {
+            key,
+            counting,
+            entries,
+            limit,
+            has_caller_limit: false,
+            override_id,
+            outcome: Outcome::default(),
+        }
     }
 
     /// The registered keys that are too long to be stored whole, by their hashes.

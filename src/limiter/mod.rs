@@ -1,6 +1,7 @@
 //! One request to one decision.
 
 mod announcer;
+mod caller_limits;
 mod decision;
 mod fallback;
 mod line;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use announcer::Announcer;
 use arc_swap::ArcSwap;
+use caller_limits::FlagRenewals;
 pub use decision::{Decision, Status};
 use http::HeaderMap;
 use notices::Notices;
@@ -115,6 +117,7 @@ pub struct Limiter {
     options: Options,
     notices: Notices,
     uncharged: UnchargedBudgets,
+    flag_renewals: FlagRenewals,
     unmatched: Unmatched,
     log: Option<Arc<DecisionLog>>,
 }
@@ -125,7 +128,7 @@ impl Limiter {
         let announcer = events
             .has_sinks()
             .then(|| Announcer::start(store.clone(), local.clone(), events.clone()));
-        let (hasher, notices, uncharged, unmatched) = Default::default();
+        let (hasher, notices, uncharged, flag_renewals, unmatched) = Default::default();
         Self {
             policy,
             store,
@@ -139,6 +142,7 @@ impl Limiter {
             options,
             notices,
             uncharged,
+            flag_renewals,
             unmatched,
             log: None,
         }
@@ -207,11 +211,14 @@ impl Limiter {
             self.find_rules(call, &policy, runtime.as_deref(), quotas.matches().collect())?;
 
         let mut plan = Plan::new(request, &matches, &self.options, now);
-        let settled = match plan.charges.is_empty() {
-            false => {
-                self.store.charge(&plan.charges, now, self.patience(&plan, caller.deadline)).await
-            }
-            true => self.confirm_no_limit(request),
+        let timeout = self.patience(&plan, caller.deadline);
+        let settled = if plan.charges.is_empty() {
+            self.confirm_no_limit(request)
+        } else if request.descriptors.iter().any(|descriptor| descriptor.limit.is_some()) {
+            // This future is boxed so that the usual call does not carry its state.
+            Box::pin(self.charge_and_note(call, &plan, timeout)).await
+        } else {
+            self.store.charge(&plan.charges, now, timeout).await
         };
         let (mut decision, outcomes) = match settled {
             Ok(mut outcomes) => {

@@ -12,7 +12,8 @@ pub const SET_MARKER: &str = "solo.setDescriptor.uniqueValue";
 /// Domains in which a leading `generic_key` entry names the resource, as Gloo sends it.
 pub const SCOPE_DOMAINS: [&str; 2] = ["crd", "solo.io"];
 
-static OVERRIDE: LazyLock<Rule> =
+/// Stands in for a rule where a descriptor brings its own limit and matches none.
+pub static NO_RULE: LazyLock<Rule> =
     LazyLock::new(|| Rule { kind: RuleKind::Override, ..Rule::default() });
 
 /// Where a descriptor leads, with its scope entry and set marker taken off.
@@ -122,7 +123,7 @@ impl Policy {
                 first.inspect(|rule| add(rule, Standing::Applies));
             }
             if first.is_none() && descriptor.limit.is_some() {
-                add(&OVERRIDE, Standing::Applies);
+                add(&NO_RULE, Standing::Applies);
             }
         }
         if matches.len() > 1 {

@@ -27,7 +27,9 @@ pub use action::{
 pub use domain::{Clash, Domain, Policy, Resource, Tie};
 pub use identity::Identities;
 pub use limit::{Algorithm, Limit};
-pub use matching::{GENERIC_KEY, Match, Matches, SCOPE_DOMAINS, SET_MARKER, Standing, Target};
+pub use matching::{
+    GENERIC_KEY, Match, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Standing, Target,
+};
 pub use pattern::{Caveat, Pattern};
 pub use period::{Period, Timestamp, Unit};
 pub use quota_groups::{BACKEND_KEY, MODEL_KEY, QuotaGroups};

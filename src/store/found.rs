@@ -16,6 +16,11 @@ impl Found {
         self.counter.clone().step(Verb::Peek, 1, limit, now).0
     }
 
+    /// The count of a fixed window, or the value of a note.
+    pub fn count(&self) -> Option<u64> {
+        if let Counter::Fixed(count) = self.counter { Some(count) } else { None }
+    }
+
     /// From a value that `charge.lua` wrote, if that is what it is.
     pub(super) fn decode(key: &str, value: &[u8]) -> Option<Self> {
         let number = |bytes: &[u8]| Some(f64::from_le_bytes(bytes.try_into().ok()?));

@@ -17,8 +17,8 @@ use std::fmt::{self, Write};
 use percent_encoding::percent_decode_str;
 
 use crate::policy::{
-    Algorithm, Entry, Limit, Rule, RuleKind, Timestamp, ValueTest, parse_range, short_hash,
-    spell_range,
+    Algorithm, Entry, Limit, Period, Rule, RuleKind, Timestamp, Unit, ValueTest, parse_range,
+    short_hash, spell_range,
 };
 
 /// The version of the keys and of the values under them.
@@ -177,6 +177,64 @@ impl Key {
     }
 }
 
+/// A note holds the amount of the limit that a caller last sent for a counter. Its key is `nf`, the
+/// period, `@` and the counter's key, so that a search for some entries finds it too.
+impl Key {
+    pub fn note(&self) -> Self {
+        Self(format!("nf{}@{}", period_text(&self.0), self.0))
+    }
+
+    /// The counter that this is a note on, if it is a note.
+    pub fn noted_counter(&self) -> Option<Self> {
+        Some(Self::stored(self.0.strip_prefix("nf")?.split_once('@')?.1))
+    }
+
+    /// This key exists while there may be notes for periods of up to this unit.
+    pub fn notes_flag(unit: Unit) -> Self {
+        let (count, suffix) = Period::from(unit).canonical();
+        Self(format!("nf{count}{suffix}:notes"))
+    }
+
+    /// The counter's period, in the longest unit that spells it.
+    pub fn period(&self) -> Option<Period> {
+        let text = period_text(&self.0);
+        let (count, suffix) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+        let count: u64 = count.parse().ok()?;
+        Unit::ALL.into_iter().rev().find_map(|unit| {
+            let (length, own_suffix) = Period::from(unit).canonical();
+            let fits = own_suffix == suffix && count.is_multiple_of(length);
+            Period::new(unit, (count / length).try_into().ok()?).filter(|_| fits)
+        })
+    }
+
+    /// Whether this counter has the limit's algorithm and period, and is not of an earlier window.
+    pub fn is_current_under(&self, limit: Limit, now: Timestamp) -> bool {
+        let start = Self::start("", RuleKind::Tree, limit, now).0;
+        self.0.get(1..start.len()) == Some(&start[1..])
+    }
+
+    /// What the counters of this one's rule have in common, whatever their values and limits. Counters
+    /// that have no rule have only their domain in common.
+    pub fn shape_under_any_limit(&self) -> String {
+        let shape = self.shape();
+        match shape.split_once(':').unwrap_or_default() {
+            (start, _) if start.starts_with('o') => format!("o:{}", domain(&shape)),
+            (start, rest) => format!("{}:{rest}", start.get(..1).unwrap_or_default()),
+        }
+    }
+
+    /// The same, from the rule.
+    pub fn rule_shape_under_any_limit(domain: &str, rule: &Rule) -> String {
+        let any = Limit::new(0, Unit::Second, Algorithm::SlidingWindow);
+        Self(Self::shape_of(domain, rule, any, Timestamp(0))).shape_under_any_limit()
+    }
+
+    /// The key of each field's entry.
+    pub fn names(&self) -> impl Iterator<Item = Vec<u8>> {
+        fields(&self.0).map(|(name, _)| unescaped(name))
+    }
+}
+
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
@@ -191,10 +249,13 @@ pub(super) fn fields(key: &str) -> impl Iterator<Item = (&str, &str)> {
     })
 }
 
+fn period_text(key: &str) -> &str {
+    key.get(2..).and_then(|rest| rest.split([':', '@']).next()).unwrap_or_default()
+}
+
 /// Whether a counter's period is a day or longer.
 pub(super) fn lasts_a_day(key: &str) -> bool {
-    let period = key.get(2..).and_then(|rest| rest.split([':', '@']).next()).unwrap_or_default();
-    period
+    period_text(key)
         .strip_suffix('s')
         .is_none_or(|seconds| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400))
 }

@@ -5,6 +5,7 @@ mod clock;
 mod found;
 mod key;
 mod memory;
+mod note;
 mod records;
 mod redis;
 mod selector;
@@ -21,6 +22,7 @@ pub use clock::Clock;
 pub use found::Found;
 pub use key::Key;
 pub use memory::MemoryStore;
+pub use note::Note;
 pub use records::{Changes, Cursor, Write};
 pub use selector::Selector;
 

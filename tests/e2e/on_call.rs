@@ -3,6 +3,7 @@
 
 use serde_json::{Value, json};
 
+use crate::harness::proto::rate_limit_descriptor::RateLimitOverride;
 use crate::harness::*;
 use crate::sentinel::sentinel;
 use crate::support::proxy::Proxy;
@@ -17,10 +18,15 @@ descriptors:
   rate_limit: {<<: *five, name: whole}
   descriptors: [{key: path, rate_limit: {<<: *five, name: each}}]
 - {key: peer, value_cidr: '2001:db8::/32', rate_limit: *five}
+- {key: staff, rate_limit: {unlimited: true}}
 - {key: trial, shadow_mode: true, rate_limit: *five}
 - key: team
   limits: [{<<: *five, name: yearly}, {unit: year, unit_multiplier: 2, requests_per_unit: 8, name: longer}]
 ";
+
+/// Units, as Envoy's API numbers them.
+const HOUR: i32 = 3;
+const YEAR: i32 = 6;
 
 struct Desk {
     traffic: Weir,
@@ -46,6 +52,25 @@ impl Desk {
     /// The last of so many answers.
     fn spend(&self, descriptor: &str, calls: usize) -> String {
         (0..calls).map(|_| self.traffic.ask(descriptor)).collect::<Vec<_>>().remove(calls - 1)
+    }
+
+    /// The same, where the caller sends a limit of so many in so many units.
+    fn spend_under(
+        &self,
+        descriptor: &str,
+        (amount, multiplier, unit): (u32, u32, i32),
+        calls: usize,
+    ) -> String {
+        let mut call = request("app", descriptor);
+        call.descriptors[0].limit = Some(RateLimitOverride {
+            requests_per_unit: amount,
+            unit,
+            unit_multiplier: Some(multiplier),
+        });
+        (0..calls)
+            .map(|_| self.traffic.client().answer(call.clone()))
+            .collect::<Vec<_>>()
+            .remove(calls - 1)
     }
 
     /// Waits until a call that counts nothing is told this limit.
@@ -95,7 +120,10 @@ const DIRECT: [fn(&Desk); 4] = [each_algorithm, odd_values, several_limits, quot
 
 fn everything(store: &str) {
     let desk = Desk::on(store);
-    DIRECT.iter().chain(&[searches as fn(&Desk), runtime_limits]).for_each(|one| one(&desk));
+    DIRECT
+        .iter()
+        .chain(&[searches as fn(&Desk), runtime_limits, callers_limits])
+        .for_each(|one| one(&desk));
 }
 
 #[test]
@@ -134,6 +162,11 @@ fn behind_a_proxy_what_needs_a_search_says_why_not() {
     for said in [partial["warning"].as_str().unwrap(), &top.body] {
         assert!(said.contains("a proxy that cannot search"), "{said}");
     }
+
+    desk.spend_under("fixed_window=kim", (3, 1, YEAR), 4);
+    let unsure = desk.http.get("/admin/usage?entry=fixed_window=kim").json();
+    assert_eq!(unsure["complete"], false);
+    assert!(unsure["warning"].as_str().unwrap().contains("callers send limits of their own"));
 }
 
 fn each_algorithm(desk: &Desk) {
@@ -231,6 +264,46 @@ fn searches(desk: &Desk) {
 
     assert_eq!(desk.reset(json!({"entries": {"user": "an*"}}))["cleared"], 3);
     assert_eq!(desk.read("usage?entry=path=/a"), ["ann,/a 4/5"]);
+}
+
+fn callers_limits(desk: &Desk) {
+    stay_inside_window(86_400);
+    let first_row = |entry: &str| {
+        let answer = desk.http.get(&format!("/admin/usage?entry={entry}")).json();
+        json!(["period", "remaining", "caller_limit"].map(|field| &answer["counters"][0][field]))
+    };
+    for key in ALGORITHMS {
+        // With the rule's period it is the rule's counter, and the latest limit is shown.
+        let (kim, usage) = (&format!("{key}=kim"), &format!("usage?entry={key}=kim"));
+        desk.spend_under(kim, (9, 1, YEAR), 1);
+        assert_eq!(desk.spend_under(kim, (3, 1, YEAR), 2), "OK 0/3");
+        assert_eq!(desk.read(usage), ["kim 3/3"], "{key}");
+        assert_eq!(first_row(kim), json!(["year", 0, true]));
+
+        // With another period it is a counter of its own, and one reset clears both.
+        let (lee, usage) = (&format!("{key}=lee"), &format!("usage?entry={key}=lee"));
+        desk.spend(lee, 1);
+        desk.spend_under(lee, (3, 48, HOUR), 3);
+        assert_eq!(desk.read(usage), ["lee 3/3", "lee 1/5"], "{key}");
+        assert_eq!(first_row(lee), json!(["2 days", 0, true]));
+        assert!(desk.read(&format!("top?rule={key}")).contains(&"lee 3/3".to_owned()));
+        assert_eq!(
+            desk.reset(json!({"entries": {key: "lee"}})),
+            json!({"cleared": 2, "complete": true})
+        );
+        assert!(desk.read(usage).is_empty());
+        assert_eq!(desk.spend_under(lee, (3, 48, HOUR), 1), "OK 2/3");
+    }
+
+    // A caller's limit also counts under an unlimited rule, and under none.
+    for (descriptor, key, row) in
+        [("staff=max", "staff", "max 2/3"), ("app=max,plan=gold", "app", "max,gold 2/3")]
+    {
+        desk.spend_under(descriptor, (3, 1, YEAR), 2);
+        assert_eq!(desk.read(&format!("usage?entry={key}=max")), [row]);
+        assert_eq!(desk.reset(json!({"entries": {key: "max"}}))["cleared"], 1);
+        assert_eq!(desk.spend_under(descriptor, (3, 1, YEAR), 1), "OK 2/3");
+    }
 }
 
 fn runtime_limits(desk: &Desk) {

@@ -113,7 +113,7 @@ fn usage_and_events_say_when_a_spent_quota_did_not_deny() {
     assert_eq!(usage["counters"][0]["quota_mode"], true, "{usage}");
     assert!(usage["warning"].as_str().unwrap().contains("room in another quota group"));
     let table =
-        output(&mut weir(&format!("admin usage team=red --url http://{}", server.http.address)));
+        output(&mut weir(&format!("admin usage team=red --server http://{}", server.http.address)));
     assert!(table.contains("OVER QUOTA") && !table.contains("LIMITED"), "{table}");
 
     (0..2).for_each(|_| assert!(server.ask(&call).starts_with("OVER")));

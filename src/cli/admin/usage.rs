@@ -54,6 +54,8 @@ struct Counter {
     #[serde(default)]
     shadow: bool,
     #[serde(default)]
+    caller_limit: bool,
+    #[serde(default)]
     quota_mode: bool,
     #[serde(default)]
     allowlisted: bool,
@@ -122,7 +124,11 @@ impl Counter {
             (false, 0) => Some("LIMITED".into()),
             (false, _) => None,
         };
-        let notes = state.into_iter().chain(self.override_id.map(|id| format!("override {id}")));
+        let caller_limit = self.caller_limit.then(|| "the caller's own limit".into());
+        let notes = state
+            .into_iter()
+            .chain(caller_limit)
+            .chain(self.override_id.map(|id| format!("override {id}")));
         let limit = format!("{} per {}", self.limit, self.period);
         let entries = self.entries.iter();
         [

@@ -9,7 +9,7 @@ import { causeOf, number, partOf, plural, roughly } from "./words.js";
 /**
  * @typedef {Required<import("./server.js").Scope> & {
  *   limit: number, period: string, used: number, remaining: number, reset_seconds: number,
- *   override?: string, shadow?: boolean, quota_mode?: boolean, allowlisted?: boolean, shown: {entries: string, rule: string},
+ *   override?: string, caller_limit?: boolean, shadow?: boolean, quota_mode?: boolean, allowlisted?: boolean, shown: {entries: string, rule: string},
  * }} Counter
  */
 
@@ -54,7 +54,7 @@ function counterRow(counter) {
     element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", counter.quota_mode ? "over quota" : "limited"), ...badge(counter.allowlisted, "warn", "allowlisted")),
     element("td.lead", element("code", counter.shown.rule), element("p.quiet", counter.domain)),
     element("td", number(counter.used), meter),
-    element("td", `${counter.limit} per ${counter.period}`, ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
+    element("td", `${counter.limit} per ${counter.period}`, ...badge(counter.caller_limit, "warn", "caller's limit"), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
     element("td", roughly(counter.reset_seconds)),
     element("td.actions", ...actions(counter)),
   );

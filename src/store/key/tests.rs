@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use super::Key;
 use crate::config::tests::{policy, solo};
 use crate::policy::{
-    Algorithm, Entry, Limit, Pattern, Request, Rule, RuleKind, SET_MARKER, Step, Timestamp, Unit,
-    ValueTest,
+    Algorithm, Entry, Limit, Pattern, Period, Request, Rule, RuleKind, SET_MARKER, Step, Timestamp,
+    Unit, ValueTest,
 };
 use crate::seeded;
 
@@ -94,4 +94,18 @@ proptest! {
             prop_assert_eq!(*owners.entry(key).or_insert(tuple), tuple);
         }
     }
+}
+
+#[test]
+fn notes_have_a_fixed_form_and_give_back_their_counter() {
+    let counter = Key::stored("tf172800s@1798761600:shop|user~a@b");
+    assert_eq!(counter.note().as_str(), "nf172800s@tf172800s@1798761600:shop|user~a@b");
+    assert_eq!(counter.note().noted_counter().as_ref(), Some(&counter));
+    assert_eq!(counter.period(), Period::new(Unit::Day, 2));
+    assert_eq!(Key::stored("ts3mo:shop").period(), Period::new(Unit::Month, 3));
+    assert_eq!(Key::notes_flag(Unit::Hour).as_str(), "nf3600s:notes");
+    assert_eq!(
+        [counter.noted_counter(), Key::notes_flag(Unit::Hour).noted_counter()],
+        [None, None]
+    );
 }

@@ -22,7 +22,7 @@ use tracing::warn;
 
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
 use super::throttle::Throttle;
-use super::{Clock, Found, Key, Selector};
+use super::{Clock, Found, Key, Note, Selector};
 use crate::policy::Timestamp;
 
 const MAX_SHARDS: usize = 1024;
@@ -157,6 +157,17 @@ impl MemoryStore {
             self.live.fetch_sub(freed, Relaxed);
         }
         shard.insert(hash, key, entry, &self.hasher);
+    }
+
+    pub fn write_note(&self, note: &Note, now: Timestamp) {
+        let key = note.key.as_str();
+        let (mut shard, hash) = self.shard_of(key);
+        let new = Entry::new(Counter::Fixed(note.value), expiry(now.0 + note.lifetime_ms));
+        shard.next_expiry = new.expires.min(shard.next_expiry);
+        match shard.find(hash, key) {
+            Some(old) => *old = Entry { touches: old.touches.saturating_add(1), ..new },
+            None => self.insert(&mut shard, hash, key, new, now),
+        }
     }
 
     pub fn sweep(&self, now: Timestamp) {

@@ -7,7 +7,7 @@
 -- Redis is handed only text, since some versions write a round number with an exponent.
 
 local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBHdddddd', 54, '<Bdd'
-local ADD, TAKE, REFUND, UNDO = 0, 1, 3, 4
+local ADD, TAKE, REFUND, UNDO, SET = 0, 1, 3, 4, 5
 -- Each role from FIRST_GROUP on is one quota group of its request.
 local ENFORCE, FIRST_GROUP = 0, 2
 local OVER, WAS_AHEAD = 1, 2
@@ -32,6 +32,8 @@ local function fixed(value, verb, cost, capacity, _, span)
   if verb == ADD or (verb == TAKE and not over) then
     used = before + cost
     if used > MAX_COUNT then used = MAX_COUNT end
+  elseif verb == SET then
+    return false, cost, span, format('%d', cost), span
   elseif verb >= REFUND then
     used = max(before - cost, 0)
   end

@@ -13,6 +13,7 @@ mod link;
 mod losses;
 mod mends;
 mod names;
+mod note;
 mod op;
 mod plain;
 mod scan;

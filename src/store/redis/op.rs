@@ -15,6 +15,8 @@ pub struct Op {
     pub verb: Verb,
     /// It takes back what the same op took in an earlier round trip, never more.
     pub is_undo: bool,
+    /// It sets a fixed window to `cost`, to last for `span`, in place of what the verb would do.
+    pub overwrites: bool,
     pub role: Role,
     /// Whether a counter that is in the future is brought back.
     pub may_mend: bool,
@@ -45,6 +47,7 @@ impl Op {
             algorithm: limit.algorithm,
             verb,
             is_undo: false,
+            overwrites: false,
             role: charge.role,
             may_mend: true,
             cost,

@@ -19,6 +19,8 @@ const OVER: u8 = 1;
 const WAS_AHEAD: u8 = 2;
 /// Only a request that spans shards needs this verb, so only `charge.lua` knows it.
 const UNDO: u8 = 4;
+/// Only a note needs this one.
+const SET: u8 = 5;
 
 /// How to make outcomes of a call's reply.
 pub enum Reading {
@@ -82,7 +84,11 @@ pub fn call<'a>(
         }
         Way::Steps => {
             for (op, length) in ops {
-                let verb = if op.is_undo { UNDO } else { op.verb as u8 };
+                let verb = match op {
+                    Op { is_undo: true, .. } => UNDO,
+                    Op { overwrites: true, .. } => SET,
+                    _ => op.verb as u8,
+                };
                 put(&[], &[op.algorithm as u8, verb, (length > 0).into(), op.may_mend.into()]);
                 put(&[], &role_number(op.role).to_le_bytes());
                 put(&[op.cost, op.capacity.into(), op.rate.into(), op.span, op.now], &[]);
