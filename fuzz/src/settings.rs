@@ -36,6 +36,7 @@ mod source {
         ByEnding,
         EveryFile {
             dot_files: bool,
+            siblings: bool,
         },
     }
 }

@@ -33,7 +33,11 @@ pub enum Reading {
     #[default]
     ByEnding,
     /// As in envoyproxy/ratelimit, whose folder need not exist yet either.
-    EveryFile { dot_files: bool },
+    EveryFile {
+        dot_files: bool,
+        /// Whether `config.yaml` and `config.d/` are read beside a folder `config`.
+        siblings: bool,
+    },
 }
 
 /// What is on disk, short of the files' content.
@@ -81,7 +85,17 @@ impl Files {
     pub fn list(&self) -> Listing {
         let mut listing = Listing::default();
         let mut seen = HashSet::new();
-        for root in &self.roots {
+        let mut roots = self.roots.clone();
+        for sibling in self.roots.iter().flat_map(|root| self.siblings(root)) {
+            if matches!(self.reading, Reading::EveryFile { siblings: true, .. })
+                && !is_backup(&sibling)
+            {
+                roots.push(sibling);
+            } else if sibling.is_file() {
+                listing.left_out.push(sibling);
+            }
+        }
+        for root in &roots {
             // A link anywhere on the way may be swapped, which shows in the folder that holds it.
             let links = root.ancestors().filter(|path| *path == root || path.is_symlink());
             listing.folders.extend(links.filter_map(Path::parent).filter_map(real_folder));
@@ -117,6 +131,32 @@ impl Files {
             }
         }
         listing
+    }
+
+    /// The files and folders beside `root` whose names are its own, then a dot, then anything.
+    fn siblings(&self, root: &Path) -> BTreeSet<PathBuf> {
+        let (Reading::EveryFile { .. }, Some(parent), Some(name)) =
+            (self.reading, root.parent(), root.file_name())
+        else {
+            return BTreeSet::new();
+        };
+        let paths: Vec<PathBuf> = match fs::read_dir(parent) {
+            Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
+            // A folder that cannot be listed for a moment must not take the rules in it away.
+            Err(_) => {
+                let known = self.loaded.keys().flat_map(|path| path.ancestors());
+                known.filter(|path| path.parent() == Some(parent)).map(Path::to_owned).collect()
+            }
+        };
+        let start = [name.as_encoded_bytes(), b"."].concat();
+        let is_sibling = |path: &PathBuf| {
+            // Opening a pipe would block.
+            let is_special =
+                || fs::metadata(path).is_ok_and(|file| !file.is_file() && !file.is_dir());
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(&start))
+                && !is_special()
+        };
+        paths.into_iter().filter(is_sibling).collect()
     }
 
     /// The files that an error hides, which keep their last good versions. A deletion hides none.
@@ -162,7 +202,10 @@ impl Files {
         let why = match self.reading {
             _ if self.reading.hides(path) => "its name starts with a dot",
             Reading::ByEnding => "its name does not end in .yaml, .yml or .json",
-            Reading::EveryFile { .. } => "its name is a backup's",
+            Reading::EveryFile { .. } if is_backup(path) => "its name is a backup's",
+            Reading::EveryFile { .. } => {
+                "it is outside the folder, and RUNTIME_WATCH_ROOT is false"
+            }
         };
         let name: Arc<str> = path.to_string_lossy().into();
         let note = Document::note(
@@ -223,7 +266,8 @@ fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
 impl Reading {
     fn hides(self, path: &Path) -> bool {
         // Kubernetes keeps a ConfigMap's real files under names with two dots, and links to them.
-        let start: &[u8] = if self == (Self::EveryFile { dot_files: true }) { b".." } else { b"." };
+        let takes_dot_files = matches!(self, Self::EveryFile { dot_files: true, .. });
+        let start: &[u8] = if takes_dot_files { b".." } else { b"." };
         path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start))
     }
 

@@ -225,3 +225,58 @@ fn their_tracing_variables() {
         );
     }
 }
+
+/// Writes a file that allows `amount` calls in a domain that is named as the file is.
+fn write_limit(root: &TempDir, name: &str, amount: u32) {
+    let path = root.path().join("limiter").join(name);
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, yearly(amount).replace("app", name)).unwrap();
+}
+
+fn in_subdirectory(root: &TempDir, variables: &[(&str, &str)]) -> Weir {
+    stand_in(root, &[variables, &[("RUNTIME_SUBDIRECTORY", "limiter")]].concat())
+}
+
+#[test]
+fn what_starts_with_the_folders_name_and_a_dot_is_read_while_the_root_is_watched() {
+    let names = [
+        "config/a.yaml",
+        "config.yaml",
+        "config.eu",
+        "config.d/a.yaml",
+        "config.yaml.bak",
+        "config.old/a.yaml",
+        "configs.yaml",
+        "other/config.yaml",
+        "rules.yaml",
+    ];
+    let root = TempDir::new().unwrap();
+    names.iter().for_each(|name| write_limit(&root, name, 2));
+    for (variables, expected, note) in [
+        (&[][..], &names[..4], "config.yaml.bak: this looks like config"),
+        (&[("RUNTIME_WATCH_ROOT", "false")], &names[..1], "RUNTIME_WATCH_ROOT is false"),
+        (&[("RUNTIME_APPDIRECTORY", "rules")], &names[8..], ""),
+    ] {
+        let weir = in_subdirectory(&root, variables);
+        let is_read = |name: &&str| weir.client().ask(name, "user=ann") == "OK 1/2";
+        assert_eq!(names.into_iter().filter(is_read).collect::<Vec<_>>(), expected);
+        assert!(weir.process.log().contains(note), "{note}");
+    }
+}
+
+#[test]
+fn a_file_beside_the_folder_comes_changes_and_goes() {
+    let root = TempDir::new().unwrap();
+    let weir = in_subdirectory(&root, &[]);
+    let limit_is = |ending: &str| weir.client().ask("config.yaml", "user=ann").ends_with(ending);
+    for amount in [2, 5] {
+        write_limit(&root, "config.yaml", amount);
+        eventually("it is read", || limit_is(&format!("/{amount}")));
+    }
+    let path = root.path().join("limiter/config.yaml");
+    fs::write(&path, "domain: [").unwrap();
+    weir.process.logged("the last good version stays in force");
+    assert!(limit_is("/5"));
+    fs::remove_file(path).unwrap();
+    eventually("its rules go", || limit_is("OK -"));
+}

@@ -1,6 +1,6 @@
 //! Where its config is: in a folder, or with an xDS server.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::Translator;
 use crate::source::Reading;
@@ -45,6 +45,11 @@ impl Translator<'_> {
             parts.map(|(name, default)| self.get(name).unwrap_or(default)).join("/").into();
         self.set("config", path.components().collect::<PathBuf>().to_string_lossy());
         let dot_files = self.get("RUNTIME_IGNOREDOTFILES").and_then(super::boolean) != Some(true);
-        self.out.stand_in.reading = Reading::EveryFile { dot_files };
+        // Watching the root, their server takes each path in the subdirectory that starts with the
+        // folder's name and then a dot or a slash. That cannot hold for a name such as `a/b` or `.`.
+        let name = self.get("RUNTIME_APPDIRECTORY").unwrap_or("config");
+        let siblings = self.get("RUNTIME_WATCH_ROOT").and_then(super::boolean) != Some(false)
+            && Path::new(name).file_name().is_some_and(|last| last == name);
+        self.out.stand_in.reading = Reading::EveryFile { dot_files, siblings };
     }
 }
