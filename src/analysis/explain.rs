@@ -51,6 +51,8 @@ pub struct NotSent {
     pub actions: String,
     pub source: String,
     pub reason: String,
+    /// The gateway may well send it, but Weir cannot work it out.
+    pub unknown: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -71,6 +73,7 @@ struct Gap {
     key: String,
     /// Whether the whole descriptor was lost, and not only this entry.
     fatal: bool,
+    unknown: bool,
     reason: String,
 }
 
@@ -86,11 +89,13 @@ pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> E
                 actions: secrets.hide_actions(list.written),
                 source: list.written.origin.to_string(),
                 reason: reason.clone(),
+                unknown: miss.is_unknown(),
             });
         }
         let domain = policy.domain(list.resource.domain.as_bytes());
         let rules = domain.map(|domain| list.written.reach(domain)).unwrap_or_default();
-        gaps.push(Gap { rules, key: action.map_or("", Action::key).into(), fatal, reason });
+        let key = action.map_or("", Action::key).into();
+        gaps.push(Gap { rules, key, fatal, unknown: miss.is_unknown(), reason });
     });
     Explanation {
         not_sent,
@@ -292,6 +297,9 @@ fn why_missed(
             .find(|gap| gap.rules.contains(&rule.address()) && wanted(gap))
             .map(|gap| gap.reason.clone())
     };
+    if let Some(reason) = gap(&|gap| gap.unknown) {
+        return reason;
+    }
     let differs = |step: &Step, entry: &Entry, target: &Target<'_>| {
         let Pair { key, value } = Pair::new(entry, target.entries, secrets);
         let wanted = secrets.hide_under(&step.key, step.test.text().unwrap_or_default());

@@ -23,8 +23,9 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
                 continue;
             }
             let rules = list.reach(domain);
-            // A descriptor that brings its own limit needs no rule.
-            if rules.is_empty() && list.limit.is_none() && found.len() < MAX_FINDINGS {
+            // A descriptor that brings its own limit needs no rule, and a list in doubt may bring one.
+            let needs_a_rule = list.limit.is_none() && list.doubt.is_none();
+            if rules.is_empty() && needs_a_rule && found.len() < MAX_FINDINGS {
                 found.push(warning(resource, &list.origin, &dead_actions(list, resource, secrets)));
             }
             reached.iter_mut().for_each(|reached| reached.extend(&rules));

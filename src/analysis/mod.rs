@@ -2,6 +2,8 @@
 
 mod explain;
 mod lint;
+mod query;
 
 pub use explain::{Explanation, Verdict, explain_descriptors, explain_http};
 pub use lint::lint;
+pub use query::query_escapes;

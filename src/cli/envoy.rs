@@ -73,7 +73,8 @@ impl Envoy {
 /// Envoy throws away the answer to a call after the response, so a rule needs one before it too.
 fn warn_of_ignored_answers(policy: &Policy) {
     for (resource, domain) in policy.with_domains() {
-        for late in resource.actions.iter().filter(|list| list.on_stream_done) {
+        let known = resource.actions.iter().filter(|list| !list.has_unknown_action());
+        for late in known.filter(|list| list.on_stream_done) {
             let mut rules = late.reach(domain);
             let peers = policy.resources().iter().filter(|other| other.domain == resource.domain);
             for early in peers.flat_map(|other| &other.actions).filter(|list| !list.on_stream_done)

@@ -136,23 +136,31 @@ fn describe(explanation: &Explanation) -> String {
             .chain(reaches)
             .chain(reason)
     });
-    let not_sent = explanation.not_sent.iter().flat_map(|list| {
-        [
-            format!("  {}: [{}]  ({})", list.resource, list.actions, list.source),
-            format!("    {}", list.reason),
-        ]
-    });
+    let not_sent = |unknown| {
+        let lists = explanation.not_sent.iter().filter(move |list| list.unknown == unknown);
+        lists.flat_map(|list| {
+            [
+                format!("  {}: [{}]  ({})", list.resource, list.actions, list.source),
+                format!("    {}", list.reason),
+            ]
+        })
+    };
+    let (no_rules, other_rules) = match not_sent(true).next() {
+        None => ("  none, so this request is not limited", "Rules that do not apply"),
+        Some(_) => ("  none that Weir can be sure of", "Other rules"),
+    };
     let rules = |applies| {
         explanation.rules.iter().filter(move |rule| rule.applies == applies).flat_map(describe_rule)
     };
     let more =
         (explanation.more_rules > 0).then(|| format!("  and {} more", explanation.more_rules));
 
-    let sections: [(&str, Vec<String>, Option<&str>); 4] = [
+    let sections: [(&str, Vec<String>, Option<&str>); 5] = [
         ("Descriptors sent", sent.collect(), Some("  none")),
-        ("Descriptors not sent", not_sent.collect(), None),
-        ("Rules that apply", rules(true).collect(), Some("  none, so this request is not limited")),
-        ("Rules that do not apply", rules(false).chain(more).collect(), None),
+        ("Descriptors not sent", not_sent(false).collect(), None),
+        ("Descriptors that may be sent", not_sent(true).collect(), None),
+        ("Rules that apply", rules(true).collect(), Some(no_rules)),
+        (other_rules, rules(false).chain(more).collect(), None),
     ];
     let section = |(title, lines, if_empty): (&str, Vec<String>, Option<&str>)| {
         let lines = if lines.is_empty() { vec![if_empty?.to_owned()] } else { lines };

@@ -1,8 +1,12 @@
 //! Reads Solo's `rateLimits`: the actions that tell Envoy which descriptors to send.
+//!
+//! The server counts whatever a gateway sends, so it needs none of this. No fault in a list rejects
+//! its document: the list gets a warning, and a doubt that keeps other commands from guessing.
 
 use super::fields::{Fields, spells};
 use super::node::Node;
 use super::problem::{Context, Result, closest, quoted};
+use crate::envoy::{is_header_name, parse_cost};
 use crate::policy::{
     Action, ActionList, GENERIC_KEY, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
     MetadataSource,
@@ -42,6 +46,8 @@ struct Reader<'c, 'a> {
     context: &'c mut Context<'a>,
     /// The first unknown field. A server can do without it, but Envoy's config cannot.
     unknown: Option<&'a str>,
+    /// Why the list cannot be modelled. It quotes no value, since one may be secret.
+    doubt: Option<String>,
 }
 
 impl<'a> Reader<'_, 'a> {
@@ -53,64 +59,104 @@ impl<'a> Reader<'_, 'a> {
             self.unknown.or(fields.iter().map(|(key, _)| key).find(|key| !is_known(key)));
         Ok(fields)
     }
+
+    /// Turns a fault in this part of the list into a warning and a doubt.
+    fn tolerate<T>(&mut self, part: &str, result: Result<'a, T>) -> Option<T> {
+        let mut problem = match result {
+            Ok(value) => return Some(value),
+            Err(problem) => problem,
+        };
+        problem.cause += "; the rules are in force, but Weir cannot model this list";
+        self.context.warn(problem);
+        self.doubt.get_or_insert(format!("its {part} cannot be modelled"));
+        None
+    }
+
+    fn optional<T>(
+        &mut self,
+        fields: Fields<'a>,
+        name: &str,
+        read: impl FnOnce(&'a Node, &mut Self) -> Result<'a, T>,
+    ) -> Option<T> {
+        let result = read(fields.get(name)?, self);
+        self.tolerate(&format!("`{name}`"), result)
+    }
+
+    fn actions(&mut self, list: &'a Node, in_set: bool) -> Vec<Action> {
+        let Some(nodes) = self.tolerate("list of actions", list.list()) else {
+            return vec![Action::Unknown("actions".into())];
+        };
+        let mut actions = Vec::new();
+        for node in nodes {
+            let name = node.fields().next().map_or("action", |(name, _)| name);
+            let result = action(node, in_set, self);
+            let action = self.tolerate(&format!("action {}", quoted(name)), result);
+            actions.push(action.unwrap_or_else(|| Action::Unknown(name.into())));
+        }
+        actions
+    }
 }
 
-pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Result<'a, Vec<ActionList>> {
-    let mut lists = Vec::new();
-    for item in items {
-        let reader = &mut Reader { context, unknown: None };
-        let fields = reader.fields(item, &[LIST_FIELDS])?;
-        let types = [("REQUEST", Some(0), false), ("TOKEN", Some(1), true)];
-        let counts_tokens =
-            fields.read("type", |node| node.choice("type", &types))?.unwrap_or(false);
-        let limit = fields.read("limit", |node| limit_source(node, reader))?.flatten();
-        let on_stream_done = fields.flag("applyOnStreamDone")?;
-        let cost = fields.read("hitsAddend", |node| hits_addend(node, reader))?.flatten();
-        let too_early = match &cost {
-            Some(HitsAddend::Format(format)) if format.starts_with("%RESP") && !on_stream_done => {
-                let cause = format!(
-                    "the cost {} comes with the response, so it needs `applyOnStreamDone`",
-                    quoted(format)
-                );
-                reader.context.warn(item.problem(&cause));
-                Some(cause)
-            }
-            _ => None,
-        };
-        let mut found = Vec::new();
+pub fn read<'a>(items: &'a [Node], context: &mut Context<'a>) -> Vec<ActionList> {
+    items.iter().flat_map(|item| read_item(item, context)).collect()
+}
+
+/// An item gives two lists if it has both `actions` and `setActions`.
+fn read_item<'a>(item: &'a Node, context: &mut Context<'a>) -> Vec<ActionList> {
+    let mut reader = Reader { context, unknown: None, doubt: None };
+    let mut shared = ActionList::default();
+    let mut found = Vec::new();
+    let fields = reader.fields(item, &[LIST_FIELDS]);
+    if let Some(fields) = reader.tolerate("fields", fields) {
+        shared = beside_actions(fields, &mut reader);
         for (name, is_set) in [("actions", false), ("setActions", true)] {
-            let nodes = fields.list(name)?;
-            if !nodes.is_empty() {
-                let actions =
-                    nodes.iter().map(|node| action(node, is_set, reader)).collect::<Result<_>>()?;
-                found.push((actions, is_set, fields.require(name)?));
+            let Some(node) = fields.get(name) else { continue };
+            let actions = reader.actions(node, is_set);
+            if !actions.is_empty() {
+                found.push((actions, is_set, node));
             }
         }
-        // The unknown field may be the list itself, misspelt.
-        if let Some(name) = reader.unknown
-            && found.is_empty()
-        {
-            found.push((vec![Action::Unknown(name.into())], false, item));
-        }
-        let doubt = reader
-            .unknown
-            .map(|name| {
-                format!("the unknown field {} may change what the list means", quoted(name))
-            })
-            .or(too_early);
-        lists.extend(found.into_iter().map(|(actions, is_set, node)| ActionList {
-            actions,
-            is_set,
-            only_when: Vec::new(),
-            limit: limit.clone(),
-            on_stream_done,
-            counts_tokens,
-            cost: cost.clone(),
-            doubt: doubt.clone(),
-            origin: context.origin(node),
-        }));
     }
-    Ok(lists)
+    let Reader { context, unknown, doubt } = reader;
+    shared.doubt = doubt.or(unknown
+        .map(|name| format!("the unknown field {} may change what the list means", quoted(name))));
+    // What could not be read may be the list itself, as when its name is misspelt.
+    if found.is_empty() && shared.doubt.is_some() {
+        found.push((vec![Action::Unknown(unknown.unwrap_or("actions").into())], false, item));
+    }
+    let list = |(actions, is_set, node)| ActionList {
+        actions,
+        is_set,
+        origin: context.origin(node),
+        ..shared.clone()
+    };
+    found.into_iter().map(list).collect()
+}
+
+/// Reads the fields that an item's lists share.
+fn beside_actions<'a>(fields: Fields<'a>, reader: &mut Reader<'_, 'a>) -> ActionList {
+    let types = [("REQUEST", Some(0), false), ("TOKEN", Some(1), true)];
+    let counts_tokens = reader.optional(fields, "type", |node, _| node.choice("type", &types));
+    let on_stream_done = reader.optional(fields, "applyOnStreamDone", |node, _| node.flag());
+    let list = ActionList {
+        counts_tokens: counts_tokens.unwrap_or(false),
+        on_stream_done: on_stream_done.unwrap_or(false),
+        limit: reader.optional(fields, "limit", limit_source).flatten(),
+        cost: reader.optional(fields, "hitsAddend", hits_addend).flatten(),
+        ..ActionList::default()
+    };
+    if let Some(HitsAddend::Format(format)) = &list.cost
+        && format.needs_response
+        && !list.on_stream_done
+    {
+        let cause = format!(
+            "the cost {} comes with the response, so it needs `applyOnStreamDone`",
+            quoted(&format.text)
+        );
+        reader.context.warn(fields.node.problem(&cause));
+        reader.doubt.get_or_insert(cause);
+    }
+    list
 }
 
 fn hits_addend<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, Option<HitsAddend>> {
@@ -119,7 +165,12 @@ fn hits_addend<'a>(node: &'a Node, reader: &mut Reader<'_, 'a>) -> Result<'a, Op
         (Some(number), None) => {
             Ok(Some(HitsAddend::Number(at_most(number, HitsAddend::MAX)?.into())))
         }
-        (None, Some(format)) => Ok(Some(HitsAddend::Format(format.into()))),
+        (None, Some(format)) => match parse_cost(format) {
+            Ok(format) => Ok(Some(HitsAddend::Format(format))),
+            Err(why) => {
+                Err(node.problem(format!("the cost {} cannot work: {why}", quoted(format))))
+            }
+        },
         (None, None) if reader.unknown.is_some() => Ok(None),
         _ => Err(node.problem("give one of `number` and `format`")),
     }
@@ -244,12 +295,7 @@ fn action<'a>(node: &'a Node, in_set: bool, reader: &mut Reader<'_, 'a>) -> Resu
 /// A header's name in lower case, as Envoy compares them.
 pub fn header_name<'a>(fields: Fields<'a>, field: &str) -> Result<'a, String> {
     let name = fields.require_text(field)?;
-    let token = name.strip_prefix(':').unwrap_or(name);
-    if token.is_empty()
-        || !token
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
-    {
+    if !is_header_name(name) {
         return Err(fields.require(field)?.expected("a header name"));
     }
     Ok(name.to_ascii_lowercase())

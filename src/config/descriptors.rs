@@ -5,9 +5,8 @@ use std::sync::Arc;
 use super::fields::Fields;
 use super::problem::{Context, Result, quoted};
 use super::{node, slips, step};
-use crate::policy::{Node, Pattern, Resource, Rule, Step, Tree, ValueTest};
+use crate::policy::{Node, Pattern, Resource, Rule, Secrets, Step, Tree, ValueTest};
 
-const MAX_DEPTH: usize = 32;
 /// Keeps the time to load many wildcards linear.
 const MAX_COMPARED: usize = 100;
 
@@ -39,8 +38,9 @@ pub fn tree<'a, D: Dialect>(
 ) -> Result<'a, Tree> {
     let mut siblings = Tree::default();
     for item in items {
-        if path.len() == MAX_DEPTH {
-            return Err(item.problem(format!("descriptors are nested more than {MAX_DEPTH} deep")));
+        if matches!(item.value, node::Value::TooDeep) {
+            context.warn(item.problem(too_deep(path)));
+            continue;
         }
         let fields = Fields::strict(item, &[step::FIELDS, TREE_FIELDS, D::FIELDS])?;
         let mut step = inherited.step(fields, context)?;
@@ -85,6 +85,18 @@ pub fn tree<'a, D: Dialect>(
         siblings.push(Arc::new(Node { step, rule, children, origin }));
     }
     Ok(siblings)
+}
+
+/// Names the rule by its first keys, which in Envoy Gateway are its route and its number there.
+fn too_deep(path: &[Step]) -> String {
+    let secrets = Secrets::default();
+    let keys: Vec<String> =
+        path.iter().take(3).map(|step| secrets.key(&step.key).to_string()).collect();
+    format!(
+        "the rule `{} > …` is left out and not enforced, since its descriptors are nested more than {} deep",
+        keys.join(" > "),
+        path.len()
+    )
 }
 
 /// A wildcard that matches another's text, `*` and all, matches every value of the other's too.

@@ -1,6 +1,14 @@
 //! Documents of other kinds that hold rate limit settings. Whoever wrote one may expect it to bite.
 
 use super::node::{Node, Value};
+use super::{helm, parse, slips, text};
+
+const CONTOUR: &str = "Contour uses these settings to set Envoy up, and Weir does not read them; \
+                       the descriptors that Envoy sends need rules in another document";
+const LIMITADOR: &str = "Weir does not read Limitador's limits, so they are not enforced; \
+                         write them as a RateLimitConfig or in envoyproxy/ratelimit's format";
+const IN_HELM_VALUES: &str =
+    "Weir does not read the limits in Helm values; render the chart first, with `helm template`";
 
 const GLOO_ROUTES: [&str; 6] = [
     "VirtualService",
@@ -21,6 +29,9 @@ pub fn note(root: &Node, kind: &str) -> Option<&'static str> {
         })
     };
     Some(match kind {
+        "Limitador" if spec.peek("limits").is_some() => LIMITADOR,
+        "ContourConfiguration" | "ContourDeployment" if has("ratelimitservice") => CONTOUR,
+        "HelmRelease" | "HelmChart" | "Application" if holds_limits(spec) => IN_HELM_VALUES,
         _ if has("ratelimitbasic") => {
             "Weir does not read `ratelimitBasic`, so these limits are not enforced; write them as a RateLimitConfig"
         }
@@ -36,5 +47,38 @@ pub fn note(root: &Node, kind: &str) -> Option<&'static str> {
              or a RateLimitConfig; `check`, `explain` and `envoy` do not see these actions"
         }
         _ => "Weir does not read this kind, so it enforces none of the rate limit settings in it",
+    })
+}
+
+/// The same for another program's own file, which has no `kind`.
+pub fn note_on_file(root: &Node) -> Option<&'static str> {
+    let is_limitadors = |limit: &Node| {
+        limit.peek("seconds").is_some()
+            && limit.peek("max_value").or(limit.peek("maxValue")).is_some()
+    };
+    match &root.value {
+        Value::List(limits) if limits.iter().any(is_limitadors) => Some(LIMITADOR),
+        _ => root.peek("rateLimitService").filter(|_| !holds_limits(root)).map(|_| CONTOUR),
+    }
+}
+
+/// The same for a value of a ConfigMap that does not look like Weir's config.
+pub fn note_on_text(value: &str) -> Option<&'static str> {
+    if helm::is_template(value) && [".Values", ".Files"].iter().any(|name| value.contains(name)) {
+        return Some(helm::TEMPLATE_ADVICE);
+    }
+    if !["rateLimitService", "max_value", "maxValue"].iter().any(|sign| value.contains(sign)) {
+        return None;
+    }
+    text::documents(value).iter().find_map(|chunk| note_on_file(&parse::parse(chunk).ok()?))
+}
+
+/// Whether there is a limit in one of Weir's formats anywhere in it, even inside a text.
+pub fn holds_limits(node: &Node) -> bool {
+    node.any_field(&|key, child| {
+        let text = child.text().unwrap_or_default();
+        slips::is_limit(key, child)
+            || text.contains("requests_per_unit")
+            || text.contains("requestsPerUnit")
     })
 }

@@ -14,8 +14,8 @@ pub enum Format<'a> {
     MeshPolicy,
     /// With its `data`.
     ConfigMap(&'a Node),
-    /// Somebody else's kind, with rate limit settings; and what to say of it.
-    Foreign(&'a str, &'static str),
+    /// Somebody else's rate limit settings: their kind if they have one, and what to say of them.
+    Foreign(Option<&'a str>, &'static str),
     Envoy,
     Throttling,
     List(&'a [Node]),
@@ -59,6 +59,9 @@ impl<'a> Format<'a> {
         }
         if root.peek("domain").is_some() || root.peek("descriptors").is_some() {
             return Self::Envoy;
+        }
+        if let Some(note) = foreign::note_on_file(root) {
+            return Self::Foreign(None, note);
         }
         Self::Unknown(
             root.problem(
@@ -113,9 +116,8 @@ impl<'a> Format<'a> {
                     node.problem(format!("unknown kind {}; did you mean `{known}`?", quoted(kind))),
                 )
             }
-            None => {
-                foreign::note(root, kind).map_or(Self::Skipped, |note| Self::Foreign(kind, note))
-            }
+            None => foreign::note(root, kind)
+                .map_or(Self::Skipped, |note| Self::Foreign(Some(kind), note)),
         }
     }
 

@@ -42,5 +42,6 @@ fn spec(root: &Node) -> Result<'_, Fields<'_>> {
 }
 
 fn lists<'a>(raw: &'a Node, context: &mut Context<'a>) -> Result<'a, Vec<ActionList>> {
-    actions::read(Fields::lenient(raw, &[&["rateLimits"]], context)?.list("rateLimits")?, context)
+    let items = Fields::lenient(raw, &[&["rateLimits"]], context)?.list("rateLimits")?;
+    Ok(actions::read(items, context))
 }

@@ -7,6 +7,7 @@ mod envoy;
 mod fields;
 mod foreign;
 mod format;
+mod helm;
 mod limit;
 mod mesh;
 mod node;

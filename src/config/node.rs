@@ -15,6 +15,8 @@ pub enum Value {
     Bare(Box<str>),
     List(Vec<Node>),
     Map(Vec<(Box<str>, Node)>),
+    /// Stands for descriptors that are nested too deep to be read.
+    TooDeep,
 }
 
 /// Without its line, so that a document is the same after an edit above it.
@@ -87,7 +89,7 @@ impl Node {
 
     pub fn to_json(&self) -> serde_json::Value {
         match &self.value {
-            Value::Null => serde_json::Value::Null,
+            Value::Null | Value::TooDeep => serde_json::Value::Null,
             Value::Text(text) => (**text).into(),
             Value::Bare(text) => serde_yaml_ng::from_str(text).unwrap_or_else(|_| (**text).into()),
             Value::List(items) => items.iter().map(Self::to_json).collect(),

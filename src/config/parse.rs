@@ -13,12 +13,16 @@ use serde::de::{
     VariantAccess, Visitor,
 };
 
+use super::helm;
 use super::node::{Node, Value};
 use super::problem::Fault;
 use super::text::{self, Chunk};
 
-/// The YAML reader's own limit on recursion.
-const MAX_NESTING: usize = 128;
+/// Brackets may nest deep enough for the longest descriptor that a call can have.
+const MAX_NESTING: usize = 400;
+/// The readers recurse only 128 deep, but can skip any depth. Descriptors are skipped from here on,
+/// which leaves room for the fields of the last one that is read.
+const MAX_DESCRIPTOR_NESTING: usize = 120;
 /// Aliases may expand a document to this many times its size, plus an allowance.
 const MAX_EXPANSION: usize = 8;
 const EXPANSION_ALLOWANCE: usize = 4 << 20;
@@ -75,9 +79,12 @@ fn syntax_fault(chunk: &Chunk<'_>, error: &serde_yaml_ng::Error) -> Fault {
     if let Some((cut, _)) = cause.char_indices().rev().nth(300) {
         cause.replace_range(..cut, "…");
     }
+    let mut code = chunk.text.lines().filter(|line| !line.trim_start().starts_with('#'));
+    let template = format!("; {}", helm::TEMPLATE_ADVICE);
     let hint = match chunk.text.lines().nth(line.saturating_sub(1)).unwrap_or_default() {
         _ if cause.contains("repetition limit") => "; aliases expand too far",
         _ if cause.contains("recursion limit") => "; it is nested too deep",
+        _ if code.any(helm::is_template) => &template,
         text if text.trim_start_matches(' ').starts_with('\t') => "; indent with spaces, not tabs",
         text if text.starts_with("```") => "; remove the Markdown fence",
         _ if chunk.text.lines().any(|text| text.trim_start().starts_with("//")) => {
@@ -172,11 +179,16 @@ struct Seed<'r> {
     line: u32,
     /// The source just after the name, if this is a field's value.
     after_name: Option<&'r str>,
+    /// How many lists and mappings it is in.
+    depth: usize,
+    /// Whether it is a list of descriptors that is nested too deep to be read.
+    is_too_deep: bool,
 }
 
 impl<'r> Seed<'r> {
     fn root(reader: &'r Reader<'r>) -> Self {
-        Self { reader, line: reader.chunk.lines_before as u32 + 1, after_name: None }
+        let line = reader.chunk.lines_before as u32 + 1;
+        Self { reader, line, after_name: None, depth: 0, is_too_deep: false }
     }
 
     fn node<E: de::Error>(self, value: Value, bytes: usize) -> Result<Node, E> {
@@ -238,7 +250,14 @@ impl<'de> Visitor<'de> for Seed<'_> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Node, A::Error> {
         let mut items = Vec::new();
-        while let Some(item) = list.next_element_seed(Self { after_name: None, ..self })? {
+        if self.is_too_deep {
+            while list.next_element::<IgnoredAny>()?.is_some() {
+                items.push(self.node(Value::TooDeep, 0)?);
+            }
+            return self.node(Value::List(items), 0);
+        }
+        let item_seed = Self { after_name: None, depth: self.depth + 1, ..self };
+        while let Some(item) = list.next_element_seed(item_seed)? {
             items.push(item);
         }
         self.node(Value::List(items), 0)
@@ -286,11 +305,13 @@ impl<'r> Visitor<'_> for Name<'r> {
     }
 
     fn visit_str<E: de::Error>(self, name: &str) -> Result<Self::Value, E> {
-        let Seed { reader, line, .. } = self.0;
+        let Seed { reader, line, depth, .. } = self.0;
         reader.spend(name.len())?;
         let after_name =
             reader.offset(name).and_then(|offset| reader.chunk.text.get(offset + name.len()..));
-        Ok((name.into(), Seed { reader, line: reader.line(name).unwrap_or(line), after_name }))
+        let (line, depth) = (reader.line(name).unwrap_or(line), depth + 1);
+        let is_too_deep = depth >= MAX_DESCRIPTOR_NESTING && name == "descriptors";
+        Ok((name.into(), Seed { reader, line, after_name, depth, is_too_deep }))
     }
 }
 
@@ -305,7 +326,7 @@ impl<'de> DeserializeSeed<'de> for Retext<'_> {
             Value::Bare(_) => deserializer.deserialize_str(self),
             Value::List(_) => deserializer.deserialize_seq(self),
             Value::Map(_) => deserializer.deserialize_map(self),
-            Value::Null | Value::Text(_) => {
+            Value::Null | Value::Text(_) | Value::TooDeep => {
                 deserializer.deserialize_ignored_any(IgnoredAny).map(drop)
             }
         }

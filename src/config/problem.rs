@@ -56,15 +56,23 @@ impl<'a> Context<'a> {
     /// Compiles a regex, out of the document's budget for them.
     pub fn regex(&mut self, node: &'a Node) -> Result<'a, Pattern> {
         let source = node.text()?;
+        let over_budget = || {
+            let most = MAX_REGEX_BYTES >> 20;
+            node.problem(format!("the document's regexes compile to more than {most} MiB"))
+        };
+        // Reading goes on after a fault in an action, so a failure must use up the budget too.
+        if self.regex_bytes > MAX_REGEX_BYTES {
+            return Err(over_budget());
+        }
         let (pattern, caveat) = Pattern::regex(source).map_err(|cause| {
+            if cause == Pattern::TOO_LARGE {
+                self.regex_bytes += Pattern::MAX_COMPILED_BYTES;
+            }
             node.problem(format!("{} is not a valid regex: {cause}", quoted(source)))
         })?;
         self.regex_bytes += pattern.compiled_bytes();
         if self.regex_bytes > MAX_REGEX_BYTES {
-            return Err(node.problem(format!(
-                "the document's regexes compile to more than {} MiB",
-                MAX_REGEX_BYTES >> 20
-            )));
+            return Err(over_budget());
         }
         if let Some(caveat) = caveat {
             let cause = match caveat {
@@ -89,10 +97,21 @@ impl<'a> Context<'a> {
     /// `file:line: name: field.path: cause`, without the parts that are not known.
     pub fn describe(&self, root: &Node, name: &str, problem: &Problem<'_>) -> String {
         let place = Origin { file: self.file.clone(), line: problem.line }.to_string();
-        let path = root.path_to(problem.node).unwrap_or_default();
+        let path = shortened(root.path_to(problem.node).unwrap_or_default());
         let parts = [&place, name, path.trim_start_matches('.'), &problem.cause];
         one_line(&parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": "))
     }
+}
+
+/// Leaves out the middle of a field path that is too long to read.
+fn shortened(path: String) -> String {
+    const KEPT_AT_EACH_END: usize = 8;
+    let steps: Vec<&str> = path.split('.').collect();
+    if steps.len() <= 3 * KEPT_AT_EACH_END {
+        return path;
+    }
+    let (start, end) = (&steps[..KEPT_AT_EACH_END], &steps[steps.len() - KEPT_AT_EACH_END..]);
+    format!("{}…{}", start.join("."), end.join("."))
 }
 
 /// Controls, and what breaks a line or turns its direction.

@@ -7,10 +7,10 @@ use super::node::Node;
 use super::problem::{Context, Fault, MAX_WARNINGS, one_line, quoted};
 use super::text::{self, Chunk};
 use super::{
-    Body, Document, Id, Options, Written, cluster, digest, envoy, looks_like_config, mesh, parse,
-    slips, solo, throttling,
+    Body, Document, Id, Options, Written, cluster, digest, envoy, foreign, helm, looks_like_config,
+    mesh, parse, slips, solo, throttling,
 };
-use crate::policy::Resource;
+use crate::policy::{Origin, Resource};
 
 pub struct FileReader<'f> {
     file: &'f Arc<str>,
@@ -65,11 +65,15 @@ impl<'f> FileReader<'f> {
         if std::mem::replace(&mut self.is_in_config_map, true) {
             return;
         }
-        for (_, value) in data.fields() {
-            let Some(inner) = value.text().ok().filter(|text| looks_like_config(text.as_bytes()))
-            else {
+        for (key, value) in data.fields() {
+            let inner = value.text().unwrap_or_default();
+            if !looks_like_config(inner.as_bytes()) {
+                if let Some(note) = foreign::note_on_text(inner) {
+                    let origin = Origin { file: self.file.clone(), line: value.line };
+                    self.documents.push(Document::note(origin, &format!("{key}: {note}")));
+                }
                 continue;
-            };
+            }
             let lines = self.lines.get_or_insert_with(|| self.text.lines().collect());
             // Only a literal block has its lines one for one in the manifest, starting on the next.
             let is_block = lines.get((value.line as usize).wrapping_sub(1)).is_some_and(|line| {
@@ -115,7 +119,15 @@ impl<'f> FileReader<'f> {
             Format::Skipped => return,
             Format::List(items) => return items.iter().for_each(|item| self.read(item)),
             Format::ConfigMap(data) => return self.read_config_map(data),
-            Format::Foreign(kind, note) => {
+            Format::Foreign(None, note) => {
+                return self.documents.push(Document::note(origin, note));
+            }
+            // A ConfigMap may be any program's, and some of them have domains and descriptors too.
+            Format::Unknown(_) if self.is_in_config_map && is_another_programs(root) => {
+                let note = "Weir does not read this format, so it enforces none of the rate limit settings in it";
+                return self.documents.push(Document::note(origin, note));
+            }
+            Format::Foreign(Some(kind), note) => {
                 let name = solo::name(root)
                     .map_or(String::new(), |(namespace, name)| format!(" {namespace}.{name}"));
                 return self
@@ -136,12 +148,28 @@ impl<'f> FileReader<'f> {
             }
         };
 
+        if body.is_ok()
+            && let Some(template) = helm::template_in(root)
+        {
+            context.warn(template.problem(helm::TEMPLATE_ADVICE));
+        }
         let describe = |problem| context.describe(root, &name, problem);
         let warnings = context.warnings.iter().map(describe).collect();
-        let body =
-            body.unwrap_or_else(|problem| Body::Rejected(context.describe(root, &name, &problem)));
+        let body = body.unwrap_or_else(|mut problem| {
+            if let Some(advice) = helm::advice(self.file, root) {
+                problem.cause += &format!("; {advice}");
+            }
+            Body::Rejected(context.describe(root, &name, &problem))
+        });
         self.documents.push(Document { origin, kind, name, id, body, warnings, written: None });
     }
+}
+
+fn is_another_programs(root: &Node) -> bool {
+    let is_a_mapping = root.fields().next().is_some();
+    is_a_mapping
+        && ["kind", "policy"].iter().all(|name| root.peek(name).is_none())
+        && !foreign::holds_limits(root)
 }
 
 fn identify(root: &Node, format: &Format<'_>) -> Option<Id> {

@@ -40,7 +40,7 @@ fn lost_rules(node: &Node) -> Option<&Node> {
     }
 }
 
-fn is_limit(key: &str, _: &Node) -> bool {
+pub fn is_limit(key: &str, _: &Node) -> bool {
     spells(key, "requestsPerUnit") || key == "unlimited"
 }
 

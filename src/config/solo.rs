@@ -107,7 +107,7 @@ fn rules<'a>(
         )?,
         second_domain: fields.text("domain")?.map(Into::into),
         sets: sets(fields.list("setDescriptors")?, context)?,
-        actions: actions::read(fields.list("rateLimits")?, context)?,
+        actions: actions::read(fields.list("rateLimits")?, context),
         ..Resource::default()
     };
     descriptors::check_not_empty(resource, whole, raw, context)

@@ -14,6 +14,7 @@ impl Node {
             Value::Text(text) | Value::Bare(text) => quoted(text),
             Value::List(_) => "a list".to_owned(),
             Value::Map(_) => "a mapping".to_owned(),
+            Value::TooDeep => "something that is nested too deep".to_owned(),
         };
         self.problem(format!("expected {what}, found {found}"))
     }

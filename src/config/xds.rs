@@ -2,44 +2,66 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hashbrown::HashMap;
-use prost::Message;
+use prost::{DecodeError, Message};
 use prost_types::value::Kind;
 
 use super::node::{Node, Value};
 use super::problem::Context;
 use super::{Body, Document, Fault, Id, Written, envoy};
-use crate::policy::Resource;
-use crate::proto::ratelimit::config::ratelimit::v3::{
-    RateLimitConfig, RateLimitDescriptor, RateLimitPolicy,
-};
+use crate::policy::{Request, Resource};
+use crate::proto::ratelimit::config::ratelimit::v3::RateLimitPolicy;
 
 pub const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
 
 pub const KIND: &str = "XdsRateLimit";
 
-/// What can still be read of a resource whose rules cannot.
+/// A `RateLimitConfig` whose descriptors are still encoded. They are decoded a level at a time,
+/// since prost refuses a message that nests 100 deep, and Envoy Gateway's can.
 #[derive(Message)]
-struct Heading {
+struct Config {
     #[prost(string, tag = "1")]
     name: String,
     #[prost(string, tag = "2")]
     domain: String,
+    #[prost(bytes = "bytes", repeated, tag = "3")]
+    descriptors: Vec<Bytes>,
+}
+
+/// A `RateLimitDescriptor` whose children are still encoded.
+#[derive(Message)]
+struct Descriptor {
+    #[prost(string, tag = "1")]
+    key: String,
+    #[prost(string, tag = "2")]
+    value: String,
+    #[prost(message, optional, tag = "3")]
+    rate_limit: Option<RateLimitPolicy>,
+    #[prost(bytes = "bytes", repeated, tag = "4")]
+    descriptors: Vec<Bytes>,
+    #[prost(bool, tag = "5")]
+    shadow_mode: bool,
+    #[prost(bool, tag = "6")]
+    detailed_metric: bool,
+    #[prost(bool, tag = "7")]
+    quota_mode: bool,
+    #[prost(message, optional, tag = "8")]
+    metadata: Option<prost_types::Struct>,
 }
 
 pub fn read(type_url: &str, bytes: &[u8]) -> Document {
-    let heading = Heading::decode(bytes).ok().filter(|_| type_url == TYPE_URL);
-    let Heading { name, domain } = heading.unwrap_or_default();
+    let config = match type_url {
+        TYPE_URL => Config::decode(bytes).map_err(|error| error.to_string()),
+        _ => Err(format!("a resource of the type {type_url:?} is no RateLimitConfig")),
+    };
+    let names = config.as_ref().map(|config| (config.name.clone(), config.domain.clone()));
+    let (name, domain) = names.unwrap_or_default();
     let label = if name.is_empty() { &domain } else { &name };
     let place: Arc<str> = format!("xds:{label}").into();
-    let mut document = match RateLimitConfig::decode(bytes) {
-        _ if type_url != TYPE_URL => {
-            let cause = format!("a resource of the type {type_url:?} is no RateLimitConfig");
-            Document::broken(&place, &Fault::new(0, cause), bytes)
-        }
-        Err(error) => Document::broken(&place, &Fault::new(0, error.to_string()), bytes),
-        Ok(config) => compile(&place, config),
-    };
+    let mut document = config
+        .and_then(|config| compile(&place, config).map_err(|error| error.to_string()))
+        .unwrap_or_else(|cause| Document::broken(&place, &Fault::new(0, cause), bytes));
     (document.kind, document.name) = (KIND, label.clone());
     document.written = Some(Arc::new(Written::Xds(bytes.into())));
     if !name.is_empty() {
@@ -48,10 +70,10 @@ pub fn read(type_url: &str, bytes: &[u8]) -> Document {
     document
 }
 
-fn compile(place: &Arc<str>, config: RateLimitConfig) -> Document {
+fn compile(place: &Arc<str>, config: Config) -> Result<Document, DecodeError> {
     let name = config.domain.clone();
     let root =
-        map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors))]);
+        map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors, 0)?)]);
     let mut context = Context::new(place.clone());
     let origin = context.origin(&root);
     let body = match envoy::read(&root, envoy::Envoy::OverXds, &mut context) {
@@ -61,7 +83,7 @@ fn compile(place: &Arc<str>, config: RateLimitConfig) -> Document {
         Err(problem) => Body::Rejected(context.describe(&root, "", &problem)),
     };
     let warnings = context.warnings.iter().map(|problem| context.describe(&root, "", problem));
-    Document {
+    Ok(Document {
         id: envoy::id(&root),
         warnings: warnings.collect(),
         origin,
@@ -69,15 +91,20 @@ fn compile(place: &Arc<str>, config: RateLimitConfig) -> Document {
         name,
         body,
         written: None,
-    }
+    })
 }
 
 /// Envoy Gateway gives each rule a chain of its own, even where two start alike. Those are merged,
 /// unless both put a limit in one place and differ. They then stay, for the reader to refuse.
-fn siblings(descriptors: Vec<RateLimitDescriptor>) -> Option<Node> {
-    let mut merged = Vec::<RateLimitDescriptor>::with_capacity(descriptors.len());
+fn siblings(descriptors: Vec<Bytes>, depth: usize) -> Result<Option<Node>, DecodeError> {
+    // No call has entries enough to reach these.
+    if depth == Request::MAX_ENTRIES {
+        return Ok(list(descriptors.iter().map(|_| node(Value::TooDeep)).collect()));
+    }
+    let mut merged = Vec::<Descriptor>::with_capacity(descriptors.len());
     let (mut places, is_alone) = (HashMap::<_, usize>::new(), descriptors.len() == 1);
-    for mut next in descriptors {
+    for encoded in descriptors {
+        let mut next = Descriptor::decode(encoded)?;
         let place = match is_alone {
             true => 0,
             false => *places.entry((next.key.clone(), next.value.clone())).or_insert(merged.len()),
@@ -94,22 +121,27 @@ fn siblings(descriptors: Vec<RateLimitDescriptor>) -> Option<Node> {
             }
         }
     }
-    list(merged.into_iter().map(descriptor).collect())
+    let mut nodes = Vec::with_capacity(merged.len());
+    for mut one in merged {
+        let children = siblings(std::mem::take(&mut one.descriptors), depth + 1)?;
+        nodes.push(descriptor(one, children));
+    }
+    Ok(list(nodes))
 }
 
-fn conflict(one: &RateLimitDescriptor, other: &RateLimitDescriptor) -> bool {
+fn conflict(one: &Descriptor, other: &Descriptor) -> bool {
     one.rate_limit.is_some()
         && other.rate_limit.is_some()
         && (&one.rate_limit, one.shadow_mode, one.quota_mode, &one.metadata)
             != (&other.rate_limit, other.shadow_mode, other.quota_mode, &other.metadata)
 }
 
-fn descriptor(descriptor: RateLimitDescriptor) -> Node {
+fn descriptor(descriptor: Descriptor, children: Option<Node>) -> Node {
     map([
         ("key", text(descriptor.key)),
         ("value", text(descriptor.value)),
         ("rate_limit", descriptor.rate_limit.map(policy)),
-        ("descriptors", siblings(descriptor.descriptors)),
+        ("descriptors", children),
         ("shadow_mode", flag(descriptor.shadow_mode)),
         ("detailed_metric", flag(descriptor.detailed_metric)),
         ("quota_mode", flag(descriptor.quota_mode)),

@@ -18,14 +18,7 @@ pub fn list_fields(list: &ActionList) -> Result<Vec<Value>, String> {
         }
         None => None,
         Some(HitsAddend::Number(number)) => Some(json!({"number": number})),
-        Some(HitsAddend::Format(format)) if substitution(format).is_some() => {
-            Some(json!({"format": format}))
-        }
-        Some(HitsAddend::Format(format)) => {
-            return Err(format!(
-                "the cost {format:?} must be one substitution, such as %RESP(x-tokens)%"
-            ));
-        }
+        Some(HitsAddend::Format(format)) => Some(json!({"format": format.text})),
     };
     let fields = [
         list.limit
@@ -35,15 +28,6 @@ pub fn list_fields(list: &ActionList) -> Result<Vec<Value>, String> {
         list.on_stream_done.then(|| json!({"apply_on_stream_done": true})),
     ];
     Ok(fields.into_iter().flatten().collect())
-}
-
-/// The command of a format such as `%REQ(name)%`, and what follows its `(`.
-pub fn substitution(format: &str) -> Option<(&str, &str)> {
-    let inner = format.strip_prefix('%')?.strip_suffix('%')?;
-    let (command, rest) = inner.split_once('(').unwrap_or((inner, ")"));
-    let is_name = command.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
-    (is_name && !command.is_empty() && !rest.contains(")%") && rest.contains(')'))
-        .then_some((command, rest))
 }
 
 pub fn action(action: &Action) -> Result<Value, String> {

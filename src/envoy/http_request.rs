@@ -8,11 +8,10 @@ use ipnet::IpNet;
 use serde_json::Value;
 use smol_str::{SmolStr, StrExt, format_smolstr};
 
-use super::actions::substitution;
 use super::{Miss, path};
 use crate::policy::{
-    Action, ActionList, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey, MetadataSource,
-    Override, Unit,
+    Action, ActionList, CostSource, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
+    MetadataSource, Override, Unit,
 };
 
 /// The names that a bootstrap from `weir envoy` gives Envoy itself and its upstream.
@@ -245,23 +244,22 @@ impl HttpRequest {
             }
             Some(HitsAddend::Format(format)) => format,
         };
-        let in_headers = |headers: &[(SmolStr, SmolStr)], names: &str| {
-            let first = |name| headers.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
-            names.split('?').find_map(first)?.1.parse().ok()
+        let in_headers = |headers: &[(SmolStr, SmolStr)], names: &[String]| {
+            let first =
+                |name: &String| headers.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+            names.iter().find_map(first)?.1.parse().ok()
         };
-        let parts = substitution(format)
-            .and_then(|(command, rest)| Some((command, rest.strip_suffix(')')?)));
-        let number: Option<f64> = match parts {
-            Some(("REQ" | "REQUEST_HEADER", names)) => in_headers(&self.headers, names),
-            Some(("RESP" | "RESPONSE_HEADER", names)) => in_headers(&self.response_headers, names),
-            Some(("DYNAMIC_METADATA", path)) => path
+        let number: Option<f64> = match &format.source {
+            CostSource::RequestHeader(names) => in_headers(&self.headers, names),
+            CostSource::ResponseHeader(names) => in_headers(&self.response_headers, names),
+            CostSource::Metadata(path) => path
                 .split(':')
                 .try_fold(&self.dynamic_metadata, |value, step| value.get(step))
                 .and_then(|value| value.as_f64().or_else(|| value.as_str()?.parse().ok())),
-            _ => return Err(Miss::UnknownCost(format)),
+            CostSource::Other => return Err(Miss::UnknownCost(&format.text)),
         };
         let number = number.filter(|number| (0.0..=HitsAddend::MAX.into()).contains(number));
-        number.map(|number| Some(number as u64)).ok_or(Miss::Cost(format))
+        number.map(|number| Some(number as u64)).ok_or(Miss::Cost(&format.text))
     }
 
     /// The limit override at this place in the dynamic metadata, if there is a whole one.

@@ -20,14 +20,24 @@ pub enum Miss<'a> {
 }
 
 impl Miss<'_> {
+    /// Whether the gateway may well send the descriptor, and only Weir cannot work it out.
+    pub fn is_unknown(self) -> bool {
+        matches!(self, Self::Cel | Self::UnknownAction(_) | Self::UnknownCost(_) | Self::Doubt(_))
+    }
+
     pub fn reason(self, request: &HttpRequest, secrets: &Secrets) -> String {
+        let cause = self.cause(request, secrets);
+        if self.is_unknown() { format!("Weir cannot tell: {cause}") } else { cause }
+    }
+
+    fn cause(self, request: &HttpRequest, secrets: &Secrets) -> String {
         match self {
             Self::Header(name) => format!("header {name} is absent"),
             Self::Parameter(name) => format!("query parameter {name} is absent"),
             Self::Mismatch(matcher) => {
                 let name = &matcher.name;
                 match &request.values(name).collect::<Vec<_>>()[..] {
-                    [] => Miss::Header(name).reason(request, secrets),
+                    [] => Miss::Header(name).cause(request, secrets),
                     values => format!(
                         "header {name} is {:?}, and must be {}",
                         secrets.hide_under(name, &values.join(", ")),

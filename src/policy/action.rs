@@ -31,8 +31,28 @@ pub struct ActionList {
 #[derive(Clone, Debug)]
 pub enum HitsAddend {
     Number(u64),
-    /// One of Envoy's substitutions, such as `%RESP(x-tokens)%`.
-    Format(String),
+    Format(CostFormat),
+}
+
+/// One of Envoy's substitutions, such as `%RESP(x-tokens)%`.
+#[derive(Clone, Debug)]
+pub struct CostFormat {
+    pub text: String,
+    pub source: CostSource,
+    /// Whether it has no value until the upstream has answered.
+    pub needs_response: bool,
+}
+
+/// Where Envoy finds a cost.
+#[derive(Clone, Debug)]
+pub enum CostSource {
+    /// The first of these headers that is present. There is at least one, in lower case.
+    RequestHeader(Vec<String>),
+    ResponseHeader(Vec<String>),
+    /// A place in the dynamic metadata, with `:` between its steps.
+    Metadata(String),
+    /// Only Envoy can work it out.
+    Other,
 }
 
 impl HitsAddend {
@@ -81,7 +101,7 @@ pub enum Action {
         from: MetadataKey,
         default: Option<String>,
     },
-    /// An action that Weir does not know, by its name.
+    /// An action that Weir does not know or cannot model, by its name.
     Unknown(String),
 }
 

@@ -21,8 +21,8 @@ mod tests;
 mod tree;
 
 pub use action::{
-    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
-    MetadataSource,
+    Action, ActionList, CostFormat, CostSource, Endpoint, HeaderMatcher, HeaderTest, HitsAddend,
+    MetadataKey, MetadataSource,
 };
 pub use domain::{Clash, Domain, Policy, Resource, Tie};
 pub use identity::Identities;

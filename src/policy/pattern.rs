@@ -1,12 +1,9 @@
 //! Patterns that match a whole value.
 
 use regex_automata::meta::Regex;
-use regex_syntax::hir::{Hir, Look};
+use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 use super::re2::{self, Refusal};
-
-/// Keeps one hostile pattern from taking seconds to compile.
-const MAX_COMPILED_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
@@ -25,6 +22,10 @@ pub enum Caveat {
 }
 
 impl Pattern {
+    pub const TOO_LARGE: Refusal = "it is too large once compiled";
+    /// Keeps one hostile pattern from taking seconds to compile.
+    pub const MAX_COMPILED_BYTES: usize = 2 << 20;
+
     /// A pattern in which `*` stands for any bytes, and nothing else is special.
     pub fn glob(source: &str) -> Self {
         Self { source: source.into(), regex: None, is_unicode: false }
@@ -40,9 +41,11 @@ impl Pattern {
             Err(why) => (re2::wider::parse(source).ok_or(why)?, Some(Caveat::RefusedByRe2(why))),
         };
         let regex = Regex::builder()
-            .configure(Regex::config().utf8_empty(false).nfa_size_limit(Some(MAX_COMPILED_BYTES)))
+            .configure(
+                Regex::config().utf8_empty(false).nfa_size_limit(Some(Self::MAX_COMPILED_BYTES)),
+            )
             .build_from_hir(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]))
-            .map_err(|_| "it is too large once compiled")?;
+            .map_err(|_| Self::TOO_LARGE)?;
         Ok((Self { source: source.into(), regex: Some(regex), is_unicode }, caveat))
     }
 
@@ -56,6 +59,16 @@ impl Pattern {
 
     pub fn is_glob(&self) -> bool {
         self.regex.is_none()
+    }
+
+    /// A short value that it matches, if one is easily found.
+    pub fn example(&self) -> Option<String> {
+        let mut example = Vec::new();
+        match self.regex {
+            None => example.extend(self.source.replace('*', "a").bytes()),
+            Some(_) => write_example(&re2::parse(&self.source).ok()?.hir, &mut example),
+        }
+        String::from_utf8(example).ok().filter(|example| self.matches(example.as_bytes()))
     }
 
     pub fn matches(&self, value: &[u8]) -> bool {
@@ -79,6 +92,32 @@ impl Eq for Pattern {}
 impl std::hash::Hash for Pattern {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         self.source.hash(state);
+    }
+}
+
+fn write_example(hir: &Hir, out: &mut Vec<u8>) {
+    match hir.kind() {
+        HirKind::Empty | HirKind::Look(_) => {}
+        HirKind::Literal(literal) => out.extend(&literal.0),
+        HirKind::Class(class) => {
+            let bytes = match class {
+                Class::Bytes(bytes) => Some(bytes.clone()),
+                Class::Unicode(characters) => characters.to_byte_class(),
+            };
+            let ranges = bytes.iter().flat_map(|bytes| bytes.iter());
+            let members = ranges.flat_map(|range| range.start()..=range.end());
+            // The example is for people, who read letters and digits best.
+            out.extend(
+                members
+                    .min_by_key(|byte| (!byte.is_ascii_lowercase(), !byte.is_ascii_alphanumeric())),
+            );
+        }
+        HirKind::Repetition(repeated) => {
+            (0..repeated.min).for_each(|_| write_example(&repeated.sub, out))
+        }
+        HirKind::Capture(capture) => write_example(&capture.sub, out),
+        HirKind::Concat(parts) => parts.iter().for_each(|part| write_example(part, out)),
+        HirKind::Alternation(branches) => write_example(&branches[0], out),
     }
 }
 

@@ -37,6 +37,11 @@ impl ActionList {
     }
 
     pub fn reach(&self, domain: &Domain) -> RuleSet {
+        if self.has_unknown_action() {
+            let others = domain.sets.rules().iter().chain(&domain.catch_all);
+            let rules = domain.tree.rules().chain(others.flat_map(|rule| rule.with_others()));
+            return rules.map(Rule::address).collect();
+        }
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));

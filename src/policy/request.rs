@@ -47,7 +47,8 @@ pub struct Override {
 impl Request {
     pub const MAX_BYTES: usize = 4 << 20;
     pub const MAX_DESCRIPTORS: usize = 4096;
-    pub const MAX_ENTRIES: usize = 64;
+    /// An Envoy Gateway rule may match 128 headers, and other parts of the request beside them.
+    pub const MAX_ENTRIES: usize = 160;
 
     /// A request that costs one.
     pub fn new(domain: &str, descriptors: impl IntoIterator<Item = Vec<Entry>>) -> Self {

@@ -35,11 +35,7 @@ pub fn routes<'a>(needs: &'a Needs<'a>) -> Routes<'a> {
     let mut routes = Routes::new();
     for list in needs.calls.iter().flat_map(|call| &call.lists) {
         let Some(domain) = needs.policy.domain(list.resource.domain.as_bytes()) else { continue };
-        let reached = match list.written.has_unknown_action() {
-            true => list.resource.rules().map(Rule::address).collect(),
-            false => list.written.reach(domain),
-        };
-        for rule in reached {
+        for rule in list.written.reach(domain) {
             routes.entry(rule).or_default().push((list.written, &needs.lists[list.place]));
         }
     }

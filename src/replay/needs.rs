@@ -1,8 +1,8 @@
 //! What a log must hold for each action list to be run on it.
 
 use super::log::{Field, Input, InputSet, Inputs};
-use crate::envoy::{self, Call, List, substitution};
-use crate::policy::{Action, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
+use crate::envoy::{self, Call, List};
+use crate::policy::{Action, CostSource, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
 
 pub struct Needs<'a> {
     pub policy: &'a Policy,
@@ -56,7 +56,7 @@ impl ListNeeds {
                     needs.obstacle = Some("only agentgateway can work out a `cel` action".into())
                 }
                 Action::Unknown(name) => {
-                    needs.obstacle = Some(format!("the action `{name}` is unknown"))
+                    needs.obstacle.get_or_insert(format!("the action `{name}` is unknown"));
                 }
                 _ if action.is_optional() && written.shape().1 => {
                     needs.by_key.push((action.key().into(), read))
@@ -68,7 +68,7 @@ impl ListNeeds {
             written.limit.iter().map(|key| Input::Metadata(key.to_string())).collect();
         match &written.cost {
             Some(HitsAddend::Format(format)) => {
-                let source = cost_source(format);
+                let source = cost_input(&format.source);
                 needs.needs_upstream = !matches!(source, Input::Header(_));
                 beside.push(if cost_is_stated { Input::Cost } else { source });
             }
@@ -114,13 +114,11 @@ fn read_by(action: &Action) -> Vec<Input> {
     }
 }
 
-fn cost_source(format: &str) -> Input {
-    let first = |names: &str| names.split('?').next().unwrap_or_default().to_ascii_lowercase();
-    match substitution(format).and_then(|(command, rest)| Some((command, rest.strip_suffix(')')?)))
-    {
-        Some(("REQ" | "REQUEST_HEADER", names)) => Input::header(&first(names)),
-        Some(("RESP" | "RESPONSE_HEADER", names)) => Input::ResponseHeader(first(names)),
-        Some(("DYNAMIC_METADATA", path)) => Input::Metadata(path.into()),
-        _ => Input::Cost,
+fn cost_input(source: &CostSource) -> Input {
+    match source {
+        CostSource::RequestHeader(names) => Input::header(&names[0]),
+        CostSource::ResponseHeader(names) => Input::ResponseHeader(names[0].clone()),
+        CostSource::Metadata(path) => Input::Metadata(path.clone()),
+        CostSource::Other => Input::Cost,
     }
 }

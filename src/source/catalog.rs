@@ -10,7 +10,7 @@ use super::Unit;
 use super::orphans::{Orphans, Version};
 use super::redact::redact;
 use super::ties::{self, Owned};
-use crate::analysis::lint;
+use crate::analysis::{lint, query_escapes};
 use crate::config::{Body, Document, Id, one_line};
 use crate::policy::{Clash, Origin, Policy, Resource, Secrets, Tie};
 
@@ -20,7 +20,7 @@ const KEPT: &str = "; the last good version stays in force";
 pub struct Snapshot {
     pub policy: Policy,
     pub reports: Vec<Report>,
-    /// On what was skipped, though somebody may expect it to limit.
+    /// On what somebody may expect to limit more than it does, such as a document that was skipped.
     pub notes: Vec<String>,
 }
 
@@ -128,6 +128,9 @@ impl Catalog {
                 report.warnings.extend(findings.iter().map(|finding| one_line(finding)));
             }
         }
+        joiner
+            .notes
+            .extend(query_escapes(&joiner.policy, secrets).iter().map(|note| one_line(note)));
         Snapshot { policy: joiner.policy, reports, notes: joiner.notes }
     }
 }

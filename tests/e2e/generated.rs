@@ -134,14 +134,14 @@ fn throttling(endpoint: &str, method: &str) -> String {
 }
 
 /// Two an hour for each value of `key`.
-fn limited(key: &str, lists: &str) -> String {
+pub fn limited(key: &str, lists: &str) -> String {
     format!(
         "kind: RateLimitConfig\nmetadata: {{name: r}}\nspec: {{raw: {{rateLimits: [{lists}], \
          descriptors: [{{key: {key}, rateLimit: {{unit: HOUR, requestsPerUnit: 2}}}}]}}}}"
     )
 }
 
-fn both(config: &str, flags: &str) -> (Weir, Envoy) {
+pub fn both(config: &str, flags: &str) -> (Weir, Envoy) {
     let weir = Weir::serve(config, PATIENT);
     let paths = format!("{} {flags}", weir.file("limits.yaml").display());
     let envoy = Envoy::generated(&paths, weir.grpc_port(), |_| ());

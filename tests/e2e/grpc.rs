@@ -116,8 +116,8 @@ fn a_wrong_call_gets_a_clear_error_and_an_unknown_domain_one_warning() {
     );
     assert_eq!(weir.ask(&["k=v"; 64].join(",")), "OK -");
     assert_eq!(
-        weir.ask(&["k=v"; 65].join(",")),
-        "InvalidArgument: a descriptor has 65 entries; the most is 64"
+        weir.ask(&["k=v"; 161].join(",")),
+        "InvalidArgument: a descriptor has 161 entries; the most is 160"
     );
     assert_eq!(weir.ask(&format!("user={}", "x".repeat(4_000_000))), "OK 9/10");
     assert!(

@@ -55,7 +55,7 @@ fn an_object_is_accepted_rejected_and_deleted_and_replicas_write_each_status_onc
     ] {
         api.cluster().apply(key, json!({}), spec);
     }
-    assert!(expect_status(&api, "shop/deep", "REJECTED", 1).contains("nested more than 32 deep"));
+    assert!(expect_status(&api, "shop/deep", "REJECTED", 1).contains("nested too deep"));
     expect_status(&api, "shop/text", "REJECTED", 1);
     expect_status(&api, "shop/b", "ACCEPTED", 1);
     expect_limit(&late, "shop.b", Some(7));

@@ -9,7 +9,7 @@ use crate::cli::run;
 use crate::harness::*;
 
 /// Runs a command on a folder of these files.
-fn on(files: &[(&str, &str)], arguments: &str) -> (i32, String) {
+pub fn on(files: &[(&str, &str)], arguments: &str) -> (i32, String) {
     let folder = TempDir::new().unwrap();
     files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
     run(weir(&format!("{arguments} .")).current_dir(&folder))

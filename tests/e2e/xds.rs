@@ -3,8 +3,10 @@
 use std::fs;
 use std::time::Instant;
 
+use prost::Message;
 use prost_types::Any;
 
+use crate::harness::proto::config::{RateLimitConfig, RateLimitDescriptor, RateLimitPolicy};
 use crate::harness::*;
 
 const CONNECTED: &str = r#"weir_source_connected{source="xds"}"#;
@@ -172,4 +174,47 @@ fn ten_thousand_routes() {
     let weir = follow(&ads.address(), "");
     ads.push("1", vec![resource("app", &(1..=10_000).map(route).collect::<String>())], 1);
     assert_eq!(weir.ask("r9999/*=r9999/*,rule-0-match-0=a"), "OK 9998/9999");
+}
+
+#[test]
+fn a_rule_with_128_header_matches_is_enforced_and_a_deeper_one_is_left_out_alone() {
+    let keys = |route: &str, headers| {
+        let matches = (0..headers).map(|number| format!("rule-0-match-{number}"));
+        [route.to_owned()].into_iter().chain(matches).collect::<Vec<_>>()
+    };
+    let chain = |keys: Vec<String>| {
+        let mut rate_limit =
+            Some(RateLimitPolicy { unit: 6, requests_per_unit: 1, ..Default::default() });
+        let mut descriptors = Vec::new();
+        for key in keys.into_iter().rev() {
+            let rate_limit = rate_limit.take();
+            descriptors =
+                vec![RateLimitDescriptor { key, rate_limit, descriptors, ..Default::default() }];
+        }
+        descriptors
+    };
+    let routes = [("short", 1), ("usual", 32), ("most", 128), ("longest", 159), ("beyond", 160)];
+    let config = RateLimitConfig {
+        name: "app".into(),
+        domain: "app".into(),
+        descriptors: routes
+            .iter()
+            .flat_map(|(route, headers)| chain(keys(route, *headers)))
+            .collect(),
+    };
+    let (ads, redis) = (Ads::start(), Redis::start());
+    ads.set("1", vec![Any { value: config.encode_to_vec(), ..users("app", 1) }]);
+    for store in ["memory".into(), redis.url()] {
+        let weir = follow(&ads.address(), &format!("--store {store} {PATIENT}"));
+        weir.process.logged("the rule `beyond > rule-0-match-0 > rule-0-match-1 > …` is left out");
+        for (route, headers) in &routes[..4] {
+            let call = keys(route, *headers).join("=a,") + "=a";
+            let other = format!("{call}b");
+            assert_eq!(
+                [&call, &call, &other].map(|call| weir.ask(call)),
+                ["OK 0/1", "OVER 0/1", "OK 0/1"]
+            );
+        }
+    }
+    assert!(ads.requests().iter().all(|request| request.error_detail.is_none()));
 }

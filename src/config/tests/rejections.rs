@@ -1,4 +1,4 @@
-use super::{PLAIN, rejection, rules, solo};
+use super::{PLAIN, documents, rejection, rules, solo};
 
 #[test]
 fn a_message_has_file_line_name_path_and_cause() {
@@ -53,14 +53,13 @@ fn a_rule_that_would_limit_the_wrong_thing_is_rejected() {
 }
 
 #[test]
-fn repeats_and_faulty_actions_are_rejected() {
+fn repeats_are_rejected() {
     let set = |first, second, unit| {
         format!(
             "- {{simpleDescriptors: [{{key: {first}}}, {{key: {second}}}], rateLimit: {{requestsPerUnit: 1, unit: {unit}}}}}\n"
         )
     };
     let sets = |second: String| format!("setDescriptors:\n{}{second}", set("a", "b", "MINUTE"));
-    let action = |action| format!("rateLimits: [{{actions: [{action}]}}]");
     for (raw, cause) in [
         (
             "descriptors:\n- key: a\n- {key: a, value: ''}".into(),
@@ -69,22 +68,6 @@ fn repeats_and_faulty_actions_are_rejected() {
         (sets(set("b", "a", "MINUTE")), "duplicate set rule `{a, b}`: a.yaml:6 has the same"),
         (sets(set("a", "b", "SECOND, unitMultiplier: 60")), "duplicate set rule"),
         ("setDescriptors: [{simpleDescriptors: [{key: a}]}]".into(), "`rateLimit` is missing"),
-        (action("{requestHeaders: {descriptorKey: k}}"), "`headerName` is missing"),
-        (
-            action("{requestHeaders: {descriptorKey: k, headerName: 'x y'}}"),
-            "expected a header name",
-        ),
-        (action("{remoteAddress: {}, sourceCluster: {}}"), "is a `-` missing?"),
-        (
-            action("{headerValueMatch: {descriptorValue: v, headers: []}}"),
-            "`headers` is missing or empty",
-        ),
-        (
-            action(
-                "{headerValueMatch: {descriptorValue: v, headers: [{name: x, prefixMatch: ''}]}}",
-            ),
-            "`prefixMatch` is missing",
-        ),
     ] {
         let message = rejection(solo(&raw));
         assert!(message.contains(cause), "{raw}: {message}");
@@ -139,10 +122,12 @@ fn size_and_depth_are_bounded() {
             "[]".to_owned() + &"}]".repeat(depth)
         ))
     };
-    assert_eq!(rules(nested(32)).len(), 32);
-    assert!(rejection(nested(33)).contains("nested more than 32 deep"));
-    assert!(rejection("[".repeat(1 << 20)).contains("nested more than 128 deep"));
-    assert!(rejection("[\"]\",".repeat(1 << 16)).contains("nested more than 128 deep"));
+    for (depth, warnings) in [(59, 0), (60, 1), (190, 1)] {
+        assert_eq!(rules(nested(depth)).len(), 59);
+        assert_eq!(documents(nested(depth))[0].warnings.len(), warnings);
+    }
+    assert!(rejection("[".repeat(1 << 20)).contains("nested more than 400 deep"));
+    assert!(rejection("[\"]\",".repeat(1 << 16)).contains("nested more than 400 deep"));
     assert!(rejection("- ".repeat(10_000) + "a").contains("nested too deep"));
 
     assert!(

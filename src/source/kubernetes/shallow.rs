@@ -7,7 +7,7 @@ use serde::de::{
 };
 use serde_json::Value;
 
-/// Well beyond the deepest valid descriptor, and short of the JSON reader's own limit.
+/// This holds 47 levels of descriptors, and is short of the JSON reader's own limit.
 const MAX_DEPTH: u8 = 100;
 
 pub fn read<'de, D: Deserializer<'de>>(json: D) -> Result<Value, D::Error> {
