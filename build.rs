@@ -4,6 +4,7 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 use prost_types::{DescriptorProto, field_descriptor_proto::Type};
+use tonic_prost_build::manual;
 
 const SERVED: &str = "envoy/service/ratelimit/v3/rls.proto";
 const XDS: [&str; 2] =
@@ -21,7 +22,25 @@ fn main() -> Result<(), Box<dyn Error>> {
         file.message_type.iter_mut().for_each(request_text_as_bytes);
     }
     tonic_prost_build::configure().bytes(".").include_file("proto.rs").compile_fds(files)?;
+    compile_rate_limit_server();
     Ok(())
+}
+
+/// The server that Weir runs has a codec of its own, which checks a request's size as it decodes.
+/// `compile_fds` can only set one codec for all services.
+fn compile_rate_limit_server() {
+    let messages = "crate::proto::envoy::service::ratelimit::v3";
+    let method = manual::Method::builder()
+        .name("should_rate_limit")
+        .route_name("ShouldRateLimit")
+        .input_type(format!("{messages}::RateLimitRequest"))
+        .output_type(format!("{messages}::RateLimitResponse"))
+        .codec_path("crate::grpc::codec::Codec");
+    let service = manual::Service::builder()
+        .package("envoy.service.ratelimit.v3")
+        .name("RateLimitService")
+        .method(method.build());
+    manual::Builder::new().build_client(false).compile(&[service.build()]);
 }
 
 /// Envoy forwards header bytes that are not UTF-8, which prost refuses in a `string`. An error

@@ -27,6 +27,9 @@ COPY --from=build /src/target/release/weir /usr/local/bin/weir
 # Deployments of envoyproxy/ratelimit name this command, and so need only a new image.
 RUN ln -s /usr/local/bin/weir /bin/ratelimit
 USER 65532:65532
+# Nothing outside a container can reach its loopback, so serve every address of both families.
+# Unlike WEIR_GRPC_ADDR and WEIR_HTTP_ADDR, these leave GRPC_PORT and PORT in effect.
+ENV GRPC_HOST=:: HOST=::
 EXPOSE 8080 8081
 # Not an entrypoint, which would take that command for an argument.
 CMD ["weir"]

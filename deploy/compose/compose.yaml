@@ -16,8 +16,6 @@ services:
     environment:
       WEIR_CONFIG: /examples/quickstart.yaml
       WEIR_STORE: redis://redis:6379
-      WEIR_GRPC_ADDR: 0.0.0.0:8081
-      WEIR_HTTP_ADDR: 0.0.0.0:8080
     ports: ["127.0.0.1:8080:8080"]
     # The folder and not the file, so that an editor's rename shows inside.
     volumes: ["../../examples:/examples:ro"]

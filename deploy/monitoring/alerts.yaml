@@ -7,6 +7,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: No Weir is being scraped. Unless Envoy has failure_mode_deny, nothing may be limited.
+      - alert: WeirRefusingCalls
+        expr: sum by (reason) (rate(weir_refused_calls_total[5m])) > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: Calls are refused ({{ $labels.reason }}), so their requests are not limited. The log names the cure.
       - alert: WeirStoreDown
         expr: max by (node) (weir_store_breaker_open) == 1
         for: 1m

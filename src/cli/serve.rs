@@ -106,6 +106,7 @@ async fn serve(
         auth: flags.admin.auth()?,
         publisher,
         phase: watcher,
+        refusals: Arc::default(),
     };
     let ports = open_ports(flags, Arc::new(app), cores).await?;
 
@@ -141,7 +142,10 @@ async fn open_ports(
         let listener = Listener::bind(endpoint)
             .await
             .with_context(|| format!("cannot listen on {endpoint}"))?;
-        anyhow::Ok(Port { listener, tls, lifetimes: flags.ports.lifetimes() })
+        // Only the gRPC port's refusals let traffic through, so only they are a metric.
+        let refusals =
+            if protocol == Protocol::Grpc { app.refusals.clone() } else { Arc::default() };
+        anyhow::Ok(Port { listener, tls, lifetimes: flags.ports.lifetimes(), refusals })
     };
     let service = grpc::Service::start(app.limiter.clone(), app.phase.clone()).await?;
     let grpc = open(&flags.ports.grpc_addr, Protocol::Grpc, flags.ports.grpc_tls()?).await?;

@@ -1,9 +1,14 @@
 //! The gRPC port: Envoy's rate limit service, health and reflection.
+//!
+//! All three are tonic services. The usual rate limit call takes a shortcut past tonic's layers,
+//! to the same handler.
 
+mod codec;
 mod convert;
-mod message;
+mod direct;
+mod rate_limit;
+mod refusal;
 mod routed;
-mod unary;
 
 use std::sync::Arc;
 
@@ -14,26 +19,18 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
+use self::rate_limit::{RateLimit, SERVICE_NAME};
 use crate::limiter::Limiter;
-use crate::net::{Call, Methods, Phase, Reply};
-use crate::proto::envoy::service::ratelimit::v3::rate_limit_service_server::SERVICE_NAME;
-use crate::store::throttle::Throttle;
+use crate::net::{Call, Methods, Phase, Refuse, Reply};
 
 const REFLECTION: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/reflection.bin"));
 
 /// The whole server, the service, and the name that envoyproxy/ratelimit answers to.
 const HEALTH_NAMES: [&str; 3] = ["", SERVICE_NAME, "ratelimit"];
 
-const OLD_PATHS: [&str; 2] = [
-    "/envoy.service.ratelimit.v2.RateLimitService/ShouldRateLimit",
-    "/pb.lyft.ratelimit.RateLimitService/ShouldRateLimit",
-];
-
 pub struct Service {
-    limiter: Arc<Limiter>,
-    /// All but the one method that matters, which skips the router.
-    others: Routes,
-    old_api: Throttle,
+    rate_limit: RateLimit,
+    routes: Routes,
 }
 
 impl Service {
@@ -58,27 +55,21 @@ impl Service {
                 )
                 .include_reflection_service(false)
         };
-        let others = Routes::new(health)
+        let rate_limit = RateLimit { limiter };
+        let routes = Routes::new(rate_limit.clone().into_server())
+            .add_service(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        Ok(Self { limiter, others: others.prepare(), old_api: Throttle::default() })
+        Ok(Self { rate_limit, routes: routes.prepare() })
     }
 }
 
 impl Methods for Service {
-    fn answer(&self, call: Call, reply: Reply) -> BoxFuture<'_, ()> {
-        match call.uri().path() {
-            unary::PATH => unary::should_rate_limit(&self.limiter, call, reply).boxed(),
-            path => {
-                // Envoy fails open on the error, so nothing else would show that it limits nothing.
-                if OLD_PATHS.contains(&path) && self.old_api.is_due() {
-                    tracing::warn!(
-                        method = path,
-                        "a call to an old rate limit API was refused; set `transport_api_version: V3` in Envoy's `rate_limit_service`"
-                    );
-                }
-                routed::answer(self.others.clone(), call, reply).map(drop).boxed()
-            }
+    fn answer<'a>(&'a self, call: Call, reply: Reply, refuse: &'a Refuse) -> BoxFuture<'a, ()> {
+        if direct::may_serve(&call) {
+            direct::answer(self, call, reply, refuse).boxed()
+        } else {
+            routed::answer(&self.routes, call.map(tonic::body::Body::new), reply, refuse).boxed()
         }
     }
 }

@@ -1,16 +1,39 @@
-//! Health and reflection, which tonic serves.
+//! Passes a call to tonic, and its response back to `h2`.
 
 use std::future::poll_fn;
 
-use http::Response;
+use http::{Request, Response};
 use http_body_util::BodyExt;
+use tonic::Status;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use crate::net::{Call, Reply};
+use super::refusal;
+use crate::net::{Refuse, Reply};
 
-pub async fn answer(routes: Routes, call: Call, mut reply: Reply) -> Result<(), h2::Error> {
-    let Ok(response) = routes.oneshot(call).await;
+pub async fn answer(
+    routes: &Routes,
+    call: Request<tonic::body::Body>,
+    mut reply: Reply,
+    refuse: &Refuse,
+) {
+    let uri = call.uri().clone();
+    let Ok(response) = tokio::select! {
+        biased;
+        // This comes first, since tonic takes a cancelled call for one that has no message.
+        _ = poll_fn(|context| reply.poll_reset(context)) => return,
+        response = async { routes.clone().oneshot(call).await } => response,
+    };
+    if let Some(status) = response.extensions().get::<Status>() {
+        refusal::record(uri.path(), status, refuse);
+    } else if let Some(status) = Status::from_header_map(response.headers()) {
+        refusal::record(uri.path(), &status, refuse);
+    }
+    // A failure to send means that the caller has gone.
+    let _ = send(response, reply).await;
+}
+
+async fn send(response: Response<tonic::body::Body>, mut reply: Reply) -> Result<(), h2::Error> {
     let (head, mut body) = response.into_parts();
     let is_whole = http_body::Body::is_end_stream(&body);
     let mut stream = reply.send_response(Response::from_parts(head, ()), is_whole)?;

@@ -30,7 +30,7 @@ use crate::admin::Admin;
 use crate::events::Events;
 use crate::limiter::{Decision, Limiter};
 use crate::metrics::Metrics;
-use crate::net::Phase;
+use crate::net::{Phase, Refusals};
 use crate::policy::{Policy, Timestamp};
 use crate::source::Publisher;
 use crate::store::{MemoryStore, Store};
@@ -47,6 +47,8 @@ pub struct App {
     pub auth: Auth,
     pub publisher: Arc<Publisher>,
     pub phase: watch::Receiver<Phase>,
+    /// What the gRPC port has turned away.
+    pub refusals: Arc<Refusals>,
 }
 
 impl App {

@@ -41,6 +41,7 @@ fn readings(app: &App) -> Readings {
         clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),
+        refusals: app.refusals.totals(),
         sinks: app.events.totals(),
     }
 }

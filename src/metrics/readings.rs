@@ -16,12 +16,14 @@ pub struct Readings {
     pub clock_skew: f64,
     pub live_counters: u64,
     pub evictions: u64,
+    /// Each reason for which the gRPC port turns a caller away, and how often it has.
+    pub refusals: Vec<(&'static str, u64)>,
     /// Each sink, with its events sent and dropped.
     pub sinks: Vec<(String, u64, u64)>,
 }
 
 impl Readings {
-    pub(super) fn families(&self) -> [MetricFamily; 11] {
+    pub(super) fn families(&self) -> [MetricFamily; 12] {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
@@ -71,6 +73,11 @@ impl Readings {
                 "weir_evicted_counters_total",
                 "Live counters dropped to stay under --max-counters.",
                 one(self.evictions),
+            ),
+            counter(
+                "weir_refused_calls_total",
+                "Calls and connections that the gRPC port turned away before any decision.",
+                self.refusals.iter().map(|(reason, total)| (vec![("reason", *reason)], *total)),
             ),
             counter("weir_events_sent_total", "Events that a sink took.", sent),
             counter("weir_events_dropped_total", "Events that never reached a sink.", dropped),

@@ -11,12 +11,12 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
-use tokio::time::timeout;
 use tower::ServiceExt;
-use tracing::{debug, warn};
+use tracing::debug;
 
 use super::life::{Life, Lifetimes};
 use super::listener::Socket;
+use super::refusals::{Reason, Refuse};
 use super::roaming::Roaming;
 use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, http2};
@@ -30,17 +30,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn serve(self, socket: Socket, peer: String) {
-        let stream = Roaming::new(socket);
+    pub async fn serve(self, socket: Socket, refuse: Refuse) {
+        let (stream, peer) = (Roaming::new(socket), refuse.peer.clone());
         let result = match &self.tls {
-            None => self.speak(stream).await,
-            Some(tls) => match timeout(self.lifetimes.request, tls.accept(stream)).await {
-                Ok(Ok(stream)) => self.speak(stream).await,
-                // A TCP health check connects and leaves without a word.
-                Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
-                    return warn!(peer, "refused a client: {}", in_words(&error));
-                }
-                Ok(Err(_)) | Err(_) => return debug!(peer, "the TLS handshake did not finish"),
+            None => self.speak(stream, refuse).await,
+            Some(tls) => match tls.accept(stream, self.lifetimes.request).await {
+                Ok(Some(stream)) => self.speak(stream, refuse).await,
+                Ok(None) => return debug!(peer, "a client left before its TLS handshake"),
+                Err(error) => return refuse.one(Reason::TlsHandshake, in_words(&error)),
             },
         };
         if let Err(error) = result {
@@ -51,14 +48,16 @@ impl Server {
     async fn speak(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        refuse: Refuse,
     ) -> Result<(), BoxError> {
         let Self { handler, lifetimes, phase, .. } = self;
         let life = Life::new(lifetimes);
         match handler {
             // Only now, so that no decision waits behind a TLS handshake.
             Handler::Grpc(methods, cores) => {
-                let calls =
-                    async move { life.bound(http2::serve(stream, &*methods, &life), phase).await };
+                let calls = async move {
+                    life.bound(http2::serve(stream, &*methods, &life, &refuse), phase).await
+                };
                 cores.run(calls).await
             }
             Handler::Http(router) => life.bound(serve_http(stream, &router, &life), phase).await,

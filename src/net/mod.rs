@@ -5,6 +5,7 @@ mod connection;
 mod http2;
 mod life;
 mod listener;
+mod refusals;
 mod roaming;
 mod tls;
 mod trust;
@@ -16,6 +17,7 @@ pub use body::{TimedBody, TooSlow};
 pub use http2::{Call, Methods, Received, Reply};
 pub use life::Lifetimes;
 pub use listener::{Endpoint, Listener};
+pub use refusals::{Reason, Refusals, Refuse};
 pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
@@ -54,12 +56,13 @@ pub struct Port {
     pub listener: Listener,
     pub tls: Option<Tls>,
     pub lifetimes: Lifetimes,
+    pub refusals: Arc<Refusals>,
 }
 
 impl Port {
     /// Serves until [`Phase::Stopping`], and returns when every connection has closed.
     pub async fn serve(self, handler: Handler, mut phase: watch::Receiver<Phase>) {
-        let Self { listener, tls, lifetimes } = self;
+        let Self { listener, tls, lifetimes, refusals } = self;
         let server = connection::Server { handler, tls, lifetimes, phase: phase.clone() };
         let connections = TaskTracker::new();
         loop {
@@ -69,7 +72,10 @@ impl Port {
                 () = stopping(&mut phase) => break,
             };
             match accepted {
-                Ok((socket, peer)) => drop(connections.spawn(server.clone().serve(socket, peer))),
+                Ok((socket, peer)) => {
+                    let refuse = Refuse { refusals: refusals.clone(), peer };
+                    connections.spawn(server.clone().serve(socket, refuse));
+                }
                 // Most likely out of file descriptors, which time may mend.
                 Err(error) => {
                     warn!("cannot accept a connection on {listener}: {error}");

@@ -9,9 +9,10 @@ use anyhow::{Context, anyhow, ensure};
 use arc_swap::ArcSwap;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::{Acceptor, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig};
-use tokio_rustls::TlsAcceptor;
+use tokio::time::{Instant, timeout_at};
+use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 use tracing::{info, warn};
 
@@ -48,13 +49,26 @@ impl Tls {
         Ok(tls)
     }
 
-    pub(super) async fn accept(&self, stream: Roaming) -> io::Result<TlsStream<Roaming>> {
-        let stream = TlsAcceptor::from(self.config.load_full()).accept(stream).await?;
+    /// Gives `None` for a client that never starts a handshake, such as a TCP probe.
+    pub(super) async fn accept(
+        &self,
+        stream: Roaming,
+        limit: Duration,
+    ) -> io::Result<Option<TlsStream<Roaming>>> {
+        let deadline = Instant::now() + limit;
+        let hello = LazyConfigAcceptor::new(Acceptor::default(), stream);
+        let handshake = match timeout_at(deadline, hello).await {
+            Ok(Ok(handshake)) => handshake.into_stream(self.config.load_full()),
+            Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
+            Ok(Err(_)) | Err(_) => return Ok(None),
+        };
+        let too_slow = |_| io::Error::other("its TLS handshake took too long");
+        let stream = timeout_at(deadline, handshake).await.map_err(too_slow)??;
         let client = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         if self.client_names.is_empty()
             || client.is_some_and(|cert| self.client_names.iter().any(|name| has_name(cert, name)))
         {
-            return Ok(stream);
+            return Ok(Some(stream));
         }
         let cause =
             format!("its certificate has none of the names {}", self.client_names.join(", "));

@@ -75,8 +75,8 @@ impl Objects {
         let mut replace = |from: &str, to: &str| {
             arguments.iter_mut().for_each(|argument| *argument = argument.replace(from, to));
         };
-        replace("0.0.0.0:8080", "127.0.0.1:0");
-        replace("0.0.0.0:8081", "127.0.0.1:0");
+        replace("[::]:8080", "127.0.0.1:0");
+        replace("[::]:8081", "127.0.0.1:0");
         for mount in list(&container["volumeMounts"]) {
             let volume = list(&self.pod()["volumes"]).find(|it| it["name"] == mount["name"]);
             let volume = volume.unwrap();

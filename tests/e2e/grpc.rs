@@ -175,5 +175,6 @@ fn a_call_to_an_old_api_is_logged_once_with_the_cure() {
         }
         assert!(weir.process.logged("transport_api_version: V3").contains(&path));
         assert_eq!(weir.process.log().matches("transport_api_version").count(), 1);
+        assert_eq!(weir.refused("old_api"), 3);
     }
 }

@@ -37,6 +37,7 @@ fn only_a_client_with_the_right_certificate_is_served() {
     assert!(!is_served(client(&weir, &ours, Some(theirs.issue("envoy.test")))));
     assert!(!is_served(client(&weir, &ours, Some(ours.issue("other.test")))));
     weir.process.logged("none of the names envoy.test");
+    assert!(weir.refused("tls_handshake") >= 4);
     assert!(is_served(client(&weir, &ours, Some(ours.issue("spiffe://mesh/gateway")))));
 
     let identity = ours.issue("envoy.test");

@@ -22,6 +22,7 @@ metadata:
   name: weir
   labels: { app.kubernetes.io/name: weir }
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: { app.kubernetes.io/name: weir }
   ports:
     - { name: grpc, port: 8081, targetPort: grpc, appProtocol: grpc }
@@ -65,8 +66,8 @@ spec:
           command: [weir]
           args:
             - serve
-            - --grpc-addr=0.0.0.0:8081
-            - --http-addr=0.0.0.0:8080
+            - --grpc-addr=[::]:8081
+            - --http-addr=[::]:8080
             - "--store=redis://weir-redis:6379"
             - --log-format=json
             - --drain-delay=5s

@@ -30,8 +30,6 @@ spec:
               grpc_service:
                 envoy_grpc:
                   cluster_name: outbound|8081||weir.weir-system.svc.cluster.local
-                  # Otherwise it is the cluster's name, which is no valid authority.
-                  authority: weir.weir-system.svc.cluster.local
     - applyTo: VIRTUAL_HOST
       match: { context: GATEWAY }
       patch:

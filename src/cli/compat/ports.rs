@@ -13,10 +13,12 @@ impl Translator<'_> {
         ] {
             let (host, port) = (self.get(host), self.get(port));
             if self.out.is_drop_in || host.or(port).is_some() {
-                self.set(
-                    flag,
-                    host_and_port(host.unwrap_or(default_host), port.unwrap_or(default_port)),
-                );
+                // To Go, 0.0.0.0 means every address of both families.
+                let host = match host.unwrap_or(default_host) {
+                    "0.0.0.0" => "::",
+                    host => host,
+                };
+                self.set(flag, host_and_port(host, port.unwrap_or(default_port)));
             }
         }
         if let Some(path) = self.get("GRPC_UDS") {

@@ -21,7 +21,7 @@ fn variables_become_flags() {
             Some("/data/ratelimit/config"),
         ),
         ("RUNTIME_APPDIRECTORY=rules", "config", Some("/srv/runtime_data/current/rules")),
-        ("RUNTIME_ROOT=/data", "grpc-addr", Some("0.0.0.0:8081")),
+        ("RUNTIME_ROOT=/data", "grpc-addr", Some("[::]:8081")),
         ("PORT=9", "http-addr", Some("127.0.0.1:9")),
         ("GRPC_HOST=:: GRPC_PORT=9", "grpc-addr", Some("[::]:9")),
         ("GRPC_UDS=/run/rls GRPC_PORT=9", "grpc-addr", Some("unix:/run/rls")),
@@ -54,7 +54,7 @@ fn variables_become_flags() {
             Some("b=1"),
         ),
         ("CONFIG_GRPC_XDS_SERVER_TLS_CACERT=/ca", "xds-tls-ca", None),
-        ("RUNTIME_ROOT=/data", "debug-addr", Some("0.0.0.0:6070")),
+        ("RUNTIME_ROOT=/data", "debug-addr", Some("[::]:6070")),
         (
             "RUNTIME_ROOT=/data STATSD_PORT=tcp://10.0.0.1:8125",
             "statsd",

@@ -12,7 +12,7 @@ use crate::net::{Endpoint, Lifetimes, TlsSettings};
 #[derive(Args)]
 #[command(next_help_heading = "Ports")]
 pub struct Ports {
-    /// Where to serve gRPC: HOST:PORT or unix:PATH.
+    /// Where to serve gRPC: HOST:PORT or unix:PATH. `[::]:PORT` is every address, IPv4 and IPv6.
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081")]
     pub grpc_addr: Endpoint,
     /// Where to serve HTTP: HOST:PORT or unix:PATH.

@@ -20,11 +20,16 @@ pub struct Envoy {
 impl Envoy {
     /// Runs the example bootstrap against `weir`, after `change` has had its way with it.
     pub fn example(weir: &Weir, change: impl FnOnce(&mut Value)) -> Self {
+        Self::example_at(weir.grpc_port(), change)
+    }
+
+    /// The same, with the rate limit service on `rls_port`.
+    pub fn example_at(rls_port: &str, change: impl FnOnce(&mut Value)) -> Self {
         let port = free_port();
         let text = fs::read_to_string("deploy/envoy/bootstrap.yaml")
             .unwrap()
             .replace(": 8000 ", &format!(": {} ", *UPSTREAM))
-            .replace(": 8081 ", &format!(": {} ", weir.grpc_port()))
+            .replace(": 8081 ", &format!(": {rls_port} "))
             .replace(": 10000 ", &format!(": {port} "));
         Self::start(&text, port, change)
     }

@@ -9,6 +9,7 @@ mod grpc;
 mod http;
 mod load;
 pub mod proto;
+pub mod raw;
 mod weir;
 
 use std::path::Path;

@@ -91,6 +91,11 @@ impl Weir {
         count("allowed") + count("denied")
     }
 
+    /// How many calls and connections it has turned away for this reason.
+    pub fn refused(&self, reason: &str) -> u64 {
+        self.metric(&format!(r#"weir_refused_calls_total{{reason="{reason}"}}"#))
+    }
+
     pub fn grpc_port(&self) -> &str {
         self.grpc.rsplit(':').next().unwrap()
     }

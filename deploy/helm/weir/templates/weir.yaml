@@ -66,8 +66,8 @@ spec:
           command: [weir]
           args:
             - serve
-            - --grpc-addr=0.0.0.0:8081
-            - --http-addr=0.0.0.0:8080
+            - --grpc-addr=[::]:8081
+            - --http-addr=[::]:8080
             - {{ print "--store=" ($store.url | default (printf "redis://%s-redis:6379" $name)) | quote }}
             - --log-format=json
             - --drain-delay=5s
@@ -172,6 +172,7 @@ metadata:
   namespace: {{ quote .Release.Namespace }}
   labels: { app.kubernetes.io/name: {{ $name }} }
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: { app.kubernetes.io/name: {{ $name }} }
   ports:
     - { name: grpc, port: 8081, targetPort: grpc, appProtocol: {{ if $tls.grpc.secret }}tls{{ else }}grpc{{ end }} }

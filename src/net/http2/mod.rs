@@ -3,9 +3,16 @@
 //! A task for each call would cost more than its few microseconds of work. Cores are shared out by
 //! connection instead, and Envoy opens one for each of its workers.
 
+mod filter;
+mod hpack;
+mod preface;
+mod stream;
+#[cfg(test)]
+mod tests;
+
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
 use axum::BoxError;
@@ -20,43 +27,74 @@ use http_body::{Body, Frame};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
+use self::filter::MAX_HEADER_BYTES;
+use self::stream::FilteredStream;
 use super::TimedBody;
 use super::life::{Life, Lifetimes};
+use super::refusals::{Reason, Refuse};
 use crate::wakes::{in_one_turn, when_woken};
 
 const MAX_STREAMS: u32 = 4096;
-/// Envoy passes on an end user's trace headers, and can be set to take 8 MiB of them. To refuse the
-/// call would be to let the request through.
-const MAX_HEADER_BYTES: u32 = 9 << 20;
 const WINDOW: u32 = 1 << 20;
+/// `h2` charges up to 256 bytes for each small DATA frame that waits to be read, unless it ends its
+/// stream, and closes the connection when this is spent. Every open call may have a few.
+const SMALL_FRAME_BUDGET: usize = MAX_STREAMS as usize * 4 * 256;
+const RESET_BY_H2: &str =
+    "a call's headers are not valid HTTP/2, or its connection has too many calls open";
 
 pub type Call = Request<TimedBody<Received>>;
 pub type Reply = SendResponse<Bytes>;
 
 /// Answers the calls of a gRPC port.
 pub trait Methods: Send + Sync {
-    fn answer(&self, call: Call, reply: Reply) -> BoxFuture<'_, ()>;
+    fn answer<'a>(&'a self, call: Call, reply: Reply, refuse: &'a Refuse) -> BoxFuture<'a, ()>;
 }
 
 pub async fn serve(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
     methods: &dyn Methods,
     life: &Life,
+    refuse: &Refuse,
+) -> Result<(), BoxError> {
+    let Some(start) = preface::read(&mut stream, refuse).await? else { return Ok(()) };
+    let processed = AtomicU32::new(0);
+    let stream = FilteredStream::new(stream, &start, &processed, refuse)?;
+    let result = serve_calls(stream, &processed, methods, life, refuse).await;
+    // A connection that the client closed, or the network broke, is no refusal.
+    if let Err(error) = &result
+        && error.downcast_ref().is_some_and(h2::Error::is_library)
+    {
+        refuse.one(Reason::BadFraming, error);
+    }
+    result
+}
+
+async fn serve_calls(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    processed: &AtomicU32,
+    methods: &dyn Methods,
+    life: &Life,
+    refuse: &Refuse,
 ) -> Result<(), BoxError> {
     let mut connection = h2::server::Builder::new()
         .initial_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(MAX_HEADER_BYTES)
+        .max_header_list_size(MAX_HEADER_BYTES as u32)
+        .data_frame_budget(SMALL_FRAME_BUDGET)
         // Envoy resets every call that times out. Under overload that must not look like an attack.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .handshake(stream)
         .await?;
     let (pings, heard) = (connection.ping_pong().ok_or("cannot ping")?, AtomicBool::new(false));
     let (mut new, mut waiting) = (Vec::new(), FuturesUnordered::<BoxFuture<'_, ()>>::new());
+    // The streams that were accepted or counted as refused. `h2` resets the others in silence.
+    let mut accounted: u32 = 0;
+    let mut is_closing = false;
 
     let calls = poll_fn(|context| {
         if life.take_notice() {
+            is_closing = true;
             connection.graceful_shutdown();
         }
         // Answers go first, so that those which are ready leave in this same turn.
@@ -66,6 +104,13 @@ pub async fn serve(
             let Some(accepted) = accepted else { return Poll::Ready(Ok(())) };
             new.push(accepted?);
         }
+        accounted += new.len() as u32;
+        let refused = processed.load(Relaxed).saturating_sub(accounted);
+        // A stream that comes too late for a closing connection is the client's to send again.
+        if refused > 0 && !is_closing {
+            accounted += refused;
+            refuse.many(refused, Reason::BadFraming, RESET_BY_H2);
+        }
         if !new.is_empty() {
             life.note_request();
             heard.store(true, Relaxed);
@@ -73,7 +118,7 @@ pub async fn serve(
         }
         for (request, reply) in new.drain(..) {
             let call = request.map(|body| TimedBody::new(Received(body), life.times.request));
-            let mut answer = methods.answer(call, reply);
+            let mut answer = methods.answer(call, reply, refuse);
             // Where one call waits the next will too, and would only be polled twice.
             if !waiting.is_empty() || answer.poll_unpin(context).is_pending() {
                 waiting.push(answer);
