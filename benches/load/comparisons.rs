@@ -11,11 +11,15 @@ use crate::support::process::output;
 
 pub const STORES: [Store; 2] = [Store::Memory, Store::Redis];
 
-/// The floor, Weir on each store, and the peers.
+/// The floor, Weir on each store, and the baselines and peers.
 pub fn field(options: &Options) -> Vec<Server> {
-    let ours =
-        [Server::floor()].into_iter().chain(STORES.map(|store| Server::weir(store, CONFIG, "")));
-    ours.chain(options.peers.iter().cloned().map(Server::peer)).collect()
+    let mut servers = vec![Server::floor()];
+    servers.extend(STORES.map(|store| Server::weir(store, CONFIG, "")));
+    for program in &options.baselines {
+        servers.extend(STORES.map(|store| Server::baseline(program, store)));
+    }
+    servers.extend(options.peers.iter().cloned().map(Server::peer));
+    servers
 }
 
 pub fn race(title: &str, servers: &[Server], load: Load, options: &Options) -> Vec<Row> {

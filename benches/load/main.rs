@@ -28,6 +28,9 @@ pub struct Options {
     /// Another server on 127.0.0.1, with its process and its Redis's for CPU and memory.
     #[arg(long = "peer", value_name = "NAME=PORT[,PID[,REDIS_PID]]")]
     peers: Vec<servers::Peer>,
+    /// Another build of Weir, to start on each store and measure beside this one.
+    #[arg(long = "baseline", value_name = "FILE")]
+    baselines: Vec<PathBuf>,
     /// How long each measurement takes.
     #[arg(long, default_value = "2s", value_parser = humantime::parse_duration)]
     time: Duration,

@@ -68,7 +68,7 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
 
     // A peer stands against Weir on its kind of store.
     let servers = || entrants.iter().map(|(server, _)| server).enumerate();
-    for (other, peer) in servers().filter(|(_, server)| server.is_peer()) {
+    for (other, peer) in servers().filter(|(_, server)| server.is_peer) {
         let is_alike = |server: &Server| server.redis.is_empty() == (peer.pids.len() < 2);
         let (own, weir) = servers().skip(1).find(|(_, server)| is_alike(server)).unwrap();
         let [rate, cpu, _] = ratios(own, other);

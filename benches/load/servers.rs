@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::str::FromStr;
 use std::time::Duration;
@@ -14,6 +14,7 @@ use crate::support::process::{Process, free_port, output, tool};
 use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
 
+const WEIR: &str = env!("CARGO_BIN_EXE_weir");
 pub const CONFIG: &str = include_str!("limits.yaml");
 
 /// A server that somebody else started.
@@ -49,6 +50,8 @@ pub struct Server {
     /// Its own process, and then those of its store.
     pub pids: Vec<u32>,
     pub redis: Vec<Redis>,
+    /// Whether it is there to be compared with this build of Weir.
+    pub is_peer: bool,
     processes: Vec<Process>,
     folder: TempDir,
 }
@@ -92,10 +95,15 @@ impl Store {
 
 impl Server {
     pub fn peer(Peer { name, port, pids }: Peer) -> Self {
+        Self { port, pids, is_peer: true, ..Self::new(&name) }
+    }
+
+    fn new(name: &str) -> Self {
         Self {
-            name,
-            port,
-            pids,
+            name: name.into(),
+            port: free_port(),
+            pids: Vec::new(),
+            is_peer: false,
             http_port: 0,
             redis: Vec::new(),
             processes: Vec::new(),
@@ -104,8 +112,7 @@ impl Server {
     }
 
     pub fn floor() -> Self {
-        let mut server =
-            Self::peer(Peer { name: "floor".into(), port: free_port(), pids: Vec::new() });
+        let mut server = Self::new("floor");
         server.start(
             Command::new(std::env::current_exe().unwrap()).arg(format!("--floor={}", server.port)),
         );
@@ -113,9 +120,19 @@ impl Server {
     }
 
     pub fn weir(store: Store, config: &str, flags: &str) -> Self {
-        let name = if store == Store::Memory { "Weir memory" } else { "Weir Redis" };
+        Self::with_store(Path::new(WEIR), "Weir", store, config, flags)
+    }
+
+    /// Another build of Weir.
+    pub fn baseline(program: &Path, store: Store) -> Self {
+        let name = program.file_name().unwrap_or_default().to_string_lossy();
+        Self { is_peer: true, ..Self::with_store(program, &name, store, CONFIG, "") }
+    }
+
+    fn with_store(program: &Path, name: &str, store: Store, config: &str, flags: &str) -> Self {
+        let name = format!("{name} {}", if store == Store::Memory { "memory" } else { "Redis" });
         let (url, redis, proxy) = store.start();
-        let mut server = Self { redis, ..Self::on(name, &url, config, flags) };
+        let mut server = Self { redis, ..Self::serve(program, &name, &url, config, flags) };
         let store = server.redis.iter().map(|redis| &redis.process).chain(&proxy);
         server.pids.extend(store.map(Process::id));
         server.processes.extend(proxy);
@@ -124,14 +141,17 @@ impl Server {
 
     /// Weir, on a store that is running.
     pub fn on(name: &str, url: &str, config: &str, flags: &str) -> Self {
-        let peer = Peer { name: name.into(), port: free_port(), pids: Vec::new() };
-        let mut server = Self { http_port: free_port(), ..Self::peer(peer) };
+        Self::serve(Path::new(WEIR), name, url, config, flags)
+    }
+
+    fn serve(program: &Path, name: &str, url: &str, config: &str, flags: &str) -> Self {
+        let mut server = Self { http_port: free_port(), ..Self::new(name) };
         fs::write(server.config(), config).unwrap();
         let flags = format!(
             "serve --store {url} --grpc-addr 127.0.0.1:{} --http-addr 127.0.0.1:{} {flags}",
             server.port, server.http_port
         );
-        server.start(weir(&flags).arg("--config").arg(server.config()));
+        server.start(command(program, &flags).arg("--config").arg(server.config()));
         server
     }
 
@@ -192,10 +212,6 @@ impl Server {
         kib().unwrap_or(f64::NAN) / 1024.0
     }
 
-    pub fn is_peer(&self) -> bool {
-        self.processes.is_empty()
-    }
-
     /// Sends requests on one connection to the HTTP port, and gives the replies as they came.
     pub fn http(&self, requests: impl Iterator<Item = (String, String)>) -> String {
         let mut text: String = requests
@@ -220,7 +236,11 @@ impl Server {
 }
 
 pub fn weir(flags: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+    command(Path::new(WEIR), flags)
+}
+
+fn command(program: &Path, flags: &str) -> Command {
+    let mut command = Command::new(program);
     command.env_clear().args(flags.split_whitespace());
     command
 }
