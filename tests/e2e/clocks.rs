@@ -6,6 +6,7 @@ use tempfile::NamedTempFile;
 
 use crate::harness::*;
 use crate::support::proxy::Proxy;
+use crate::support::refusing::refusing;
 
 /// Ten in twenty minutes, under each algorithm's name.
 fn config() -> String {
@@ -63,6 +64,33 @@ fn a_replica_that_is_ahead_or_behind_counts_by_the_stores_clock() {
         assert!(ahead.process.logged("s ahead of the store's").contains("WARN"));
         assert!(!right.process.log().contains("clock"));
     }
+}
+
+/// A mock gives the refusal that users report of ElastiCache Serverless.
+#[test]
+fn where_a_script_may_not_read_the_clock_a_plain_command_does() {
+    let (redis, offset) = (Redis::start(), NamedTempFile::new().unwrap());
+    let url = refusing(&redis, "ERR This Redis command is not allowed from script", |words| {
+        words[0] == "EVAL" && words[1].contains("'TIME'")
+    });
+    fs::write(&offset, "+40m").unwrap();
+    let ahead = skewed(&url, &offset);
+    let right = Weir::serve(&config(), &format!("--store {url} {PATIENT}"));
+    stay_inside_window(1200);
+    expect_ten(&[&right, &ahead], "ann");
+    assert_eq!(skew(&ahead), 2400);
+    assert!(!ahead.process.log().contains("cannot read the store's clock"));
+}
+
+#[test]
+fn a_proxy_that_hangs_up_on_plain_time_still_counts() {
+    let proxy = Proxy::twemproxy(false);
+    proxy.shards.iter().for_each(|shard| shard.run("ACL SETUSER default -time"));
+    let weir = Weir::serve(&config(), &format!("--store {} {PATIENT}", proxy.url()));
+    weir.process.logged("cannot read the store's clock");
+    stay_inside_window(1200);
+    expect_ten(&[&weir, &weir], "ann");
+    assert!(!weir.process.log().contains("the store is failing"));
 }
 
 #[test]

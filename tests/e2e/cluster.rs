@@ -10,8 +10,8 @@ fn two_replicas_are_exact() {
 
 /// Moves the slot of `key` from its master to the next, with `between` run at each stage.
 fn migrate(cluster: &Cluster, key: &str, between: impl Fn()) {
-    let index =
-        cluster.nodes.iter().position(|node| node.keys().iter().any(|held| held == key)).unwrap();
+    let holds = |node: &Redis| node.query::<Vec<String>>("KEYS *").iter().any(|held| held == key);
+    let index = cluster.nodes.iter().position(holds).unwrap();
     let (from, to) = (&cluster.nodes[index], &cluster.nodes[(index + 1) % 3]);
     let id = |node: &Redis| node.query::<String>("CLUSTER MYID");
     let slot: u16 = from.query(&format!("CLUSTER KEYSLOT {key}"));
@@ -46,6 +46,33 @@ fn every_call_counts_once_through_slot_migrations() {
         (tally.errors, replicas[0].ask("user=ann user=bob user=eve")),
         (0, format!("OK{}", left.repeat(3)))
     );
+}
+
+#[test]
+fn admin_work_follows_its_slot_and_survives_closed_connections() {
+    let cluster = Cluster::start();
+    let flags = format!("--store {} --admin-open --user-entry user {PATIENT}", cluster.url());
+    let weir = Weir::serve(&yearly(2), &flags);
+    let put = || {
+        let reply = weir.http.send("PUT", "/limits/a", r#"{"period": 1, "limit": 1}"#);
+        assert_eq!(reply.status, 204, "{}", reply.body);
+    };
+    put();
+    let mut records =
+        cluster.nodes.iter().flat_map(|node| node.query::<Vec<String>>("KEYS *:records"));
+    migrate(&cluster, &records.next().unwrap(), put);
+
+    let reset = || {
+        let user = r#"{"type": "user_id", "identifier": "ann"}"#;
+        let reply = weir.http.send("POST", "/admin/rate-limit/reset", user);
+        assert_eq!(reply.status, 204, "{}", reply.body);
+    };
+    for _ in 0..2 {
+        eventually("ann has a counter", || weir.ask("user=ann").contains("/2"));
+        cluster.nodes.iter().for_each(|node| node.run("CLIENT KILL TYPE normal"));
+        reset();
+        assert!(cluster.nodes.iter().all(|node| node.keys().is_empty()));
+    }
 }
 
 #[test]
@@ -86,6 +113,7 @@ fn a_sick_master_delays_only_its_own_keys_until_its_replica_takes_over() {
     eventually("the replica serves", || weir.ask(sick[0]).contains("/2"));
     sick[1..].iter().for_each(|user| assert_eq!(weir.ask(user), "OK 0/2"));
     expect_counting(&weir);
+    eventually("the records are read", || weir.http.get("/limits").status == 200);
     assert_eq!(load.stop().over, 0);
 }
 

@@ -14,7 +14,7 @@ const ALLOWLIST: &str = "/admin/rate-limit/allowlist";
 
 /// Each algorithm allows a user ten, under its own name. Another counter leads each call, so a
 /// store that routes by the first key would scatter the user's.
-fn two_replicas_are_exact(url: &str, finding: &str) -> [Weir; 2] {
+pub fn two_replicas_are_exact(url: &str, finding: &str) -> [Weir; 2] {
     let rule = |algorithm| {
         format!(
             "- {{key: {algorithm}, rate_limit: {{unit: year, requests_per_unit: 10, algorithm: {algorithm}}}}}\n"
@@ -41,7 +41,7 @@ fn expect_records_to_spread(from: &Weir, to: &Weir, user: &str) {
 }
 
 /// The status and body of a reset, and the next answer to a user who had spent one call.
-fn reset(weir: &Weir) -> (u16, String, String) {
+pub fn reset(weir: &Weir) -> (u16, String, String) {
     assert_eq!(weir.ask("user=ann"), "OK 1/2");
     let user = json!({"type": "user_id", "identifier": "ann"});
     let reply = weir.http.send("POST", "/admin/rate-limit/reset", user);

@@ -89,3 +89,29 @@ fn over_tls_with_a_password_for_each() {
     expect_refusal(&flags("main", "hunter1"), cause);
     expect_refusal(&flags("other", "hunter2"), "not found in sentinel");
 }
+
+#[test]
+fn any_one_way_to_ask_for_the_master_is_enough() {
+    let master = Redis::start();
+    let sentinel = sentinel(&master, 1, "sentinel down-after-milliseconds main 600000");
+    let flags = |name: &str| {
+        let url = format!("redis+sentinel://{}/{name}", sentinel.address());
+        format!("--store {url} --sentinel-username finder --sentinel-password hunter2")
+    };
+    for right in ["get-master-addr-by-name", "master", "masters"] {
+        sentinel.run(&format!("ACL SETUSER finder reset on >hunter2 +sentinel|{right}"));
+        expect_counting(&Weir::serve(&yearly(2), &flags("main")));
+        expect_refusal(&flags("other"), "not found in sentinel");
+    }
+
+    // The rights that the error names are the documented ones, and they mend it.
+    let docs = std::fs::read_to_string("docs/operations.md").unwrap();
+    let start = "ACL SETUSER weir-discovery on >PASSWORD ";
+    let rights = docs.lines().find_map(|line| line.strip_prefix(start)).unwrap();
+    sentinel.run("ACL SETUSER finder reset on >hunter2 +ping");
+    let weir = Weir::serve(&yearly(2), &flags("main"));
+    let line = weir.process.logged("NOPERM");
+    assert!(line.contains(rights) && !line.contains("+evalsha"), "{line}");
+    sentinel.run(&format!("ACL SETUSER finder {rights}"));
+    expect_counting(&weir);
+}

@@ -21,7 +21,7 @@ pub fn expect_refusal(flags: &str, cause: &str) {
 }
 
 /// Counting, and each command that the admin API needs.
-fn expect_everything_works(flags: &str) {
+pub fn expect_everything_works(flags: &str) {
     let weir =
         Weir::serve(&yearly(2), &format!("{flags} --admin-open --user-entry user {PATIENT}"));
     assert_eq!(weir.ask("user=ann"), "OK 1/2");

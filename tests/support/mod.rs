@@ -6,3 +6,4 @@ pub mod mutants;
 pub mod process;
 pub mod proxy;
 pub mod redis;
+pub mod refusing;

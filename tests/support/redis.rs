@@ -94,7 +94,12 @@ impl Redis {
 }
 
 pub fn tls_config(authority: &Authority) -> String {
-    let identity = authority.issue("127.0.0.1");
+    tls_config_for(authority, "127.0.0.1")
+}
+
+/// With a certificate for only this name or address.
+pub fn tls_config_for(authority: &Authority, name: &str) -> String {
+    let identity = authority.issue(name);
     format!(
         "port 0\ntls-port $PORT\ntls-replication yes\ntls-cert-file {}\ntls-key-file {}\ntls-ca-cert-file {}",
         identity.cert, identity.key, authority.ca
@@ -113,7 +118,11 @@ impl Cluster {
 
     /// With more lines of config, and the flags that `redis-cli` then needs.
     pub fn with(config: &str, cli_flags: &[&str]) -> Self {
-        let nodes: Vec<Redis> = (0..3).map(|_| Self::node(config)).collect();
+        Self::of("redis-server", config, cli_flags)
+    }
+
+    pub fn of(program: &'static str, config: &str, cli_flags: &[&str]) -> Self {
+        let nodes: Vec<Redis> = (0..3).map(|_| Self::node_of(program, config)).collect();
         let cli = || {
             let mut cli = tool("redis-cli");
             cli.args(cli_flags);
@@ -144,12 +153,13 @@ impl Cluster {
 
     /// One that knows no other, and has no slots.
     pub fn node(config: &str) -> Redis {
+        Self::node_of("redis-server", config)
+    }
+
+    fn node_of(program: &'static str, config: &str) -> Redis {
         let cluster =
             format!("cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 1500", free_port());
-        Redis::with(
-            "redis-server",
-            &format!("{cluster}\ncluster-require-full-coverage no\n{config}"),
-        )
+        Redis::with(program, &format!("{cluster}\ncluster-require-full-coverage no\n{config}"))
     }
 
     /// Adds a replica of the master at `index`, and waits until every master knows it.

@@ -9,7 +9,6 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use futures_util::FutureExt;
 use futures_util::future::{join_all, select_ok};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -18,6 +17,7 @@ use redis::cluster_routing::Slot;
 use smallvec::smallvec;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
 use super::batch::Refusal;
 use super::breaker::Breaker;
@@ -31,7 +31,8 @@ use super::slots::{self, Shard};
 use super::url::Address;
 use crate::store::{Outcome, StoreError};
 
-const MAX_REDIRECTS: usize = 5;
+pub const MAX_REDIRECTS: usize = 5;
+pub const OWNERS_DISAGREE: &str = "the cluster's nodes disagree on who owns this slot";
 /// How often the topology is read: always, and at most when nodes fail or redirect.
 const REFRESH: Duration = Duration::from_secs(10);
 const PACE: Duration = Duration::from_millis(200);
@@ -61,6 +62,9 @@ struct Node {
 
 impl Cluster {
     pub fn start(site: Arc<Site>) -> Arc<Self> {
+        if site.prefix.contains('{') {
+            warn!("on a cluster, braces in --key-prefix decide the slot of every key");
+        }
         let (name, trouble) = (site.settings.location.topology.to_string(), site.trouble.clone());
         let cluster = Arc::new(Self {
             site,
@@ -85,20 +89,9 @@ impl Cluster {
 
     /// Runs one op where its key is. `op` makes it anew for each redirect.
     pub async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
-        let mut first = Some(op());
-        let owner = || first.as_ref().and_then(|op| self.owners.load().of(&op.key).cloned());
-        let owner = match owner() {
-            None => self.discovery.first_attempt().map(|()| owner()).await,
-            known => known,
-        };
-        let Some(mut node) = owner else {
-            self.site.trouble.notify_one();
-            return Err(self
-                .discovery
-                .failure()
-                .unwrap_or_else(|| Failure::broken("no master serves this slot"))
-                .into());
-        };
+        let first = op();
+        let mut node = self.owner(&first.key).await?;
+        let mut first = Some(first);
         let mut asking = false;
         for _ in 0..=MAX_REDIRECTS {
             match node
@@ -111,20 +104,38 @@ impl Cluster {
                 Err(Refusal::Failed(error)) => return Err(error),
                 Err(Refusal::Misrouted) => break,
                 Err(Refusal::Redirect { to, for_now }) => {
-                    let Some((host, Ok(port))) =
-                        to.rsplit_once(':').map(|(host, port)| (host, port.parse()))
-                    else {
-                        break;
-                    };
-                    (node, asking) =
-                        (self.node(&Address::from_reply(host, port, &node.address)), for_now);
+                    let Some(target) = Address::from_redirect(&to, &node.address) else { break };
+                    (node, asking) = (self.node(&target), for_now);
                     if !for_now {
                         self.site.trouble.notify_one();
                     }
                 }
             }
         }
-        Err(Failure::broken("the cluster's nodes disagree on who owns this slot").into())
+        Err(Failure::broken(OWNERS_DISAGREE).into())
+    }
+
+    /// The master that is believed to own this key.
+    async fn owner(&self, key: &str) -> Result<Arc<Node>, Failure> {
+        let known = || self.owners.load().of(key).cloned();
+        if let Some(node) = known() {
+            return Ok(node);
+        }
+        self.discovery.first_attempt().await;
+        known().ok_or_else(|| {
+            self.site.trouble.notify_one();
+            self.discovery
+                .failure()
+                .unwrap_or_else(|| Failure::broken("no master serves this slot"))
+        })
+    }
+
+    pub async fn owner_address(&self, key: &str) -> Result<Address, Failure> {
+        Ok(self.owner(key).await?.address.clone())
+    }
+
+    pub fn has_node(&self, address: &Address) -> bool {
+        self.nodes.lock().contains_key(address)
     }
 
     pub fn masters(&self) -> Result<Vec<ConnectionAddr>, Failure> {

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::cluster::{ClusterClient, ClusterClientBuilder};
 use redis::io::tcp::TcpSettings;
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
-    RedisConnectionInfo, RedisError, TlsCertificates, TlsMode,
+    RedisConnectionInfo, RedisError, TlsCertificates,
 };
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
 use super::failure::Failure;
 use super::names::Names;
+use super::tls_names::{PinnedHost, TlsNames, is_bad_certificate};
 use super::url::{Address, Location};
 
 #[derive(Clone)]
@@ -25,9 +25,12 @@ pub struct RedisSettings {
     /// These two take the place of the URL's.
     pub username: Option<String>,
     pub password: Option<Secret>,
+    /// A file that holds `PASSWORD` or `USER:PASSWORD`, in place of `password`.
+    pub auth_file: Option<PathBuf>,
     pub sentinel_username: Option<String>,
     pub sentinel_password: Option<Secret>,
     pub tls: TlsFiles,
+    pub tls_names: Arc<TlsNames>,
     pub key_prefix: String,
     /// The usual wait for a call, from which the breaker takes its patience.
     pub timeout: Duration,
@@ -68,6 +71,20 @@ fn read(path: &Path) -> Result<Vec<u8>, Failure> {
     fs::read(path).map_err(|error| Failure::broken(format!("{}: {error}", path.display())))
 }
 
+/// Reads a user, if there is one, and a password, as envoyproxy/ratelimit reads `REDIS_AUTH_FILE`.
+fn read_auth_file(path: &Path) -> Result<(Option<String>, String), Failure> {
+    let text = Secret::File(path.into()).read()?;
+    let text = text.trim();
+    if text.is_empty() {
+        return Err(Failure::broken(format!(
+            "{}: the file is empty; it must hold PASSWORD or USER:PASSWORD",
+            path.display()
+        )));
+    }
+    let (user, password) = text.split_once(':').unwrap_or(("", text));
+    Ok(((!user.is_empty()).then(|| user.to_owned()), password.to_owned()))
+}
+
 fn read_pem(path: &Path) -> Result<Vec<u8>, Failure> {
     let bytes = read(path)?;
     match memchr::memmem::find(&bytes, b"-----BEGIN ") {
@@ -78,6 +95,8 @@ fn read_pem(path: &Path) -> Result<Vec<u8>, Failure> {
         ))),
     }
 }
+
+type Login = fn(&RedisSettings) -> Result<RedisConnectionInfo, Failure>;
 
 fn login(username: Option<&String>, password: Option<String>) -> RedisConnectionInfo {
     let login = RedisConnectionInfo::default().set_skip_set_lib_name();
@@ -92,9 +111,11 @@ impl RedisSettings {
             location,
             username: None,
             password: None,
+            auth_file: None,
             sentinel_username: None,
             sentinel_password: None,
             tls,
+            tls_names: Arc::default(),
             key_prefix,
             timeout,
             on_round_trip: Arc::new(|_, _| ()),
@@ -148,34 +169,89 @@ impl RedisSettings {
     async fn open(
         &self,
         address: ConnectionAddr,
-        login: fn(&Self) -> Result<RedisConnectionInfo, Failure>,
+        login: Login,
     ) -> Result<MultiplexedConnection, Failure> {
-        // It reads files, which must not hold up a core.
-        let settings = self.clone();
-        let client = spawn_blocking(move || settings.client(address, login(&settings)?));
-        let client = client.await.map_err(|error| Failure::broken(error.to_string()))??;
-        // Callers set their own deadlines, which differ from rule to rule.
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(self.patience()))
-            .set_response_timeout(None)
-            .set_dns_resolver(Names);
+        if let ConnectionAddr::TcpTls { host, port, insecure: false, .. } = address {
+            return self.open_verified(&Address { host, port }, login).await;
+        }
+        let client = self.load_client(address, login).await?;
+        let config = self.connection_config().set_dns_resolver(Names);
         let connection = client.get_multiplexed_async_connection_with_config(&config).await;
         connection.map_err(|error| self.at_first_contact(error))
     }
 
+    /// Connects under the first name for which the node's certificate is valid. The login is sent
+    /// only after that.
+    async fn open_verified(
+        &self,
+        node: &Address,
+        login: Login,
+    ) -> Result<MultiplexedConnection, Failure> {
+        let mut names = self.tls_names.for_node(node, &self.location.topology);
+        let config = self.connection_config().set_dns_resolver(PinnedHost(node.host.clone()));
+        let mut failure = Failure::Silent;
+        for (index, name) in names.iter().enumerate() {
+            if index > 0 {
+                self.tls_names.try_first(node, name);
+            }
+            let address = self.tcp(&Address { host: name.clone(), port: node.port });
+            let client = self.load_client(address, login).await?;
+            match client.get_multiplexed_async_connection_with_config(&config).await {
+                Ok(connection) => return Ok(connection),
+                Err(error) if !is_bad_certificate(&error) => {
+                    return Err(self.at_first_contact(error));
+                }
+                // The cause must not depend on the order, or each retry would be logged as news.
+                Err(error) if *name == node.host => failure = error.into(),
+                Err(_) => {}
+            }
+        }
+        names.retain(|name| *name != node.host);
+        if names.is_empty() {
+            return Err(failure);
+        }
+        names.sort();
+        Err(Failure::broken(format!(
+            "{failure}; the certificate of {node} is not valid for the URL's {} either",
+            names.join(" or ")
+        )))
+    }
+
+    /// It reads files, which must not hold up a core.
+    async fn load_client(&self, address: ConnectionAddr, login: Login) -> Result<Client, Failure> {
+        let settings = self.clone();
+        let client = spawn_blocking(move || settings.client(address, login(&settings)?));
+        client.await.map_err(|error| Failure::broken(error.to_string()))?
+    }
+
+    /// Callers set their own deadlines for replies, which differ from rule to rule.
+    fn connection_config(&self) -> AsyncConnectionConfig {
+        AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(self.patience()))
+            .set_response_timeout(None)
+    }
+
     /// What an error means when Redis has not yet answered on this connection.
     pub(super) fn at_first_contact(&self, error: RedisError) -> Failure {
-        match error.is_connection_dropped() && !error.is_connection_refusal() && !self.location.tls
-        {
-            true => Failure::broken(format!(
-                "{error}; if Redis speaks TLS, write rediss, and if not, check its `maxclients`"
-            )),
-            false => error.into(),
+        if !error.is_connection_dropped() || error.is_connection_refusal() {
+            return error.into();
         }
+        let advice = if self.location.tls {
+            "check the client certificate, and Redis's `maxclients`"
+        } else {
+            "if Redis speaks TLS, write rediss, and if not, check its `maxclients`"
+        };
+        Failure::broken(format!("{error}; {advice}"))
     }
 
     fn login(&self) -> Result<RedisConnectionInfo, Failure> {
-        Ok(login(self.username(), self.password()?).set_db(self.location.database))
+        let (user_in_file, password) = match &self.auth_file {
+            Some(path) => read_auth_file(path).map(|(user, password)| (user, Some(password)))?,
+            None => (None, self.password.as_ref().map(Secret::read).transpose()?),
+        };
+        let url = &self.location;
+        let username = self.username.as_ref().or(user_in_file.as_ref()).or(url.username.as_ref());
+        Ok(login(username, password.or_else(|| url.password.clone())).set_db(url.database))
     }
 
     fn sentinel_login(&self) -> Result<RedisConnectionInfo, Failure> {
@@ -196,38 +272,6 @@ impl RedisSettings {
             Some(certificates) => Client::build_with_tls(info, certificates)?,
             None => Client::open(info)?,
         })
-    }
-
-    pub(super) fn cluster_client(&self, seeds: &[Address]) -> Result<ClusterClient, Failure> {
-        // A sick node must leave time to ask the others.
-        let timeout = self.patience() / 4;
-        let mut builder = ClusterClient::builder(seeds.iter().map(|seed| self.tcp(seed)))
-            .connection_timeout(timeout)
-            .response_timeout(timeout * 2)
-            .async_dns_resolver(Names);
-        builder = self.username().into_iter().fold(builder, ClusterClientBuilder::username);
-        builder = self.password()?.into_iter().fold(builder, ClusterClientBuilder::password);
-        if let Some(certificates) = self.certificates()? {
-            builder = builder.certs(certificates).tls(self.tls_mode());
-        }
-        Ok(builder.build()?)
-    }
-
-    fn tls_mode(&self) -> TlsMode {
-        if self.tls.insecure { TlsMode::Insecure } else { TlsMode::Secure }
-    }
-
-    fn username(&self) -> Option<&String> {
-        self.username.as_ref().or(self.location.username.as_ref())
-    }
-
-    fn password(&self) -> Result<Option<String>, Failure> {
-        Ok(self
-            .password
-            .as_ref()
-            .map(Secret::read)
-            .transpose()?
-            .or_else(|| self.location.password.clone()))
     }
 
     /// `None` without TLS.

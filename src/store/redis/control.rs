@@ -2,18 +2,20 @@
 //!
 //! Records are one hash. Each write is also added to a capped stream, which replicas follow.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::cluster_async::ClusterConnection;
-use redis::{Cmd, ConnectionAddr, FromRedisValue, Pipeline, ToRedisArgs, cmd};
+use redis::{Cmd, ConnectionAddr, FromRedisValue, Pipeline, ToRedisArgs, Value, cmd};
 
+use super::cluster::Cluster;
+use super::cluster_admin::ClusterAdmin;
 use super::failure::Failure;
 use super::link::Whereabouts;
 use super::scan::Scan;
 use super::site::{Layout, Site};
+use super::survey;
 use crate::store::Selector;
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
 
@@ -26,34 +28,32 @@ pub struct Control {
     site: Arc<Site>,
     /// `None` for a cluster's URL.
     whereabouts: Option<Whereabouts>,
-    connection: Mutex<Option<(Destination, Connection)>>,
+    connection: Mutex<Option<(Destination, MultiplexedConnection)>>,
+    /// Decisions share this, so both go by one map of the slots.
+    cluster: Arc<OnceLock<Arc<Cluster>>>,
+    cluster_admin: ClusterAdmin,
     hash: String,
     feed: String,
 }
 
-/// What a connection was made for.
-#[derive(PartialEq)]
-enum Destination {
-    /// With the count of [`Site::connections`], so that admin work moves when decisions do. A master
-    /// that was replaced behind one name still answers reads.
-    One(ConnectionAddr, u64),
-    Cluster,
-}
-
-#[derive(Clone)]
-enum Connection {
-    One(MultiplexedConnection),
-    Cluster(ClusterConnection),
-}
+/// What a connection was made for. It has the count of [`Site::connections`], so that admin work
+/// moves when decisions do. A master that was replaced behind one name still answers reads.
+type Destination = (ConnectionAddr, u64);
 
 /// A stream entry's id, and its one name and value.
 type FeedEntry = (String, (String, String));
 
 impl Control {
-    pub fn new(site: Arc<Site>, whereabouts: Option<Whereabouts>) -> Self {
+    pub fn new(
+        site: Arc<Site>,
+        whereabouts: Option<Whereabouts>,
+        cluster: Arc<OnceLock<Arc<Cluster>>>,
+    ) -> Self {
         Self {
             hash: site.admin_key("records"),
             feed: site.admin_key("feed"),
+            cluster,
+            cluster_admin: ClusterAdmin::new(site.clone()),
             site,
             whereabouts,
             connection: Mutex::new(None),
@@ -126,31 +126,16 @@ impl Control {
     }
 
     pub async fn delete(&self, keys: &[String]) -> Result<(), Failure> {
-        self.with_connection(|connection| async move {
-            match connection {
-                // It splits the command by slot.
-                Connection::Cluster(mut cluster) => {
-                    cmd("UNLINK").arg(keys).exec_async(&mut cluster).await
-                }
-                Connection::One(mut one) => {
-                    let mut each = Pipeline::new();
-                    keys.iter().for_each(|key| _ = each.cmd("UNLINK").arg(key));
-                    each.exec_async(&mut one).await
-                }
-            }
-        })
-        .await
+        let unlinks: Vec<_> =
+            keys.iter().map(|key| (key.as_str(), cmd("UNLINK").arg(key).clone())).collect();
+        self.send(&unlinks).await.map(drop)
     }
 
-    /// On a cluster, all of its keys must be in one slot.
+    /// All of its keys must come from [`Site::admin_key`].
     pub async fn pipeline<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, Failure> {
-        self.with_connection(|connection| async move {
-            match connection {
-                Connection::One(mut one) => commands.query_async(&mut one).await,
-                Connection::Cluster(mut cluster) => commands.query_async(&mut cluster).await,
-            }
-        })
-        .await
+        let commands: Vec<_> =
+            commands.cmd_iter().map(|command| (self.hash.as_str(), command.clone())).collect();
+        decode(Value::Array(self.send(&commands).await?))
     }
 
     /// Where the one master is, or `None` on a cluster.
@@ -167,43 +152,57 @@ impl Control {
         arguments: impl ToRedisArgs,
     ) -> Result<T, Failure> {
         let command: Cmd = cmd("EVAL").arg((script, 2, &self.hash, &self.feed, arguments)).clone();
-        self.with_connection(|connection| async move {
-            match connection {
-                Connection::One(mut one) => command.query_async(&mut one).await,
-                Connection::Cluster(mut cluster) => command.query_async(&mut cluster).await,
+        decode(self.send(&[(self.hash.as_str(), command)]).await?.pop().unwrap_or_default())
+    }
+
+    /// Each command comes with a key in its slot. It fails if any of the commands does.
+    async fn send(&self, commands: &[(&str, Cmd)]) -> Result<Vec<Value>, Failure> {
+        if commands.is_empty() {
+            return Ok(Vec::new());
+        }
+        let send = async {
+            match self.master()? {
+                Some(master) => self.send_to(master, commands).await,
+                None => {
+                    let cluster = self.cluster.get_or_init(|| Cluster::start(self.site.clone()));
+                    self.cluster_admin.send(cluster, commands).await
+                }
             }
-        })
-        .await
-    }
-
-    async fn with_connection<T, F: Future<Output = redis::RedisResult<T>>>(
-        &self,
-        work: impl FnOnce(Connection) -> F,
-    ) -> Result<T, Failure> {
-        let work = async { Ok(work(self.connection().await?).await?) };
-        self.site.settings.patiently(work).await.inspect_err(|_| *self.connection.lock() = None)
-    }
-
-    async fn connection(&self) -> Result<Connection, Failure> {
-        let Site { settings, connections, .. } = &*self.site;
-        let wanted = match self.master()? {
-            Some(address) => Destination::One(address, connections.load(Relaxed)),
-            None => Destination::Cluster,
         };
+        self.site.settings.patiently(send).await.inspect_err(|_| {
+            *self.connection.lock() = None;
+            self.cluster_admin.disconnect();
+        })
+    }
+
+    async fn send_to(
+        &self,
+        master: ConnectionAddr,
+        commands: &[(&str, Cmd)],
+    ) -> Result<Vec<Value>, Failure> {
+        let mut connection = self.connection(master).await?;
+        // When a connection fails, a pipeline loses the cause, such as a TLS alert.
+        if let [(_, command)] = commands {
+            return Ok(vec![command.query_async(&mut connection).await?]);
+        }
+        let commands: Vec<Cmd> = commands.iter().map(|(_, command)| command.clone()).collect();
+        let replies = survey::each(&mut connection, commands.into_iter()).await?;
+        Ok(replies.into_iter().map(Value::extract_error).collect::<Result<_, _>>()?)
+    }
+
+    async fn connection(&self, master: ConnectionAddr) -> Result<MultiplexedConnection, Failure> {
+        let wanted = (master.clone(), self.site.connections.load(Relaxed));
         if let Some((_, connection)) =
             self.connection.lock().as_ref().filter(|(made_for, _)| *made_for == wanted)
         {
             return Ok(connection.clone());
         }
-        let connection = match &wanted {
-            Destination::One(address, _) => {
-                Connection::One(settings.connect(address.clone()).await?)
-            }
-            Destination::Cluster => Connection::Cluster(
-                settings.cluster_client(self.site.seeds())?.get_async_connection().await?,
-            ),
-        };
+        let connection = self.site.settings.connect(master).await?;
         *self.connection.lock() = Some((wanted, connection.clone()));
         Ok(connection)
     }
+}
+
+fn decode<T: FromRedisValue>(reply: Value) -> Result<T, Failure> {
+    T::from_redis_value(reply).map_err(|error| redis::RedisError::from(error).into())
 }

@@ -9,7 +9,7 @@ use crate::store::StoreError;
 /// Every command that Weir sends, in the words of `ACL SETUSER`. Redis does not always say which
 /// one a script was refused.
 const RIGHTS: &str = "+evalsha +eval +incr +incrby +pexpire +mget +set +ping +time +info +select +asking +cluster|slots \
-                      +readonly +hget +hset +hdel +hscan +xadd +xrange +xrevrange +scan +unlink";
+                      +hget +hset +hdel +hscan +xadd +xrange +xrevrange +scan +unlink";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
@@ -26,14 +26,26 @@ impl Failure {
     }
 }
 
+/// The server's words, less a script's digest and our keys, which may hold a secret.
+fn detail(error: &RedisError) -> &str {
+    let mut text = error.detail().unwrap_or_default();
+    for tail in [" script: ", ", with args beginning"] {
+        text = text.split(tail).next().unwrap_or(text);
+    }
+    text
+}
+
+/// Whether a command was refused because its keys are in different slots. Redis has a code for
+/// that, but proxies and managed services use words of their own.
+pub fn is_cross_slot(error: &RedisError) -> bool {
+    let Some(code) = error.code() else { return false };
+    let text = format!("{code} {}", detail(error)).to_ascii_lowercase();
+    ["crossslot", "cross slot", "cross-slot", "same slot"].iter().any(|words| text.contains(words))
+}
+
 impl From<RedisError> for Failure {
     fn from(error: RedisError) -> Self {
-        // What follows these is a script's digest, or our keys, which may hold a secret.
-        let detail = [" script: ", ", with args beginning"]
-            .into_iter()
-            .fold(error.detail().unwrap_or_default(), |text, tail| {
-                text.split(tail).next().unwrap_or(text)
-            });
+        let detail = detail(&error);
         let says = |words: &[&str]| words.iter().any(|word| detail.contains(word));
         match error.code() {
             _ if error.is_timeout() => Self::Silent,
@@ -42,17 +54,25 @@ impl From<RedisError> for Failure {
             Some(code) if code == "WRONGPASS" || says(&["invalid password"]) => {
                 Self::broken("authentication failed: the user name or password is wrong")
             }
-            Some("NOAUTH") => {
+            // The redis crate drops the code of an error in answer to `SELECT`.
+            Some(code) if code == "NOAUTH" || says(&["Authentication required"]) => {
                 Self::broken("authentication failed: a password is required, and none is set")
             }
             Some(_) if says(&["max number of clients"]) => {
                 Self::broken("Redis has as many clients as its `maxclients` allows")
             }
             Some(code)
-                if code == "NOPERM" || says(&["user executing the script", "ACL failure"]) =>
+                if code == "NOPERM"
+                    || says(&["user executing the script", "ACL failure", "no permissions to"]) =>
             {
                 Self::broken(format!(
                     "NOPERM {detail}; the user needs {RIGHTS}, on the keys under --key-prefix"
+                ))
+            }
+            Some(_) if says(&["SELECT is not allowed", "DB index is out of range"]) => {
+                Self::broken(format!(
+                    "the store does not have the URL's database ({detail}); use database 0, or raise \
+                     `databases`, which on a cluster is `cluster-databases` and needs Valkey 9"
                 ))
             }
             Some(code) => Self::broken(format!("{code} {detail}")),

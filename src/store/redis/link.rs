@@ -19,6 +19,7 @@ use super::losses::Losses;
 use super::plain::Keys;
 use super::site::{Layout, Site};
 use super::survey;
+use crate::store::clock::Reading;
 
 /// The breaker opens when Redis has been silent for this many timeouts in a row.
 const STRIKES: u32 = 3;
@@ -156,14 +157,26 @@ impl Link {
         match clock {
             Ok(reading) => self.site.clock.correct(&reading),
             Err(error) if error.redirect_node().is_some() => {}
-            Err(error) => WARNED.call_once(|| {
-                warn!(
-                    "cannot read the store's clock, so replicas whose clocks differ may admit too much: {}",
-                    Failure::from(error)
-                )
-            }),
+            Err(error) => match self.read_plain_time(connection, probe).await {
+                Some(reading) => self.site.clock.correct(&reading),
+                None => WARNED.call_once(|| {
+                    warn!(
+                        "cannot read the store's clock, so replicas whose clocks differ may admit too much: {}",
+                        Failure::from(error)
+                    )
+                }),
+            },
         }
         Ok(())
+    }
+
+    async fn read_plain_time(
+        &self,
+        connection: &mut MultiplexedConnection,
+        rank: u32,
+    ) -> Option<Reading> {
+        let address = self.whereabouts.borrow().clone().ok()?;
+        self.site.plain_time.read(&self.site.settings, address, connection, rank).await
     }
 
     /// Ends when the node is no longer where it was at the last [`connect`](Self::connect).

@@ -3,6 +3,7 @@
 mod batch;
 mod breaker;
 mod cluster;
+mod cluster_admin;
 mod connect;
 mod control;
 mod failure;
@@ -23,6 +24,8 @@ mod site;
 mod slots;
 mod spanning;
 mod survey;
+mod time;
+mod tls_names;
 mod url;
 
 use std::hash::{BuildHasher, RandomState};
@@ -45,7 +48,6 @@ use scan::Scan;
 use site::{Layout, Site};
 use smallvec::smallvec;
 use tokio::sync::watch;
-use tracing::warn;
 pub use url::Location;
 use url::Topology;
 
@@ -60,7 +62,7 @@ pub struct RedisStore {
     /// The lanes to the URL's one address, or to Sentinel's master.
     entrance: Option<Lanes>,
     /// Started once the store is known to be one.
-    cluster: OnceLock<Arc<Cluster>>,
+    cluster: Arc<OnceLock<Arc<Cluster>>>,
     pub(super) control: Control,
 }
 
@@ -84,15 +86,17 @@ impl RedisStore {
             }
             Topology::Cluster(_) => None,
         };
+        let cluster = Arc::new(OnceLock::new());
         let store = Self {
             control: Control::new(
                 site.clone(),
                 entrance.clone().map(|(whereabouts, _)| whereabouts),
+                cluster.clone(),
             ),
             entrance: entrance.map(|(whereabouts, known)| {
                 Lanes::start(&site, topology.to_string(), whereabouts, known)
             }),
-            cluster: OnceLock::new(),
+            cluster,
             site,
         };
         if let Some(lanes) = &store.entrance {
@@ -105,12 +109,7 @@ impl RedisStore {
     }
 
     fn route(&self) -> Route<'_> {
-        let start = || {
-            if self.site.prefix.contains('{') {
-                warn!("on a cluster, braces in --key-prefix decide the slot of every key");
-            }
-            Cluster::start(self.site.clone())
-        };
+        let start = || Cluster::start(self.site.clone());
         match &self.entrance {
             Some(lanes) if self.site.layout() != Layout::Cluster => Route::One(lanes),
             _ => Route::Cluster(self.cluster.get_or_init(start)),

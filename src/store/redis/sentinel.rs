@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::ConnectionAddr;
 use redis::aio::MultiplexedConnection;
+use redis::{ConnectionAddr, FromRedisValue};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::info;
@@ -23,8 +23,13 @@ const POLL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(1);
 const PACE: Duration = Duration::from_millis(100);
 
+const RIGHTS: &str = "+sentinel|get-master-addr-by-name +sentinel|master";
+
+/// What a sentinel knows of one master, by the names of the fields.
+type Fields = HashMap<String, String>;
+
 pub async fn follow(site: Arc<Site>, sentinels: Vec<Address>, master: String) -> Whereabouts {
-    let sentinels = sentinels.into_iter().map(|address| Sentinel { address, connection: None });
+    let sentinels = sentinels.into_iter().map(|address| Sentinel { address, session: None });
     let mut finder = Finder { site, sentinels: sentinels.collect(), master };
     let (sender, whereabouts) = watch::channel(finder.find().await);
     tokio::spawn(async move {
@@ -54,7 +59,13 @@ struct Finder {
 
 struct Sentinel {
     address: Address,
-    connection: Option<MultiplexedConnection>,
+    session: Option<Session>,
+}
+
+struct Session {
+    connection: MultiplexedConnection,
+    /// The subcommands that this user may not run. Each further try would add to the ACL log.
+    forbidden: Vec<&'static str>,
 }
 
 impl Finder {
@@ -80,29 +91,75 @@ impl Finder {
 
 impl Sentinel {
     async fn ask(&mut self, site: &Site, name: &str) -> Result<Address, Failure> {
-        // After a failure it is made anew, which reads the secrets again.
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => site.settings.connect_to_sentinel(&self.address).await?,
+        // After a failure it is made anew, which reads the secrets and tries the rights again.
+        let mut session = match self.session.take() {
+            Some(session) => session,
+            None => Session {
+                connection: site.settings.connect_to_sentinel(&self.address).await?,
+                forbidden: Vec::new(),
+            },
         };
-        let masters: Vec<HashMap<String, String>> =
-            redis::cmd("SENTINEL").arg("MASTERS").query_async(&mut connection).await?;
-        self.connection = Some(connection);
+        // Clients differ in how they ask, and so users differ in their rights. Either answer will do.
+        let fields = session.describe(name).await?;
+        let named: Option<Option<(String, u16)>> =
+            session.query("GET-MASTER-ADDR-BY-NAME", Some(name)).await?;
+        if named.is_none() && fields.is_none() {
+            return Err(Failure::broken(format!(
+                "NOPERM sentinel {} does not let this user ask for the master; \
+                 the user of --sentinel-username needs {RIGHTS}",
+                self.address
+            )));
+        }
+        self.session = Some(session);
 
-        let master =
-            masters.iter().find(|master| master.get("name").is_some_and(|own| own == name));
-        let master = master.ok_or_else(|| {
-            Failure::broken(format!(
+        let fields = fields.unwrap_or_default();
+        let field = |name: &str| fields.get(name).map_or("", String::as_str);
+        let described = field("port").parse().ok().map(|port| (field("ip").to_owned(), port));
+        // During a failover the fields still describe the old master when the new one is named.
+        let Some(master) = named.unwrap_or_else(|| described.clone()) else {
+            return Err(Failure::broken(format!(
                 "the master {name:?} is not found in sentinel {}",
                 self.address
-            ))
-        })?;
-        let field = |name: &str| master.get(name).map_or("", String::as_str);
-        match field("port").parse() {
-            Ok(port) if !field("flags").contains("_down") => {
-                Ok(Address::from_reply(field("ip"), port, &self.address))
+            )));
+        };
+        if described.as_ref() == Some(&master) && field("flags").contains("_down") {
+            return Err(Failure::broken(format!("the master {name:?} is down")));
+        }
+        Ok(Address::from_reply(&master.0, master.1, &self.address))
+    }
+}
+
+impl Session {
+    /// Returns no fields for an unknown master, and `None` if the user may not ask.
+    async fn describe(&mut self, name: &str) -> Result<Option<Fields>, Failure> {
+        if let Some(fields) = self.query("MASTER", Some(name)).await? {
+            return Ok(Some(fields));
+        }
+        let all: Option<Vec<Fields>> = self.query("MASTERS", None).await?;
+        let is_ours = |fields: &Fields| fields.get("name").is_some_and(|found| found == name);
+        Ok(all.map(|all| all.into_iter().find(is_ours).unwrap_or_default()))
+    }
+
+    /// Returns `None` if the user may not run this subcommand.
+    async fn query<T: FromRedisValue + Default>(
+        &mut self,
+        subcommand: &'static str,
+        master: Option<&str>,
+    ) -> Result<Option<T>, Failure> {
+        if self.forbidden.contains(&subcommand) {
+            return Ok(None);
+        }
+        let command = redis::cmd("SENTINEL").arg(subcommand).arg(master).clone();
+        match command.query_async(&mut self.connection).await {
+            Ok(reply) => Ok(Some(reply)),
+            Err(error) if error.code() == Some("NOPERM") => {
+                self.forbidden.push(subcommand);
+                Ok(None)
             }
-            _ => Err(Failure::broken(format!("the master {name:?} is down"))),
+            Err(error) if error.detail().is_some_and(|text| text.contains("No such master")) => {
+                Ok(Some(T::default()))
+            }
+            Err(error) => Err(error.into()),
         }
     }
 }

@@ -8,7 +8,9 @@ use tokio::sync::Notify;
 use tracing::info;
 
 use super::connect::RedisSettings;
+use super::failure::is_cross_slot;
 use super::mends::Mends;
+use super::time::PlainTime;
 use super::url::{Address, Topology};
 use crate::store::{Clock, key};
 
@@ -29,6 +31,7 @@ pub struct Site {
     /// The key prefix and the format's version.
     pub prefix: String,
     pub clock: Arc<Clock>,
+    pub plain_time: PlainTime,
     pub mends: Mends,
     /// Notified whenever a node fails, since it may have been replaced.
     pub trouble: Arc<Notify>,
@@ -47,6 +50,7 @@ impl Site {
             prefix: format!("{}v{}:", settings.key_prefix, key::VERSION),
             settings,
             clock: Arc::default(),
+            plain_time: PlainTime::default(),
             mends: Mends::default(),
             trouble: Arc::default(),
             connections: AtomicU64::new(0),
@@ -85,7 +89,7 @@ impl Site {
     /// Learns from an error that shows the layout, and says whether this was one.
     pub fn learn_from(&self, error: &RedisError) -> bool {
         let layout = match error.code() {
-            Some("CROSSSLOT") => Layout::Sharded,
+            _ if is_cross_slot(error) => Layout::Sharded,
             Some("MOVED" | "ASK") if !self.seeds().is_empty() => Layout::Cluster,
             _ => return false,
         };
@@ -96,9 +100,8 @@ impl Site {
     /// Where to ask for a cluster's nodes.
     pub fn seeds(&self) -> &[Address] {
         match &self.settings.location.topology {
-            Topology::Single(address) => std::slice::from_ref(address),
-            Topology::Cluster(seeds) => seeds,
-            Topology::Unix(_) | Topology::Sentinel { .. } => &[],
+            Topology::Sentinel { .. } => &[],
+            topology => topology.addresses(),
         }
     }
 

@@ -4,9 +4,10 @@
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue, Pipeline, RedisError, Value, cmd};
+use redis::{Cmd, Pipeline, RedisError, Value, cmd};
 
 use super::site::{Layout, Site};
+use super::time;
 use crate::store::clock::Reading;
 
 /// Two shards would have all of these on one side once in eight million tries.
@@ -19,8 +20,8 @@ const TIME: &str = "return redis.call('TIME')";
 /// Writes some keys one by one, and has one script look for them all.
 pub async fn layout(site: &Site, connection: &mut MultiplexedConnection) -> Result<(), RedisError> {
     let keys: Vec<String> = (0..SAMPLE).map(|_| site.random_key()).collect();
-    let count = cmd("EVAL").arg((COUNT_KEYS, keys.len(), &keys)).clone();
-    let mut replies = each(connection, keys.iter().map(|key| set(key)).chain([count])).await?;
+    let mut replies =
+        each(connection, keys.iter().map(|key| set(key)).chain([count(&keys)])).await?;
     // All of them, since a redirect may follow another error.
     if replies.iter().filter_map(error).filter(|error| site.learn_from(error)).count() > 0 {
         return Ok(());
@@ -33,14 +34,28 @@ pub async fn layout(site: &Site, connection: &mut MultiplexedConnection) -> Resu
             return Err(first.clone());
         }
         Some(_) => site.found(Layout::Sharded),
-        None => {
-            let seen: usize = redis::from_redis_value(seen.unwrap_or_default().extract_error()?)?;
-            if seen < SAMPLE && still_there(connection, &keys).await? > seen {
-                site.found(Layout::Sharded);
+        None => match seen.unwrap_or_default().extract_error() {
+            Ok(seen) => {
+                let seen: usize = redis::from_redis_value(seen)?;
+                if seen < SAMPLE && still_there(connection, &keys).await? > seen {
+                    site.found(Layout::Sharded);
+                }
             }
-        }
+            Err(_) if takes_only_one_key(connection, &keys).await? => site.found(Layout::Sharded),
+            Err(error) => return Err(error),
+        },
     }
     Ok(())
+}
+
+/// Recognises a refusal of keys on several shards, whatever its words: the same script runs with
+/// one key, and is refused again with many.
+async fn takes_only_one_key(
+    connection: &mut MultiplexedConnection,
+    keys: &[String],
+) -> Result<bool, RedisError> {
+    let replies = each(connection, [count(&keys[..1]), count(keys)].into_iter()).await?;
+    Ok(matches!(replies[..], [Value::Int(_), Value::ServerError(_)]))
 }
 
 /// Tells keys on other shards from keys that were evicted. It writes, since a proxy may send a read
@@ -83,12 +98,12 @@ pub async fn health(
     if let Some(error) = replies.next().as_ref().and_then(error).filter(|e| !site.learn_from(e)) {
         return Err(error);
     }
-    let read = |reply: Value| {
-        let (seconds, micros) = <(u32, u32)>::from_redis_value(reply.extract_error()?)?;
-        let unix_micros = i64::from(seconds) * 1_000_000 + i64::from(micros);
-        Ok(Reading { unix_micros, asked, answered, rank: probe })
-    };
-    Ok(read(replies.next().unwrap_or_default()))
+    let unix_micros = time::unix_micros(replies.next().unwrap_or_default());
+    Ok(unix_micros.map(|unix_micros| Reading { unix_micros, asked, answered, rank: probe }))
+}
+
+fn count(keys: &[String]) -> Cmd {
+    cmd("EVAL").arg((COUNT_KEYS, keys.len(), keys)).clone()
 }
 
 fn set(key: &str) -> Cmd {

@@ -96,9 +96,6 @@ impl FromStr for Location {
             "" => 0,
             number => number.parse::<u16>().map_err(|_| "the database is not a number")?.into(),
         };
-        if database != 0 && matches!(topology, Topology::Cluster(_)) {
-            return Err("a cluster has only database 0".into());
-        }
         let given = |text: &str| (!text.is_empty()).then(|| decode(text)).transpose();
         Ok(Self { topology, tls, database, username: given(username)?, password: given(password)? })
     }
@@ -138,6 +135,23 @@ impl Address {
         let host =
             if matches!(host, "" | "?") { &replier.host } else { host.trim_matches(['[', ']']) };
         Self { host: host.into(), port }
+    }
+
+    /// The `host:port` of a `MOVED` or `ASK` reply.
+    pub fn from_redirect(target: &str, replier: &Self) -> Option<Self> {
+        let (host, port) = target.rsplit_once(':')?;
+        Some(Self::from_reply(host, port.parse().ok()?, replier))
+    }
+}
+
+impl Topology {
+    /// The addresses that the URL itself names.
+    pub fn addresses(&self) -> &[Address] {
+        match self {
+            Self::Single(address) => std::slice::from_ref(address),
+            Self::Cluster(addresses) | Self::Sentinel { sentinels: addresses, .. } => addresses,
+            Self::Unix(_) => &[],
+        }
     }
 }
 
@@ -189,6 +203,7 @@ mod tests {
             ),
             ("redis://[fe80::1%eth0]", "[fe80::1%eth0]:6379 tls=false db=0 None None"),
             ("rediss+cluster://a:1,b", "cluster a:1,b:6379 tls=true db=0 None None"),
+            ("redis+cluster://a:1,b:2/3", "cluster a:1,b:2 tls=false db=3 None None"),
             (
                 "redis+sentinel://a,b:2/main/3",
                 "master main of sentinels a:26379,b:2 tls=false db=3 None None",
@@ -216,7 +231,7 @@ mod tests {
             ("redis://:hunter2@", "host is missing"),
             ("redis://cache?pass=a@hunter2", "%40"),
             ("redis://cache?password=hunter2", "query"),
-            ("redis+cluster://:hunter2@a/1", "database 0"),
+            ("redis+cluster://:hunter2@a/one", "not a number"),
             ("redis+sentinel://:hunter2@a", "master's name"),
         ] {
             let error = url.parse::<Location>().err().unwrap();
