@@ -2,6 +2,7 @@
 
 mod config;
 mod ports;
+mod redis_url;
 mod reporting;
 mod store;
 mod table;

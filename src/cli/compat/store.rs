@@ -1,6 +1,10 @@
 //! Its Redis.
 
+use percent_encoding::percent_decode_str;
+
 use super::Translator;
+use super::redis_url::Servers;
+use super::table::TLS;
 
 impl Translator<'_> {
     pub(super) fn store(&mut self) {
@@ -9,12 +13,17 @@ impl Translator<'_> {
         {
             self.refuse("store", format!("BACKEND_TYPE={kind}: Weir counts in Redis, Valkey or memory; choose one with --store"));
         }
-        self.login("REDIS_AUTH", "store-username", "store-password");
-        self.login("REDIS_SENTINEL_AUTH", "sentinel-username", "sentinel-password");
         match self.get("REDIS_URL").map(|url| self.store_url(url)) {
             Some(Ok(url)) => self.set("store", url),
             Some(Err(cause)) => self.refuse("store", cause),
             None => {}
+        }
+        // These come after the URL, whose login they replace.
+        self.login("REDIS_AUTH", "store-username", "store-password");
+        self.login("REDIS_SENTINEL_AUTH", "sentinel-username", "sentinel-password");
+        self.copy("REDIS_AUTH_FILE", "store-auth-file");
+        if self.get("REDIS_AUTH").is_some() && self.get("REDIS_AUTH_FILE").is_some() {
+            self.refuse("store-auth-file", "REDIS_AUTH and REDIS_AUTH_FILE are both set; keep one");
         }
     }
 
@@ -30,22 +39,21 @@ impl Translator<'_> {
     }
 
     fn store_url(&mut self, url: &str) -> Result<String, String> {
-        let scheme = if self.is_on("REDIS_TLS", "store") { "rediss" } else { "redis" };
-        let hosts = |list: &str| list.replace("redis://", "");
+        let wants_tls = self.is_on("REDIS_TLS", "store");
         let is_unix = url.starts_with('/')
             || self.get("REDIS_SOCKET_TYPE") == Some("unix") && !url.contains(':');
         let kind = self.get("REDIS_TYPE").unwrap_or("single").to_ascii_lowercase();
-        Ok(match (&*kind, url.split_once(',')) {
+        let (variant, master, list) = match (&*kind, url.split_once(',')) {
             ("single", _) if is_unix => {
-                format!("redis+unix://{}", std::path::absolute(url).unwrap_or_default().display())
+                let path = std::path::absolute(url).unwrap_or_default();
+                return Ok(format!("redis+unix://{}", path.display()));
             }
-            ("single", _) if url.starts_with("rediss://") => url.to_owned(),
-            ("single", _) => format!("{scheme}://{}", hosts(url)),
-            ("cluster", _) => format!("{scheme}+cluster://{}", hosts(url)),
-            ("sentinel", Some((master, sentinels))) => {
-                format!("{scheme}+sentinel://{}/{master}", hosts(sentinels))
+            ("single", _) => ("", None, url),
+            ("cluster", _) => ("+cluster", None, url),
+            ("sentinel", Some((master, sentinels))) if !master.contains("://") => {
+                ("+sentinel", Some(master.trim()), sentinels)
             }
-            ("sentinel", None) => {
+            ("sentinel", _) => {
                 return Err("REDIS_URL must be MASTER,HOST:PORT,… for Sentinel".into());
             }
             (other, _) => {
@@ -53,6 +61,43 @@ impl Translator<'_> {
                     "REDIS_TYPE must be single, cluster or sentinel, not {other:?}"
                 ));
             }
-        })
+        };
+
+        let servers = Servers::parse(list)?;
+        if servers.tls {
+            self.tls_files();
+        }
+        let scheme = if wants_tls || servers.tls { "rediss" } else { "redis" };
+        let hosts = servers.hosts.join(",");
+        let mut url = match master {
+            Some(master) => {
+                self.sentinel_login(&servers);
+                format!("{scheme}{variant}://{hosts}/{master}")
+            }
+            None => format!("{scheme}{variant}://{}{hosts}", servers.login()),
+        };
+        if !servers.database.is_empty() {
+            url = format!("{url}/{}", servers.database);
+        }
+        Ok(url)
+    }
+
+    /// A `rediss://` URL needs the CA and the client certificate just as `REDIS_TLS` does.
+    fn tls_files(&mut self) {
+        for (switch, _, rows) in TLS {
+            if switch == "REDIS_TLS" {
+                rows.iter().for_each(|(name, flag)| self.copy(name, flag));
+            }
+        }
+    }
+
+    /// The login in a sentinel's URL is the sentinel's own, not the master's.
+    fn sentinel_login(&mut self, servers: &Servers) {
+        let login = [("sentinel-username", servers.user), ("sentinel-password", servers.password)];
+        for (flag, text) in login {
+            if !text.is_empty() {
+                self.set(flag, percent_decode_str(text).decode_utf8_lossy());
+            }
+        }
     }
 }

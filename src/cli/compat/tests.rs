@@ -76,12 +76,55 @@ fn variables_become_flags() {
 }
 
 #[test]
+fn redis_url_may_hold_whole_urls_for_each_type() {
+    for (kind, url, store) in [
+        ("single", "rediss://app:a,b@c@cache:1/2", "rediss://app:a,b@c@cache:1/2"),
+        ("single", "redis://cache?username=app&password=p&db=3", "redis://app:p@cache/3"),
+        ("cluster", "rediss://a:1", "rediss+cluster://a:1"),
+        ("cluster", "rediss://a:1/,REDISS://b:2/0,c:3", "rediss+cluster://a:1,b:2,c:3/0"),
+        ("cluster", "a:1,rediss://[::1]:2", "rediss+cluster://a:1,[::1]:2"),
+        ("cluster", "redis://u:p,q@a:1/2,redis://u:p,q@b:2/2", "redis+cluster://u:p,q@a:1,b:2/2"),
+        ("sentinel", "main,rediss://u:p@a:1,rediss://u:p@b:2", "rediss+sentinel://a:1,b:2/main"),
+        ("sentinel", "main,redis://a:1/4", "redis+sentinel://a:1/main/4"),
+    ] {
+        let translation = translated(&format!("REDIS_TYPE={kind} REDIS_URL={url}"));
+        assert_eq!(translation.values("store"), [store], "{url}");
+    }
+
+    let sentinel = "REDIS_TYPE=sentinel REDIS_URL=main,rediss://u:p%40@a:1 REDIS_TLS_CACERT=/ca";
+    let translation = translated(sentinel);
+    assert_eq!(translation.values("sentinel-username"), ["u"]);
+    assert_eq!(translation.values("sentinel-password"), ["p@"]);
+    assert_eq!(translation.values("store-tls-ca"), ["/ca"]);
+    let translation = translated(&format!("{sentinel} REDIS_SENTINEL_AUTH=q"));
+    assert_eq!(translation.values("sentinel-password"), ["q"]);
+}
+
+#[test]
+fn a_faulty_redis_url_is_refused_without_its_password() {
+    for (kind, url, cause) in [
+        ("cluster", "redis://:hunter2@a,redis://:hunter3@b", "different passwords"),
+        ("cluster", "redis://:hunter2@a/1,redis://b/2", "different databases"),
+        ("cluster", "tcp://app:hunter2@a", "must start with redis://"),
+        ("cluster", "https://a", "must start with redis://"),
+        ("single", "redis://a?password=x@hunter2", "%40"),
+        ("single", "redis://a?secret=hunter2", "query"),
+        ("sentinel", "rediss://:hunter2@a,rediss://b", "MASTER,HOST:PORT"),
+    ] {
+        let translation = translated(&format!("REDIS_TYPE={kind} REDIS_URL={url}"));
+        let refusal = translation.admit(|_| false).unwrap_err().to_string();
+        assert!(refusal.contains(cause) && !refusal.contains("hunter"), "{url}: {refusal}");
+    }
+}
+
+#[test]
 fn what_would_change_enforcement_stops_the_start_unless_a_flag_settles_it() {
     for (variables, flag) in [
         ("BACKEND_TYPE=memcache", "store"),
         ("CONFIG_TYPE=GRPC_XDS_DELTA", "config"),
         ("USE_DOG_STATSD=true USE_STATSD=true", "dogstatsd"),
         ("SHADOW_MODE=maybe", "shadow"),
+        ("REDIS_AUTH=a REDIS_AUTH_FILE=/a", "store-auth-file"),
     ] {
         let translation = translated(variables);
         let refusal = translation.admit(|_| false).unwrap_err().to_string();
@@ -92,7 +135,7 @@ fn what_would_change_enforcement_stops_the_start_unless_a_flag_settles_it() {
 
 #[test]
 fn what_is_theirs_and_not_honoured_is_named() {
-    let named = "LIMIT_PER_UNIT_NOVEL=true REDIS_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
+    let named = "LIMIT_PER_UNIT_NOVEL=true REDIS_PERSECOND_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
             SANITIZE_DESCRIPTOR_METRIC_DOTS=true USE_CALENDAR_MONTH_RATE_LIMIT=false XDS_CLIENT_NOVEL=1";
     let others = "REDIS_SERVICE_HOST=cache STATSD_SERVICE_PORT=1 STATSD_PORT_8125_UDP=udp://a:1 USE_STATSD=false \
             MERGE_DOMAIN_CONFIG=true REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR=true REDIS_TLS_CACERT=/ca \

@@ -44,6 +44,9 @@ pub struct StoreFlags {
     /// Read the Redis password from this file, at each new connection.
     #[arg(long, value_name = "FILE")]
     store_password_file: Option<PathBuf>,
+    /// Read `USER:PASSWORD`, or a password with no colon, from this file, at each new connection.
+    #[arg(long, value_name = "FILE")]
+    store_auth_file: Option<PathBuf>,
     /// The ACL user for the sentinels.
     #[arg(long, value_name = "NAME")]
     sentinel_username: Option<String>,
@@ -89,12 +92,17 @@ impl StoreFlags {
         }
     }
 
-    /// A login in `--store` wins over one that is only a default, from `REDIS_AUTH`.
+    /// A login in `--store` or in a flag wins over one that is only a default, from `REDIS_AUTH` or
+    /// `REDIS_AUTH_FILE`.
     pub fn prefer_login_in_url(&mut self, is_given: impl Fn(&str) -> bool) {
         let has_login = self.store.trim().parse().is_ok_and(|url: Location| url.password.is_some());
-        if has_login && is_given("store") {
+        let is_in_url = has_login && is_given("store");
+        if is_in_url || is_given("store-auth-file") {
             self.store_username.take_if(|_| !is_given("store-username"));
             self.store_password.take_if(|_| !is_given("store-password"));
+        }
+        if is_in_url || is_given("store-password") || is_given("store-password-file") {
+            self.store_auth_file.take_if(|_| !is_given("store-auth-file"));
         }
     }
 
@@ -111,12 +119,20 @@ impl StoreFlags {
                 "the --store-tls flags need a URL that starts with rediss".into(),
             ));
         }
+        let has_password = self.store_password.is_some() || self.store_password_file.is_some();
+        if has_password && self.store_auth_file.is_some() {
+            return Err(WrongCall(
+                "--store-auth-file holds the password, so leave out --store-password and --store-password-file"
+                    .into(),
+            ));
+        }
         let secret = |text: &Option<String>, file: &Option<PathBuf>| {
             file.clone().map(Secret::File).or(text.clone().map(Secret::Text))
         };
         Ok(Some(RedisSettings {
             username: self.store_username.clone(),
             password: secret(&self.store_password, &self.store_password_file),
+            auth_file: self.store_auth_file.clone(),
             sentinel_username: self.sentinel_username.clone(),
             sentinel_password: secret(&self.sentinel_password, &self.sentinel_password_file),
             tls: TlsFiles {
