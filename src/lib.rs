@@ -9,6 +9,8 @@ mod config;
 mod cores;
 mod envoy;
 mod events;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod grpc;
 mod http;
 mod limiter;

@@ -61,6 +61,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A token or byte budget may never run out, for want of overdraft. The log names the rule.
+      - alert: WeirBudgetNeverCharged
+        expr: sum(rate(weir_uncharged_checks_total[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A budget is checked and never charged, so it never runs out. The log names the rule.
       - alert: WeirConfigStale
         expr: min by (source) (weir_source_connected) == 0
         for: 10m

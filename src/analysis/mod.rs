@@ -1,6 +1,8 @@
 //! Questions about a policy that need no server.
 
 mod explain;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod lint;
 mod query;
 

@@ -6,6 +6,8 @@ mod compat;
 mod envoy;
 mod explain;
 mod flags;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod logging;
 mod readiness;
 mod replay;

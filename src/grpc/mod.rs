@@ -6,6 +6,8 @@
 mod codec;
 mod convert;
 mod direct;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod rate_limit;
 mod refusal;
 mod routed;

@@ -73,7 +73,7 @@ fn why_invalid(request: &Request) -> Reason {
 }
 
 /// How long the caller waits, from `grpc-timeout`: some digits and a unit.
-fn deadline(headers: &HeaderMap) -> Option<Duration> {
+pub fn deadline(headers: &HeaderMap) -> Option<Duration> {
     static NAME: HeaderName = HeaderName::from_static("grpc-timeout");
     let (unit, digits) = headers.get(&NAME)?.as_bytes().split_last()?;
     let unit = match unit {

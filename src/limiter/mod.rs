@@ -43,7 +43,7 @@ use crate::store::{MemoryStore, Outcomes, Store, StoreError};
 /// The most of a caller's deadline that is kept for the answer to reach it.
 const MAX_WAY_BACK: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Options {
     pub store_timeout: Duration,
     pub on_store_error: Fallback,

@@ -2,7 +2,7 @@
 
 mod body;
 mod connection;
-mod http2;
+pub mod http2;
 mod life;
 mod listener;
 mod refusals;

@@ -2,6 +2,8 @@
 
 mod action;
 mod domain;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod identity;
 mod limit;
 mod matching;

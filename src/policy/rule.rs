@@ -53,8 +53,9 @@ pub struct Rule {
 }
 
 /// What to answer when the store cannot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fallback {
+    #[default]
     Error,
     Allow,
     Deny,

@@ -4,6 +4,8 @@ mod coverage;
 mod denials;
 mod engine;
 mod feed;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod log;
 mod needs;
 mod report;
@@ -29,6 +31,7 @@ use translate::Translator;
 use crate::limiter;
 use crate::policy::{Policy, Secrets, Timestamp};
 
+#[derive(Default)]
 pub struct Options {
     pub fields: Vec<Field>,
     pub trusted_hops: u32,

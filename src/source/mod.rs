@@ -3,6 +3,8 @@
 mod catalog;
 mod contact;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod kubernetes;
 mod last_good;
 mod orphans;

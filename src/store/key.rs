@@ -299,5 +299,7 @@ fn push_digest(text: &[u8], out: &mut String) {
     out.push_str(&short_hash(text, DIGEST_BYTES));
 }
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod tests;

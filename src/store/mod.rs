@@ -3,11 +3,11 @@
 mod charge;
 mod clock;
 mod found;
-mod key;
-mod memory;
+pub mod key;
+pub mod memory;
 mod note;
 mod records;
-mod redis;
+pub mod redis;
 mod selector;
 #[cfg(test)]
 mod tests;

@@ -11,7 +11,7 @@ mod report;
 mod scope;
 mod unmatched;
 mod usage;
-mod words;
+pub(super) mod words;
 
 use std::process::ExitCode;
 

@@ -3,7 +3,7 @@
 //! A thread of its own sends what has grown since the last time. Nothing is queued: while the
 //! receiver is away, the counts just go on growing.
 
-mod lines;
+pub mod lines;
 mod socket;
 
 use std::sync::Arc;

@@ -4,6 +4,8 @@
 //! connection instead, and Envoy opens one for each of its workers.
 
 mod filter;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hpack;
 mod preface;
 mod stream;

@@ -3,7 +3,7 @@
 mod cache;
 mod follow;
 mod object;
-mod shallow;
+pub(super) mod shallow;
 mod status;
 
 use std::sync::Arc;

@@ -2,6 +2,8 @@
 
 mod counter;
 mod durable;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod pages;
 mod records;
 mod saver;

@@ -26,7 +26,7 @@ mod spanning;
 mod survey;
 mod time;
 mod tls_names;
-mod url;
+pub mod url;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
