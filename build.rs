@@ -1,9 +1,12 @@
 //! Compiles `proto/` with protox, so that a build needs no `protoc`.
 
-use std::{env, error::Error, fs, path::PathBuf};
+use std::error::Error;
+use std::path::PathBuf;
+use std::{env, fs};
 
 use prost::Message;
-use prost_types::{DescriptorProto, field_descriptor_proto::Type};
+use prost_types::DescriptorProto;
+use prost_types::field_descriptor_proto::Type;
 use tonic_prost_build::manual;
 
 const SERVED: &str = "envoy/service/ratelimit/v3/rls.proto";

@@ -21,7 +21,7 @@ mod proto;
 mod replay;
 mod source;
 mod store;
-mod wakes;
+mod timing;
 
 #[cfg(test)]
 #[path = "../tests/support/mod.rs"]

@@ -96,7 +96,7 @@ impl Admin {
         });
         let doubt = joined([unsent, self.is_shadow.then(|| SHADOW.into())])?;
         // Keys may be registered by the thousand.
-        if self.quota_warning.is_due() {
+        if self.quota_warning.is_due(Timestamp::now()) {
             warn!("{doubt}");
         }
         Some(doubt)

@@ -41,8 +41,8 @@ pub use usage::{Counters, MAX_COUNTERS};
 use view::View;
 
 use crate::policy::{Identities, Policy, Secrets, Shown, Timestamp};
-use crate::store::throttle::Throttle;
 use crate::store::{Cursor, MemoryStore, Store, StoreError, Write};
+use crate::timing::Throttle;
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const PURGE_EVERY: u32 = 240;

@@ -7,7 +7,8 @@ use super::admin::words;
 use super::compat;
 use crate::metrics::statsd::{Receiver, lines};
 use crate::net::Endpoint;
-use crate::store::{Location, redis::url::Topology};
+use crate::store::Location;
+use crate::store::redis::url::Topology;
 
 pub fn run(bytes: &[u8]) {
     let Ok(text) = str::from_utf8(bytes) else { return };

@@ -16,7 +16,8 @@ mod webhook;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub use breach::{Breach, Envelope, NotEnforced, traceparent};
 pub use contributors::Contributors;

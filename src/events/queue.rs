@@ -1,7 +1,8 @@
 //! A bounded queue in front of one sink, with retries.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,10 +16,11 @@ use tracing::{info, warn};
 
 use super::refusal::Refusal;
 use super::sink::Connection;
+use crate::timing::Backoff;
 
 const MAX_QUEUED: usize = 4096;
 /// The waits between tries double from this, and come to most of a minute.
-const FIRST_WAIT: Duration = Duration::from_millis(200);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_secs(60));
 const RETRIES: u32 = 8;
 /// The longest that a sink may ask to be left alone.
 const MAX_PAUSE: Duration = Duration::from_secs(300);
@@ -99,6 +101,7 @@ impl Pause {
 }
 
 async fn deliver(connection: &Connection, event: Bytes, pause: &Pause, totals: &Totals) {
+    let mut backoff = BACKOFF;
     for retry in 0..=RETRIES {
         pause.ended().await;
         let result = connection.send(event.clone()).await;
@@ -118,7 +121,7 @@ async fn deliver(connection: &Connection, event: Bytes, pause: &Pause, totals: &
                 return;
             }
             Err(refusal) if refusal.is_final || retry == RETRIES => break,
-            Err(_) => sleep((FIRST_WAIT * (1 << retry)).mul_f64(0.5 + fastrand::f64())).await,
+            Err(_) => sleep(backoff.next_delay()).await,
         }
     }
     totals.dropped.fetch_add(1, Relaxed);

@@ -2,7 +2,8 @@
 //!
 //! It may forget. That only costs a question to the store, which has the last word.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::policy::Timestamp;
 

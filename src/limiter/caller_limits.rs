@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 
-use super::notices::Throttle;
 use super::{Call, Limiter, Plan};
 use crate::policy::{Algorithm, Period, RuleKind, Unit};
 use crate::store::{Key, Note, Outcomes, StoreError};
+use crate::timing::Throttle;
 
 /// For each of [`Unit::ALL`], when this replica last renewed the flag that says notes exist.
 #[derive(Default)]

@@ -1,7 +1,5 @@
 //! Warnings that traffic causes, throttled so that traffic cannot flood the log.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use hashbrown::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
@@ -11,14 +9,15 @@ use crate::policy::{
     Shown, Timestamp,
 };
 use crate::store::StoreError;
+use crate::timing::Throttle;
 
 const MAX_NAMES: usize = 20;
 const MAX_LOOKED_AT: usize = 100_000;
 
 #[derive(Default)]
 pub struct Notices {
-    unknown_domain: Throttle,
-    store_error: Throttle,
+    unknown_domain: Throttle<10_000>,
+    store_error: Throttle<10_000>,
     /// The rules that get looks, by id.
     looked_at: RwLock<HashMap<u64, Throttle<300_000>>>,
 }
@@ -95,16 +94,5 @@ impl Notices {
         if self.store_error.is_due(now) {
             warn!("answering without the store: {error}");
         }
-    }
-}
-
-#[derive(Default)]
-pub struct Throttle<const QUIET_MS: u64 = 10_000>(AtomicU64);
-
-impl<const QUIET_MS: u64> Throttle<QUIET_MS> {
-    pub fn is_due(&self, now: Timestamp) -> bool {
-        let last = self.0.load(Relaxed);
-        now.0.abs_diff(last) >= QUIET_MS
-            && self.0.compare_exchange(last, now.0, Relaxed, Relaxed).is_ok()
     }
 }

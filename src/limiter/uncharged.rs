@@ -3,16 +3,17 @@
 //! An ordinary call is never looked up here. A check that finds anything used proves that the budget
 //! is charged, whichever call or replica charged it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use hashbrown::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
 
-use super::notices::Throttle;
 use super::{Call, Limiter};
 use crate::policy::{Cost, Match, Shown, Timestamp};
 use crate::store::Outcome;
+use crate::timing::Throttle;
 
 const MIN_CHECKS: u64 = 1000;
 /// Costs come when responses end, so a burst of checks alone proves nothing.
@@ -31,7 +32,7 @@ pub struct UnchargedBudgets {
 struct Streak {
     checks: AtomicU64,
     started_at: AtomicU64,
-    warning: Throttle<300_000>,
+    warning: Throttle,
 }
 
 impl Limiter {

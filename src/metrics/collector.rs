@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use anyhow::anyhow;
-use opentelemetry_otlp::{Protocol, SpanExporter};
-use opentelemetry_otlp::{WithExportConfig, WithHttpConfig, WithTonicConfig};
+use opentelemetry_otlp::{
+    Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 
 use crate::net::Trust;
 

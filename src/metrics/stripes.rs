@@ -1,7 +1,8 @@
 //! One value for each of a few threads. Counts that every call adds to would otherwise pass their
 //! cache lines from core to core.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 

@@ -1,13 +1,14 @@
 //! When a connection should end: it is old, idle or no longer wanted.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::{Phase, stopping};
-use crate::wakes::when_woken;
+use crate::timing::when_woken;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Lifetimes {

@@ -22,9 +22,9 @@ pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 use tracing::warn;
+pub use trust::Trust;
 
 use crate::cores::Cores;
-pub use trust::Trust;
 
 /// Where the server is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

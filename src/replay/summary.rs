@@ -6,7 +6,6 @@ use anyhow::bail;
 
 use super::Totals;
 use super::coverage::{Gap, routes};
-
 use super::engine::Engine;
 use super::feed::Feed;
 use super::log::Slot;

@@ -3,7 +3,8 @@
 //! It is kept as an offset from this machine's steady clock, so a wall clock that is wrong or jumps
 //! changes nothing. Until the store has been read, it is the wall clock.
 
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;

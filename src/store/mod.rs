@@ -11,12 +11,10 @@ pub mod redis;
 mod selector;
 #[cfg(test)]
 mod tests;
-pub mod throttle;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 pub use charge::{Charge, Outcome, Outcomes, Role, every_group_is_over, is_denied};
 pub use clock::Clock;
 pub use found::Found;
@@ -26,6 +24,7 @@ pub use note::Note;
 pub use records::{Changes, Cursor, Write};
 pub use selector::Selector;
 
+pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 use crate::policy::Timestamp;
 
 #[derive(Clone)]

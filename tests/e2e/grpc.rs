@@ -39,10 +39,9 @@ fn grpcurl_needs_no_proto_files() {
 
 #[test]
 fn reflection_speaks_v1_too() {
+    use tonic_reflection::pb::v1::ServerReflectionRequest;
     use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
-    use tonic_reflection::pb::v1::{
-        ServerReflectionRequest, server_reflection_request::MessageRequest,
-    };
+    use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 
     let weir = Weir::serve(&yearly(1), "");
     let list = ServerReflectionRequest {

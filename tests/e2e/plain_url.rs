@@ -1,7 +1,8 @@
 //! What may be behind a plain `redis://` URL, other than one Redis that stays put.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};

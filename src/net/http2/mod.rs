@@ -14,7 +14,8 @@ mod tests;
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Poll, ready};
 
 use axum::BoxError;
@@ -34,7 +35,7 @@ use self::stream::FilteredStream;
 use super::TimedBody;
 use super::life::{Life, Lifetimes};
 use super::refusals::{Reason, Refuse};
-use crate::wakes::{in_one_turn, when_woken};
+use crate::timing::{in_one_turn, when_woken};
 
 const MAX_STREAMS: u32 = 4096;
 const WINDOW: u32 = 1 << 20;

@@ -12,10 +12,9 @@ mod piece;
 mod tests;
 pub mod wider;
 
-use regex_syntax::hir::{Dot, Hir, Look};
-
 use cursor::Cursor;
 use piece::{Piece, TOO_DEEP};
+use regex_syntax::hir::{Dot, Hir, Look};
 
 /// Each byte costs a node while it is read.
 const MAX_SOURCE_BYTES: usize = 1 << 20;

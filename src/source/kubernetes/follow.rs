@@ -15,6 +15,7 @@ use super::cache::Change;
 use super::object::Object;
 use super::{FIRST_RETRY, Fault, REPLY_TIME, SLOWEST_RETRY, Shared};
 use crate::policy::Shown;
+use crate::timing::Backoff;
 
 const PAGE: u32 = 500;
 /// The server ends a watch after this long, which is the one sign of life that it owes us.
@@ -34,7 +35,7 @@ pub(super) struct Follower {
 
 impl Follower {
     pub async fn run(self) {
-        let (mut retry, mut was_empty) = (FIRST_RETRY, false);
+        let (mut backoff, mut was_empty) = (Backoff::new(FIRST_RETRY, SLOWEST_RETRY), false);
         loop {
             let start = Instant::now();
             match self.list_and_watch(&mut was_empty).await {
@@ -52,10 +53,9 @@ impl Follower {
                 _ => {}
             }
             if start.elapsed() > SLOWEST_RETRY {
-                retry = FIRST_RETRY;
+                backoff.reset();
             }
-            sleep(retry.mul_f64(0.5 + fastrand::f64())).await;
-            retry = (retry * 2).min(SLOWEST_RETRY);
+            sleep(backoff.next_delay()).await;
         }
     }
 

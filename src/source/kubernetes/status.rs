@@ -15,6 +15,7 @@ use super::cache::Tracked;
 use super::object::Object;
 use super::{FIRST_RETRY, FOLD, Fault, REPLY_TIME, SLOWEST_RETRY, Shared};
 use crate::source::{Report, State};
+use crate::timing::Backoff;
 
 const CONCURRENCY: usize = 8;
 const MAX_MESSAGE_CHARS: usize = 2000;
@@ -31,7 +32,7 @@ pub(super) async fn keep_written(
     shared: Arc<Shared>,
     mut reports: watch::Receiver<Arc<Vec<Report>>>,
 ) {
-    let mut retry = FIRST_RETRY;
+    let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY * 6);
     loop {
         let latest = reports.borrow_and_update().clone();
         let by_revision: HashMap<u64, &Report> =
@@ -68,11 +69,10 @@ pub(super) async fn keep_written(
             failure.inspect(|error| {
                 warn!("cannot write a status: {error}; --kubernetes-status false turns this off")
             });
-            sleep(retry).await;
-            retry = (retry * 2).min(SLOWEST_RETRY * 6);
+            sleep(backoff.next_delay()).await;
             continue;
         }
-        retry = FIRST_RETRY;
+        backoff.reset();
         tokio::select! {
             () = shared.objects_changed.notified() => {}
             Ok(()) = reports.changed() => {}

@@ -19,13 +19,14 @@ use tracing::{info, warn};
 
 use super::contact::Contact;
 use super::{Publisher, Source};
-use crate::config::{MAX_FILE_BYTES, xds::TYPE_URL};
+use crate::config::MAX_FILE_BYTES;
+use crate::config::xds::TYPE_URL;
 use crate::proto::envoy::service::discovery::v3::DiscoveryRequest;
 use crate::proto::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
 use crate::proto::envoy::service::discovery::v3::discovery_request::Status;
+use crate::timing::Backoff;
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const SLOWEST_RETRY: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
 /// A refusal brings the same snapshot back at once, so a repeated one waits this long. A mended
 /// snapshot cannot arrive meanwhile, and must still be in force within a second.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -38,7 +39,7 @@ pub fn watch_xds(settings: XdsSettings, publisher: Arc<Publisher>) -> anyhow::Re
     settings.endpoint()?;
     let contact = publisher.expect(Source::Xds);
     let follower =
-        Follower { settings, contact, snapshots: Snapshots::new(publisher), retry: FIRST_RETRY };
+        Follower { settings, contact, snapshots: Snapshots::new(publisher), backoff: BACKOFF };
     tokio::spawn(follower.run());
     Ok(())
 }
@@ -47,7 +48,7 @@ struct Follower {
     settings: XdsSettings,
     contact: Arc<Contact>,
     snapshots: Snapshots,
-    retry: Duration,
+    backoff: Backoff,
 }
 
 impl Follower {
@@ -56,8 +57,7 @@ impl Follower {
             let Err(error) = self.connect_and_follow().await else { continue };
             let cause = crate::net::causes(&*error);
             self.contact.lose(&format!("the xDS server {}: {cause}", self.settings.server));
-            sleep(self.retry.mul_f64(0.5 + fastrand::f64())).await;
-            self.retry = (self.retry * 2).min(SLOWEST_RETRY);
+            sleep(self.backoff.next_delay()).await;
         }
     }
 
@@ -127,7 +127,7 @@ impl Follower {
             }
             let verdict = self.snapshots.apply(response.resources).await?;
             self.contact.regain();
-            self.retry = FIRST_RETRY;
+            self.backoff.reset();
 
             is_held_back = verdict.is_repeat && was_refusing;
             // With no version named, as on a new stream, nothing can be mistaken for it.

@@ -11,7 +11,8 @@ mod shard;
 mod state_file;
 
 use std::hash::RandomState;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Once, OnceLock};
 use std::time::{Duration, Instant};
@@ -23,9 +24,9 @@ use smallvec::SmallVec;
 use tracing::warn;
 
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
-use super::throttle::Throttle;
 use super::{Clock, Found, Key, Note, Selector};
 use crate::policy::Timestamp;
+use crate::timing::Throttle;
 
 const MAX_SHARDS: usize = 1024;
 /// A small store gets few shards, so that eviction still has many counters to choose from.
@@ -67,11 +68,12 @@ impl MemoryStore {
         let store = Arc::new(Self::new(max_counters));
         let weak = Arc::downgrade(&store);
         tokio::spawn(async move {
-            let (mut reported, warning) = (0, Throttle::default());
+            let mut reported = 0;
+            let warning: Throttle = Throttle::default();
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 let Some(store) = weak.upgrade() else { return };
-                if store.evictions() > reported && warning.is_due() {
+                if store.evictions() > reported && warning.is_due(Timestamp::now()) {
                     reported = store.evictions();
                     warn!(
                         "memory is full, so {reported} counters have been evicted and have started afresh; \

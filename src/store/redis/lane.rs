@@ -25,7 +25,7 @@ use super::failure::Failure;
 use super::link::Link;
 use super::op::{Op, Way};
 use crate::store::{Outcomes, StoreError};
-use crate::wakes::when_woken;
+use crate::timing::{Backoff, when_woken};
 
 const MAX_QUEUED: usize = 16_384;
 /// Keeps one script from holding Redis for more than a few milliseconds.
@@ -96,7 +96,7 @@ struct Driver {
 
 impl Driver {
     async fn run(mut self) {
-        let mut retry = FIRST_RETRY;
+        let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY);
         while !(self.jobs.is_closed() && self.jobs.is_empty() || self.link.is_superseded()) {
             let since = Instant::now();
             match self.link.connect().await {
@@ -107,7 +107,7 @@ impl Driver {
                     self.link.site.trouble.notify_one();
                     if since.elapsed() > SLOWEST_RETRY {
                         warn!(node = %self.link.breaker.node, "reconnecting to the store: {failure}");
-                        retry = FIRST_RETRY;
+                        backoff.reset();
                         continue;
                     }
                     self.give_up(since, failure);
@@ -115,10 +115,9 @@ impl Driver {
                 Err(failure) => self.give_up(since, failure),
             }
             tokio::select! {
-                () = sleep(retry.mul_f64(0.75 + fastrand::f64() / 2.0)) => {}
+                () = sleep(backoff.next_delay()) => {}
                 () = self.link.moved() => {}
             }
-            retry = (retry * 2).min(SLOWEST_RETRY);
         }
         self.jobs.close();
         while let Some(job) = self.jobs.recv().await {

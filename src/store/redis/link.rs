@@ -1,9 +1,9 @@
 //! Talks to one Redis node, and tells its breaker how that goes.
 
 use std::pin::pin;
-use std::sync::Arc;
-use std::sync::Once;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;

@@ -10,7 +10,8 @@ use tracing::warn;
 use super::failure::Failure;
 use super::site::{Layout, Site};
 use super::survey::{SAMPLE, each};
-use crate::store::throttle::Throttle;
+use crate::policy::Timestamp;
+use crate::timing::Throttle;
 
 /// A loss in an outage that is longer than this cannot be told from expiry.
 const WITNESS_LIFETIME: Duration = Duration::from_secs(600);
@@ -39,7 +40,7 @@ impl Losses {
         let is_cluster = site.layout() == Layout::Cluster;
         if !is_cluster
             && self.has_lost_witness(site, connection).await?
-            && self.loss_warning.is_due()
+            && self.loss_warning.is_due(Timestamp::now())
         {
             warn!(
                 %node,
@@ -50,7 +51,9 @@ impl Losses {
 
         // Witnesses are in use, so eviction may spare them.
         match most_evicted(site, connection).await {
-            Ok(evicted) if evicted > self.evicted && self.eviction_warning.is_due() => {
+            Ok(evicted)
+                if evicted > self.evicted && self.eviction_warning.is_due(Timestamp::now()) =>
+            {
                 self.evicted = evicted;
                 warn!(
                     %node,

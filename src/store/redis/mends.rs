@@ -3,13 +3,15 @@
 //! That frees a user whom a wrong clock would lock out. But if that clock still runs, its replica
 //! finds the counter long idle and starts it afresh. So a counter is mended at most once a period.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use crate::store::throttle::Throttle;
+use crate::policy::Timestamp;
+use crate::timing::Throttle;
 
 const MAX_REMEMBERED: usize = 100_000;
 
@@ -40,7 +42,7 @@ impl Mends {
 
     /// For a counter that is in the future again.
     pub fn relapsed(&self) {
-        if self.warning.is_due() {
+        if self.warning.is_due(Timestamp::now()) {
             warn!(
                 "another replica counts by a clock that is ahead of this one's, so limits admit too much; \
                  set the machines' clocks right, or upgrade every replica and let it read the store's (+time)"

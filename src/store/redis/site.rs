@@ -1,7 +1,8 @@
 //! What is known of the servers behind a store URL, shared by all connections to them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use redis::RedisError;
 use tokio::sync::Notify;

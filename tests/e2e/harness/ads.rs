@@ -19,10 +19,8 @@ use tonic::{Request, Response, Status, Streaming};
 use super::proto::aggregated_discovery_service_server::{
     AggregatedDiscoveryService, AggregatedDiscoveryServiceServer,
 };
-use super::proto::{
-    DiscoveryRequest, DiscoveryResponse, config::RateLimitConfig, config::RateLimitDescriptor,
-    config::RateLimitPolicy,
-};
+use super::proto::config::{RateLimitConfig, RateLimitDescriptor, RateLimitPolicy};
+use super::proto::{DiscoveryRequest, DiscoveryResponse};
 use crate::support::certs::Identity;
 use crate::support::process::{eventually, free_port};
 
