@@ -1,45 +1,38 @@
-//! Rules, limits and actions, and matching requests against them. Nothing here does I/O.
+//! Rules, limits and actions, and the matching of requests against them. Nothing here does I/O.
+//!
+//! - `model/` has the data: rules, limits, periods, Envoy's actions and the request.
+//! - `matching/` joins resources into a [`Policy`] and finds the rules that apply to a request.
+//! - `values/` tests one value against a glob, a regular expression or address ranges.
+//! - `masking/` hides secrets and makes users' values safe to print.
+//!
+//! Other folders import everything from here.
 
-mod action;
-mod domain;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod identity;
-mod limit;
+mod masking;
 mod matching;
-mod pattern;
-mod period;
-mod quota_groups;
-mod ranges;
-pub mod re2;
-mod reach;
-mod request;
-mod rule;
-mod secret;
-mod set;
-mod shown;
-#[cfg(test)]
-mod tests;
-mod tree;
+mod model;
+mod values;
 
-pub use action::{
+pub use masking::safe_text::Shown;
+pub use masking::secrets::{Secrets, short_hash, text};
+pub use matching::domain::{Clash, Domain, Policy, Resource, Tie};
+pub use matching::identity::Identities;
+pub use matching::matches::{
+    GENERIC_KEY, Match, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Standing, Target,
+};
+pub use matching::quota_groups::{BACKEND_KEY, MODEL_KEY, QuotaGroups};
+pub use matching::reach::{RuleSet, could_satisfy};
+pub use matching::set::Sets;
+pub use matching::tree::{Node, Tree};
+pub use model::action::{
     Action, ActionList, CostFormat, CostSource, Endpoint, HeaderMatcher, HeaderTest, HitsAddend,
     MetadataKey, MetadataSource,
 };
-pub use domain::{Clash, Domain, Policy, Resource, Tie};
-pub use identity::Identities;
-pub use limit::{Algorithm, Limit};
-pub use matching::{
-    GENERIC_KEY, Match, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Standing, Target,
-};
-pub use pattern::{Caveat, Pattern};
-pub use period::{Period, Timestamp, Unit};
-pub use quota_groups::{BACKEND_KEY, MODEL_KEY, QuotaGroups};
-pub use ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
-pub use reach::{RuleSet, could_satisfy};
-pub use request::{Cost, Descriptor, Entry, Override, Request};
-pub use rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};
-pub use secret::{Secrets, short_hash, text};
-pub use set::Sets;
-pub use shown::Shown;
-pub use tree::{Node, Tree};
+pub use model::limit::{Algorithm, Limit};
+pub use model::period::{Period, Timestamp, Unit};
+pub use model::request::{Cost, Descriptor, Entry, Override, Request};
+pub use model::rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};
+pub use values::pattern::{Caveat, Pattern};
+pub use values::ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
+pub use values::re2;

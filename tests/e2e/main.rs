@@ -1,58 +1,17 @@
 //! Tests that start the built binary, and the real programs that it works with.
+//!
+//! Each folder covers one area. A test file imports only `harness` and `support`, never another test.
 
 mod admin;
-mod admin_cli;
-mod admin_doubts;
-mod admin_guards;
-mod callers;
-mod chart;
-mod check;
 mod cli;
-mod clocks;
-mod cluster;
-mod cores;
-mod damaged;
-mod decision_log;
-mod delivery;
+mod config;
 mod deploy;
-mod differential;
-mod drop_in;
 mod envoy;
-mod envoy_gateway;
-mod events;
-mod explain;
-mod framing;
-mod generated;
 mod grpc;
+mod limits;
+mod observe;
+mod store;
+
 mod harness;
-mod kubernetes;
-mod last_good;
-mod late_costs;
-mod lifecycle;
-mod managed_redis;
-mod metrics;
-mod on_call;
-mod outages;
-mod page;
-mod plain_url;
-mod quota_groups;
-mod refusals;
-mod regexes;
-mod released;
-mod reload;
-mod replay;
-mod replay_engine;
-mod rules;
-mod runbook;
-mod secrets;
-mod sentinel;
-mod skipped;
-mod state_file;
-mod statsd;
-mod store_access;
 #[path = "../support/mod.rs"]
 mod support;
-mod tls;
-mod traces;
-mod unmatched;
-mod xds;

@@ -4,7 +4,10 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Http, Process, Weir, free_port, output, serve_http, tool, weir};
+use super::{
+    Http, LONG_TIMEOUTS, Process, Weir, free_port, output, serve_http, stay_inside_window, tool,
+    weir,
+};
 
 /// What Envoy proxies to. It answers 200 to everything, at a cost of 60 tokens.
 static UPSTREAM: LazyLock<u16> = LazyLock::new(|| {
@@ -84,4 +87,13 @@ impl Envoy {
         process.until("its workers start", |process| process.log().contains("starting workers"));
         Self { http: Http::new(format!("127.0.0.1:{port}")), process, _folder: folder }
     }
+}
+
+/// Starts Weir, and an Envoy with the config that `weir envoy` writes for these flags.
+pub fn serve_behind_envoy(config: &str, flags: &str) -> (Weir, Envoy) {
+    let weir = Weir::serve(config, LONG_TIMEOUTS);
+    let paths = format!("{} {flags}", weir.file("limits.yaml").display());
+    let envoy = Envoy::generated(&paths, weir.grpc_port(), |_| ());
+    stay_inside_window(3600);
+    (weir, envoy)
 }

@@ -1,11 +1,14 @@
-use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
+use std::fs;
 
-use super::RUNTIME;
+use tonic::Status;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+
 use super::proto::rate_limit_descriptor::Entry;
 use super::proto::rate_limit_response::{Code, DescriptorStatus};
 use super::proto::rate_limit_service_client::RateLimitServiceClient;
 use super::proto::{RateLimitDescriptor, RateLimitRequest, RateLimitResponse};
+use super::{Authority, RUNTIME, Weir};
+use crate::support::certs::Identity;
 
 /// Descriptors are separated by spaces, and their `key=value` entries by commas.
 pub fn request(domain: &str, descriptors: &str) -> RateLimitRequest {
@@ -70,4 +73,19 @@ impl Client {
     pub fn ask(&self, domain: &str, descriptors: &str) -> String {
         self.answer(request(domain, descriptors))
     }
+}
+
+/// Connects over TLS, with a client certificate if there is an `identity`.
+pub fn tls_client(weir: &Weir, trusted: &Authority, identity: Option<Identity>) -> Client {
+    let mut tls = ClientTlsConfig::new()
+        .ca_certificate(Certificate::from_pem(fs::read(&trusted.ca).unwrap()));
+    if let Some(Identity { cert, key }) = identity {
+        tls = tls.identity(tonic::transport::Identity::from_pem(
+            fs::read(cert).unwrap(),
+            fs::read(key).unwrap(),
+        ));
+    }
+    Client::to(
+        &Endpoint::from_shared(format!("https://{}", weir.grpc)).unwrap().tls_config(tls).unwrap(),
+    )
 }

@@ -3,6 +3,8 @@
 mod ads;
 mod api_server;
 mod browser;
+mod commands;
+mod configs;
 mod envoy;
 mod gate;
 mod grpc;
@@ -10,6 +12,9 @@ mod http;
 mod load;
 pub mod proto;
 pub mod raw;
+mod redis;
+pub mod replay;
+mod scenarios;
 mod weir;
 
 use std::path::Path;
@@ -20,12 +25,16 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub use ads::{Ads, resource};
 pub use api_server::ApiServer;
 pub use browser::Browser;
-pub use envoy::Envoy;
+pub use commands::{examples, run, run_on_files, validate_bootstrap};
+pub use configs::{long_routes, two_per_hour, yearly};
+pub use envoy::{Envoy, serve_behind_envoy};
 pub use gate::Gate;
-pub use grpc::{Client, request};
+pub use grpc::{Client, request, tls_client};
 pub use http::{Http, serve_http};
 pub use load::Load;
-pub use weir::{Weir, shell, weir};
+pub use redis::{sentinel, store_tls_flags};
+pub use scenarios::*;
+pub use weir::{Weir, shell, stop_and_read_events, weir};
 
 pub use crate::support::certs::Authority;
 pub use crate::support::process::{Process, Signal, eventually, free_port, output, tool};
@@ -35,17 +44,9 @@ pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
     LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
 
 /// For tests of counting, which a busy machine must not turn into tests of timeouts.
-pub const PATIENT: &str = "--store-timeout 20s --request-timeout 30s";
+pub const LONG_TIMEOUTS: &str = "--store-timeout 20s --request-timeout 30s";
 
 pub const ALGORITHMS: [&str; 3] = ["fixed_window", "sliding_window", "token_bucket"];
-
-/// The domain `app`, where each `user` may make `amount` calls a year and each `load` any number.
-pub fn yearly(amount: u32) -> String {
-    format!(
-        "domain: app\ndescriptors:\n- {{key: user, rate_limit: {{unit: year, requests_per_unit: {amount}}}}}\n\
-         - {{key: load, rate_limit: {{unit: year, requests_per_unit: 1000000000}}}}\n"
-    )
-}
 
 /// Preloads libfaketime, whose own variables then set the wall clock.
 pub fn with_wrong_clock(command: &mut Command) -> &mut Command {

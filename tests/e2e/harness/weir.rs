@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Client, Http, Process};
+use super::{Client, Http, Process, Signal};
 
 /// The binary with these space-separated arguments, and none of this process's variables.
 pub fn weir(arguments: &str) -> Command {
@@ -112,4 +112,16 @@ pub fn shell(script: &str) -> Command {
     let mut command = Command::new("bash");
     command.args(["-ec", script]).env("PATH", path).env("no_proxy", "*");
     command
+}
+
+/// Stops the server, and returns the CloudEvents that it printed.
+pub fn stop_and_read_events(weir: &mut Weir) -> Vec<Value> {
+    weir.process.signal(Signal::SIGINT);
+    assert!(weir.process.wait().success());
+    weir.process
+        .log()
+        .lines()
+        .filter(|line| line.contains("specversion"))
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }

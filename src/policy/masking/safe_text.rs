@@ -1,0 +1,93 @@
+//! Text that is fit to leave the server.
+
+use std::fmt;
+use std::ops::Deref;
+
+use serde::Serialize;
+
+use crate::policy::short_hash;
+
+const MAX_BYTES: usize = 256;
+const HASH_BYTES: usize = 6;
+
+/// Masked if it is secret, bounded, and free of what a log line, a header, a label or a CloudEvents
+/// attribute may not hold. An entry or a rule becomes one through [`Secrets`](crate::policy::Secrets).
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Shown(String);
+
+impl Shown {
+    /// For text that is never secret, such as a domain or a rule's name.
+    pub fn public(text: impl AsRef<[u8]>) -> Self {
+        Self::cut(text.as_ref(), MAX_BYTES).0
+    }
+
+    /// The same with another bound. Text that is cut ends in a hash of the whole, so that two long
+    /// texts with one start stay apart.
+    pub fn distinct(text: impl AsRef<[u8]>, max_bytes: usize) -> Self {
+        let (mut shown, is_cut) = Self::cut(text.as_ref(), max_bytes);
+        if is_cut {
+            shown.0 += &short_hash(text.as_ref(), HASH_BYTES);
+        }
+        shown
+    }
+
+    /// Also says whether anything was cut off.
+    fn cut(bytes: &[u8], max_bytes: usize) -> (Self, bool) {
+        // Enough to finish the character at the bound.
+        let text = String::from_utf8_lossy(&bytes[..bytes.len().min(max_bytes + 4)]);
+        let kept = &text[..text.floor_char_boundary(max_bytes)];
+        let mut shown = match kept.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            true => kept.to_owned(),
+            false => kept.replace(is_forbidden, "_"),
+        };
+        let is_cut = kept.len() < text.len();
+        if is_cut {
+            shown.push('…');
+        }
+        (Self(shown), is_cut)
+    }
+
+    /// Each part keeps its own bound, so that a long one does not push the others out.
+    pub fn join(parts: impl IntoIterator<Item = Self>, separator: &'static str) -> Self {
+        Self(parts.into_iter().map(|part| part.0).collect::<Vec<_>>().join(separator))
+    }
+
+    /// For a place between double quotes in a header.
+    pub fn quotable(self) -> String {
+        const SPECIAL: [char; 2] = ['"', '\\'];
+        if self.0.contains(SPECIAL) { self.0.replace(SPECIAL, "_") } else { self.0 }
+    }
+}
+
+/// Control characters and Unicode's noncharacters.
+fn is_forbidden(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{fdd0}'..='\u{fdef}') || c as u32 & 0xfffe == 0xfffe
+}
+
+impl Deref for Shown {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Shown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_bytes_become_one_bounded_line() {
+        assert_eq!(&*Shown::public("a\r\n\0\u{85}\u{ffff}\u{fdd0}é"), "a______é");
+        assert_eq!(&*Shown::public(b"caf\xe9"), "caf\u{fffd}");
+        assert_eq!(Shown::public("x".repeat(256)).len(), 256);
+        assert_eq!(*Shown::public("€".repeat(86)), "€".repeat(85) + "…");
+        assert_eq!(*Shown::public([0xff; 100]), "\u{fffd}".repeat(85) + "…");
+    }
+}

@@ -1,0 +1,161 @@
+//! Finds the rules that a request reaches, and which of them apply.
+
+use std::sync::{Arc, LazyLock};
+
+use smallvec::SmallVec;
+
+use crate::policy::{Domain, Entry, Limit, Policy, Request, Rule, RuleKind};
+
+pub const GENERIC_KEY: &str = "generic_key";
+/// The `generic_key` value that makes a descriptor a set.
+pub const SET_MARKER: &str = "solo.setDescriptor.uniqueValue";
+/// Domains in which a leading `generic_key` entry names the resource, as Gloo sends it.
+pub const SCOPE_DOMAINS: [&str; 2] = ["crd", "solo.io"];
+
+/// Stands in for a rule where a descriptor brings its own limit and matches none.
+pub static NO_RULE: LazyLock<Rule> =
+    LazyLock::new(|| Rule { kind: RuleKind::Override, ..Rule::default() });
+
+/// Where a descriptor leads, with its scope entry and set marker taken off.
+#[derive(Clone, Copy, Debug)]
+pub struct Target<'a> {
+    pub domain: &'a Domain,
+    pub entries: &'a [Entry],
+    pub is_set: bool,
+}
+
+/// A rule that one of the request's descriptors reached.
+#[derive(Clone, Copy, Debug)]
+pub struct Match<'a> {
+    /// The descriptor's place in the request.
+    pub descriptor: usize,
+    pub target: Target<'a>,
+    pub rule: &'a Rule,
+    /// The rule's limit after any override. `None` is unlimited.
+    pub limit: Option<Limit>,
+    pub standing: Standing<'a>,
+}
+
+/// Whether a matched rule applies, or else which rule stops it.
+#[derive(Clone, Copy, Debug)]
+pub enum Standing<'a> {
+    Applies,
+    OutweighedBy(&'a Rule),
+    ReplacedBy(&'a Rule),
+    AfterSetRule(&'a Rule),
+}
+
+/// In descriptor order.
+pub type Matches<'a> = SmallVec<[Match<'a>; 2]>;
+
+impl<'a> Match<'a> {
+    /// The domain that its counters, metrics and events belong to, whichever one reached it.
+    pub fn domain(&self) -> &'a Arc<str> {
+        self.target.domain.home_of(self.rule)
+    }
+
+    /// Whether each value of this key has a counter of its own.
+    pub fn is_keyed_by(&self, key: &str) -> bool {
+        match self.rule.kind {
+            RuleKind::Override => self.target.entries.iter().any(|entry| entry.key == key),
+            _ => self
+                .rule
+                .bind(self.target.entries)
+                .any(|(step, entry)| entry.key == key && !step.is_shared()),
+        }
+    }
+
+    pub fn applies(&self) -> bool {
+        matches!(self.standing, Standing::Applies)
+    }
+}
+
+impl Policy {
+    /// `None` if the descriptor leads to no known domain.
+    pub fn target<'a>(&'a self, domain: &[u8], entries: &'a [Entry]) -> Option<Target<'a>> {
+        let is_marker = |entry: &Entry| entry.is(GENERIC_KEY, SET_MARKER);
+        if SCOPE_DOMAINS.iter().any(|name| name.as_bytes() == domain) {
+            let (scope, entries, is_set) = match entries {
+                [marker, scope, rest @ ..] | [scope, marker, rest @ ..] if is_marker(marker) => {
+                    (Some(scope), rest, true)
+                }
+                [scope, rest @ ..] => (Some(scope), rest, false),
+                [] => (None, entries, false),
+            };
+            let named = scope
+                .filter(|scope| scope.key == GENERIC_KEY)
+                .and_then(|scope| self.domain(&scope.value));
+            if let Some(domain) = named.filter(|domain| domain.scoped) {
+                return Some(Target { domain, entries, is_set });
+            }
+        }
+        let is_set = entries.first().is_some_and(is_marker);
+        Some(Target {
+            domain: self.domain(domain)?,
+            entries: &entries[usize::from(is_set)..],
+            is_set,
+        })
+    }
+
+    /// Every rule that the request reaches, whether it applies or not.
+    pub fn matches<'a>(&'a self, request: &'a Request) -> Matches<'a> {
+        let mut matches = Matches::new();
+        for (index, descriptor) in request.descriptors.iter().enumerate() {
+            let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };
+            let mut add = |rule: &'a Rule, standing| {
+                for rule in rule.with_others() {
+                    let limit =
+                        descriptor.limit.map(|by| Limit::overridden(rule.limit, by)).or(rule.limit);
+                    matches.push(Match { descriptor: index, target, rule, limit, standing });
+                }
+            };
+
+            let mut first = None;
+            if target.is_set {
+                for rule in target.domain.sets.find(target.entries) {
+                    let earlier = first.filter(|_| !rule.always_apply);
+                    add(rule, earlier.map_or(Standing::Applies, Standing::AfterSetRule));
+                    first = first.or(Some(rule));
+                }
+            } else {
+                first =
+                    target.domain.tree.find(target.entries).or(target.domain.catch_all.as_deref());
+                first.inspect(|rule| add(rule, Standing::Applies));
+            }
+            if first.is_none() && descriptor.limit.is_some() {
+                add(&NO_RULE, Standing::Applies);
+            }
+        }
+        if matches.len() > 1 {
+            mark_replaced(&mut matches);
+            mark_outweighed(&mut matches);
+        }
+        matches
+    }
+}
+
+fn mark_replaced(matches: &mut Matches<'_>) {
+    let replacers: SmallVec<[&Rule; 2]> = matches
+        .iter()
+        .filter(|m| m.applies() && !m.rule.replaces.is_empty())
+        .map(|m| m.rule)
+        .collect();
+    for found in matches.iter_mut().filter(|m| m.applies()) {
+        let Some(name) = &found.rule.name else { continue };
+        if let Some(by) = replacers.iter().find(|rule| rule.replaces.contains(name)) {
+            found.standing = Standing::ReplacedBy(by);
+        }
+    }
+}
+
+fn mark_outweighed(matches: &mut Matches<'_>) {
+    let weighed = |m: &Match| m.applies() && m.rule.kind != RuleKind::Set;
+    let heaviest =
+        matches.iter().filter(|m| weighed(m)).map(|m| m.rule).max_by_key(|rule| rule.weight);
+    let Some(heaviest) = heaviest else { return };
+    for found in matches.iter_mut().filter(|m| weighed(m)) {
+        if found.rule.weight < heaviest.weight && !found.rule.always_apply {
+            found.standing = Standing::OutweighedBy(heaviest);
+        }
+    }
+}

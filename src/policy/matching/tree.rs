@@ -1,0 +1,116 @@
+//! Rules that match a descriptor's entries in order.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use crate::policy::{Entry, Origin, Pattern, RangeMap, Rule, Step, ValueTest, parse_range};
+
+#[derive(Debug)]
+pub struct Node {
+    pub step: Step,
+    pub rule: Option<Rule>,
+    pub children: Tree,
+    pub origin: Origin,
+}
+
+/// Sibling nodes, indexed so that a lookup does not depend on how many exact values there are.
+#[derive(Debug, Default)]
+pub struct Tree {
+    nodes: Vec<Arc<Node>>,
+    by_key: HashMap<Arc<[u8]>, Branches>,
+}
+
+#[derive(Debug, Default)]
+struct Branches {
+    /// A short value is inline, which among very many rules saves a cache miss.
+    exact: HashMap<SmallVec<[u8; 16]>, Arc<Node>>,
+    ranges: RangeMap<Arc<Node>>,
+    /// In the order written, since the first match wins.
+    patterns: Vec<Arc<Node>>,
+    by_pattern: HashMap<Arc<Pattern>, Arc<Node>>,
+    any: Option<Arc<Node>>,
+}
+
+impl Branches {
+    fn in_range(&self, value: &[u8]) -> Option<&Arc<Node>> {
+        Some(&self.ranges).filter(|ranges| !ranges.is_empty())?.covering(parse_range(value)?).next()
+    }
+}
+
+impl Tree {
+    /// The sibling that already has this key and value, or one of these ranges.
+    pub fn twin(&self, step: &Step) -> Option<&Node> {
+        let branches = self.by_key.get(step.key.as_bytes())?;
+        match &step.test {
+            ValueTest::Any => branches.any.as_ref(),
+            ValueTest::Exact(value) => branches.exact.get(value.as_bytes()),
+            ValueTest::Pattern { pattern, .. } => branches.by_pattern.get(pattern),
+            ValueTest::Ranges { ranges, .. } => {
+                ranges.all.iter().find_map(|(range, ())| branches.ranges.get(*range))
+            }
+        }
+        .map(Arc::as_ref)
+    }
+
+    /// Adds a node that has no [`twin`](Self::twin) here.
+    pub fn push(&mut self, node: Arc<Node>) {
+        self.nodes.push(node.clone());
+        let branches = self.by_key.entry(node.step.key.clone().into()).or_default();
+        match node.step.test.clone() {
+            ValueTest::Any => branches.any = Some(node),
+            ValueTest::Exact(value) => drop(branches.exact.insert(value.as_bytes().into(), node)),
+            ValueTest::Pattern { pattern, .. } => {
+                branches.patterns.push(node.clone());
+                branches.by_pattern.insert(pattern, node);
+            }
+            ValueTest::Ranges { ranges, .. } => ranges
+                .all
+                .iter()
+                .for_each(|(range, ())| branches.ranges.insert(*range, node.clone())),
+        }
+    }
+
+    pub fn nodes(&self) -> &[Arc<Node>] {
+        &self.nodes
+    }
+
+    /// Those with a pattern for this key, in the order written.
+    pub fn patterns(&self, key: &str) -> &[Arc<Node>] {
+        self.by_key.get(key.as_bytes()).map_or(&[], |branches| &branches.patterns)
+    }
+
+    /// The exact value, else the longest prefix, else the first pattern that matches, else the node
+    /// with no value.
+    pub fn child(&self, entry: &Entry) -> Option<&Node> {
+        let branches = self.by_key.get(&*entry.key)?;
+        branches
+            .exact
+            .get(&*entry.value)
+            .or_else(|| branches.in_range(&entry.value))
+            .or_else(|| branches.patterns.iter().find(|node| node.step.test.matches(&entry.value)))
+            .or(branches.any.as_ref())
+            .map(Arc::as_ref)
+    }
+
+    /// The rule on the node where the last entry lands. There is no backtracking.
+    pub fn find(&self, entries: &[Entry]) -> Option<&Rule> {
+        let (last, path) = entries.split_last()?;
+        let level =
+            path.iter().try_fold(self, |level, entry| Some(&level.child(entry)?.children))?;
+        level.child(last)?.rule.as_ref()
+    }
+
+    /// Every rule, parents before children.
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        let mut pending: Vec<&Arc<Node>> = self.nodes.iter().rev().collect();
+        std::iter::from_fn(move || {
+            let node = pending.pop()?;
+            pending.extend(node.children.nodes.iter().rev());
+            Some(node.rule.as_ref())
+        })
+        .flatten()
+        .flat_map(Rule::with_others)
+    }
+}

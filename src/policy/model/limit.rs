@@ -1,0 +1,77 @@
+//! How much is allowed, and how it is counted.
+
+use std::fmt;
+
+use crate::policy::{Override, Period};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Algorithm {
+    FixedWindow,
+    SlidingWindow,
+    TokenBucket,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 3] = [Self::FixedWindow, Self::SlidingWindow, Self::TokenBucket];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::FixedWindow => "FIXED_WINDOW",
+            Self::SlidingWindow => "SLIDING_WINDOW",
+            Self::TokenBucket => "TOKEN_BUCKET",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    pub amount: u32,
+    pub period: Period,
+    pub algorithm: Algorithm,
+    /// The most that passes at once: the amount, or a token bucket's burst.
+    pub capacity: u32,
+    /// Whether a cost above 1 is counted even if it does not fit. `None` is the default, here and below.
+    pub overdraft: Option<bool>,
+    /// Whether a fixed window counts denied requests.
+    pub count_denied: Option<bool>,
+}
+
+impl Limit {
+    pub fn new(amount: u32, period: impl Into<Period>, algorithm: Algorithm) -> Self {
+        Self {
+            amount,
+            period: period.into(),
+            algorithm,
+            capacity: amount,
+            overdraft: None,
+            count_denied: None,
+        }
+    }
+
+    /// In words, where `None` is no limit.
+    pub fn describe(limit: Option<Self>) -> String {
+        limit.map_or("unlimited".into(), |limit| limit.to_string())
+    }
+
+    /// The limit that a caller's override makes of a rule's. The way of counting carries over.
+    pub fn overridden(configured: Option<Self>, by: Override) -> Self {
+        let own = Self::new(by.amount, by.period, Algorithm::FixedWindow);
+        configured.map_or(own, |Self { algorithm, overdraft, count_denied, .. }| Self {
+            algorithm,
+            overdraft,
+            count_denied,
+            ..own
+        })
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} per {}", self.amount, self.period)?;
+        match self.algorithm {
+            Algorithm::FixedWindow => Ok(()),
+            Algorithm::SlidingWindow => write!(f, ", sliding"),
+            Algorithm::TokenBucket => write!(f, ", burst {}", self.capacity),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The HTTP and admin APIs, `weir admin` and the status page.
+
+mod api;
+mod cli;
+mod malformed_input;
+mod runbook;
+mod status_page;
+mod tokens_and_validation;
+mod unmatched;
+mod usage_and_overrides;
+mod warnings;

@@ -1,0 +1,69 @@
+//! `docs/runbook.md`, as it is written, against two replicas on Redis.
+
+use regex::Regex;
+use serde_json::json;
+
+use crate::harness::*;
+
+/// Without what depends on the minute: the time until a reset, and so the widths of columns.
+fn timeless(text: &str) -> String {
+    let reset = Regex::new(r"(per hour) +(\d+ (hour|minute|second)s? ?)+").unwrap();
+    reset.replace_all(text, "$1 SOON ").split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn it_goes_from_a_429_to_a_raise_and_a_block() {
+    let redis = Redis::start();
+    let replicas = [(); 2].map(|()| {
+        let flags = format!("--admin-token ops:secret --store {} {LONG_TIMEOUTS}", redis.url());
+        Weir::start(weir(&format!("serve --config examples/per-client.yaml {flags}")))
+    });
+    let call = |replica: usize, plan: &str, client: &str, cost: u32| {
+        let entries = json!([{"key": "plan", "value": plan}, {"key": "client", "value": client}]);
+        let descriptor = json!({"entries": entries, "hitsAddend": cost});
+        let body = json!({"domain": "shop.per-client", "descriptors": [descriptor]});
+        replicas[replica].http.send("POST", "/json", body).status
+    };
+    // A cost of 0 only looks.
+    let both_answer = |plan, client, status| {
+        eventually("both replicas agree", || {
+            [0, 1].map(|at| call(at, plan, client, 0)) == [status; 2]
+        });
+    };
+
+    let text = std::fs::read_to_string("docs/runbook.md").unwrap();
+    let mut blocks = text.split("```console").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let mut turn = replicas.iter().cycle();
+    let mut follow_step = || {
+        for example in blocks.next().unwrap().split("\n$ ").skip(1) {
+            let (command, expected) = example.split_once('\n').unwrap();
+            let server = format!("http://{}", turn.next().unwrap().http.address);
+            let (status, printed) =
+                run(shell(command).env("WEIR_SERVER", server).env("WEIR_ADMIN_TOKEN", "secret"));
+            // A slow machine may take a minute off what is left.
+            let printed =
+                printed.replace("23 hours 59 minutes", "1 day").replace("59 minutes", "1 hour");
+            assert_eq!((status, timeless(&printed)), (0, timeless(expected)), "{command}");
+        }
+    };
+
+    stay_inside_window(3600);
+    let statuses = [0, 1, 0, 1, 0, 1].map(|replica| call(replica, "free", "acme", 1));
+    assert_eq!(statuses, [200, 200, 200, 200, 200, 429]);
+    assert_eq!(call(1, "paid", "scraper", 900), 200);
+    follow_step();
+
+    follow_step();
+    both_answer("free", "acme", 200);
+    assert_eq!(replicas[0].client().ask("shop.per-client", "plan=free,client=acme"), "OK 43/50");
+
+    follow_step();
+    both_answer("paid", "scraper", 429);
+    assert_eq!([call(0, "free", "scraper", 1), call(1, "paid", "other", 1)], [429, 200]);
+
+    follow_step();
+    eventually("the raise is over", || {
+        replicas[0].client().ask("shop.per-client", "plan=free,client=acme").ends_with("/5")
+    });
+    assert_eq!(blocks.next(), None);
+}

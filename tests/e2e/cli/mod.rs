@@ -1,0 +1,8 @@
+//! The commands other than `serve`, and the flags and variables that start the server.
+
+mod check;
+mod explain;
+mod flags_and_exit_codes;
+mod ratelimit_compat;
+mod replay;
+mod replay_accuracy;

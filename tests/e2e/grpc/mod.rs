@@ -1,0 +1,9 @@
+//! The gRPC port: its API, its clients and the life of its connections.
+
+mod api;
+mod clients;
+mod framing;
+mod lifecycle;
+mod multi_core;
+mod refused_calls;
+mod tls;

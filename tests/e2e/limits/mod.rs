@@ -1,0 +1,5 @@
+//! What rules mean: several limits, ranges, quota groups and costs.
+
+mod late_costs;
+mod quota_groups;
+mod rules;

@@ -1,0 +1,9 @@
+//! Metrics, traces, events and logs, and the masking of secrets in them.
+
+mod decision_log;
+mod event_delivery;
+mod events;
+mod metrics;
+mod secrets;
+mod statsd;
+mod traces;

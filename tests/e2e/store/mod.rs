@@ -1,0 +1,11 @@
+//! Each Redis topology and its failures, and what the stores keep across restarts and releases.
+
+mod clock_skew;
+mod cluster;
+mod managed_redis;
+mod outages;
+mod redis_auth;
+mod released_formats;
+mod sentinel;
+mod state_file;
+mod topology_detection;
