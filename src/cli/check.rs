@@ -1,4 +1,4 @@
-//! `weir check`.
+//! `weir check` reads config files, and reports what a server would make of each document.
 
 use std::process::ExitCode;
 
@@ -23,11 +23,13 @@ pub struct Check {
 impl Check {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let reports = self.input.load(true)?.reports;
-        print(&match self.json {
-            true => serde_json::to_string_pretty(&reports)? + "\n",
-            false if reports.is_empty() => "no rate limit documents were found\n".to_owned(),
-            false => reports.iter().map(describe).collect(),
-        })?;
+        if self.json {
+            print(&(serde_json::to_string_pretty(&reports)? + "\n"))?;
+        } else if reports.is_empty() {
+            print("no rate limit documents were found\n")?;
+        } else {
+            print(&reports.iter().map(describe).collect::<String>())?;
+        }
         let fails = |report: &Report| {
             report.state == State::Rejected || self.strict && !report.warnings.is_empty()
         };
@@ -39,13 +41,10 @@ impl Check {
 
 fn describe(report: &Report) -> String {
     let state = if report.state == State::Accepted { "ACCEPTED" } else { "REJECTED" };
-    let heading = [state, &report.file, report.kind, &report.name].join("  ");
-    let message = Some(format!("  {}", report.message)).filter(|_| !report.message.is_empty());
-    let warnings = report.warnings.iter().map(|warning| format!("  warning: {warning}"));
-    [heading]
-        .into_iter()
-        .chain(message)
-        .chain(warnings)
-        .map(|line| one_line(line.trim_end()) + "\n")
-        .collect()
+    let mut lines = vec![[state, &report.file, report.kind, &report.name].join("  ")];
+    if !report.message.is_empty() {
+        lines.push(format!("  {}", report.message));
+    }
+    lines.extend(report.warnings.iter().map(|warning| format!("  warning: {warning}")));
+    lines.iter().map(|line| one_line(line.trim_end()) + "\n").collect()
 }

@@ -26,7 +26,7 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config;
 use crate::policy::Policy;
-use crate::source::{self, Files, Reading, Snapshot, State};
+use crate::source::{self, FileSelection, Files, Snapshot, State};
 
 /// An exact, fast global rate limit server for Envoy.
 #[derive(Parser)]
@@ -137,11 +137,11 @@ struct Input {
 }
 
 impl Input {
-    fn load(&self, foresee_cluster: bool) -> io::Result<Snapshot> {
+    fn load(&self, kubernetes_notes: bool) -> io::Result<Snapshot> {
         let mut files = Files::new(
             self.paths.clone(),
-            Reading::ByEnding,
-            config::Options { environment: self.environment.clone(), foresee_cluster },
+            FileSelection::ByEnding,
+            config::Options { environment: self.environment.clone(), kubernetes_notes },
         )?;
         let snapshot = source::join(&files.load(&files.list()));
         snapshot.notes.iter().for_each(|text| note(&format!("note: {text}")));

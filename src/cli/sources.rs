@@ -9,7 +9,7 @@ use super::WrongCall;
 use super::flags::Serve;
 use crate::config;
 use crate::source::{
-    FileWatcher, Files, Publisher, Reading, Report, State, share_last_good, watch_kubernetes,
+    FileSelection, FileWatcher, Files, Publisher, Report, State, share_last_good, watch_kubernetes,
     watch_xds,
 };
 use crate::store::Store;
@@ -17,14 +17,14 @@ use crate::store::Store;
 /// Returns once the files have been read. The other sources follow when they answer.
 pub async fn start(
     flags: &Serve,
-    reading: Reading,
+    reading: FileSelection,
     publisher: &Arc<Publisher>,
 ) -> anyhow::Result<Option<FileWatcher>> {
     let files = if flags.config.is_empty() {
         None
     } else {
         let options =
-            config::Options { environment: flags.environment.clone(), foresee_cluster: false };
+            config::Options { environment: flags.environment.clone(), kubernetes_notes: false };
         Some(FileWatcher::start(
             Files::new(flags.config.clone(), reading, options)?,
             publisher.clone(),
@@ -64,7 +64,7 @@ pub async fn complete(publisher: &Arc<Publisher>, store: &Store) -> anyhow::Resu
         share_last_good(publisher.clone(), redis.clone()).await;
     }
     let is_hopeless =
-        publisher.contacts().next().is_none() && publisher.policy().load().resources().is_empty();
+        publisher.remotes().next().is_none() && publisher.policy().load().resources().is_empty();
     match &publisher.reports()[..] {
         all @ [first, ..] if is_hopeless && all.iter().all(|one| one.state == State::Rejected) => {
             bail!("every document was rejected, starting with {}", first.message)

@@ -35,8 +35,8 @@ fn readings(app: &App) -> Readings {
             .collect(),
         sources: app
             .publisher
-            .contacts()
-            .map(|contact| (contact.source, contact.is_heard()))
+            .remotes()
+            .map(|contact| (contact.source, contact.is_connected()))
             .collect(),
         clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),

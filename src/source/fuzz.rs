@@ -1,46 +1,53 @@
-//! A fuzz target.
+//! The fuzz target for config.
 //!
 //! Any bytes, from any source, give one-line messages, or a policy that can be linted, explained
 //! and written for Envoy. What is stored of a good document gives another replica the same one.
 
 use super::kubernetes::shallow;
-use super::redact;
-use crate::config::{self, Body, Document, Options, Written};
+
+use crate::config::{self, Body, Document, Options, SourceText};
 use crate::{analysis, envoy, policy};
 
 pub fn run(bytes: &[u8]) {
-    let options = Options { foresee_cluster: true, ..Options::default() };
+    let options = Options { kubernetes_notes: true, ..Options::default() };
     check(config::read(&"file".into(), bytes, &options));
     check(vec![config::xds::read(config::xds::TYPE_URL, bytes)]);
-    // As Kubernetes would send it.
+    // The bytes are read as an object from Kubernetes.
     if let Ok(json) = shallow::read(&mut serde_json::Deserializer::from_slice(bytes)) {
         check(config::read_json(&"file".into(), &json));
     }
-    // As a last good version comes from Redis.
-    if let Ok(written) = serde_json::from_slice::<Written>(bytes) {
-        written.read();
+    // The bytes are read as a last good version from Redis.
+    if let Ok(stored) = serde_json::from_slice::<SourceText>(bytes) {
+        config::read_again(&stored);
     }
     config::looks_like_config(bytes);
 }
 
 fn check(documents: Vec<Document>) {
-    let (mut policy, secrets) = (policy::Policy::default(), policy::Secrets::default());
+    let mut policy = policy::Policy::default();
+    let secrets = policy::Secrets::default();
     for document in documents {
         let mut messages = document.warnings;
         match document.body {
             Body::Rules(resource) => {
-                let stored = serde_json::to_vec(&document.written).unwrap();
-                let again = serde_json::from_slice::<Written>(&stored).unwrap().read();
+                let stored = serde_json::to_vec(&document.source_text).unwrap();
+                let again = config::read_again(&serde_json::from_slice(&stored).unwrap());
                 let mut good = again.iter().filter(|other| matches!(other.body, Body::Rules(_)));
                 assert!(good.any(|other| other.id == document.id), "{again:?}");
-                drop(policy.add(&resource));
+                let _ = policy.add(&resource);
             }
-            Body::Rejected(message) | Body::Note(message) => messages.push(message),
+            Body::Rejected(message) => messages.push(message),
+            Body::Note(note) => {
+                assert!(!note.contains(char::is_control), "{note:?}");
+                messages.push(config::Message::harmless(note));
+            }
             Body::LeftOut(_) => {}
         }
-        for mut text in messages {
+        for text in
+            messages.iter().flat_map(|message| [message.unmasked(), message.render(&secrets)])
+        {
             assert!(!text.contains(char::is_control), "{text:?}");
-            redact::redact(&mut text, &secrets);
+
             assert!(text.starts_with("file") || text.starts_with("xds:"), "{text:?}");
         }
     }
@@ -57,8 +64,8 @@ fn check(documents: Vec<Document>) {
         let written: serde_json::Value = serde_yaml_ng::from_str(&text).unwrap();
         let lists: usize = policy.resources().iter().map(|resource| resource.actions.len()).sum();
         let filters = written["http_filters"].as_array().unwrap().iter();
-        let places = filters.map(|filter| &filter["typed_config"]).chain([&written]);
-        let counts = places.filter_map(|place| place["rate_limits"].as_array().map(Vec::len));
+        let holders = filters.map(|filter| &filter["typed_config"]).chain([&written]);
+        let counts = holders.filter_map(|holder| holder["rate_limits"].as_array().map(Vec::len));
         assert_eq!(counts.sum::<usize>(), lists);
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::Translator;
-use crate::source::Reading;
+use crate::source::FileSelection;
 
 impl Translator<'_> {
     pub(super) fn config(&mut self) {
@@ -50,6 +50,6 @@ impl Translator<'_> {
         let name = self.get("RUNTIME_APPDIRECTORY").unwrap_or("config");
         let siblings = self.get("RUNTIME_WATCH_ROOT").and_then(super::boolean) != Some(false)
             && Path::new(name).file_name().is_some_and(|last| last == name);
-        self.out.stand_in.reading = Reading::EveryFile { dot_files, siblings };
+        self.out.stand_in.reading = FileSelection::EveryFile { dot_files, siblings };
     }
 }

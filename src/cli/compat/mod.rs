@@ -18,7 +18,7 @@ use table::{Meaning, NOT_HONOURED, TABLE, TLS};
 
 use crate::metrics::TraceSettings;
 use crate::metrics::statsd::Mogrifier;
-use crate::source::Reading;
+use crate::source::FileSelection;
 
 pub type Variables = BTreeMap<String, String>;
 
@@ -36,7 +36,7 @@ pub struct Translation {
 /// What their variables ask for that no flag does.
 #[derive(Clone, Debug, Default)]
 pub struct StandIn {
-    pub reading: Reading,
+    pub reading: FileSelection,
     pub has_their_log_fields: bool,
     pub statsd_is_default: bool,
     pub mogrifiers: Vec<Mogrifier>,
@@ -52,7 +52,7 @@ impl Translation {
     pub fn stand_in(&self, is_given: impl Fn(&str) -> bool) -> StandIn {
         let mut stand_in = self.stand_in.clone();
         if is_given("config") {
-            stand_in.reading = Reading::default();
+            stand_in.reading = FileSelection::default();
         }
         stand_in.has_their_log_fields &= !is_given("log-format");
         stand_in.statsd_is_default &= !is_given("statsd") && !is_given("dogstatsd");

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use super::{documents, rejection, rules, solo};
+use super::{documents, rejection, rules, solo, warnings};
 use crate::config::{Body, Options, read};
 
 #[test]
@@ -66,7 +66,7 @@ fn the_first_matching_detail_wins_and_inherits_what_it_omits() {
             "default.Api: client: 10 per second"
         ]
     );
-    let warnings = &documents(&text)[0].warnings;
+    let warnings = &warnings(&text);
     assert!(warnings[0].contains("policy.detailList[2]: never applies"));
     assert!(warnings[1].contains("policy.detailList[3]: never applies: it has no `targetValue`"));
 }
@@ -80,12 +80,12 @@ fn an_endpoints_method_is_read_in_either_spelling() {
         let document = &documents(&text)[0];
         let Body::Rules(resource) = &document.body else { panic!("{document:?}") };
         assert_eq!(resource.actions[0].only_when[1].name, ":method");
-        assert_eq!(document.warnings, [""; 0]);
+        assert_eq!(warnings(&text), [""; 0]);
     }
 }
 
 #[test]
-fn only_a_list_of_our_kinds_is_opened() {
+fn only_a_list_of_known_kinds_is_opened() {
     assert!(documents("{kind: IPAllowList, items: [192.0.2.1]}").is_empty());
     let item = "{kind: RateLimitConfig, metadata: {name: a}, spec: {raw: {}}}";
     for kind in ["List", "RateLimitConfigList"] {
@@ -118,7 +118,7 @@ fn a_policy_is_left_out_of_other_environments_and_when_not_deployed() {
     let is_served = |text: String, environment: Option<&str>| {
         let options = Options { environment: environment.map(Into::into), ..Options::default() };
         match &read(&"a.json".into(), text.as_bytes(), &options)[0].body {
-            Body::Rejected(message) => panic!("{message}"),
+            Body::Rejected(message) => panic!("{message:?}"),
             body => matches!(body, Body::Rules(_)),
         }
     };
@@ -140,10 +140,7 @@ fn what_envoy_gateway_generates_has_no_warning_but_a_shadow_that_leads_nowhere_h
              [{{key: b, shadow_mode: {shadow}, rate_limit: {{unit: DAY, requests_per_unit: 1, name: ''}}}}]}}]"
         )
     };
-    assert_eq!(
-        [true, false].map(|shadow| super::documents(chain(shadow))[0].warnings.len()),
-        [0, 1]
-    );
+    assert_eq!([true, false].map(|shadow| warnings(chain(shadow)).len()), [0, 1]);
 }
 
 #[test]
@@ -170,7 +167,7 @@ fn the_yaml_that_envoyproxy_ratelimit_loads() {
             (amount, shadow),
             "{fields}"
         );
-        let warnings = super::documents(&text).remove(0).warnings.concat();
+        let warnings = warnings(&text).concat();
         assert!(
             warnings.contains(warning) && warnings.is_empty() == warning.is_empty(),
             "{warnings}"

@@ -1,4 +1,4 @@
-use super::{PLAIN, documents, rejection, rules, solo};
+use super::{PLAIN, rejection, rules, solo, warnings};
 
 #[test]
 fn a_message_has_file_line_name_path_and_cause() {
@@ -76,7 +76,7 @@ fn repeats_are_rejected() {
 }
 
 #[test]
-fn limits_and_ranges_that_could_not_bite_are_rejected() {
+fn limits_and_ranges_that_could_not_be_enforced_are_rejected() {
     for (descriptors, cause) in [
         ("{key: a, rate_limit: DAY}, {key: a, rate_limit: DAY}", "list them under `limits`"),
         ("{key: a, limits: []}", "from 1 to 16 limits"),
@@ -122,9 +122,9 @@ fn size_and_depth_are_bounded() {
             "[]".to_owned() + &"}]".repeat(depth)
         ))
     };
-    for (depth, warnings) in [(59, 0), (60, 1), (190, 1)] {
+    for (depth, count) in [(59, 0), (60, 1), (190, 1)] {
         assert_eq!(rules(nested(depth)).len(), 59);
-        assert_eq!(documents(nested(depth))[0].warnings.len(), warnings);
+        assert_eq!(warnings(nested(depth)).len(), count);
     }
     assert!(rejection("[".repeat(1 << 20)).contains("nested more than 400 deep"));
     assert!(rejection("[\"]\",".repeat(1 << 16)).contains("nested more than 400 deep"));

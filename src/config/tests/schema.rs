@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::{documents, solo};
-use crate::config::Body;
+use crate::config::{Body, Message};
 use crate::policy::{Algorithm, Unit};
 
 fn schema() -> Value {
     serde_json::from_str(include_str!("../../../deploy/config.schema.json")).unwrap()
 }
 
-/// For each of the schema's objects, a document with the unknown field `qqqq` in that place.
+/// Returns, for each of the schema's objects, a document with the unknown field `qqqq` in it.
 fn probes() -> Vec<(&'static str, String)> {
     let action = |action: &str| solo(&format!("rateLimits: [{{actions: [{action}]}}]"));
     let header = |header: &str| {
@@ -76,11 +76,12 @@ fn each_object_has_the_fields_that_its_reader_knows() {
         let document = documents(&text).remove(0);
         let rejection =
             if let Body::Rejected(message) = document.body { Some(message) } else { None };
-        let complaints: Vec<String> = document.warnings.into_iter().chain(rejection).collect();
-        let known = complaints
+        let diagnostics: Vec<String> =
+            document.warnings.iter().chain(&rejection).map(Message::unmasked).collect();
+        let known = diagnostics
             .iter()
             .find_map(|text| text.split_once("the fields here are "))
-            .unwrap_or_else(|| panic!("{name}: {complaints:?}"));
+            .unwrap_or_else(|| panic!("{name}: {diagnostics:?}"));
         let described =
             schema["$defs"][name]["properties"].as_object().unwrap().keys().map(String::as_str);
         assert_eq!(described.collect::<BTreeSet<_>>(), known.1.split(", ").collect(), "{name}");

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use hashbrown::HashMap;
 
 use crate::policy::RuleSet;
-use crate::policy::{ActionList, Origin, Rule, Sets, Tree};
+use crate::policy::{ActionList, Origin, Rule, Sets, Step, Tree};
 
 /// What one config document compiles to, whatever its format.
 #[derive(Debug, Default)]
@@ -77,7 +77,11 @@ pub struct Policy {
 /// A resource repeats a rule that its domain already has.
 #[derive(Debug)]
 pub struct Clash {
-    pub what: String,
+    /// This is `descriptor` or `set rule`.
+    pub kind: &'static str,
+    /// The text spells out `steps`, whose values may be secret.
+    pub text: String,
+    pub steps: Vec<Step>,
     pub at: Origin,
     pub earlier: Origin,
 }
@@ -161,7 +165,9 @@ impl Domain {
         let in_tree = resource.tree.nodes().iter().find_map(|node| {
             Some(Clash {
                 earlier: self.tree.twin(&node.step)?.origin.clone(),
-                what: format!("descriptor `{}`", node.step),
+                kind: "descriptor",
+                text: node.step.to_string(),
+                steps: vec![node.step.clone()],
                 at: node.origin.clone(),
             })
         });
@@ -169,7 +175,9 @@ impl Domain {
             resource.sets.rules().iter().find_map(|rule| {
                 Some(Clash {
                     earlier: self.sets.twin(rule)?.origin.clone(),
-                    what: format!("set rule `{rule}`"),
+                    kind: "set rule",
+                    text: rule.to_string(),
+                    steps: rule.steps.to_vec(),
                     at: rule.origin.clone(),
                 })
             })

@@ -1,4 +1,4 @@
-//! The objects as the watches have reported them, each with its compiled document.
+//! Holds the objects as the watches have reported them, each with its compiled document.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -7,11 +7,11 @@ use kube::ResourceExt;
 use serde_json::Value;
 
 use super::object::Object;
-use crate::config::{self, Body, DOMAIN_ANNOTATION, one_line, trespass};
-use crate::source::Unit;
+use crate::config::{self, Body, DOMAIN_ANNOTATION, Message, domain_ownership_error, message};
+use crate::source::catalog::DocumentSet;
 
 pub struct Cache {
-    /// One for each watch.
+    /// Each watch has one scope.
     scopes: Vec<Scope>,
     is_changed: bool,
     revisions: u64,
@@ -24,7 +24,7 @@ struct Scope {
 }
 
 pub enum Change {
-    /// It takes effect whole, so a new list never drops a rule for a moment.
+    /// A list takes effect whole, so a new list never drops a rule for a moment.
     Listed(Vec<Object>),
     Put(Box<Object>),
     Deleted(Box<Object>),
@@ -32,8 +32,8 @@ pub enum Change {
 
 pub struct Tracked {
     pub object: Object,
-    pub unit: Unit,
-    /// The last status of ours that the object is known to have had.
+    pub set: DocumentSet,
+    /// The last status from this replica that the object is known to have had.
     pub settled: Option<Value>,
 }
 
@@ -50,27 +50,31 @@ impl Cache {
         }
     }
 
-    /// Says whether there are new units to take.
-    pub fn apply(&mut self, scope: usize, change: Change) -> bool {
-        let own = &mut self.scopes[scope];
+    /// Returns whether there are new sets to take.
+    pub fn apply(&mut self, index: usize, change: Change) -> bool {
+        let scope = &mut self.scopes[index];
         match change {
             Change::Listed(listing) => {
                 let listed: HashSet<String> = listing.iter().map(key).collect();
-                self.is_changed |=
-                    own.objects.extract_if(|key, _| !listed.contains(key)).count() > 0;
-                own.is_listed = true;
-                listing.into_iter().for_each(|object| self.put(scope, object));
+                let count_before = scope.objects.len();
+                scope.objects.retain(|key, _| listed.contains(key));
+                self.is_changed |= scope.objects.len() < count_before;
+                scope.is_listed = true;
+                for object in listing {
+                    self.put(index, object);
+                }
             }
-            Change::Put(object) => self.put(scope, *object),
+            Change::Put(object) => self.put(index, *object),
             Change::Deleted(object) => {
-                self.is_changed |= own.objects.remove(&key(&object)).is_some()
+                self.is_changed |= scope.objects.remove(&key(&object)).is_some()
             }
         }
         self.is_changed && self.scopes.iter().all(|scope| scope.is_listed)
     }
 
-    fn put(&mut self, scope: usize, object: Object) {
-        let (objects, key) = (&mut self.scopes[scope].objects, key(&object));
+    fn put(&mut self, index: usize, object: Object) {
+        let objects = &mut self.scopes[index].objects;
+        let key = key(&object);
         match objects.get_mut(&key) {
             Some(known)
                 if known.object.document == object.document
@@ -79,21 +83,26 @@ impl Cache {
                 known.object = object
             }
             _ => {
-                (self.is_changed, self.revisions) = (true, self.revisions + 1);
-                let unit = compile(&key, &object, self.revisions);
-                objects.insert(key, Tracked { object, unit, settled: None });
+                self.is_changed = true;
+                self.revisions += 1;
+                let set = compile(&key, &object, self.revisions);
+                objects.insert(key, Tracked { object, set, settled: None });
             }
         }
     }
 
-    /// Oldest first, since the earlier of two documents wins a conflict. `None` if nothing changed.
-    pub fn take_units(&mut self) -> Option<Vec<Unit>> {
-        let mut all: Vec<_> = std::mem::take(&mut self.is_changed)
-            .then(|| self.scopes.iter().flat_map(|scope| &scope.objects).collect())?;
-        all.sort_by_key(|(key, tracked): &(&String, &Tracked)| {
+    /// Returns all the sets, unless nothing has changed. The oldest comes first, since the earlier of
+    /// two documents wins a conflict.
+    pub fn take_sets(&mut self) -> Option<Vec<DocumentSet>> {
+        if !self.is_changed {
+            return None;
+        }
+        self.is_changed = false;
+        let mut all: Vec<_> = self.scopes.iter().flat_map(|scope| &scope.objects).collect();
+        all.sort_by_key(|(key, tracked)| {
             (tracked.object.creation_timestamp().map(|time| time.0), *key)
         });
-        Some(all.into_iter().map(|(_, tracked)| tracked.unit.clone()).collect())
+        Some(all.into_iter().map(|(_, tracked)| tracked.set.clone()).collect())
     }
 
     pub fn tracked(&mut self) -> impl Iterator<Item = &mut Tracked> {
@@ -101,29 +110,33 @@ impl Cache {
     }
 }
 
-fn compile(key: &str, object: &Object, revision: u64) -> Unit {
-    let place: Arc<str> = format!("kubernetes:{key}").into();
+fn compile(key: &str, object: &Object, revision: u64) -> DocumentSet {
+    let file: Arc<str> = format!("kubernetes:{key}").into();
     let namespace = object.namespace().unwrap_or_default();
     let mut json = object.document.clone();
-    let ignored = json.pointer_mut("/spec/raw/domain").and_then(|domain| {
-        let cause = trespass(&namespace, domain.as_str()?)?;
-        Some(one_line(&format!("{place}: `raw.domain: {}` is ignored: it {cause}", domain.take())))
-    });
-    let mut documents = config::read_json(&place, &json);
+    let mut ignored = None;
+    if let Some(domain) = json.pointer_mut("/spec/raw/domain")
+        && let Some(cause) =
+            domain.as_str().and_then(|domain| domain_ownership_error(&namespace, domain))
+    {
+        let domain = domain.take();
+        let subject = Message::harmless(format!("{file}: `raw.domain: {domain}`"));
+        ignored = Some(message!("{} is ignored: it {}", subject, cause));
+    }
+    let mut documents = config::read_json(&file, &json);
     for document in &mut documents {
         document.warnings.extend(ignored.clone());
         if let Body::Rules(resource) = &document.body
-            && let Some(cause) = trespass(&namespace, &resource.domain)
+            && let Some(cause) = domain_ownership_error(&namespace, &resource.domain)
         {
-            document.body = Body::Rejected(one_line(&format!(
-                "{place}: {}: `{DOMAIN_ANNOTATION}: {}` {cause}",
-                document.name, resource.domain
-            )));
+            let subject =
+                format!("{file}: {}: `{DOMAIN_ANNOTATION}: {}`", document.name, resource.domain);
+            document.body = Body::Rejected(message!("{} {}", Message::harmless(subject), cause));
         }
     }
     // With the uid, an object that is deleted and made again has no last good version.
-    Unit {
-        name: format!("{place} {}", object.uid().unwrap_or_default()).into(),
+    DocumentSet {
+        name: format!("{file} {}", object.uid().unwrap_or_default()).into(),
         documents: documents.into(),
         revision,
     }

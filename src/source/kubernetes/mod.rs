@@ -1,64 +1,37 @@
-//! `RateLimitConfig` resources from the Kubernetes API, as one more source of documents.
+//! `RateLimitConfig` resources from the Kubernetes API, as a source of documents.
+//!
+//! - `watch` lists and watches one *scope*, which is a namespace or the whole cluster.
+//! - `object` decodes a resource, and `shallow` bounds its depth.
+//! - `cache` holds the objects of all scopes, with their documents.
+//! - `status` writes back whether each was accepted.
+//! - `shared` is what these tasks have in common.
 
 mod cache;
-mod follow;
+
 mod object;
 pub(super) mod shallow;
+mod shared;
 mod status;
+mod watch;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use cache::Cache;
-use follow::Follower;
-use hashbrown::HashSet;
 use kube::Client;
 use parking_lot::Mutex;
+use shared::{DEBOUNCE, Shared};
 use tokio::sync::Notify;
 use tokio::time::sleep;
+use watch::ScopeWatcher;
 
-use super::contact::Contact;
-use super::{Publisher, Source};
+use super::publisher::{Publisher, Source};
 
-/// Changes that come within this time of one another share one policy swap.
-const FOLD: Duration = Duration::from_millis(150);
-/// How long the API server may take over a page, a status or the start of a watch.
-const REPLY_TIME: Duration = Duration::from_secs(20);
-const FIRST_RETRY: Duration = Duration::from_millis(200);
-const SLOWEST_RETRY: Duration = Duration::from_secs(10);
-
+/// Says which resources to watch, and whether to write their status.
 pub struct KubernetesSettings {
-    /// Empty for all.
+    /// An empty list means all namespaces.
     pub namespaces: Vec<String>,
     pub selector: Option<String>,
     pub write_status: bool,
-}
-
-struct Shared {
-    cache: Mutex<Cache>,
-    contact: Arc<Contact>,
-    /// The scopes that cannot be watched now.
-    failing: Mutex<HashSet<usize>>,
-    rules_changed: Notify,
-    /// Some object may need its status written.
-    objects_changed: Notify,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error("{}", crate::net::causes(.0))]
-    Client(#[from] kube::Error),
-    #[error("it has gone silent")]
-    Silent(#[from] tokio::time::error::Elapsed),
-}
-
-impl Fault {
-    fn code(&self) -> Option<u16> {
-        match self {
-            Self::Client(kube::Error::Api(status)) => Some(status.code),
-            _ => None,
-        }
-    }
 }
 
 /// Starts to watch. Nothing is published until the first list is whole.
@@ -77,15 +50,21 @@ pub async fn watch_kubernetes(
 
     let shared = Arc::new(Shared {
         cache: Mutex::new(Cache::new(scopes.len())),
-        contact: publisher.expect(Source::Kubernetes),
+        remote: publisher.add_remote(Source::Kubernetes),
         failing: Mutex::default(),
         rules_changed: Notify::new(),
         objects_changed: Notify::new(),
     });
     for (scope, namespace) in scopes.into_iter().enumerate() {
-        let (selector, config, shared) =
-            (settings.selector.clone(), config.clone(), shared.clone());
-        tokio::spawn(Follower { scope, namespace, selector, config, shared }.run());
+        let selector = settings.selector.clone();
+        let watcher = ScopeWatcher {
+            scope,
+            namespace,
+            selector,
+            config: config.clone(),
+            shared: shared.clone(),
+        };
+        tokio::spawn(watcher.run());
     }
     if settings.write_status {
         tokio::spawn(status::keep_written(client, shared.clone(), publisher.subscribe()));
@@ -97,10 +76,10 @@ pub async fn watch_kubernetes(
 async fn publish(shared: Arc<Shared>, publisher: Arc<Publisher>) {
     loop {
         shared.rules_changed.notified().await;
-        sleep(FOLD).await;
-        let Some(units) = shared.cache.lock().take_units() else { continue };
+        sleep(DEBOUNCE).await;
+        let Some(sets) = shared.cache.lock().take_sets() else { continue };
         let publisher = publisher.clone();
         let _ =
-            tokio::task::spawn_blocking(move || publisher.publish(Source::Kubernetes, units)).await;
+            tokio::task::spawn_blocking(move || publisher.publish(Source::Kubernetes, sets)).await;
     }
 }

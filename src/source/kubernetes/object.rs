@@ -14,7 +14,7 @@ use crate::config::is_meant_for_weir;
 #[derive(Clone, Debug)]
 pub struct Object {
     pub metadata: ObjectMeta,
-    /// All that the rules depend on, as a config document.
+    /// The parts of the object that its rules depend on, as a config document.
     pub document: Value,
     pub status: Value,
 }
@@ -22,8 +22,8 @@ pub struct Object {
 impl<'de> Deserialize<'de> for Object {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let json = shallow::read(deserializer)?;
-        let (meta, text) =
-            (&json["metadata"], |name: &str| json["metadata"][name].as_str().map(str::to_owned));
+        let meta = &json["metadata"];
+        let text = |name: &str| meta[name].as_str().map(str::to_owned);
         let metadata = ObjectMeta {
             name: text("name"),
             namespace: text("namespace"),

@@ -1,4 +1,4 @@
-//! JSON of any depth, where serde_json alone would refuse what is nested too deep.
+//! Reads JSON of any depth, where serde_json alone would refuse what is nested too deep.
 
 use std::fmt;
 
@@ -55,9 +55,10 @@ impl<'de> Visitor<'de> for Shallow {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| {
-            map.next_entry_seed(std::marker::PhantomData::<String>, self).transpose()
-        })
-        .collect()
+        let mut fields = serde_json::Map::new();
+        while let Some(name) = map.next_key()? {
+            fields.insert(name, map.next_value_seed(self)?);
+        }
+        Ok(Value::Object(fields))
     }
 }

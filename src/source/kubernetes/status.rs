@@ -1,4 +1,4 @@
-//! Writes each object's status, so that `kubectl get` says whether it took.
+//! Writes each object's status, so that `kubectl get` says whether it was accepted.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use tracing::warn;
 
 use super::cache::Tracked;
 use super::object::Object;
-use super::{FIRST_RETRY, FOLD, Fault, REPLY_TIME, SLOWEST_RETRY, Shared};
-use crate::source::{Report, State};
+use super::shared::{ApiError, DEBOUNCE, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared};
+use crate::source::catalog::{Report, State};
 use crate::timing::Backoff;
 
 const CONCURRENCY: usize = 8;
 const MAX_MESSAGE_CHARS: usize = 2000;
 
-struct Due {
+struct StatusUpdate {
     revision: u64,
     namespace: String,
     name: String,
@@ -37,38 +37,45 @@ pub(super) async fn keep_written(
         let latest = reports.borrow_and_update().clone();
         let by_revision: HashMap<u64, &Report> =
             latest.iter().map(|report| (report.revision, report)).collect();
-        let due: Vec<Due> = shared
+        let updates: Vec<StatusUpdate> = shared
             .cache
             .lock()
             .tracked()
-            .filter_map(|tracked| due(by_revision.get(&tracked.unit.revision)?, tracked))
+            .filter_map(|tracked| pending_update(by_revision.get(&tracked.set.revision)?, tracked))
             .collect();
 
-        let (mut written, mut failure, mut must_retry) = (HashMap::new(), None, false);
-        let mut results =
-            stream::iter(due).map(|due| write(client.clone(), due)).buffer_unordered(CONCURRENCY);
+        let mut written = HashMap::new();
+        let mut failure = None;
+        let mut has_conflict = false;
+        let mut results = stream::iter(updates)
+            .map(|update| write(client.clone(), update))
+            .buffer_unordered(CONCURRENCY);
         while let Some(result) = results.next().await {
             match result {
-                Ok(mut due) => drop(written.insert(due.revision, due.patch["status"].take())),
+                Ok(mut update) => {
+                    written.insert(update.revision, update.patch["status"].take());
+                }
                 // The object has changed, and the watch is about to say how.
-                Err(fault) if fault.code() == Some(409) => must_retry = true,
-                // The rest would wait as long.
-                Err(fault @ Fault::Silent(_)) => {
-                    (failure, must_retry) = (Some(fault), true);
+                Err(error) if error.code() == Some(409) => has_conflict = true,
+                // The remaining writes would time out too.
+                Err(error @ ApiError::Silent(_)) => {
+                    failure = Some(error);
                     break;
                 }
-                Err(fault) => (failure, must_retry) = (Some(fault), true),
+                Err(error) => failure = Some(error),
             }
         }
         drop(results);
         for tracked in shared.cache.lock().tracked() {
-            tracked.settled = written.remove(&tracked.unit.revision).or(tracked.settled.take());
+            if let Some(status) = written.remove(&tracked.set.revision) {
+                tracked.settled = Some(status);
+            }
         }
 
-        if must_retry {
-            failure.inspect(|error| {
-                warn!("cannot write a status: {error}; --kubernetes-status false turns this off")
-            });
+        if let Some(error) = &failure {
+            warn!("cannot write a status: {error}; --kubernetes-status false turns this off");
+        }
+        if has_conflict || failure.is_some() {
             sleep(backoff.next_delay()).await;
             continue;
         }
@@ -77,20 +84,20 @@ pub(super) async fn keep_written(
             () = shared.objects_changed.notified() => {}
             Ok(()) = reports.changed() => {}
         }
-        sleep(FOLD).await;
+        sleep(DEBOUNCE).await;
     }
 }
 
-/// A replica writes each of its verdicts once at most. So two that disagree, as they may in the
-/// middle of an upgrade, do not fight.
-fn due(report: &Report, tracked: &mut Tracked) -> Option<Due> {
+/// Returns the status to write, if any. A replica writes each status once at most, so two replicas
+/// that disagree, as they may in the middle of an upgrade, do not fight.
+fn pending_update(report: &Report, tracked: &mut Tracked) -> Option<StatusUpdate> {
     let message = match report.state {
         State::Accepted => report.warnings.join("; "),
         State::Rejected => report.cause().to_owned(),
     };
-    let (object, message) =
-        (&tracked.object, message.chars().take(MAX_MESSAGE_CHARS).collect::<String>());
-    // Gloo writes it as a string.
+    let message: String = message.chars().take(MAX_MESSAGE_CHARS).collect();
+    let object = &tracked.object;
+    // Gloo writes the generation as a string.
     let observed = &object.status["observedGeneration"];
     let is_current = object.status["state"] == json!(report.state)
         && object.status["message"].as_str().unwrap_or_default() == message
@@ -104,7 +111,7 @@ fn due(report: &Report, tracked: &mut Tracked) -> Option<Due> {
     // With the version, the write fails if the object is no longer the one that was judged.
     let patch =
         json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status});
-    Some(Due {
+    Some(StatusUpdate {
         revision: report.revision,
         namespace: object.namespace()?,
         name: object.name_any(),
@@ -112,9 +119,10 @@ fn due(report: &Report, tracked: &mut Tracked) -> Option<Due> {
     })
 }
 
-async fn write(client: Client, due: Due) -> Result<Due, Fault> {
-    let api = Api::<Object>::namespaced(client, &due.namespace);
-    let (params, patch) = (PatchParams::default(), Patch::Merge(&due.patch));
-    timeout(REPLY_TIME, api.patch_status(&due.name, &params, &patch)).await??;
-    Ok(due)
+async fn write(client: Client, update: StatusUpdate) -> Result<StatusUpdate, ApiError> {
+    let api = Api::<Object>::namespaced(client, &update.namespace);
+    let params = PatchParams::default();
+    let patch = Patch::Merge(&update.patch);
+    timeout(REPLY_TIMEOUT, api.patch_status(&update.name, &params, &patch)).await??;
+    Ok(update)
 }

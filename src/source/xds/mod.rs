@@ -1,14 +1,18 @@
-//! Config from an xDS server, by state-of-the-world ADS, as one more source of documents.
+//! An xDS server, followed by state-of-the-world ADS, as a source of documents.
+//!
+//! - This file keeps a stream open, and acknowledges or refuses each snapshot.
+//! - `snapshot` puts a snapshot in force.
+//! - `settings` says how to reach the server.
 
-mod channel;
+mod settings;
 mod snapshot;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail};
-pub use channel::{XdsSettings, XdsTls};
 use futures_util::stream;
+pub use settings::{XdsSettings, XdsTls};
 use snapshot::Snapshots;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -17,8 +21,8 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
 use tracing::{info, warn};
 
-use super::contact::Contact;
-use super::{Publisher, Source};
+use super::publisher::{Publisher, Source};
+use super::remote::RemoteStatus;
 use crate::config::MAX_FILE_BYTES;
 use crate::config::xds::TYPE_URL;
 use crate::proto::envoy::service::discovery::v3::DiscoveryRequest;
@@ -29,48 +33,50 @@ use crate::timing::Backoff;
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
 /// A refusal brings the same snapshot back at once, so a repeated one waits this long. A mended
 /// snapshot cannot arrive meanwhile, and must still be in force within a second.
-const PAUSE: Duration = Duration::from_millis(500);
-const RESEND: Duration = Duration::from_millis(400);
-/// How often the server is asked for a sign of life, and how long it gets to give one.
-const PULSE: Duration = Duration::from_secs(10);
+const REPEATED_REFUSAL_DELAY: Duration = Duration::from_millis(500);
+/// After a refusal, a server that sends nothing for this long may have been rolled back.
+const RESEND_TIMEOUT: Duration = Duration::from_millis(400);
+/// The server is asked for a sign of life this often, and has this long to give one.
+const KEEPALIVE: Duration = Duration::from_secs(10);
 
 /// Fails only on faulty settings. A server that is away is joined when it comes.
 pub fn watch_xds(settings: XdsSettings, publisher: Arc<Publisher>) -> anyhow::Result<()> {
     settings.endpoint()?;
-    let contact = publisher.expect(Source::Xds);
-    let follower =
-        Follower { settings, contact, snapshots: Snapshots::new(publisher), backoff: BACKOFF };
-    tokio::spawn(follower.run());
+    let remote = publisher.add_remote(Source::Xds);
+    let client =
+        XdsClient { settings, remote, snapshots: Snapshots::new(publisher), backoff: BACKOFF };
+    tokio::spawn(client.run());
     Ok(())
 }
 
-struct Follower {
+struct XdsClient {
     settings: XdsSettings,
-    contact: Arc<Contact>,
+    remote: Arc<RemoteStatus>,
     snapshots: Snapshots,
     backoff: Backoff,
 }
 
-impl Follower {
+impl XdsClient {
     async fn run(mut self) {
         loop {
             let Err(error) = self.connect_and_follow().await else { continue };
             let cause = crate::net::causes(&*error);
-            self.contact.lose(&format!("the xDS server {}: {cause}", self.settings.server));
+            self.remote.mark_lost(&format!("the xDS server {}: {cause}", self.settings.server));
             sleep(self.backoff.next_delay()).await;
         }
     }
 
     async fn connect_and_follow(&mut self) -> anyhow::Result<()> {
-        // Made anew each time, which reads the certificates again.
+        // The endpoint is made anew each time, which reads the certificates again.
         let endpoint = self.settings.endpoint()?;
-        let channel = timeout(PULSE * 3, endpoint.connect())
+        let channel = timeout(KEEPALIVE * 3, endpoint.connect())
             .await
             .map_err(|_| anyhow!("it does not answer"))??;
-        let (contact, node) = (self.contact.clone(), self.settings.node_id.clone());
+        let remote = self.remote.clone();
+        let node = self.settings.node_id.clone();
         let is_alive = || {
             // With no snapshot for a node, a server says nothing at all.
-            if contact.regain() && contact.is_awaited() {
+            if remote.mark_connected() && remote.is_awaited() {
                 info!("the xDS server has no snapshot for the node {node:?} yet");
             }
         };
@@ -84,7 +90,7 @@ impl Follower {
     /// accepted version, though part of a later snapshot is in force. So a server that is rolled back
     /// to that version says nothing, or sends only what it thinks is missing.
     async fn follow(&mut self, channel: Channel) -> anyhow::Result<()> {
-        // With no version, since a server that has restarted may use an old one for other rules.
+        // The request names no version, since a restarted server may use an old one for other rules.
         let mut request = DiscoveryRequest {
             node: Some(self.settings.node()),
             type_url: TYPE_URL.into(),
@@ -99,19 +105,20 @@ impl Follower {
             .max_decoding_message_size(MAX_FILE_BYTES as usize)
             .stream_aggregated_resources(call)
             .await
-            .map_err(in_words)?
+            .map_err(describe_status)?
             .into_inner();
 
-        let (mut is_held_back, mut expects_resend) = (false, false);
+        let mut is_held_back = false;
+        let mut expects_resend = false;
         loop {
             let response = tokio::select! {
-                response = responses.message() => response.map_err(in_words)?,
-                () = sleep(PAUSE), if is_held_back => {
+                response = responses.message() => response.map_err(describe_status)?,
+                () = sleep(REPEATED_REFUSAL_DELAY), if is_held_back => {
                     is_held_back = false;
                     requests.send(request.clone()).await?;
                     continue;
                 }
-                () = sleep(RESEND), if expects_resend && !is_held_back => return Ok(()),
+                () = sleep(RESEND_TIMEOUT), if expects_resend && !is_held_back => return Ok(()),
             };
             let Some(response) = response else { bail!("it ended the stream") };
             if !response.type_url.is_empty() && response.type_url != TYPE_URL {
@@ -125,16 +132,16 @@ impl Follower {
             {
                 return Ok(());
             }
-            let verdict = self.snapshots.apply(response.resources).await?;
-            self.contact.regain();
+            let outcome = self.snapshots.apply(response.resources).await?;
+            self.remote.mark_connected();
             self.backoff.reset();
 
-            is_held_back = verdict.is_repeat && was_refusing;
+            is_held_back = outcome.is_repeat && was_refusing;
             // With no version named, as on a new stream, nothing can be mistaken for it.
-            expects_resend = verdict.complaint.is_some() && !request.version_info.is_empty();
+            expects_resend = outcome.rejections.is_some() && !request.version_info.is_empty();
             request.response_nonce = response.nonce;
-            request.error_detail = verdict
-                .complaint
+            request.error_detail = outcome
+                .rejections
                 .map(|message| Status { code: tonic::Code::InvalidArgument as i32, message });
             if request.error_detail.is_none() {
                 request.version_info = response.version_info;
@@ -151,15 +158,15 @@ impl Follower {
 async fn until_silent(channel: Channel, is_alive: impl Fn()) {
     let mut client = HealthClient::new(channel);
     loop {
-        sleep(PULSE).await;
-        if timeout(PULSE, client.check(HealthCheckRequest::default())).await.is_err() {
+        sleep(KEEPALIVE).await;
+        if timeout(KEEPALIVE, client.check(HealthCheckRequest::default())).await.is_err() {
             return;
         }
         is_alive();
     }
 }
 
-fn in_words(status: tonic::Status) -> anyhow::Error {
+fn describe_status(status: tonic::Status) -> anyhow::Error {
     match std::error::Error::source(&status) {
         Some(cause) => anyhow!("{}", crate::net::causes(cause)),
         None => anyhow!("{:?}: {}", status.code(), status.message()),

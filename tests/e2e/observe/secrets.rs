@@ -1,4 +1,4 @@
-//! Secrets and users' text, at every way out of the server.
+//! Checks secrets and users' text at every way out of the server.
 
 use std::fs;
 
@@ -11,14 +11,14 @@ use crate::harness::*;
 const TAIL: &str = "hunter2";
 const KEY: &str = "sk-live-0123456789abcdef0hunter2";
 
-/// As the docs define it.
+/// Returns a secret's mask, as the docs define it.
 fn mask(start: &str, secret: &str) -> String {
     let hash: String =
         Sha256::digest(secret)[..6].iter().map(|byte| format!("{byte:02x}")).collect();
     format!("{start}…{hash}")
 }
 
-/// What the routes show, and then the log with its events.
+/// Returns what the routes show, and then the log with its events.
 fn outputs(weir: &mut Weir) -> [String; 5] {
     let [metrics, page, status, rules] =
         ["/metrics", "/page/data", "/status", "/rlconfig"].map(|path| weir.http.get(path).body);
@@ -30,7 +30,9 @@ fn outputs(weir: &mut Weir) -> [String; 5] {
 #[track_caller]
 fn expect_masked(text: &str, parts: &[&str]) {
     assert!(!text.contains(TAIL), "a secret is in:\n{text}");
-    parts.iter().for_each(|part| assert!(text.contains(part), "{part} is not in:\n{text}"));
+    for part in parts {
+        assert!(text.contains(part), "{part} is not in:\n{text}");
+    }
 }
 
 fn events(log: &str) -> Vec<Value> {
@@ -38,7 +40,7 @@ fn events(log: &str) -> Vec<Value> {
     lines.map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-/// The domain `app`, with these descriptors. `DENY` is a limit that shows values in its labels.
+/// Returns the domain `app` with these descriptors. `DENY` is a limit that shows values in labels.
 fn config(descriptors: &[&str]) -> String {
     let deny = "detailed_metric: true, rate_limit: {unit: year, requests_per_unit: 0}";
     format!("domain: app\ndescriptors: [{{{}}}]", descriptors.join("}, {")).replace("DENY", deny)
@@ -106,7 +108,11 @@ fn a_rules_own_secrets_are_masked_by_the_server_and_not_on_the_terminal() {
 ---
 {domain: plain, descriptors: [{key: plan, value: free}, {key: plan, value: free}]}
 ---
-{domain: slip, descriptors: [{key: token, value:KEY}]}
+{domain: typo, descriptors: [{key: token, value:KEY}]}
+---
+{domain: colon, descriptors: [{key: token, valeu KEY}]}
+---
+{domain: misplaced, descriptors: [{key: token, rate_limit: KEY}]}
 ---
 kind: RateLimitConfig
 metadata: {name: one}
@@ -157,19 +163,21 @@ spec:
     expect_masked(&rules, &[&format!("app.api_key_{masked}: unit=YEAR")]);
     expect_masked(&log, &[&format!(r#""tierId":"api_key={masked}""#)]);
     for text in [page, status, log] {
-        let complaints = [
+        let diagnostics = [
             "duplicate descriptor in domain `app`",
             "duplicate descriptor, first given at",
             "duplicate descriptor `plan=free`",
             "duplicate set rule: ",
             "duplicate descriptor in domain `both`",
             "unknown field `value:…`",
+            "unknown field `valeu …`",
+            "rate_limit: expected a mapping, found `…`",
             "the text is not a valid regex",
             "the text holds U+201C",
             &format!("the actions [password={masked}] reach no rule"),
             "` never applies",
         ];
-        expect_masked(&text, &complaints);
+        expect_masked(&text, &diagnostics);
     }
     let checked = crate::harness::weir("check").arg(weir.file("limits.yaml")).output().unwrap();
     assert!(String::from_utf8_lossy(&checked.stdout).contains(&format!("`token={KEY}`")));
@@ -183,7 +191,7 @@ fn secret_identities_are_masked_in_events_audit_lines_and_warnings() {
         redis.url()
     );
     let mut weir = Weir::serve(&config(&["key: tenant_id, DENY"]), &flags);
-    // Longer than any text that is shown, so that a mask of what is left after a cut would differ.
+    // This is longer than any text that is shown, so a mask that was made after a cut would differ.
     let user = format!("{}{TAIL}", "u".repeat(300));
     let (masked_user, masked_tenant) = (mask("uuuuuuuu", &user), mask("", TAIL));
     weir.ask(&format!("tenant_id={TAIL} user_id={user}"));

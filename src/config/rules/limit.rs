@@ -1,0 +1,177 @@
+//! Reads a descriptor's `rateLimit` or `limits`, which Solo's format and envoyproxy/ratelimit's share.
+
+use std::sync::Arc;
+
+use crate::config::diagnostics::message;
+use crate::config::fields::{Context, Fields, Result};
+use crate::config::yaml::YamlNode;
+use crate::policy::{Algorithm, Limit, Period, Rule, Unit};
+
+/// The fields of a limit. `read_rule` and `read_limit` read them.
+const FIELDS: &[&str] = &[
+    "requestsPerUnit",
+    "unit",
+    "unitMultiplier",
+    "algorithm",
+    "burst",
+    "name",
+    "unlimited",
+    "overdraft",
+    "countDenied",
+];
+
+const MAX_LIMITS: usize = 16;
+
+/// Reads the descriptor's rule, with any further limits as its `others`. `base` holds what they
+/// all share, and `format_fields` names the fields of a limit that only this format has.
+pub fn read<'a>(
+    descriptor: Fields<'a>,
+    base: &Rule,
+    format_fields: &[&'static str],
+    context: &mut Context<'a>,
+) -> Result<'a, Option<Rule>> {
+    let shadow = descriptor.flag("shadowMode")?;
+    let list = match (descriptor.get("rateLimit"), descriptor.get("limits")) {
+        (None, None) => return Ok(None),
+        (Some(one), None) => {
+            let rule = read_rule(Fields::strict(one, &[FIELDS, format_fields])?, base, context)?;
+            return Ok(Some(Rule { shadow, origin: context.origin(descriptor.node), ..rule }));
+        }
+        (None, Some(list)) => list,
+        (Some(_), Some(list)) => return Err(list.problem("give `rateLimit` or `limits`, not both")),
+    };
+    let items = list.list()?;
+    if !(1..=MAX_LIMITS).contains(&items.len()) {
+        return Err(list.problem(message!("it must have from 1 to {} limits", MAX_LIMITS)));
+    }
+    let mut rules = Vec::new();
+    for item in items {
+        let fields = Fields::strict(item, &[FIELDS, format_fields, &["shadowMode"]])?;
+        let shadow = fields.read("shadowMode", YamlNode::flag)?.unwrap_or(shadow);
+        let mut rule =
+            Rule { shadow, origin: context.origin(item), ..read_rule(fields, base, context)? };
+        if items.len() > 1 {
+            rule.label = Some(label(&rule, &rules, item, context)?);
+        }
+        rules.push(rule);
+    }
+
+    let enforced = rules.iter().filter(|rule| !rule.shadow).count();
+    if enforced > 1 && base.quota_mode {
+        return Err(list.problem("in quota mode a descriptor is one alternative, and can have only one limit that is not in shadow mode"));
+    }
+    for rule in &mut rules {
+        rule.is_no_alternative = enforced > 1 || (enforced == 1 && rule.shadow);
+    }
+    let first = rules.remove(0);
+    Ok(Some(Rule { others: rules.into(), ..first }))
+}
+
+/// Returns the label that tells a limit from the `earlier` ones of its list.
+fn label<'a>(
+    rule: &Rule,
+    earlier: &[Rule],
+    item: &'a YamlNode,
+    context: &mut Context<'a>,
+) -> Result<'a, Arc<str>> {
+    let Some(limit) = rule.limit else {
+        return Err(item.problem("a descriptor with other limits is not `unlimited`"));
+    };
+    let words = format!("{limit}{}", if rule.shadow { " shadow" } else { "" });
+    let label =
+        rule.name.clone().unwrap_or_else(|| words.replace(',', "").replace(' ', "_").into());
+    if let Some(duplicate) = earlier.iter().find(|other| other.label.as_ref() == Some(&label)) {
+        return Err(item.problem(message!(
+            "this limit or its name is already given at {}",
+            &duplicate.origin
+        )));
+    }
+    let is_other_rate = |other: Limit| {
+        (other.algorithm, other.period.canonical()) == (limit.algorithm, limit.period.canonical())
+            && other.amount != limit.amount
+    };
+    if limit.algorithm == Algorithm::TokenBucket
+        && earlier.iter().filter_map(|other| other.limit).any(is_other_rate)
+    {
+        context.warn(item.problem(
+            "buckets with one period share a counter, which refills at one rate; for a rate of its own, give this one another period",
+        ));
+    }
+    Ok(label)
+}
+
+fn read_rule<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> Result<'a, Rule> {
+    let limit = if fields.flag("unlimited")? {
+        // Generators write out an empty or unknown unit, which is none.
+        let conflicting = fields.get("unit").filter(|node| unit(node).is_ok());
+        let conflicting = conflicting.or_else(|| {
+            ["unitMultiplier", "algorithm", "burst"].into_iter().find_map(|name| fields.get(name))
+        });
+        if let Some(node) = conflicting {
+            return Err(
+                node.problem("a rule that is `unlimited` cannot have a unit, algorithm or burst")
+            );
+        }
+        if let Some(node) =
+            fields.get("requestsPerUnit").filter(|node| node.text().is_ok_and(|text| text != "0"))
+        {
+            context.warn(node.problem("it has no effect, since the rule is `unlimited`"));
+        }
+        None
+    } else {
+        Some(read_limit(fields, context)?)
+    };
+    let mut rule = Rule { limit, name: fields.text("name")?.map(Into::into), ..base.clone() };
+    for item in fields.list("replaces")? {
+        let name = Fields::strict(item, &[&["name"]])?.require_text("name")?;
+        if rule.name.as_deref() == Some(name) {
+            return Err(item.problem("a rule cannot replace itself"));
+        }
+        rule.replaces.push(name.into());
+    }
+    Ok(rule)
+}
+
+fn unit(node: &YamlNode) -> Result<'_, Unit> {
+    node.choice("unit", &Unit::ALL.map(|unit| (unit.name(), Some(unit as u8), unit)))
+}
+
+fn read_limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit> {
+    let period = period(unit(fields.require("unit")?)?, fields.get("unitMultiplier"))?;
+
+    let algorithms =
+        Algorithm::ALL.map(|algorithm| (algorithm.name(), Some(algorithm as u8), algorithm));
+    let algorithm = fields.read("algorithm", |node| node.choice("algorithm", &algorithms))?;
+
+    let amount = fields.read("requestsPerUnit", YamlNode::count)?;
+    if amount.is_none() {
+        let cause = "`requestsPerUnit` is omitted, so it is 0 and every request is denied";
+        context.warn(fields.node.problem(cause));
+    }
+    let amount = amount.unwrap_or(0);
+    let mut limit = Limit::new(amount, period, algorithm.unwrap_or(Algorithm::FixedWindow));
+    if let Some(burst) = fields.get("burst") {
+        if limit.algorithm != Algorithm::TokenBucket {
+            return Err(burst.problem("`burst` needs `algorithm: TOKEN_BUCKET`"));
+        }
+        if amount == 0 {
+            return Err(burst.problem("a bucket with 0 `requestsPerUnit` would never refill"));
+        }
+        limit.capacity = burst.positive()?;
+    }
+    limit.overdraft = fields.read("overdraft", YamlNode::flag)?;
+    limit.count_denied = fields.read("countDenied", YamlNode::flag)?;
+    if limit.count_denied == Some(true) && limit.algorithm != Algorithm::FixedWindow {
+        return Err(fields.require("countDenied")?.problem(
+            "only a fixed window can count denied requests; for costs that come afterwards, use `overdraft`",
+));
+    }
+    Ok(limit)
+}
+
+pub fn period(unit: Unit, multiplier: Option<&YamlNode>) -> Result<'_, Period> {
+    let Some(node) = multiplier else { return Ok(unit.into()) };
+    Period::new(unit, node.positive()?).ok_or_else(|| {
+        node.problem(message!("a period can be at most {} years", Period::MAX_YEARS))
+    })
+}

@@ -1,0 +1,13 @@
+//! Reads the parts of a config that several formats share.
+//!
+//! - `descriptors` walks a tree of descriptors.
+//! - `step` reads what one descriptor matches: its `key`, and its `value` or pattern.
+//! - `limit` reads a `rateLimit`, or a list of `limits`.
+//! - `actions` reads `rateLimits`, which tell Envoy which descriptors to send.
+//! - `typos` catches mistakes that would leave a document with no rules.
+
+pub mod actions;
+pub mod descriptors;
+pub mod limit;
+pub mod step;
+pub mod typos;

@@ -1,0 +1,35 @@
+//! What the catalog is given, and what it remembers between loads.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use crate::config::{Document, Id, SourceText};
+use crate::policy::Resource;
+
+/// The documents of one file, Kubernetes object or xDS snapshot, which change together.
+#[derive(Clone, Debug)]
+pub struct DocumentSet {
+    /// The set's last good versions are remembered under this name.
+    pub name: Arc<str>,
+    pub documents: Arc<[Document]>,
+    /// The set's reports repeat this, for a source that must know which revision they are about.
+    pub revision: u64,
+}
+
+/// One good version of a document.
+#[derive(Clone)]
+pub struct Version {
+    pub id: Id,
+    pub resource: Arc<Resource>,
+    pub source_text: Option<Arc<SourceText>>,
+}
+
+/// What one set held at the latest load.
+#[derive(Default)]
+pub struct SetState {
+    pub in_force: Vec<Version>,
+    /// The ids of all the set's documents, in force or not.
+    pub ids: HashSet<Id>,
+    /// Whether some rejected document has no last good version.
+    pub lacks_last_good: bool,
+}
