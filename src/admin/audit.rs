@@ -2,6 +2,11 @@
 
 use tracing::info;
 
+use crate::policy::{Cost, Identities, Request, Secrets, Shown};
+use crate::registry::{Scope, Subject};
+
+const MAX_LISTED_REFUNDS: usize = 10;
+
 /// The log target of audit lines, which are written whatever the log level.
 pub const AUDIT: &str = "audit";
 
@@ -12,7 +17,8 @@ pub struct Actor<'a> {
     pub why: Option<&'a str>,
 }
 
-/// Logs when it is dropped. A change that timed out, or whose client left, may still have been made.
+/// A change that is under way. It logs when it is dropped, because a change that timed out, or
+/// whose client left, may still have been made.
 pub struct Attempt<'a> {
     actor: Actor<'a>,
     what: String,
@@ -22,6 +28,23 @@ pub struct Attempt<'a> {
 impl<'a> Actor<'a> {
     pub(super) fn attempts(self, what: String) -> Attempt<'a> {
         Attempt { actor: self, what, outcome: Some("unknown") }
+    }
+
+    pub fn attempts_refund(self, request: &Request, secrets: &Secrets) -> Attempt<'a> {
+        let mut parts = Vec::new();
+        let mut unlisted = 0;
+        for descriptor in &request.descriptors {
+            let Cost::Refund(amount) = request.cost(descriptor) else { continue };
+            if parts.len() < MAX_LISTED_REFUNDS {
+                parts.push(format!("{amount} to {}", secrets.descriptor(&descriptor.entries)));
+            } else {
+                unlisted += 1;
+            }
+        }
+        if unlisted > 0 {
+            parts.push(format!("and {unlisted} more"));
+        }
+        self.attempts(format!("refund in {}: {}", Shown::public(&request.domain), parts.join("; ")))
     }
 }
 
@@ -41,4 +64,22 @@ impl Drop for Attempt<'_> {
             info!(target: AUDIT, who = self.actor.who, what = self.what, why = self.actor.why.unwrap_or("not given"), outcome, "audit");
         }
     }
+}
+
+/// Names a subject by its type and its identifier, masked if that is secret.
+pub(super) fn subject(secrets: &Secrets, identities: &Identities, subject: &Subject) -> Shown {
+    let identifier = secrets.value_of(subject.entry_key(identities), &subject.to_string());
+    Shown::join([Shown::public(subject.kind().name()), identifier], " ")
+}
+
+/// Describes a scope, with its secrets masked.
+pub(super) fn scope(secrets: &Secrets, scope: &Scope) -> String {
+    let mut text = secrets.descriptor(&scope.entries).to_string();
+    if let Some(domain) = &scope.domain {
+        text += &format!(" in {}", Shown::public(domain));
+    }
+    if let Some(rule) = &scope.rule {
+        text += &format!(" under {}", Shown::public(secrets.hide_path(rule)));
+    }
+    text
 }

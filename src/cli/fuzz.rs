@@ -5,8 +5,8 @@
 
 use super::admin::words;
 use super::compat;
-use crate::metrics::statsd::{Receiver, lines};
 use crate::net::Endpoint;
+use crate::observe::metrics::statsd::{Receiver, lines};
 use crate::store::Location;
 use crate::store::redis::url::Topology;
 

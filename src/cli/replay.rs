@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use clap::builder::BoolishValueParser;
@@ -14,8 +14,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags::secrets::SecretFlags;
 use super::{Input, WrongCall, note, print};
-use crate::limiter::{self, ResponseHeaders};
-use crate::policy::{Fallback, Identities};
+use crate::limiter;
+use crate::policy::Identities;
 use crate::replay::{Field, Log, Options, Report, replay};
 
 #[derive(Args)]
@@ -87,7 +87,7 @@ impl Replay {
         let progress = self.progress()?;
         let logs =
             self.log.iter().map(|path| open(path, &progress)).collect::<anyhow::Result<_>>()?;
-        let report = replay(&policy, old.as_ref(), logs, &self.options());
+        let report = replay(&Arc::new(policy), old.map(Arc::new).as_ref(), logs, &self.options());
         progress.finish_and_clear();
         let mut report = report?;
 
@@ -134,13 +134,7 @@ impl Replay {
                 count_denied: self.count_denied,
                 overdraft: self.overdraft,
                 quota_mode: self.quota_mode,
-                shadow: false,
-                store_timeout: Duration::ZERO,
-                on_store_error: Fallback::Error,
-                response_headers: ResponseHeaders::Off,
-                per_unit_headers: false,
-                request_headers: None,
-                dynamic_metadata: false,
+                ..limiter::Options::default()
             },
         }
     }

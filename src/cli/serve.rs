@@ -16,11 +16,14 @@ use super::compat::{StandIn, Variables};
 use super::flags::{Serve, misspelt};
 use super::{sources, state, traces};
 use crate::cores::Cores;
-use crate::events::Events;
-use crate::limiter::{Limiter, Parts};
-use crate::metrics::statsd::Statsd;
-use crate::metrics::{Metrics, Traces};
+use crate::limiter::Limiter;
 use crate::net::{Endpoint, Handler, Listener, Phase, Port, Protocol, Tls, TlsSettings};
+use crate::observe::Observer;
+use crate::observe::events::{BreachDetector, Events};
+use crate::observe::metrics::Metrics;
+use crate::observe::metrics::statsd::Statsd;
+use crate::observe::traces::Traces;
+use crate::service::Service;
 use crate::source::{FileWatcher, Publisher};
 use crate::store::Store;
 use crate::{grpc, http};
@@ -64,7 +67,7 @@ async fn serve(
     let secrets = Arc::new(flags.secrets.resolve(&flags.admin.identities().api_key));
     let publisher = Arc::new(Publisher::new(secrets.clone()));
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
-    let log = flags.reporting.start_log(&metrics)?.map(Arc::new);
+    let log = flags.reporting.start_log(&metrics)?;
     let files = sources::start(flags, stand_in.reading, &publisher).await?;
     let statsd = flags.statsd.settings(stand_in)?.map(|settings| {
         let publisher = publisher.clone();
@@ -76,28 +79,38 @@ async fn serve(
         flags.reporting.envelope(),
         secrets.clone(),
     )?);
-    let state::State { store, local, admin } =
-        state::open(flags, metrics.clone(), secrets, &cores).await?;
+    let state::State { store, local, registry, admin } =
+        state::open(flags, metrics.clone(), secrets.clone(), &cores).await?;
     sources::complete(&publisher, &store).await?;
     flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
-    let parts = Parts {
-        policy: publisher.policy(),
-        store: store.clone(),
-        local: local.clone(),
-        admin: admin.clone(),
-        metrics: metrics.clone(),
-        events: events.clone(),
-        traces,
-    };
+
     let options = flags.decisions.options(&flags.store);
     if options.shadow {
         warn!("--shadow is on: requests are counted and reported, but none is denied");
     }
-    let limiter = Arc::new(Limiter::new(parts, options).with_log(log.clone()));
-    tokio::spawn(limiter.clone().warn_of_unmatched());
+    let limiter =
+        Limiter::new(publisher.policy(), registry.clone(), store.clone(), local.clone(), options);
+    let breaches = BreachDetector::start(
+        events.clone(),
+        flags.admin.identities(),
+        store.clone(),
+        local.clone(),
+    );
+    let mut observer = Observer::new(metrics.clone(), breaches, secrets.clone());
+    observer.log = log;
+    observer.traces = traces;
+    tokio::spawn(observer.unmatched.clone().keep_warning(
+        publisher.policy(),
+        secrets.clone(),
+        store.clone(),
+    ));
+    let reply_options = flags.decisions.reply_options(flags.admin.identities(), secrets.clone());
+    let service = Arc::new(Service { limiter, observer, reply_options });
 
     let app = http::App {
-        limiter: limiter.clone(),
+        service: service.clone(),
+        registry,
+        secrets,
         admin,
         store: store.clone(),
         memory: if let Store::Memory(memory) = &store { Some(memory.clone()) } else { local },
@@ -117,10 +130,10 @@ async fn serve(
     }
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
-    if let Some(log) = log {
+    if let Some(log) = &service.observer.log {
         log.flush(FLUSH).await;
     }
-    if timeout(FLUSH, limiter.flush_events()).await.is_err() {
+    if timeout(FLUSH, service.observer.breaches.flush()).await.is_err() {
         warn!("some events could not be sent before stopping");
     }
     if let Some(statsd) = statsd {
@@ -147,7 +160,7 @@ async fn open_ports(
             if protocol == Protocol::Grpc { app.refusals.clone() } else { Arc::default() };
         anyhow::Ok(Port { listener, tls, lifetimes: flags.ports.lifetimes(), refusals })
     };
-    let service = grpc::Service::start(app.limiter.clone(), app.phase.clone()).await?;
+    let router = grpc::Router::start(app.service.clone(), app.phase.clone()).await?;
     let grpc = open(&flags.ports.grpc_addr, Protocol::Grpc, flags.ports.grpc_tls()?).await?;
     let http = open(&flags.ports.http_addr, Protocol::Http, flags.ports.http_tls()?).await?;
     let mut ports = JoinSet::new();
@@ -167,7 +180,7 @@ async fn open_ports(
         }
     }
     info!(grpc = %grpc.listener, http = %http.listener, "serving");
-    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(service), cores), app.phase.clone()));
+    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(router), cores), app.phase.clone()));
     ports.spawn(http.serve(Handler::Http(http::router(app.clone())), app.phase.clone()));
     Ok(ports)
 }

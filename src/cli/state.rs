@@ -7,10 +7,11 @@ use anyhow::{Context, bail};
 
 use super::WrongCall;
 use super::flags::Serve;
-use crate::admin::Admin;
+use crate::admin::{Admin, Modes};
 use crate::cores::Cores;
-use crate::metrics::Metrics;
+use crate::observe::metrics::Metrics;
 use crate::policy::{Fallback, Secrets, Timestamp};
+use crate::registry::Registry;
 use crate::store::{MemoryStore, RedisStore, Store};
 
 /// A start waits this long at most for the records, so that the first calls meet the allowlist.
@@ -18,9 +19,10 @@ const START_WAIT: Duration = Duration::from_secs(2);
 
 pub struct State {
     pub store: Store,
-    /// Counts while the store is away, if that is asked for.
+    /// This counts while the store is away, if that is asked for.
     pub local: Option<Arc<MemoryStore>>,
-    pub admin: Arc<Admin>,
+    pub registry: Arc<Registry>,
+    pub admin: Admin,
 }
 
 pub async fn open(
@@ -45,20 +47,16 @@ pub async fn open(
             (Store::Redis(Arc::new(redis)), local)
         }
     };
-    let admin = Admin::new(
-        store.clone(),
-        local.clone(),
-        flags.admin.identities(),
-        secrets,
-        flags.admin.quota_tiers.clone(),
-    );
+    let registry =
+        Arc::new(Registry::new(flags.admin.identities(), flags.admin.quota_tiers.clone()));
     let options = flags.decisions.options(&flags.store);
-    let admin = Arc::new(admin.with_modes(options.shadow, options.quota_mode));
+    let modes = Modes { shadow: options.shadow, quota_mode: options.quota_mode };
+    let admin = Admin::new(store.clone(), local.clone(), registry.clone(), secrets, modes);
 
     if let (Store::Memory(memory), Some(path)) = (&store, &flags.store.state_file) {
         let restore = async {
             let keep_saving = memory.restore(path, Timestamp::now())?;
-            if let Some(name) = admin.sync().await?.first() {
+            if let Some(name) = admin.sync.run_once().await?.first() {
                 bail!("it is damaged (the record \"{name}\" cannot be read)");
             }
             Ok(keep_saving()?)
@@ -66,8 +64,8 @@ pub async fn open(
         restore.await.with_context(|| format!("cannot use the state file {}", path.display()))?;
     } else {
         // If this fails, `follow` tries again and logs the cause.
-        let _ = tokio::time::timeout(START_WAIT, admin.sync()).await;
+        let _ = tokio::time::timeout(START_WAIT, admin.sync.run_once()).await;
     }
-    tokio::spawn(admin.clone().follow());
-    Ok(State { store, local, admin })
+    tokio::spawn(admin.sync.clone().follow());
+    Ok(State { store, local, registry, admin })
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::bail;
 
 use super::compat::Variables;
-use crate::metrics::{TlsCollector, TraceSettings, Traces};
 use crate::net::Trust;
+use crate::observe::traces::{TlsCollector, TraceSettings, Traces};
 
 /// Traces, if the standard variables ask for them, or envoyproxy/ratelimit's gave `theirs`.
 pub fn start(

@@ -3,7 +3,7 @@
 use prost_types::value::Kind;
 use serde_json::Value;
 
-use crate::limiter::{Decision, Status};
+use crate::limiter::{Reply, Status};
 use crate::policy::{Descriptor, Entry, Override, Request};
 use crate::proto::envoy::config::core::v3::HeaderValue;
 use crate::proto::envoy::service::ratelimit::v3::rate_limit_response::{
@@ -31,16 +31,16 @@ pub fn request(message: RateLimitRequest) -> Request {
     }
 }
 
-pub fn response(decision: Decision) -> RateLimitResponse {
+pub fn response(reply: Reply) -> RateLimitResponse {
     let headers =
         |pairs: Vec<_>| pairs.into_iter().map(|(key, value)| HeaderValue { key, value }).collect();
     RateLimitResponse {
-        overall_code: code(decision.denied),
-        statuses: decision.statuses.iter().map(status).collect(),
-        response_headers_to_add: headers(decision.headers),
-        request_headers_to_add: headers(decision.upstream_headers),
-        raw_body: decision.body.into(),
-        dynamic_metadata: decision.metadata.map(structure),
+        overall_code: code(reply.verdict.is_denied()),
+        statuses: reply.statuses.iter().map(status).collect(),
+        response_headers_to_add: headers(reply.headers),
+        request_headers_to_add: headers(reply.upstream_headers),
+        raw_body: reply.body.into(),
+        dynamic_metadata: reply.metadata.map(structure),
     }
 }
 

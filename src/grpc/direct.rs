@@ -16,8 +16,8 @@ use prost::Message;
 use tonic::Status;
 
 use super::rate_limit::PATH;
-use super::{Service, codec, refusal, routed};
-use crate::net::{Call, Received, Refuse, Reply, TimedBody};
+use super::{Router, codec, refusal, routed};
+use crate::net::{GrpcRequest, RefusalRecorder, RequestBody, Responder, TimedBody};
 use crate::proto::envoy::service::ratelimit::v3::RateLimitResponse;
 
 /// A message comes after a flag for compression and its length.
@@ -26,17 +26,22 @@ const PREFIX_BYTES: usize = 5;
 /// The start of a body that turned out not to be the usual one.
 type Frames = Vec<Result<Frame<Bytes>, BoxError>>;
 
-pub fn may_serve(call: &Call) -> bool {
+pub fn may_serve(call: &GrpcRequest) -> bool {
     static ENCODING: HeaderName = HeaderName::from_static("grpc-encoding");
     call.uri().path() == PATH && call.headers().get(&ENCODING).is_none_or(|name| name == "identity")
 }
 
-pub async fn answer(service: &Service, call: Call, mut reply: Reply, refuse: &Refuse) {
+pub async fn answer(
+    router: &Router,
+    call: GrpcRequest,
+    mut responder: Responder,
+    refusals: &RefusalRecorder,
+) {
     let (head, mut body) = call.into_parts();
     let decide = async {
         let message = read_whole_message(&mut body).await?;
         Ok::<_, Frames>(match codec::decode(message) {
-            Ok(request) => service.rate_limit.decide(request, &head.headers).await,
+            Ok(request) => router.rate_limit.decide(request, &head.headers).await,
             Err(status) => Err(status),
         })
     };
@@ -44,25 +49,25 @@ pub async fn answer(service: &Service, call: Call, mut reply: Reply, refuse: &Re
         biased;
         answer = decide => answer,
         // To drop the decision withdraws it from the store's queue.
-        _ = poll_fn(|context| reply.poll_reset(context)) => return,
+        _ = poll_fn(|context| responder.poll_reset(context)) => return,
     };
     // A failure to send means that the caller has gone.
     match answer {
-        Ok(Ok(response)) => drop(send(&response, &mut reply)),
+        Ok(Ok(response)) => drop(send(&response, &mut responder)),
         Ok(Err(status)) => {
-            refusal::record(PATH, &status, refuse);
-            drop(reply.send_response(status.into_http(), true));
+            refusal::record(PATH, &status, refusals);
+            drop(responder.send_response(status.into_http(), true));
         }
         Err(start) => {
             let body = StreamBody::new(stream::iter(start).chain(BodyStream::new(body)));
             let call = Request::from_parts(head, tonic::body::Body::new(body));
             // The box keeps tonic's future out of the size of every usual call.
-            Box::pin(routed::answer(&service.routes, call, reply, refuse)).await;
+            Box::pin(routed::answer(&router.routes, call, responder, refusals)).await;
         }
     }
 }
 
-async fn read_whole_message(body: &mut TimedBody<Received>) -> Result<Bytes, Frames> {
+async fn read_whole_message(body: &mut TimedBody<RequestBody>) -> Result<Bytes, Frames> {
     let mut message = match body.frame().await {
         Some(Ok(frame)) if frame.data_ref().is_some_and(|data| is_whole_message(data)) => {
             frame.into_data().unwrap_or_default()
@@ -87,7 +92,7 @@ fn is_whole_message(frame: &[u8]) -> bool {
     }
 }
 
-fn send(response: &RateLimitResponse, reply: &mut Reply) -> Result<(), h2::Error> {
+fn send(response: &RateLimitResponse, responder: &mut Responder) -> Result<(), h2::Error> {
     let length = response.encoded_len();
     let mut message = Vec::with_capacity(PREFIX_BYTES + length);
     message.put_uint(length as u64, PREFIX_BYTES);
@@ -96,7 +101,7 @@ fn send(response: &RateLimitResponse, reply: &mut Reply) -> Result<(), h2::Error
     let mut head = Response::new(());
     *head.headers_mut() =
         only(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
-    let mut stream = reply.send_response(head, false)?;
+    let mut stream = responder.send_response(head, false)?;
     stream.send_data(message.into(), false)?;
     stream.send_trailers(only(Status::GRPC_STATUS, const { HeaderValue::from_static("0") }))
 }

@@ -22,22 +22,23 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use self::rate_limit::{RateLimit, SERVICE_NAME};
-use crate::limiter::Limiter;
-use crate::net::{Call, Methods, Phase, Refuse, Reply};
+use crate::net::{GrpcRequest, Methods, Phase, RefusalRecorder, Responder};
+use crate::service::Service;
 
 const REFLECTION: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/reflection.bin"));
 
 /// The whole server, the service, and the name that envoyproxy/ratelimit answers to.
 const HEALTH_NAMES: [&str; 3] = ["", SERVICE_NAME, "ratelimit"];
 
-pub struct Service {
+/// Sends each call of the gRPC port to its service.
+pub struct Router {
     rate_limit: RateLimit,
     routes: Routes,
 }
 
-impl Service {
+impl Router {
     pub async fn start(
-        limiter: Arc<Limiter>,
+        service: Arc<Service>,
         mut phase: watch::Receiver<Phase>,
     ) -> Result<Self, tonic_reflection::server::Error> {
         let (mut reporter, health) = tonic_health::server::health_reporter();
@@ -57,7 +58,7 @@ impl Service {
                 )
                 .include_reflection_service(false)
         };
-        let rate_limit = RateLimit { limiter };
+        let rate_limit = RateLimit { service };
         let routes = Routes::new(rate_limit.clone().into_server())
             .add_service(health)
             .add_service(reflection().build_v1()?)
@@ -66,12 +67,18 @@ impl Service {
     }
 }
 
-impl Methods for Service {
-    fn answer<'a>(&'a self, call: Call, reply: Reply, refuse: &'a Refuse) -> BoxFuture<'a, ()> {
+impl Methods for Router {
+    fn answer<'a>(
+        &'a self,
+        call: GrpcRequest,
+        responder: Responder,
+        refusals: &'a RefusalRecorder,
+    ) -> BoxFuture<'a, ()> {
         if direct::may_serve(&call) {
-            direct::answer(self, call, reply, refuse).boxed()
+            direct::answer(self, call, responder, refusals).boxed()
         } else {
-            routed::answer(&self.routes, call.map(tonic::body::Body::new), reply, refuse).boxed()
+            routed::answer(&self.routes, call.map(tonic::body::Body::new), responder, refusals)
+                .boxed()
         }
     }
 }

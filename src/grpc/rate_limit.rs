@@ -10,10 +10,11 @@ use tonic::codec::CompressionEncoding;
 pub use self::generated::rate_limit_service_server::SERVICE_NAME;
 use self::generated::rate_limit_service_server::{RateLimitService, RateLimitServiceServer};
 use super::{convert, refusal};
-use crate::limiter::{Caller, Error, Limiter};
+use crate::limiter::Error;
 use crate::net::Reason;
 use crate::policy::Request;
 use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
+use crate::service::{Caller, Service};
 
 #[allow(clippy::all, dead_code)]
 mod generated {
@@ -24,7 +25,7 @@ pub const PATH: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateL
 
 #[derive(Clone)]
 pub struct RateLimit {
-    pub limiter: Arc<Limiter>,
+    pub service: Arc<Service>,
 }
 
 impl RateLimit {
@@ -43,8 +44,8 @@ impl RateLimit {
     ) -> Result<RateLimitResponse, Status> {
         let request = convert::request(message);
         let caller = Caller { headers, deadline: deadline(headers) };
-        match self.limiter.answer(&request, caller, self.limiter.now()).await {
-            Ok(decision) => Ok(convert::response(decision)),
+        match self.service.answer(&request, caller, self.service.limiter.now()).await {
+            Ok(reply) => Ok(convert::response(reply)),
             Err(Error::Invalid(cause)) => Err(refusal::invalid(why_invalid(&request), cause)),
             Err(error @ (Error::NoPolicy | Error::Store(_))) => {
                 Err(Status::unavailable(error.to_string()))

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tonic::{Code, Status};
 
 use super::rate_limit::PATH;
-use crate::net::{Reason, Refuse};
+use crate::net::{Reason, RefusalRecorder};
 
 const OLD_PATHS: [&str; 2] = [
     "/envoy.service.ratelimit.v2.RateLimitService/ShouldRateLimit",
@@ -25,15 +25,15 @@ pub fn invalid(reason: Reason, cause: String) -> Status {
 }
 
 /// Records a call that ended with this status, if that was a refusal.
-pub fn record(path: &str, status: &Status, refuse: &Refuse) {
+pub fn record(path: &str, status: &Status, refusals: &RefusalRecorder) {
     if path == PATH {
         if let Some(reason) = reason_for(status) {
-            refuse.one(reason, status.message().trim_end_matches('.').escape_debug());
+            refusals.record(reason, status.message().trim_end_matches('.').escape_debug());
         }
     } else if OLD_PATHS.contains(&path) {
-        refuse.one(Reason::OldApi, format_args!("it calls {path}, an old rate limit API"));
+        refusals.record(Reason::OldApi, format_args!("it calls {path}, an old rate limit API"));
     } else if status.code() == Code::Unimplemented {
-        refuse.one(Reason::UnknownMethod, format_args!("it calls {path:?}, which Weir lacks"));
+        refusals.record(Reason::UnknownMethod, format_args!("it calls {path:?}, which Weir lacks"));
     }
 }
 

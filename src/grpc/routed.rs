@@ -9,34 +9,37 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::refusal;
-use crate::net::{Refuse, Reply};
+use crate::net::{RefusalRecorder, Responder};
 
 pub async fn answer(
     routes: &Routes,
     call: Request<tonic::body::Body>,
-    mut reply: Reply,
-    refuse: &Refuse,
+    mut responder: Responder,
+    refusals: &RefusalRecorder,
 ) {
     let uri = call.uri().clone();
     let Ok(response) = tokio::select! {
         biased;
         // This comes first, since tonic takes a cancelled call for one that has no message.
-        _ = poll_fn(|context| reply.poll_reset(context)) => return,
+        _ = poll_fn(|context| responder.poll_reset(context)) => return,
         response = async { routes.clone().oneshot(call).await } => response,
     };
     if let Some(status) = response.extensions().get::<Status>() {
-        refusal::record(uri.path(), status, refuse);
+        refusal::record(uri.path(), status, refusals);
     } else if let Some(status) = Status::from_header_map(response.headers()) {
-        refusal::record(uri.path(), &status, refuse);
+        refusal::record(uri.path(), &status, refusals);
     }
     // A failure to send means that the caller has gone.
-    let _ = send(response, reply).await;
+    let _ = send(response, responder).await;
 }
 
-async fn send(response: Response<tonic::body::Body>, mut reply: Reply) -> Result<(), h2::Error> {
+async fn send(
+    response: Response<tonic::body::Body>,
+    mut responder: Responder,
+) -> Result<(), h2::Error> {
     let (head, mut body) = response.into_parts();
     let is_whole = http_body::Body::is_end_stream(&body);
-    let mut stream = reply.send_response(Response::from_parts(head, ()), is_whole)?;
+    let mut stream = responder.send_response(Response::from_parts(head, ()), is_whole)?;
     if is_whole {
         return Ok(());
     }

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::auth::Operator;
 use super::input::{Body, Reason};
 use super::{ApiError, State, warning_header};
-use crate::admin::{AllowlistEntry, Subject, SubjectType};
+use crate::registry::{AllowlistEntry, Subject, SubjectType};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -43,15 +43,16 @@ pub async fn allow(
     operator: Operator,
     Body(body): Body<NewEntry>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let subject = Subject::parse(body.kind, &body.identifier)?;
+    let subject = Subject::parse(body.kind, &body.identifier).map_err(ApiError::bad_request)?;
     if body.expires_at.is_some_and(|expiry| expiry.year() > 9999) {
         return Err(ApiError::bad_request("expires_at: it is after the year 9999"));
     }
     let entry = app
         .admin
+        .changes
         .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), app.store.now())
         .await?;
-    let warning = app.admin.missing_entry(&app.policy(), &subject, false);
+    let warning = app.admin.warnings.missing_entry(&app.policy(), &subject, false);
     Ok((
         warning_header(warning.as_deref()),
         Json(Allowlisted {
@@ -70,7 +71,7 @@ pub async fn list_allowlist(
     app: State,
     _: Operator,
 ) -> Result<Json<Vec<AllowlistEntry>>, ApiError> {
-    Ok(Json(app.admin.allowlist(app.store.now()).await?))
+    Ok(Json(app.admin.changes.allowlist(app.store.now()).await?))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -92,8 +93,9 @@ pub async fn disallow(
     Body(body): Body<Removal>,
 ) -> Result<StatusCode, ApiError> {
     app.admin
+        .changes
         .disallow(
-            &Subject::parse(body.kind, &body.identifier)?,
+            &Subject::parse(body.kind, &body.identifier).map_err(ApiError::bad_request)?,
             operator.because(body.reason.as_ref()),
         )
         .await?;
@@ -135,8 +137,8 @@ pub async fn reset(
         Class::Read => "read",
         Class::Write => "write",
     });
-    let subject = Subject::parse(body.kind, &body.identifier)?;
-    app.admin.reset(&subject, class, operator.because(body.reason.as_ref())).await?;
-    let warning = app.admin.missing_entry(&app.policy(), &subject, class.is_some());
+    let subject = Subject::parse(body.kind, &body.identifier).map_err(ApiError::bad_request)?;
+    app.admin.usage.reset_subject(&subject, class, operator.because(body.reason.as_ref())).await?;
+    let warning = app.admin.warnings.missing_entry(&app.policy(), &subject, class.is_some());
     Ok((warning_header(warning.as_deref()), StatusCode::NO_CONTENT))
 }

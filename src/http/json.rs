@@ -11,8 +11,9 @@ use utoipa::ToSchema;
 use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
-use crate::limiter::{Caller, Decision, Error, Status};
+use crate::limiter::{Error, Reply, Status};
 use crate::policy::{Descriptor, Entry, Override, Request};
+use crate::service::Caller;
 
 /// Ask as Envoy does
 ///
@@ -29,18 +30,20 @@ pub async fn decide(
         true => app.auth.holder(&headers).await?,
         false => None,
     };
-    let refund = operator.as_ref().map(|who| app.admin.attempt_refund(&request, who.because(None)));
+    let refund =
+        operator.as_ref().map(|who| who.because(None).attempts_refund(&request, &app.secrets));
     let now = app.store.now();
     let answer =
-        app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
+        app.service.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
     match (refund, &answer) {
-        (Some(refund), Ok(decision)) if !decision.without_store => refund.done(),
+        (Some(refund), Ok(reply)) if !reply.without_store => refund.done(),
         (Some(refund), Err(Error::Invalid(_))) => refund.changed_nothing(),
         _ => {}
     }
-    let decision = answer?;
-    let status = if decision.denied { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
-    Ok((status, rate_limit_headers(&decision, now), Json(RateLimitResponse::from(decision)))
+    let reply = answer?;
+    let status =
+        if reply.verdict.is_denied() { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
+    Ok((status, rate_limit_headers(&reply, now), Json(RateLimitResponse::from(reply)))
         .into_response())
 }
 
@@ -176,8 +179,8 @@ struct RateLimit {
     unit_multiplier: Option<u32>,
 }
 
-impl From<Decision> for RateLimitResponse {
-    fn from(decision: Decision) -> Self {
+impl From<Reply> for RateLimitResponse {
+    fn from(reply: Reply) -> Self {
         let code = |over| if over { Code::OverLimit } else { Code::Ok };
         let status = |status: &Status| DescriptorStatus {
             code: code(status.is_over()),
@@ -194,12 +197,12 @@ impl From<Decision> for RateLimitResponse {
             pairs.into_iter().map(|(key, value)| HeaderValue { key, value }).collect()
         };
         Self {
-            overall_code: code(decision.denied),
-            statuses: decision.statuses.iter().map(status).collect(),
-            response_headers_to_add: headers(decision.headers),
-            request_headers_to_add: headers(decision.upstream_headers),
-            raw_body: BASE64_STANDARD.encode(decision.body),
-            dynamic_metadata: decision.metadata,
+            overall_code: code(reply.verdict.is_denied()),
+            statuses: reply.statuses.iter().map(status).collect(),
+            response_headers_to_add: headers(reply.headers),
+            request_headers_to_add: headers(reply.upstream_headers),
+            raw_body: BASE64_STANDARD.encode(reply.body),
+            dynamic_metadata: reply.metadata,
         }
     }
 }

@@ -10,8 +10,9 @@ use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
 use super::values::whole;
 use super::{ApiError, State, rate_limit_headers};
-use crate::admin::RuntimeLimit;
-use crate::limiter::{Caller, Decision};
+use crate::limiter::{Reply, Verdict};
+use crate::registry::RuntimeLimit;
+use crate::service::Caller;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -40,7 +41,7 @@ pub async fn set_limit(
     Body(body): Body<LimitSettings>,
 ) -> Result<StatusCode, ApiError> {
     let limit = RuntimeLimit { id, period: body.period, limit: body.limit };
-    app.admin.set_limit(&limit, operator.because(body.reason.as_ref())).await?;
+    app.admin.changes.set_limit(&limit, operator.because(body.reason.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -53,14 +54,14 @@ pub async fn delete_limit(
     Name(id): Name,
     Body(body): Body<Why>,
 ) -> Result<StatusCode, ApiError> {
-    app.admin.delete_limit(&id, operator.because(body.reason.as_ref())).await?;
+    app.admin.changes.delete_limit(&id, operator.because(body.reason.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// List the limits
 #[utoipa::path(get, path = "/limits", tag = "limits", responses((status = 200, description = "In order of id", body = [RuntimeLimit])))]
 pub async fn list_limits(app: State) -> Result<Json<Vec<RuntimeLimit>>, ApiError> {
-    Ok(Json(app.admin.limits()?))
+    Ok(Json(app.admin.changes.limits()?))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -88,17 +89,22 @@ pub async fn check(
     headers: HeaderMap,
     Body(body): Body<Check>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let (limit, request) = app.admin.check(&body.limit_id, &body.client_id)?;
+    app.registry.require_loaded()?;
+    let id = &body.limit_id;
+    let limit = app.registry.records().limits.get(id).map(|(limit, _)| limit.clone());
+    let limit = limit
+        .ok_or_else(|| ApiError::bad_request(format!("limit_id: there is no limit {id:?}")))?;
+    let request = limit.request(&body.client_id);
     let now = app.store.now();
-    let decision =
-        app.limiter.answer(&request, Caller { headers: &headers, deadline: None }, now).await?;
-    let remaining = decision.tightest().map_or(limit.limit, |usage| usage.remaining);
+    let reply =
+        app.service.answer(&request, Caller { headers: &headers, deadline: None }, now).await?;
+    let remaining = reply.tightest().map_or(limit.limit, |usage| usage.remaining);
     Ok((
-        rate_limit_headers(&decision, now),
+        rate_limit_headers(&reply, now),
         Json(CheckResult {
-            allowed: !decision.denied,
+            allowed: !reply.verdict.is_denied(),
             remaining,
-            error: decision.is_unavailable.then_some(Decision::UNAVAILABLE),
+            error: (reply.verdict == Verdict::Unavailable).then_some(Reply::UNAVAILABLE),
         }),
     ))
 }

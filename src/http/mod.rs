@@ -27,18 +27,22 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use tokio::sync::watch;
 
 use crate::admin::Admin;
-use crate::events::Events;
-use crate::limiter::{Decision, Limiter};
-use crate::metrics::Metrics;
+use crate::limiter::Reply;
 use crate::net::{Phase, Refusals};
-use crate::policy::{Policy, Timestamp};
+use crate::observe::events::Events;
+use crate::observe::metrics::Metrics;
+use crate::policy::{Policy, Secrets, Timestamp};
+use crate::registry::Registry;
+use crate::service::Service;
 use crate::source::Publisher;
 use crate::store::{MemoryStore, Store};
 
 /// What the routes share.
 pub struct App {
-    pub limiter: Arc<Limiter>,
-    pub admin: Arc<Admin>,
+    pub service: Arc<Service>,
+    pub registry: Arc<Registry>,
+    pub secrets: Arc<Secrets>,
+    pub admin: Admin,
     pub store: Store,
     /// The counters that this replica holds itself, if any.
     pub memory: Option<Arc<MemoryStore>>,
@@ -119,9 +123,6 @@ fn warning_header(warning: Option<&str>) -> AppendHeaders<Option<(&'static str, 
     AppendHeaders(warning.map(|text| ("Weir-Warning", ascii(text))))
 }
 
-fn rate_limit_headers(
-    decision: &Decision,
-    now: Timestamp,
-) -> AppendHeaders<Vec<(&'static str, u64)>> {
-    AppendHeaders(decision.x_ratelimit_headers(now))
+fn rate_limit_headers(reply: &Reply, now: Timestamp) -> AppendHeaders<Vec<(&'static str, u64)>> {
+    AppendHeaders(reply.x_ratelimit_headers(now))
 }

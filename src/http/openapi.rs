@@ -52,7 +52,7 @@ pub async fn document(app: State) -> Json<Value> {
     document["components"]["securitySchemes"] =
         json!({"token": {"type": "http", "scheme": "bearer"}});
     document["components"]["schemas"]["TierChange"]["properties"]["tier"]["enum"] =
-        app.admin.tier_names().collect();
+        app.registry.tiers.names().collect();
 
     let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
     for (method, operation) in paths.filter_map(Value::as_object_mut).flatten() {

@@ -13,7 +13,8 @@ use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
 use super::usage::aside;
 use super::{ApiError, App, State, warning_header};
-use crate::admin::{OverrideRecord, OverrideSet};
+use crate::admin::OverrideSet;
+use crate::registry::OverrideRecord;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -69,7 +70,7 @@ pub async fn set_override(
     };
     let set = async move |app: &App| {
         let actor = operator.because(Some(&body.reason));
-        app.admin.set_override(app.policy(), record, actor, now).await
+        app.admin.changes.set_override(app.policy(), record, actor, now).await
     };
     let set = aside(app.0, set).await?;
     Ok((warning_header(set.warning.as_deref()), Json(set)))
@@ -84,7 +85,7 @@ pub async fn delete_override(
     Name(id): Name,
     Body(body): Body<Why>,
 ) -> Result<StatusCode, ApiError> {
-    app.admin.delete_override(&id, operator.because(body.reason.as_ref())).await?;
+    app.admin.changes.delete_override(&id, operator.because(body.reason.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -95,5 +96,5 @@ pub async fn list_overrides(
     app: State,
     _: Operator,
 ) -> Result<Json<Vec<OverrideRecord>>, ApiError> {
-    Ok(Json(app.admin.overrides(app.store.now()).await?))
+    Ok(Json(app.admin.changes.overrides(app.store.now()).await?))
 }

@@ -15,14 +15,14 @@ use crate::admin::Quota;
 #[utoipa::path(get, path = "/admin/rate-limit/quotas", tag = "quotas", security(("token" = [])),
     responses((status = 200, description = "In order of key", body = [Quota])))]
 pub async fn list_quotas(app: State, _: Operator) -> Result<Json<Vec<Quota>>, ApiError> {
-    Ok(Json(app.admin.quotas(app.store.now()).await?))
+    Ok(Json(app.admin.usage.quotas(app.store.now()).await?))
 }
 
 /// Read a key's quota
 #[utoipa::path(get, path = "/admin/rate-limit/quota/{api_key}", tag = "quotas", security(("token" = [])), params(("api_key" = Name, Path)),
     responses((status = 200, description = "This month's usage", body = Quota)))]
 pub async fn quota(app: State, _: Operator, Name(api_key): Name) -> Result<Json<Quota>, ApiError> {
-    Ok(Json(app.admin.quota(&api_key, app.store.now()).await?))
+    Ok(Json(app.admin.usage.quota(&api_key, app.store.now()).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -43,6 +43,7 @@ pub async fn reset_quota(
     Body(body): Body<Why>,
 ) -> Result<Json<QuotaChanged>, ApiError> {
     app.admin
+        .usage
         .reset_quota(&api_key, operator.because(body.reason.as_ref()), app.store.now())
         .await?;
     Ok(Json(QuotaChanged { status: "reset", tier: None }))
@@ -64,8 +65,11 @@ pub async fn set_tier(
     Name(api_key): Name,
     Body(body): Body<TierChange>,
 ) -> Result<impl IntoResponse, ApiError> {
-    app.admin.set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref())).await?;
-    let warning = warning_header(app.admin.quota_doubt(&app.policy()).as_deref());
+    app.admin
+        .changes
+        .set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref()))
+        .await?;
+    let warning = warning_header(app.admin.warnings.idle_quota(&app.policy()).as_deref());
     Ok((warning, Json(QuotaChanged { status: "updated", tier: Some(body.tier) })))
 }
 
@@ -78,6 +82,6 @@ pub async fn unregister(
     Name(api_key): Name,
     Body(body): Body<Why>,
 ) -> Result<StatusCode, ApiError> {
-    app.admin.unregister(&api_key, operator.because(body.reason.as_ref())).await?;
+    app.admin.changes.unregister(&api_key, operator.because(body.reason.as_ref())).await?;
     Ok(StatusCode::NO_CONTENT)
 }

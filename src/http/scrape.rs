@@ -4,7 +4,7 @@ use axum::response::IntoResponse;
 use http::header;
 
 use super::{ApiError, App, State};
-use crate::metrics::Readings;
+use crate::observe::metrics::Gauges;
 use crate::source;
 
 /// Prometheus metrics
@@ -12,17 +12,17 @@ use crate::source;
 pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
     // Thousands of series take milliseconds, which a decision on this thread should not wait for.
     let text =
-        tokio::task::spawn_blocking(move || app.metrics.render(&readings(&app), app.store.now()))
+        tokio::task::spawn_blocking(move || app.metrics.render(&gauges(&app), app.store.now()))
             .await;
     let text = text.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-fn readings(app: &App) -> Readings {
+fn gauges(app: &App) -> Gauges {
     let (reports, memory) = (app.publisher.reports(), app.memory.as_deref());
     let rejected = reports.iter().filter(|report| report.state == source::State::Rejected).count();
     let (clean_loads, loads_with_rejections) = app.publisher.loads();
-    Readings {
+    Gauges {
         clean_loads,
         loads_with_rejections,
         accepted_documents: (reports.len() - rejected) as u64,

@@ -47,7 +47,6 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
     for resource in app.publisher.policy().load().resources() {
         for rule in resource.rules() {
             let steps = app
-                .admin
                 .secrets
                 .steps(rule)
                 .map(|(key, value)| Shown::join([key].into_iter().chain(value), "_"));

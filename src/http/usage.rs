@@ -13,8 +13,9 @@ use utoipa::ToSchema;
 use super::auth::Operator;
 use super::input::{Body, Reason};
 use super::{ApiError, App, State, warning_header};
-use crate::admin::{Cleared, Counters, MAX_COUNTERS, Scope};
+use crate::admin::{Cleared, Counters, MAX_COUNTERS};
 use crate::policy::{Entry, text};
+use crate::registry::Scope;
 
 const DEFAULT_COUNT: usize = 20;
 
@@ -29,9 +30,10 @@ pub async fn usage(
     RawQuery(query): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let (scope, _) = read_query(query.as_deref(), "entry")?;
-    let counters =
-        aside(app.0, async move |app| app.admin.usage(app.policy(), &scope, app.store.now()).await)
-            .await?;
+    let counters = aside(app.0, async move |app| {
+        app.admin.usage.counters(app.policy(), &scope, app.store.now()).await
+    })
+    .await?;
     Ok((warning_header(counters.warning.as_deref()), Json(counters)))
 }
 
@@ -47,7 +49,7 @@ pub async fn top(
 ) -> Result<impl IntoResponse, ApiError> {
     let (scope, count) = read_query(query.as_deref(), "count")?;
     let counters = aside(app.0, async move |app| {
-        app.admin.top(app.policy(), &scope, count, app.store.now()).await
+        app.admin.usage.top(app.policy(), &scope, count, app.store.now()).await
     })
     .await?;
     Ok((warning_header(counters.warning.as_deref()), Json(counters)))
@@ -75,12 +77,8 @@ pub async fn reset_usage(
     let scope = Scope { entries, domain: body.domain, rule: body.rule };
     let reset = async move |app: &App| {
         app.admin
-            .reset_usage(
-                app.policy(),
-                &scope,
-                operator.because(body.reason.as_ref()),
-                app.store.now(),
-            )
+            .usage
+            .reset(app.policy(), &scope, operator.because(body.reason.as_ref()), app.store.now())
             .await
     };
     let cleared = aside(app.0, reset).await?;

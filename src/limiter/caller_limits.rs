@@ -7,40 +7,43 @@ use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 
-use super::{Call, Limiter, Plan};
-use crate::policy::{Algorithm, Period, RuleKind, Unit};
-use crate::store::{Key, Note, Outcomes, StoreError};
+use super::plan::Plan;
+use crate::policy::{Algorithm, Period, Request, RuleKind, Timestamp, Unit};
+use crate::store::{Key, Note, Outcomes, Store, StoreError};
 use crate::timing::Throttle;
-
-/// For each of [`Unit::ALL`], when this replica last renewed the flag that says notes exist.
-#[derive(Default)]
-pub struct FlagRenewals([Throttle<FLAG_RENEWAL_MS>; Unit::ALL.len()]);
 
 const FLAG_RENEWAL_MS: u64 = 1000;
 
-impl Limiter {
+#[derive(Default)]
+pub struct CallerLimitNotes {
+    /// For each of [`Unit::ALL`], this paces the renewal of the flag that says that notes exist.
+    flag_renewals: [Throttle<FLAG_RENEWAL_MS>; Unit::ALL.len()],
+}
+
+impl CallerLimitNotes {
     /// Settles the plan's charges, and writes the notes in the same round trip.
-    pub(super) async fn charge_and_note(
+    pub async fn charge_and_note(
         &self,
-        call: Call<'_>,
+        store: &Store,
+        request: &Request,
         plan: &Plan<'_>,
+        now: Timestamp,
         timeout: Duration,
     ) -> Result<Outcomes, StoreError> {
-        let notes = self.notes(call, plan);
-        let writes = notes.iter().map(|note| self.store.write_note(note, call.now, timeout));
+        let notes = self.notes(request, plan, now);
+        let writes = notes.iter().map(|note| store.write_note(note, now, timeout));
         // A note that is lost must not fail the decision, and the next call writes it again.
-        let (settled, _) =
-            join(self.store.charge(&plan.charges, call.now, timeout), join_all(writes)).await;
+        let (settled, _) = join(store.charge(&plan.charges, now, timeout), join_all(writes)).await;
         settled
     }
 
-    fn notes(&self, call: Call<'_>, plan: &Plan<'_>) -> Vec<Note> {
+    fn notes(&self, request: &Request, plan: &Plan<'_>, now: Timestamp) -> Vec<Note> {
         let mut notes = Vec::new();
         for (charge, found) in plan.charges.iter().zip(&plan.matches) {
-            let sent = call.request.descriptors[found.descriptor].limit;
+            let sent = request.descriptors[found.descriptor].limit;
             let Some(sent) = sent.filter(|_| found.rule.kind != RuleKind::Quota) else { continue };
             let lifetime_ms = match charge.limit.algorithm {
-                Algorithm::FixedWindow => sent.period.window(call.now).end - call.now.0,
+                Algorithm::FixedWindow => sent.period.window(now).end - now.0,
                 Algorithm::SlidingWindow | Algorithm::TokenBucket => 2 * sent.period.millis(),
             };
             notes.push(Note { key: charge.key.note(), value: sent.amount.into(), lifetime_ms });
@@ -49,7 +52,7 @@ impl Limiter {
             let length = |unit: Unit| Period::from(unit).millis();
             let covering = Unit::ALL.iter().position(|unit| length(*unit) >= sent.period.millis());
             let index = covering.unwrap_or(Unit::ALL.len() - 1);
-            if self.flag_renewals.0[index].is_due(call.now) {
+            if self.flag_renewals[index].is_due(now) {
                 let unit = Unit::ALL[index];
                 let lifetime_ms = 2 * length(unit) + FLAG_RENEWAL_MS;
                 notes.push(Note { key: Key::notes_flag(unit), value: 1, lifetime_ms });

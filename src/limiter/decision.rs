@@ -1,156 +1,194 @@
-//! The answer to a request.
+//! The record of one decision. The reply, the metrics, events, the decision log and replay all read it.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
-use super::Plan;
-use crate::policy::{Limit, Match, Request, Shown};
-use crate::store::{Outcome, every_group_is_over, is_denied};
+use super::Options;
+use super::plan::Plan;
+use crate::policy::{Cost, Match, Matches, Policy, Request, RuleKind, Timestamp};
+use crate::registry::LIMITS_DOMAIN;
+use crate::store::{Charge, Outcome, StoreError, every_group_is_over, is_denied};
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Decision {
-    pub denied: bool,
-    /// The store failed, and may or may not have counted the request.
-    pub without_store: bool,
+/// What the limiter made of one request.
+pub struct Decision<'a> {
+    pub request: &'a Request,
+    /// The policy that was in force.
+    pub policy: &'a Arc<Policy>,
+    pub options: &'a Options,
+    pub now: Timestamp,
+    pub verdict: Result<Verdict, Error>,
+    /// Every rule that the request reached, whether it applied or not, and then its quotas.
+    pub matches: Matches<'a>,
+    /// One for each limit that applied, except those that a store error left without an answer.
+    pub counts: SmallVec<[Count<'a>; 2]>,
+    /// If the store failed, it may or may not have counted the request.
+    pub store_error: Option<StoreError>,
+}
+
+/// Whether a request may pass, and why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Allowed,
+    /// It is allowed without being matched or counted.
+    Allowlisted,
+    Denied,
+    /// It is allowed, and would be denied but for `--shadow`.
+    ShadowDenied,
     /// It is denied only because the store failed. The caller exceeded nothing.
-    pub is_unavailable: bool,
-    /// It would be denied, but for `--shadow`.
-    pub is_shadowed: bool,
-    pub is_allowlisted: bool,
-    /// One for each descriptor, in order.
-    pub statuses: SmallVec<[Status; 2]>,
-    /// The rules that had no room, in shadow mode or not, by their places among the request's matches.
-    pub(super) exceeded: SmallVec<[u32; 4]>,
-    /// Whether the call has quota groups, and none had room.
-    pub(super) every_group_is_over: bool,
-    /// For the response to the end user.
-    pub headers: Vec<(String, String)>,
-    /// The body of that response, if it is a denial.
-    pub body: Vec<u8>,
-    /// For the request to the upstream service.
-    pub upstream_headers: Vec<(String, String)>,
-    pub metadata: Option<serde_json::Map<String, serde_json::Value>>,
+    Unavailable,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub enum Status {
-    #[default]
-    NoRule,
-    Unlimited,
-    Counted(Usage),
+/// Why a request has no verdict.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    /// This is the caller's fault, and never an end user's.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("no policy is loaded yet")]
+    NoPolicy,
+    #[error(transparent)]
+    Store(StoreError),
 }
 
-/// Where one counter stands after the request.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Usage {
-    /// Exceeded, and not in shadow mode.
-    pub over: bool,
-    is_shadow: bool,
-    pub limit: Limit,
-    pub name: Option<Arc<str>>,
-    pub remaining: u32,
-    pub reset_ms: u64,
-    /// The rule, by its place among the request's matches.
-    pub(super) source: usize,
+/// What happened to one limit's counter.
+pub struct Count<'a> {
+    pub found: Match<'a>,
+    pub charge: Charge,
+    pub outcome: Outcome,
+    pub effect: Effect,
+    /// Whether the counter took the cost.
+    pub is_charged: bool,
+    /// Whether the outcome is only what `--on-store-error deny` assumes, with no counter behind it.
+    pub is_assumed: bool,
 }
 
-impl Decision {
-    pub(super) fn new(
-        request: &Request,
-        matches: &[Match<'_>],
-        plan: &Plan<'_>,
-        outcomes: &[Outcome],
-    ) -> Self {
-        let mut statuses: SmallVec<[Status; 2]> =
-            smallvec![Status::NoRule; request.descriptors.len()];
-        for found in matches.iter().filter(|found| found.applies() && found.limit.is_none()) {
-            statuses[found.descriptor] = Status::Unlimited;
-        }
-        let mut exceeded: SmallVec<[u32; 4]> = SmallVec::new();
-        for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
-            let usage = Usage {
-                over: outcome.over && !found.rule.shadow,
-                is_shadow: found.rule.shadow,
-                limit: charge.limit,
-                name: found.rule.name.clone(),
-                remaining: u64::from(charge.limit.capacity).saturating_sub(outcome.used) as u32,
-                reset_ms: outcome.reset_ms,
-                source: matches.element_offset(found).unwrap_or_default(),
-            };
-            exceeded.extend(outcome.over.then_some(usage.source as u32));
-            let status = &mut statuses[found.descriptor];
-            if status.usage().is_none_or(|shown| usage.urgency() < shown.urgency()) {
-                *status = Status::Counted(usage);
-            }
-        }
-        Self {
-            denied: is_denied(&plan.charges, outcomes),
-            every_group_is_over: !exceeded.is_empty()
-                && every_group_is_over(&plan.charges, outcomes),
-            statuses,
-            exceeded,
-            ..Self::default()
-        }
-    }
+/// What a counter meant for its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    WithinLimit,
+    /// It is over, and denies the request unless `--shadow` is on.
+    Denies,
+    /// It is over, and its rule is in shadow mode.
+    Shadowed,
+    /// It is over, and another quota group of the call had room.
+    Spared,
+}
 
-    /// The one counter that best explains the decision. A client must not hear of one in shadow mode.
-    pub fn tightest(&self) -> Option<&Usage> {
-        self.tightest_of_all().filter(|usage| !usage.is_shadow)
-    }
-
-    pub(super) fn tightest_of_all(&self) -> Option<&Usage> {
-        self.statuses.iter().filter_map(Status::usage).min_by_key(|usage| usage.urgency())
+impl Verdict {
+    pub fn is_denied(self) -> bool {
+        matches!(self, Self::Denied | Self::Unavailable)
     }
 }
 
-impl Status {
-    pub fn usage(&self) -> Option<&Usage> {
-        match self {
-            Self::Counted(usage) => Some(usage),
-            Self::NoRule | Self::Unlimited => None,
+impl Count<'_> {
+    /// What the request asked to take, which for a check is 0. A refund has none.
+    pub fn cost(&self) -> Option<u64> {
+        match self.charge.cost {
+            Cost::Take(cost) => Some(cost),
+            Cost::Look => Some(0),
+            Cost::Refund(_) => None,
         }
     }
 
-    pub fn is_over(&self) -> bool {
-        self.usage().is_some_and(|usage| usage.over)
+    /// What is in use, together with this request's cost even if that was not charged.
+    pub fn demand(&self) -> u64 {
+        let uncharged = if self.is_charged { 0 } else { self.cost().unwrap_or(0) };
+        self.outcome.used.saturating_add(uncharged)
     }
 
-    /// As Envoy's API reports it.
     pub fn remaining(&self) -> u32 {
-        match self {
-            Self::NoRule => 0,
-            Self::Unlimited => u32::MAX,
-            Self::Counted(usage) => usage.remaining,
-        }
+        u64::from(self.charge.limit.capacity).saturating_sub(self.outcome.used) as u32
     }
 }
 
-impl Usage {
-    /// As Envoy's API reports it. Envoy puts it between quotes in `x-ratelimit-limit`, unchecked.
-    pub fn quotable_name(&self) -> Option<String> {
-        self.name.as_deref().map(|name| Shown::public(name).quotable())
+impl<'a> Decision<'a> {
+    pub(super) fn new(
+        request: &'a Request,
+        policy: &'a Arc<Policy>,
+        options: &'a Options,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            request,
+            policy,
+            options,
+            now,
+            verdict: Ok(Verdict::Allowed),
+            matches: Matches::new(),
+            counts: SmallVec::new(),
+            store_error: None,
+        }
     }
 
-    /// Rounded up, so that a client that waits this long finds room.
-    pub fn reset_seconds(&self) -> u64 {
-        self.reset_ms.div_ceil(1000)
+    /// Records the plan's outcomes, and the verdict that follows. The first `counted` of them come
+    /// from a store, and any others are assumed.
+    pub(super) fn settle(&mut self, plan: Plan<'a>, outcomes: &[Outcome], counted: usize) {
+        let is_denied_by_store = is_denied(&plan.charges[..counted], outcomes);
+        if is_denied_by_store {
+            self.verdict = Ok(Verdict::Denied);
+        } else if counted < outcomes.len() && is_denied(&plan.charges, outcomes) {
+            self.verdict = Ok(Verdict::Unavailable);
+        }
+        let no_group_has_room = self.is_denied() && every_group_is_over(&plan.charges, outcomes);
+
+        for (index, (charge, found)) in plan.charges.into_iter().zip(plan.matches).enumerate() {
+            let outcome = outcomes[index];
+            let effect = if !outcome.over {
+                Effect::WithinLimit
+            } else if found.rule.shadow {
+                Effect::Shadowed
+            } else if found.rule.is_in_quota_mode(self.options.quota_mode) && !no_group_has_room {
+                Effect::Spared
+            } else {
+                Effect::Denies
+            };
+            let is_charged = charge.always_counts() || !(outcome.over || is_denied_by_store);
+            let is_assumed = index >= counted;
+            self.counts.push(Count { found, charge, outcome, effect, is_charged, is_assumed });
+        }
     }
 
-    /// As Envoy's API reports it: only where it is not one.
-    pub fn unit_multiplier(&self) -> Option<u32> {
-        Some(self.limit.period.multiplier()).filter(|multiplier| *multiplier > 1)
+    pub fn is_denied(&self) -> bool {
+        self.verdict.as_ref().is_ok_and(|verdict| verdict.is_denied())
     }
 
-    /// Least for the exceeded counter with the longest wait, else the one with least remaining.
-    /// Those in shadow mode come last.
-    fn urgency(&self) -> impl Ord + use<> {
-        (
-            self.is_shadow,
-            !self.over,
-            if self.over { 0 } else { self.remaining },
-            Reverse(self.reset_ms),
-        )
+    /// The counts that come from a real counter.
+    pub fn real_counts(&self) -> impl Iterator<Item = &Count<'a>> {
+        self.counts.iter().filter(|count| !count.is_assumed)
+    }
+
+    /// The rules that applied and have no limit.
+    pub fn unlimited(&self) -> impl Iterator<Item = &Match<'a>> {
+        self.matches.iter().filter(|found| found.applies() && found.limit.is_none())
+    }
+
+    /// The index of each descriptor that was looked up in the policy and reached no rule there.
+    pub fn unmatched(&self) -> impl Iterator<Item = usize> {
+        let was_looked_up = self.request.domain != LIMITS_DOMAIN
+            && !matches!(self.verdict, Ok(Verdict::Allowlisted) | Err(Error::Invalid(_)));
+        let count = if was_looked_up { self.request.descriptors.len() } else { 0 };
+        let (rules, _) = self.rules_and_quotas();
+        (0..count)
+            .filter(|index| rules.binary_search_by_key(index, |found| found.descriptor).is_err())
+    }
+
+    /// Whether the descriptor at this index carries an API key that has a quota.
+    pub fn has_quota(&self, descriptor: usize) -> bool {
+        let (_, quotas) = self.rules_and_quotas();
+        quotas.iter().any(|found| found.descriptor == descriptor)
+    }
+
+    fn rules_and_quotas(&self) -> (&[Match<'a>], &[Match<'a>]) {
+        self.matches
+            .split_at(self.matches.partition_point(|found| found.rule.kind != RuleKind::Quota))
+    }
+
+    /// Whether a descriptor's domain is unknown, and may be among those that have not arrived yet.
+    pub(super) fn may_lack_rules(&self) -> bool {
+        let Request { domain, descriptors, .. } = self.request;
+        let is_unknown =
+            |index: usize| self.policy.target(domain, &descriptors[index].entries).is_none();
+        self.policy.is_partial && self.unmatched().any(is_unknown)
     }
 }

@@ -1,79 +1,70 @@
-//! What to answer when the store cannot.
-
-use std::sync::Arc;
+//! Decides a request when the store cannot answer.
 
 use hashbrown::HashSet;
 
-use super::{Call, Decision, Error, Limiter, Plan};
-use crate::policy::{Cost, Fallback, Match, Policy};
-use crate::store::{Outcome, Outcomes, Role, StoreError, is_denied};
+use super::decision::{Decision, Error, Verdict};
+use super::plan::Plan;
+use crate::policy::{Cost, Fallback};
+use crate::store::{MemoryStore, Outcome, Outcomes, Role, StoreError};
 
-impl Limiter {
-    /// Each rule answers in its own way. A denial stands; otherwise one rule that wants the error
-    /// makes it the answer. `plan` is left with the charges that the outcomes are for.
-    pub(super) fn fall_back(
-        &self,
-        call: Call<'_>,
-        policy: &Arc<Policy>,
-        matches: &[Match<'_>],
-        plan: &mut Plan<'_>,
-        error: StoreError,
-    ) -> Result<(Decision, Outcomes), Error> {
-        let Call { request, now, .. } = call;
-        self.report_store_error(&error, now);
-        if plan.charges.is_empty() {
-            let denied = match self.options.on_store_error {
-                Fallback::Error if !self.options.shadow => return Err(error.into()),
-                fallback => fallback == Fallback::Deny,
-            };
-            let decision = Decision::new(request, matches, plan, &[]);
-            let decision =
-                Decision { denied, is_unavailable: denied, without_store: true, ..decision };
-            return Ok((decision, Outcomes::new()));
-        }
-        let (mut local, mut refused) = (Plan::default(), Plan::default());
-        let groups: HashSet<u16> = plan.groups().collect();
-        let mut wants_error = false;
-        for (charge, found) in plan.charges.drain(..).zip(plan.matches.drain(..)) {
-            let can_deny = charge.role != Role::Observe && !matches!(charge.cost, Cost::Refund(_));
-            let part = match found.rule.on_store_error.unwrap_or(self.options.on_store_error) {
-                Fallback::Local => &mut local,
-                Fallback::Deny if can_deny => &mut refused,
-                fallback => {
-                    // Shadow mode must not cost traffic, which an error would under `failure_mode_deny`.
-                    wants_error |= fallback == Fallback::Error
-                        && charge.role != Role::Observe
-                        && !self.options.shadow;
-                    continue;
-                }
-            };
-            part.push(charge, found);
-        }
-        // A quota group has room if all of its rules let the request through.
-        if groups != local.groups().chain(refused.groups()).collect() {
-            local.excuse_groups();
-            refused.excuse_groups();
-        }
+const ASSUMED_FULL: Outcome = Outcome { over: true, used: u64::MAX, reset_ms: 1000 };
 
-        let mut outcomes = match &self.local {
-            Some(store) => store.charge(&local.charges, now),
-            None if local.charges.is_empty() => Outcomes::new(),
-            None => return Err(error.into()),
+/// Each rule answers as its `onStoreError` says. A denial stands. Otherwise, one rule that asks for
+/// the error makes it the answer.
+pub fn decide<'a>(
+    decision: &mut Decision<'a>,
+    plan: Plan<'a>,
+    local_store: Option<&MemoryStore>,
+    error: StoreError,
+) {
+    let options = decision.options;
+    decision.store_error = Some(error.clone());
+    // With no charges, what could not be read is the list of runtime limits.
+    if plan.charges.is_empty() {
+        decision.verdict = match options.on_store_error {
+            Fallback::Error if !options.shadow => Err(Error::Store(error)),
+            Fallback::Deny => Ok(Verdict::Unavailable),
+            _ => Ok(Verdict::Allowed),
         };
-        let (counted, is_undone) = (outcomes.len(), is_denied(&local.charges, &outcomes));
-        outcomes.extend(refused.charges.iter().map(|_| Outcome {
-            over: true,
-            used: u64::MAX,
-            reset_ms: 1000,
-        }));
-        local.charges.extend(refused.charges);
-        local.matches.extend(refused.matches);
+        return;
+    }
 
-        let mut decision = Decision::new(request, matches, &local, &outcomes);
-        decision.is_unavailable = decision.denied && !is_undone;
-        decision.without_store = true;
-        self.report(call, policy, &local, &outcomes[..counted], is_undone);
-        *plan = local;
-        if wants_error && !decision.denied { Err(error.into()) } else { Ok((decision, outcomes)) }
+    let groups: HashSet<u16> = plan.groups().collect();
+    let (mut local, mut denied) = (Plan::default(), Plan::default());
+    let mut wants_error = false;
+    for (charge, found) in plan.charges.into_iter().zip(plan.matches) {
+        let is_enforced = charge.role != Role::Observe;
+        match found.rule.on_store_error.unwrap_or(options.on_store_error) {
+            Fallback::Local => local.push(charge, found),
+            Fallback::Deny if is_enforced && !matches!(charge.cost, Cost::Refund(_)) => {
+                denied.push(charge, found);
+            }
+            // Shadow mode must not cost traffic, which an error would under `failure_mode_deny`.
+            Fallback::Error if is_enforced && !options.shadow => wants_error = true,
+            _ => {}
+        }
+    }
+    // A quota group has room if all of its rules let the request through.
+    if groups != local.groups().chain(denied.groups()).collect() {
+        local.excuse_groups();
+        denied.excuse_groups();
+    }
+
+    let mut outcomes = match local_store {
+        Some(store) => store.charge(&local.charges, decision.now),
+        None if local.charges.is_empty() => Outcomes::new(),
+        None => {
+            decision.verdict = Err(Error::Store(error));
+            return;
+        }
+    };
+    let counted = outcomes.len();
+    for (charge, found) in denied.charges.into_iter().zip(denied.matches) {
+        local.push(charge, found);
+        outcomes.push(ASSUMED_FULL);
+    }
+    decision.settle(local, &outcomes, counted);
+    if wants_error && !decision.is_denied() {
+        decision.verdict = Err(Error::Store(error));
     }
 }

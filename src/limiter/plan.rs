@@ -3,35 +3,35 @@
 use smallvec::SmallVec;
 
 use super::Options;
-use crate::policy::{Cost, Limit, Match, QuotaGroups, Request, Rule, RuleKind, Timestamp};
+use crate::policy::{Cost, Limit, Match, QuotaGroups, Request, RuleKind, Timestamp};
 use crate::store::{Charge, Key, Outcome, Outcomes, Role, is_denied};
 
 /// The counters that a request touches, and for each the match that it is for.
 #[derive(Default)]
 pub struct Plan<'a> {
     pub charges: SmallVec<[Charge; 2]>,
-    pub matches: SmallVec<[&'a Match<'a>; 2]>,
-    /// Limits whose counter another's charge, at this place, takes care of.
-    riders: Vec<(usize, &'a Match<'a>)>,
+    pub matches: SmallVec<[Match<'a>; 2]>,
+    /// Each limit that shares its counter with another, with the index of the other's charge.
+    shared_counters: Vec<(usize, Match<'a>)>,
 }
 
 impl<'a> Plan<'a> {
     pub fn new(
         request: &Request,
-        matches: &'a [Match<'a>],
+        matches: &[Match<'a>],
         options: &Options,
         now: Timestamp,
     ) -> Self {
         let mut plan = Self::default();
         let groups = QuotaGroups::new(request, matches, options.quota_mode);
-        for found in matches.iter().filter(|found| found.applies()) {
+        for &found in matches.iter().filter(|found| found.applies()) {
             let Some(limit) = found.limit else { continue };
             let descriptor = &request.descriptors[found.descriptor];
-            let role = options.role(found, &groups);
-            let charge = options.charge(found, limit, request.cost(descriptor), role, now);
+            let role = options.role(&found, &groups);
+            let charge = options.charge(&found, limit, request.cost(descriptor), role, now);
             // Two limits may have one algorithm and period, or be brought to that by an override.
-            match plan.place_of(found.descriptor, &charge.key) {
-                Some(place) => plan.merge(place, charge, found),
+            match plan.index_of(found.descriptor, &charge.key) {
+                Some(index) => plan.merge(index, charge, found),
                 None => plan.push(charge, found),
             }
         }
@@ -41,7 +41,7 @@ impl<'a> Plan<'a> {
         plan
     }
 
-    pub fn push(&mut self, charge: Charge, found: &'a Match<'a>) {
+    pub fn push(&mut self, charge: Charge, found: Match<'a>) {
         self.charges.push(charge);
         self.matches.push(found);
     }
@@ -63,36 +63,36 @@ impl<'a> Plan<'a> {
         })
     }
 
-    fn place_of(&self, descriptor: usize, key: &Key) -> Option<usize> {
+    fn index_of(&self, descriptor: usize, key: &Key) -> Option<usize> {
         (0..self.charges.len())
             .rev()
-            .take_while(|&place| self.matches[place].descriptor == descriptor)
-            .find(|&place| self.charges[place].key == *key)
+            .take_while(|&index| self.matches[index].descriptor == descriptor)
+            .find(|&index| self.charges[index].key == *key)
     }
 
-    /// Of two rules on one counter the stricter is charged, so that one in shadow mode hides no other.
-    /// Of two in shadow mode it is the laxer, which goes on counting for longer.
-    fn merge(&mut self, place: usize, mut charge: Charge, mut found: &'a Match<'a>) {
+    /// When two rules share a counter, the stricter is charged, so that a rule in shadow mode hides no
+    /// other. If both are in shadow mode the laxer is charged, because it goes on counting for longer.
+    fn merge(&mut self, index: usize, mut charge: Charge, mut found: Match<'a>) {
         let rank = |charge: &Charge| {
             let capacity = i64::from(charge.limit.capacity);
             (charge.role, if charge.role == Role::Observe { -capacity } else { capacity })
         };
-        let kept = &mut self.charges[place];
+        let kept = &mut self.charges[index];
         if rank(&charge) < rank(kept) {
             std::mem::swap(kept, &mut charge);
-            std::mem::swap(&mut self.matches[place], &mut found);
+            std::mem::swap(&mut self.matches[index], &mut found);
         }
         if charge.role == kept.role {
             kept.overdraft |= charge.overdraft;
             kept.count_denied |= charge.count_denied;
         }
-        self.riders.push((place, found));
+        self.shared_counters.push((index, found));
     }
 
     /// Adds a charge and an outcome for each limit that shared a counter, as if it had had its own.
-    pub fn add_riders(&mut self, outcomes: &mut Outcomes) {
-        for (place, found) in std::mem::take(&mut self.riders) {
-            let (charge, outcome) = (&self.charges[place], outcomes[place]);
+    pub fn add_shared_counters(&mut self, outcomes: &mut Outcomes) {
+        for (index, found) in std::mem::take(&mut self.shared_counters) {
+            let (charge, outcome) = (&self.charges[index], outcomes[index]);
             let limit = found.limit.unwrap_or(charge.limit);
             let is_counted =
                 charge.always_counts() || !(outcome.over || is_denied(&self.charges, outcomes));
@@ -112,11 +112,6 @@ impl<'a> Plan<'a> {
 }
 
 impl Options {
-    /// Whether a rule that is over did not deny, because another quota group of the call had room.
-    pub(super) fn is_spared(&self, rule: &Rule, every_group_is_over: bool) -> bool {
-        !every_group_is_over && !rule.shadow && rule.is_in_quota_mode(self.quota_mode)
-    }
-
     fn role(&self, found: &Match<'_>, groups: &QuotaGroups<'_>) -> Role {
         match groups.group_of(found.descriptor) {
             _ if found.rule.shadow => Role::Observe,
@@ -155,12 +150,11 @@ impl Options {
 mod tests {
     use super::*;
     use crate::config::tests::{policy, solo};
-    use crate::limiter::tests::options;
     use crate::policy::{Entry, GENERIC_KEY, Override, SET_MARKER};
 
     #[test]
     fn of_two_rules_that_an_override_joins_the_stricter_stands() {
-        let options = options();
+        let options = Options { count_denied: true, ..Options::default() };
         let rule = |(shadow, overdraft), unit| {
             format!(
                 "- {{simpleDescriptors: [{{key: user}}], alwaysApply: true, shadowMode: {shadow}, \

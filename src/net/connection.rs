@@ -16,7 +16,7 @@ use tracing::debug;
 
 use super::life::{Life, Lifetimes};
 use super::listener::Socket;
-use super::refusals::{Reason, Refuse};
+use super::refusals::{Reason, RefusalRecorder};
 use super::roaming::Roaming;
 use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, http2};
@@ -30,14 +30,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn serve(self, socket: Socket, refuse: Refuse) {
-        let (stream, peer) = (Roaming::new(socket), refuse.peer.clone());
+    pub async fn serve(self, socket: Socket, refusals: RefusalRecorder) {
+        let (stream, peer) = (Roaming::new(socket), refusals.peer.clone());
         let result = match &self.tls {
-            None => self.speak(stream, refuse).await,
+            None => self.speak(stream, refusals).await,
             Some(tls) => match tls.accept(stream, self.lifetimes.request).await {
-                Ok(Some(stream)) => self.speak(stream, refuse).await,
+                Ok(Some(stream)) => self.speak(stream, refusals).await,
                 Ok(None) => return debug!(peer, "a client left before its TLS handshake"),
-                Err(error) => return refuse.one(Reason::TlsHandshake, in_words(&error)),
+                Err(error) => return refusals.record(Reason::TlsHandshake, in_words(&error)),
             },
         };
         if let Err(error) = result {
@@ -48,7 +48,7 @@ impl Server {
     async fn speak(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        refuse: Refuse,
+        refusals: RefusalRecorder,
     ) -> Result<(), BoxError> {
         let Self { handler, lifetimes, phase, .. } = self;
         let life = Life::new(lifetimes);
@@ -56,7 +56,7 @@ impl Server {
             // Only now, so that no decision waits behind a TLS handshake.
             Handler::Grpc(methods, cores) => {
                 let calls = async move {
-                    life.bound(http2::serve(stream, &*methods, &life, &refuse), phase).await
+                    life.bound(http2::serve(stream, &*methods, &life, &refusals), phase).await
                 };
                 cores.run(calls).await
             }

@@ -14,10 +14,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use body::{TimedBody, TooSlow};
-pub use http2::{Call, Methods, Received, Reply};
+pub use http2::{GrpcRequest, Methods, RequestBody, Responder};
 pub use life::Lifetimes;
 pub use listener::{Endpoint, Listener};
-pub use refusals::{Reason, Refusals, Refuse};
+pub use refusals::{Reason, RefusalRecorder, Refusals};
 pub use tls::{Tls, TlsSettings};
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
@@ -73,8 +73,8 @@ impl Port {
             };
             match accepted {
                 Ok((socket, peer)) => {
-                    let refuse = Refuse { refusals: refusals.clone(), peer };
-                    connections.spawn(server.clone().serve(socket, refuse));
+                    let recorder = RefusalRecorder { port: refusals.clone(), peer };
+                    connections.spawn(server.clone().serve(socket, recorder));
                 }
                 // Most likely out of file descriptors, which time may mend.
                 Err(error) => {

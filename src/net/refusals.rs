@@ -110,18 +110,18 @@ impl Tally {
 }
 
 /// Records the refusals of one connection.
-pub struct Refuse {
-    pub refusals: Arc<Refusals>,
+pub struct RefusalRecorder {
+    pub port: Arc<Refusals>,
     pub peer: String,
 }
 
-impl Refuse {
-    pub fn one(&self, reason: Reason, cause: impl Display) {
-        self.many(1, reason, cause);
+impl RefusalRecorder {
+    pub fn record(&self, reason: Reason, cause: impl Display) {
+        self.record_many(1, reason, cause);
     }
 
-    pub fn many(&self, count: u32, reason: Reason, cause: impl Display) {
-        let tally = &self.refusals.0[reason as usize];
+    pub fn record_many(&self, count: u32, reason: Reason, cause: impl Display) {
+        let tally = &self.port.0[reason as usize];
         tally.count.fetch_add(count.into(), Relaxed);
         let cause: String = cause.to_string().chars().take(MAX_CAUSE_CHARS).collect();
         if tally.is_due(&cause, Instant::now()) {

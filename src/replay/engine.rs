@@ -1,20 +1,26 @@
 //! One policy's counters, on the log's clock.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use futures_util::FutureExt;
+
 use super::Options;
 use super::spread::Meter;
 use super::tally::Tallies;
 use super::translate::Calls;
 use super::window::Window;
-use crate::limiter::{Ruling, rehearse};
+use crate::limiter::{Effect, Limiter};
 use crate::policy::{Policy, Request, Timestamp};
-use crate::store::MemoryStore;
+use crate::registry::Registry;
+use crate::store::{MemoryStore, Store};
 
 /// More responses than this are never open at once, so beyond it the durations are wrong.
 const MAX_OPEN_RESPONSES: usize = 1_000_000;
 const MIN_STEPS_BETWEEN_SWEEPS: usize = 4096;
 
 pub struct Engine<'a> {
-    policy: &'a Policy,
+    limiter: Limiter,
     options: &'a Options,
     counters: Counters,
     /// Costs, by when their response ends.
@@ -25,7 +31,7 @@ pub struct Engine<'a> {
 
 /// A memory store that is swept by the times that it is given.
 pub struct Counters {
-    store: MemoryStore,
+    pub store: Arc<MemoryStore>,
     max: usize,
     /// The second of the last sweep.
     swept: u64,
@@ -33,11 +39,20 @@ pub struct Counters {
 }
 
 impl<'a> Engine<'a> {
-    pub fn new(policy: &'a Policy, options: &'a Options, measures_use: bool) -> Self {
+    pub fn new(policy: &Arc<Policy>, options: &'a Options, measures_use: bool) -> Self {
+        let counters = Counters::new(options.max_counters);
+        let policy = Arc::new(ArcSwap::new(policy.clone()));
+        let store = Store::Memory(counters.store.clone());
         Self {
-            policy,
+            limiter: Limiter::new(
+                policy,
+                Arc::new(Registry::empty()),
+                store,
+                None,
+                options.limiter.clone(),
+            ),
             options,
-            counters: Counters::new(options.max_counters),
+            counters,
             owed: Window::default(),
             tallies: Tallies::default(),
             meter: measures_use.then(|| Meter::new(options.max_counters)),
@@ -71,28 +86,26 @@ impl<'a> Engine<'a> {
     }
 
     fn call(&mut self, request: &Request, now: Timestamp, can_deny: bool) -> bool {
-        let Self { policy, options, counters, tallies, meter, .. } = self;
-        rehearse(
-            policy,
-            counters.at(now),
-            &options.limiter,
-            request,
-            now,
-            |Ruling { found, bites }| {
-                let place = tallies.place(found);
-                if can_deny {
-                    tallies.add(place, found, bites, now, &options.secrets);
-                }
-                if let Some(meter) = meter {
-                    meter.add(
-                        place,
-                        found,
-                        request.cost(&request.descriptors[found.descriptor]),
-                        now,
-                    );
-                }
-            },
-        )
+        let Self { limiter, options, counters, tallies, meter, .. } = self;
+        counters.at(now);
+        let snapshot = limiter.snapshot(request);
+        // The memory store never waits, so the decision is ready at once.
+        let Some(decision) = limiter.decide(&snapshot, now, None).now_or_never() else {
+            return false;
+        };
+        let limited = decision.counts.iter().map(|count| (&count.found, count.effect));
+        let unlimited = decision.unlimited().map(|found| (found, Effect::WithinLimit));
+        for (found, effect) in limited.chain(unlimited) {
+            let index = tallies.place(found);
+            if can_deny {
+                let denies = matches!(effect, Effect::Denies | Effect::Shadowed);
+                tallies.add(index, found, denies, now, &options.secrets);
+            }
+            if let Some(meter) = meter {
+                meter.add(index, found, request.cost(&request.descriptors[found.descriptor]), now);
+            }
+        }
+        decision.is_denied()
     }
 
     /// The other policy let the request pass that this one has just denied.
@@ -108,7 +121,7 @@ impl<'a> Engine<'a> {
 
 impl Counters {
     pub fn new(max: usize) -> Self {
-        Self { store: MemoryStore::new(max), max, swept: 0, steps_to_sweep: 0 }
+        Self { store: Arc::new(MemoryStore::new(max)), max, swept: 0, steps_to_sweep: 0 }
     }
 
     /// A log's seconds can pass far faster than a sweep takes, so one waits for as many steps as the

@@ -18,6 +18,7 @@ mod translate;
 mod window;
 
 use std::io::Read;
+use std::sync::Arc;
 
 use engine::Engine;
 use feed::Feed;
@@ -65,8 +66,8 @@ struct Totals {
 
 /// `old` is a policy to compare with.
 pub fn replay(
-    policy: &Policy,
-    old: Option<&Policy>,
+    policy: &Arc<Policy>,
+    old: Option<&Arc<Policy>>,
     logs: Vec<Log>,
     options: &Options,
 ) -> anyhow::Result<Report> {

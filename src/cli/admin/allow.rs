@@ -9,7 +9,7 @@ use serde_json::json;
 use super::client::Client;
 use super::report::Report;
 use super::{Why, words};
-use crate::admin::AllowlistEntry;
+use crate::registry::AllowlistEntry;
 
 const ROUTE: &str = "/admin/rate-limit/allowlist";
 

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::client::{Client, segment};
 use super::report::Report;
 use super::{Why, words};
-use crate::admin::RuntimeLimit;
+use crate::registry::RuntimeLimit;
 
 #[derive(Subcommand)]
 pub enum Limits {

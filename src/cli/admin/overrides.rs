@@ -3,15 +3,15 @@
 use chrono::{DateTime, Utc};
 use clap::{ArgGroup, Args, Subcommand};
 use http::Method;
-use serde::Deserialize;
 use serde_json::json;
 
 use super::client::{Client, segment};
 use super::report::Report;
 use super::scope::{Scope, Within};
 use super::{Why, words};
-use crate::admin::OverrideRecord;
+use crate::admin::{LimitChange, OverrideSet};
 use crate::policy::short_hash;
+use crate::registry::OverrideRecord;
 
 const ROUTE: &str = "/admin/overrides";
 
@@ -54,20 +54,6 @@ pub struct Set {
     id: Option<String>,
 }
 
-#[derive(Deserialize)]
-struct Changes {
-    changes: Vec<Change>,
-}
-
-#[derive(Deserialize)]
-struct Change {
-    domain: String,
-    rule: String,
-    period: String,
-    from: u32,
-    to: u32,
-}
-
 impl Override {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         match self {
@@ -96,7 +82,7 @@ impl Set {
         body["reason"] = json!(self.reason);
         let (path, old) = (format!("{ROUTE}/{}", segment(&id)?), find(client, &id)?);
         let answer = client.send(Method::PUT, &path, body)?;
-        let (new, Changes { changes }): (OverrideRecord, _) = (answer.read()?, answer.read()?);
+        let OverrideSet { record: new, changes, .. } = answer.read()?;
 
         let left = words::time_left(new.expires_at);
         let mut report = Report::new(answer)
@@ -104,11 +90,12 @@ impl Set {
         if let Some(old) = old {
             report = report.line(format!("It replaces: {}.", summary(&old)));
         }
-        let rows = changes.into_iter().map(|Change { domain, rule, period, from, to }| {
-            let rate = |amount| format!("{amount} per {period}");
-            let (usual, now) = (rate(from), if to == 0 { "blocked".into() } else { rate(to) });
-            [domain, rule, usual, now]
-        });
+        let rows =
+            changes.into_iter().map(|LimitChange { domain, rule, period, from, to, .. }| {
+                let rate = |amount| format!("{amount} per {period}");
+                let (usual, now) = (rate(from), if to == 0 { "blocked".into() } else { rate(to) });
+                [domain, rule, usual, now]
+            });
         Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule."))
     }
 }

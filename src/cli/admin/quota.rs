@@ -1,14 +1,13 @@
 //! `weir admin quota`.
 
-use chrono::{DateTime, Utc};
 use clap::Subcommand;
 use http::Method;
-use serde::Deserialize;
 use serde_json::json;
 
 use super::client::{Client, segment};
 use super::report::Report;
 use super::{Why, words};
+use crate::admin;
 
 #[derive(Subcommand)]
 pub enum Quota {
@@ -39,25 +38,16 @@ pub enum Quota {
     },
 }
 
-#[derive(Deserialize)]
-struct Standing {
-    api_key_id: String,
-    tier: String,
-    usage: u64,
-    limit: u32,
-    remaining: u64,
-    reset_at: DateTime<Utc>,
-}
-
 impl Quota {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         let route = |key: &str| segment(key).map(|key| format!("/admin/rate-limit/quota/{key}"));
         // Only to say what changed. If it fails for another reason than a new key, so will the change.
-        let standing = |route: &str| client.get(route).and_then(|old| old.read::<Standing>()).ok();
+        let current =
+            |route: &str| client.get(route).and_then(|old| old.read::<admin::Quota>()).ok();
         match self {
             Self::Register { api_key, tier, why } => {
                 let route = route(&api_key)?;
-                let (old, body) = (standing(&route), json!({"tier": tier, "reason": why.reason}));
+                let (old, body) = (current(&route), json!({"tier": tier, "reason": why.reason}));
                 let answer = client.send(Method::PUT, &format!("{route}/tier"), body)?;
                 let report = Report::new(answer).line(match old.map(|old| old.tier) {
                     None => format!("Registered {api_key} in the tier {tier}."),
@@ -68,7 +58,7 @@ impl Quota {
                         format!("Moved {api_key} from {old} to {tier}. The usage is kept.")
                     }
                 });
-                Ok(table(report, standing(&route), "Its usage cannot be read just now."))
+                Ok(table(report, current(&route), "Its usage cannot be read just now."))
             }
             Self::Show { api_key } => {
                 let answer = client.get(&route(&api_key)?)?;
@@ -82,7 +72,7 @@ impl Quota {
             }
             Self::Reset { api_key, why } => {
                 let route = route(&api_key)?;
-                let was = standing(&route).map(|old| format!(" from {}", old.usage));
+                let was = current(&route).map(|old| format!(" from {}", old.usage));
                 let answer = client.send(Method::POST, &format!("{route}/reset"), why)?;
                 let line = format!("Set the usage of {api_key}{} to 0.", was.unwrap_or_default());
                 Ok(Report::new(answer).line(line))
@@ -96,7 +86,7 @@ impl Quota {
     }
 }
 
-fn table(report: Report, all: impl IntoIterator<Item = Standing>, otherwise: &str) -> Report {
+fn table(report: Report, all: impl IntoIterator<Item = admin::Quota>, otherwise: &str) -> Report {
     let rows = all.into_iter().map(|one| {
         let (limit, left) = (format!("{} per month", one.limit), words::time_left(one.reset_at));
         [one.api_key_id, one.tier, one.usage.to_string(), one.remaining.to_string(), limit, left]

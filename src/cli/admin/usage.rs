@@ -2,13 +2,13 @@
 
 use clap::Args;
 use http::Method;
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::client::{Answer, Client};
 use super::report::Report;
 use super::scope::{Scope, Within};
 use super::{Why, words};
+use crate::admin::{Cleared, CounterUsage, Counters};
 
 #[derive(Args)]
 pub struct Usage {
@@ -33,40 +33,6 @@ pub struct Reset {
     why: Why,
 }
 
-#[derive(Deserialize)]
-struct Counters {
-    counters: Vec<Counter>,
-    complete: bool,
-}
-
-#[derive(Deserialize)]
-struct Counter {
-    domain: String,
-    rule: String,
-    entries: Map<String, Value>,
-    limit: u32,
-    period: String,
-    used: u64,
-    remaining: u64,
-    reset_seconds: u64,
-    #[serde(rename = "override")]
-    override_id: Option<String>,
-    #[serde(default)]
-    shadow: bool,
-    #[serde(default)]
-    caller_limit: bool,
-    #[serde(default)]
-    quota_mode: bool,
-    #[serde(default)]
-    allowlisted: bool,
-}
-
-#[derive(Deserialize)]
-struct Cleared {
-    cleared: u64,
-    complete: bool,
-}
-
 impl Usage {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         let answer = client.get(&format!("/admin/usage?{}", self.scope.query()?))?;
@@ -88,12 +54,12 @@ impl Reset {
         let mut body = self.scope.body()?;
         body["reason"] = json!(self.why.reason);
         let answer = client.send(Method::POST, "/admin/usage/reset", body)?;
-        let Cleared { cleared, complete } = answer.read()?;
+        let Cleared { cleared, complete, .. } = answer.read()?;
         let has_failed = !complete || cleared == 0 && answer.warning.is_some();
         let whose = self.scope.describe();
         let line = match cleared {
             0 => format!("Nothing changed: found no live counter for {whose}."),
-            _ => format!("Cleared {} of {whose}.", words::plural(cleared, "counter")),
+            _ => format!("Cleared {} of {whose}.", words::plural(cleared as u64, "counter")),
         };
         let report = Report::new(answer).line(line).warn(incomplete(complete));
         Ok(report.failed_if(has_failed))
@@ -101,9 +67,9 @@ impl Reset {
 }
 
 fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
-    let Counters { counters, complete } = answer.read()?;
+    let Counters { counters, complete, .. } = answer.read()?;
     let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
-    let rows = counters.into_iter().map(Counter::row);
+    let rows = counters.into_iter().map(row);
     Ok(Report::new(answer).table(heading, rows, none).warn(incomplete(complete)))
 }
 
@@ -115,31 +81,29 @@ fn incomplete(complete: bool) -> Option<String> {
     })
 }
 
-impl Counter {
-    fn row(self) -> [String; 8] {
-        let state = match (self.shadow, self.remaining) {
-            _ if self.allowlisted => Some("allowlisted".into()),
-            (true, _) => Some("shadow mode".into()),
-            (false, 0) if self.quota_mode => Some("OVER QUOTA".into()),
-            (false, 0) => Some("LIMITED".into()),
-            (false, _) => None,
-        };
-        let caller_limit = self.caller_limit.then(|| "the caller's own limit".into());
-        let notes = state
-            .into_iter()
-            .chain(caller_limit)
-            .chain(self.override_id.map(|id| format!("override {id}")));
-        let limit = format!("{} per {}", self.limit, self.period);
-        let entries = self.entries.iter();
-        [
-            self.domain,
-            self.rule,
-            words::entries(entries.map(|(key, value)| (key, value.as_str().unwrap_or_default()))),
-            self.used.to_string(),
-            self.remaining.to_string(),
-            limit,
-            words::roughly(self.reset_seconds),
-            notes.collect::<Vec<_>>().join(", "),
-        ]
-    }
+fn row(counter: CounterUsage) -> [String; 8] {
+    let state = match (counter.shadow, counter.remaining) {
+        _ if counter.allowlisted => Some("allowlisted".into()),
+        (true, _) => Some("shadow mode".into()),
+        (false, 0) if counter.quota_mode => Some("OVER QUOTA".into()),
+        (false, 0) => Some("LIMITED".into()),
+        (false, _) => None,
+    };
+    let caller_limit = counter.caller_limit.then(|| "the caller's own limit".into());
+    let notes = state
+        .into_iter()
+        .chain(caller_limit)
+        .chain(counter.override_id.map(|id| format!("override {id}")));
+    let limit = format!("{} per {}", counter.limit, counter.period);
+    let entries = counter.entries.iter();
+    [
+        counter.domain,
+        counter.rule,
+        words::entries(entries.map(|(key, value)| (key, value.as_str().unwrap_or_default()))),
+        counter.used.to_string(),
+        counter.remaining.to_string(),
+        limit,
+        words::roughly(counter.reset_seconds),
+        notes.collect::<Vec<_>>().join(", "),
+    ]
 }

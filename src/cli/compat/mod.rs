@@ -16,8 +16,8 @@ use std::path::Path;
 use anyhow::bail;
 use table::{Meaning, NOT_HONOURED, TABLE, TLS};
 
-use crate::metrics::TraceSettings;
-use crate::metrics::statsd::Mogrifier;
+use crate::observe::metrics::statsd::Mogrifier;
+use crate::observe::traces::TraceSettings;
 use crate::source::FileSelection;
 
 pub type Variables = BTreeMap<String, String>;

@@ -3,8 +3,8 @@
 use regex::Regex;
 
 use super::{Translator, host_and_port};
-use crate::metrics::TraceSettings;
-use crate::metrics::statsd::Mogrifier;
+use crate::observe::metrics::statsd::Mogrifier;
+use crate::observe::traces::TraceSettings;
 
 impl Translator<'_> {
     pub(super) fn statistics(&mut self) {

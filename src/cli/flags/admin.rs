@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::admin::{DEFAULT_TIERS, Tiers};
 use crate::http::Auth;
 use crate::policy::Identities;
+use crate::registry::{DEFAULT_TIERS, Tiers};
 
 #[derive(Args)]
 #[command(next_help_heading = "Admin")]

@@ -1,10 +1,13 @@
 //! How requests are counted and answered.
 
+use std::sync::Arc;
+
 use clap::{Args, ValueEnum};
 use http::HeaderName;
 
 use super::store::StoreFlags;
-use crate::limiter::{HeaderNames, Options, ResponseHeaders};
+use crate::limiter::{HeaderNames, Options, ReplyOptions, ResponseHeaders};
+use crate::policy::{Identities, Secrets};
 
 #[derive(Args)]
 #[command(next_help_heading = "Decisions")]
@@ -69,6 +72,17 @@ fn header_name(text: &str) -> Result<String, &'static str> {
 
 impl Decisions {
     pub fn options(&self, store: &StoreFlags) -> Options {
+        Options {
+            store_timeout: store.store_timeout,
+            on_store_error: store.fallback(),
+            count_denied: self.count_denied,
+            overdraft: self.overdraft,
+            shadow: self.shadow,
+            quota_mode: self.quota_mode,
+        }
+    }
+
+    pub fn reply_options(&self, identities: Identities, secrets: Arc<Secrets>) -> ReplyOptions {
         let response_headers = match self.response_headers {
             HeaderStyle::Off => ResponseHeaders::Off,
             HeaderStyle::XRatelimit => ResponseHeaders::XRateLimit,
@@ -78,13 +92,9 @@ impl Decisions {
                 reset: self.reset_header.clone(),
             }),
         };
-        Options {
-            store_timeout: store.store_timeout,
-            on_store_error: store.fallback(),
-            count_denied: self.count_denied,
-            overdraft: self.overdraft,
-            shadow: self.shadow,
-            quota_mode: self.quota_mode,
+        ReplyOptions {
+            identities,
+            secrets,
             response_headers,
             per_unit_headers: self.per_unit_headers,
             request_headers: self.request_headers.then(|| HeaderNames {

@@ -7,9 +7,10 @@ use anyhow::{Context, bail};
 use clap::Args;
 
 use crate::cli::WrongCall;
-use crate::events::{DecisionLog, Destination, Envelope, Sink};
-use crate::metrics::{self, Metrics};
 use crate::net::Endpoint;
+use crate::observe::decision_log::{DecisionLog, Destination};
+use crate::observe::events::{Envelope, Sink};
+use crate::observe::metrics::{self, Metrics};
 use crate::policy::Shown;
 
 #[derive(Args)]

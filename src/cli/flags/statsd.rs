@@ -7,7 +7,7 @@ use clap::Args;
 use super::positive_duration;
 use crate::cli::WrongCall;
 use crate::cli::compat::StandIn;
-use crate::metrics::statsd::{Dialect, Receiver, Settings};
+use crate::observe::metrics::statsd::{Dialect, Receiver, Settings};
 
 #[derive(Args)]
 #[command(next_help_heading = "StatsD")]

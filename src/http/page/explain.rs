@@ -5,13 +5,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use axum::Json;
 use serde::{Deserialize, Serialize};
 
-use crate::admin::LIMITS_DOMAIN;
 use crate::analysis::{Explanation, Verdict, explain_descriptors, explain_http};
 use crate::envoy::HttpRequest;
 use crate::http::auth::Viewer;
 use crate::http::input::Body;
 use crate::http::{ApiError, App, State};
 use crate::policy::{Entry, Limit, Match, Policy, Request, Secrets};
+use crate::registry::LIMITS_DOMAIN;
 
 /// Raw descriptors if there are any, and else a request.
 #[derive(Deserialize)]
@@ -42,29 +42,29 @@ pub async fn explain(
 }
 
 fn answer(app: &App, question: &Question) -> Result<Answer, String> {
-    let (files, runtime) = (app.policy(), app.admin.runtime_policy());
-    let (secrets, now) = (&*app.admin.secrets, app.store.now());
+    let (files, runtime) = (app.policy(), app.registry.runtime_policy());
+    let (secrets, now) = (&*app.secrets, app.store.now());
     let mut explanation = question.explain(&files, &runtime, secrets)?;
     let mut notes = Vec::new();
-    if app.admin.is_quota_mode {
+    if app.admin.warnings.modes.quota_mode {
         notes.push(
             "This server runs with --quota-mode, so a rule that is over denies only when every quota group of the call is over.".into(),
         );
     }
     // Quotas and overrides go by the values that the first explanation masks.
     for request in requests(&question.explain(&files, &runtime, &Secrets::none())?) {
-        if app.admin.is_allowlisted(&request, now) {
+        if app.registry.is_allowlisted(&request, now) {
             notes.push(
                 "This request is on the allowlist, so it passes and no rule counts it.".into(),
             );
             continue;
         }
-        let quotas = app.admin.quota_claims(&request);
+        let quotas = app.registry.quota_claims(&request);
         explanation.rules.extend(quotas.matches().map(|found| quota_verdict(&found)));
         let mut matches = files.matches(&request);
         matches.extend(runtime.matches(&request).into_iter().chain(quotas.matches()));
         let usual: Vec<_> = matches.iter().map(|found| found.limit).collect();
-        app.admin.apply_overrides(&mut matches, now);
+        app.registry.apply_overrides(&mut matches, now);
         let changed = matches.iter().zip(usual).filter(|(found, usual)| found.limit != *usual);
         notes.extend(changed.map(|(found, _)| {
             let (rule, limit) = (secrets.title(found.rule), Limit::describe(found.limit));

@@ -67,7 +67,7 @@ struct Scope {
 
 /// How to show what the admin API gave whole.
 async fn masks(app: State, _: Operator, Body(body): Body<Scopes, { 4 << 20 }>) -> Json<Value> {
-    let secrets = &app.admin.secrets;
+    let secrets = &app.secrets;
     let shown = body.scopes.0.iter().map(|Scope { entries, rule }| {
         let entries: Vec<_> =
             entries.iter().take(64).map(|(key, value)| Entry::new(key, value)).collect();

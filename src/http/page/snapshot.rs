@@ -3,10 +3,11 @@
 use axum::Json;
 use serde_json::{Value, json};
 
-use crate::events::Breach;
 use crate::http::auth::Viewer;
 use crate::http::{ApiError, App, State};
+use crate::observe::events::Breach;
 use crate::policy::{Limit, RuleKind, Secrets, Shown};
+use crate::registry::QUOTA_DOMAIN;
 use crate::source;
 
 const MAX_ROWS: usize = 100;
@@ -40,19 +41,19 @@ fn snapshot(app: &App) -> Value {
         "rejectedCount": documents.partition_point(|report| report.state == source::State::Rejected),
         "rules": rules,
         "ruleCount": rule_count,
-        "breaches": app.events.recent().iter().map(|breach| breach_row(breach, &app.admin.secrets)).collect::<Value>(),
+        "breaches": app.events.recent().iter().map(|breach| breach_row(breach, &app.secrets)).collect::<Value>(),
     })
 }
 
 /// In the order written, and with how many rules there are in all.
 fn busiest_rules(app: &App) -> (Value, usize) {
     let (metrics, policies) =
-        (&app.metrics.rules, [app.publisher.policy().load_full(), app.admin.runtime_policy()]);
+        (&app.metrics.rules, [app.publisher.policy().load_full(), app.registry.runtime_policy()]);
     let calls = metrics.calls();
     let resources = policies.iter().flat_map(|policy| policy.resources());
     let rules =
         resources.flat_map(|resource| resource.rules().map(|rule| (&resource.domain, rule)));
-    let (quotas, tiers) = app.admin.tiers_in_use();
+    let (quotas, tiers) = (&QUOTA_DOMAIN.name, app.registry.tiers_in_use());
     let mut rows: Vec<_> = rules
         .chain(tiers.iter().map(|tier| (quotas, &**tier)))
         .enumerate()
@@ -68,7 +69,7 @@ fn busiest_rules(app: &App) -> (Value, usize) {
         json!({
             "id": metrics.id(domain, rule).to_string(),
             "domain": Shown::public(&**domain),
-            "rule": app.admin.secrets.rule(rule),
+            "rule": app.secrets.rule(rule),
             "name": rule.name.as_deref().filter(|_| rule.kind != RuleKind::Quota).map(Shown::public),
             "limit": Limit::describe(rule.limit),
             "shadow": rule.shadow,

@@ -34,7 +34,7 @@ use self::filter::MAX_HEADER_BYTES;
 use self::stream::FilteredStream;
 use super::TimedBody;
 use super::life::{Life, Lifetimes};
-use super::refusals::{Reason, Refuse};
+use super::refusals::{Reason, RefusalRecorder};
 use crate::timing::{in_one_turn, when_woken};
 
 const MAX_STREAMS: u32 = 4096;
@@ -45,29 +45,34 @@ const SMALL_FRAME_BUDGET: usize = MAX_STREAMS as usize * 4 * 256;
 const RESET_BY_H2: &str =
     "a call's headers are not valid HTTP/2, or its connection has too many calls open";
 
-pub type Call = Request<TimedBody<Received>>;
-pub type Reply = SendResponse<Bytes>;
+pub type GrpcRequest = Request<TimedBody<RequestBody>>;
+pub type Responder = SendResponse<Bytes>;
 
 /// Answers the calls of a gRPC port.
 pub trait Methods: Send + Sync {
-    fn answer<'a>(&'a self, call: Call, reply: Reply, refuse: &'a Refuse) -> BoxFuture<'a, ()>;
+    fn answer<'a>(
+        &'a self,
+        call: GrpcRequest,
+        responder: Responder,
+        refusals: &'a RefusalRecorder,
+    ) -> BoxFuture<'a, ()>;
 }
 
 pub async fn serve(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     methods: &dyn Methods,
     life: &Life,
-    refuse: &Refuse,
+    refusals: &RefusalRecorder,
 ) -> Result<(), BoxError> {
-    let Some(start) = preface::read(&mut stream, refuse).await? else { return Ok(()) };
+    let Some(start) = preface::read(&mut stream, refusals).await? else { return Ok(()) };
     let processed = AtomicU32::new(0);
-    let stream = FilteredStream::new(stream, &start, &processed, refuse)?;
-    let result = serve_calls(stream, &processed, methods, life, refuse).await;
+    let stream = FilteredStream::new(stream, &start, &processed, refusals)?;
+    let result = serve_calls(stream, &processed, methods, life, refusals).await;
     // A connection that the client closed, or the network broke, is no refusal.
     if let Err(error) = &result
         && error.downcast_ref().is_some_and(h2::Error::is_library)
     {
-        refuse.one(Reason::BadFraming, error);
+        refusals.record(Reason::BadFraming, error);
     }
     result
 }
@@ -77,7 +82,7 @@ async fn serve_calls(
     processed: &AtomicU32,
     methods: &dyn Methods,
     life: &Life,
-    refuse: &Refuse,
+    refusals: &RefusalRecorder,
 ) -> Result<(), BoxError> {
     let mut connection = h2::server::Builder::new()
         .initial_window_size(WINDOW)
@@ -112,16 +117,16 @@ async fn serve_calls(
         // A stream that comes too late for a closing connection is the client's to send again.
         if refused > 0 && !is_closing {
             accounted += refused;
-            refuse.many(refused, Reason::BadFraming, RESET_BY_H2);
+            refusals.record_many(refused, Reason::BadFraming, RESET_BY_H2);
         }
         if !new.is_empty() {
             life.note_request();
             heard.store(true, Relaxed);
             context.waker().wake_by_ref();
         }
-        for (request, reply) in new.drain(..) {
-            let call = request.map(|body| TimedBody::new(Received(body), life.times.request));
-            let mut answer = methods.answer(call, reply, refuse);
+        for (request, responder) in new.drain(..) {
+            let call = request.map(|body| TimedBody::new(RequestBody(body), life.times.request));
+            let mut answer = methods.answer(call, responder, refusals);
             // Where one call waits the next will too, and would only be polled twice.
             if !waiting.is_empty() || answer.poll_unpin(context).is_pending() {
                 waiting.push(answer);
@@ -151,9 +156,9 @@ async fn until_dead(mut pings: PingPong, heard: &AtomicBool, times: Lifetimes) {
 }
 
 /// A call's body. gRPC has no use for a request's trailers.
-pub struct Received(RecvStream);
+pub struct RequestBody(RecvStream);
 
-impl Body for Received {
+impl Body for RequestBody {
     type Data = Bytes;
     type Error = h2::Error;
 

@@ -5,7 +5,7 @@ use std::io;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::filter::PREFACE;
-use crate::net::refusals::{Reason, Refuse};
+use crate::net::refusals::{Reason, RefusalRecorder};
 
 const TLS_HANDSHAKE: u8 = 0x16;
 const HTTP1_METHODS: [&str; 7] =
@@ -18,7 +18,7 @@ const HTTP1_ANSWER: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\n\
 /// unless it left without a word, as a TCP probe does.
 pub async fn read(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    refuse: &Refuse,
+    refusals: &RefusalRecorder,
 ) -> io::Result<Option<Vec<u8>>> {
     // There is room for a whole HTTP/1 request, since to close with bytes unread loses the answer.
     let mut start = Vec::with_capacity(4096);
@@ -31,13 +31,13 @@ pub async fn read(
         return Ok(Some(start));
     }
     if start[0] == TLS_HANDSHAKE {
-        refuse.one(Reason::UnexpectedTls, "it speaks TLS to a port without TLS");
+        refusals.record(Reason::UnexpectedTls, "it speaks TLS to a port without TLS");
     } else if HTTP1_METHODS.iter().any(|method| start.starts_with(method.as_bytes())) {
-        refuse.one(Reason::Http1, "it speaks HTTP/1 to the gRPC port");
+        refusals.record(Reason::Http1, "it speaks HTTP/1 to the gRPC port");
         stream.write_all(HTTP1_ANSWER).await?;
         stream.shutdown().await?;
     } else {
-        refuse.one(Reason::BadFraming, "its first bytes are not HTTP/2");
+        refusals.record(Reason::BadFraming, "its first bytes are not HTTP/2");
     }
     Ok(None)
 }

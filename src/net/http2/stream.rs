@@ -10,7 +10,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::filter::{Filter, FilterError};
-use crate::net::refusals::{Reason, Refuse};
+use crate::net::refusals::{Reason, RefusalRecorder};
 
 pub struct FilteredStream<'a, S> {
     inner: S,
@@ -19,7 +19,7 @@ pub struct FilteredStream<'a, S> {
     output: BytesMut,
     /// How many of the client's streams `h2` has dealt with, by accepting or resetting them.
     processed: &'a AtomicU32,
-    refuse: &'a Refuse,
+    refusals: &'a RefusalRecorder,
 }
 
 impl<'a, S> FilteredStream<'a, S> {
@@ -28,10 +28,10 @@ impl<'a, S> FilteredStream<'a, S> {
         inner: S,
         start: &[u8],
         processed: &'a AtomicU32,
-        refuse: &'a Refuse,
+        refusals: &'a RefusalRecorder,
     ) -> io::Result<Self> {
         let (filter, output) = Default::default();
-        let mut stream = Self { inner, filter, output, processed, refuse };
+        let mut stream = Self { inner, filter, output, processed, refusals };
         let unchanged = stream.feed(start)?;
         stream.output = [&start[..unchanged], &stream.output].concat().as_slice().into();
         Ok(stream)
@@ -43,7 +43,7 @@ impl<'a, S> FilteredStream<'a, S> {
                 FilterError::HeadersTooLarge => Reason::TooLarge,
                 FilterError::BadFrame => Reason::BadFraming,
             };
-            self.refuse.one(reason, error);
+            self.refusals.record(reason, error);
             io::Error::other(error)
         })
     }

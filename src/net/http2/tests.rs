@@ -9,7 +9,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::filter::{Filter, FilterError, PREFACE};
 use super::stream::FilteredStream;
-use crate::net::Refuse;
+use crate::net::RefusalRecorder;
 
 const HUFFMAN_AUTHORITY: &[u8] = b"\xb8\x3b\x53\x39\xec\x32\x7d\x7f";
 /// Characters with short and long Huffman codes, of which only `0` is valid in an authority.
@@ -162,20 +162,20 @@ async fn every_call_arrives_whole_whatever_its_authority_and_wherever_it_is_cut(
         let sending = tokio::spawn(async move { writer.write_all(&wire).await.map(|()| writer) });
 
         let processed = AtomicU32::new(0);
-        let refuse = Refuse { refusals: Default::default(), peer: String::new() };
+        let refusals = RefusalRecorder { port: Default::default(), peer: String::new() };
         let socket = tokio::io::join(reader, tokio::io::sink());
-        let stream = FilteredStream::new(socket, &[], &processed, &refuse).unwrap();
+        let stream = FilteredStream::new(socket, &[], &processed, &refusals).unwrap();
         let mut server = h2::server::handshake(stream).await.unwrap();
         let mut open = Vec::new();
         for (number, trace) in traces.iter().enumerate() {
-            let (request, reply) = server.accept().await.unwrap().unwrap();
-            assert_eq!(reply.stream_id().as_u32(), 2 * number as u32 + 1, "seed {seed}");
+            let (request, responder) = server.accept().await.unwrap().unwrap();
+            assert_eq!(responder.stream_id().as_u32(), 2 * number as u32 + 1, "seed {seed}");
             assert_eq!(request.headers()["trace"], trace, "seed {seed}, call {number}");
-            open.push((request, reply));
+            open.push((request, responder));
         }
-        for (mut request, reply) in open.drain(..traces.len() - 1) {
+        for (mut request, responder) in open.drain(..traces.len() - 1) {
             let body = request.body_mut().data().await.unwrap().unwrap();
-            assert_eq!(body, frame(1, 4, reply.stream_id().as_u32(), &[0x81]));
+            assert_eq!(body, frame(1, 4, responder.stream_id().as_u32(), &[0x81]));
         }
         sending.abort();
     }

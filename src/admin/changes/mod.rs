@@ -1,0 +1,49 @@
+//! Writes admin records to the store, and lists them. Each kind of record has a file.
+
+mod allowlist;
+mod overrides;
+mod quotas;
+mod runtime_limits;
+
+use std::sync::Arc;
+
+pub use overrides::{LimitChange, OverrideSet};
+
+use super::audit::Actor;
+use super::sync::RegistrySync;
+use super::usage::CounterReader;
+use super::warnings::Warnings;
+use crate::policy::Secrets;
+use crate::registry::Registry;
+use crate::store::{Store, StoreError, Write};
+
+pub struct Changes {
+    pub(super) store: Store,
+    pub(super) registry: Arc<Registry>,
+    pub(super) secrets: Arc<Secrets>,
+    pub(super) sync: Arc<RegistrySync>,
+    pub(super) warnings: Arc<Warnings>,
+    pub(super) reader: CounterReader,
+}
+
+impl Changes {
+    /// Writes a record, and says whether there was one. This replica acts on it at once.
+    async fn write(
+        &self,
+        name: String,
+        value: Option<String>,
+        actor: Actor<'_>,
+        what: String,
+    ) -> Result<bool, StoreError> {
+        let (attempt, is_deletion) = (actor.attempts(what), value.is_none());
+        let existed = self.store.write(Write { name, value, only_if: None }).await?;
+        if is_deletion && !existed {
+            attempt.changed_nothing()
+        } else {
+            attempt.done()
+        }
+        // The write stands either way, and `follow` will find it.
+        let _ = self.sync.run_once().await;
+        Ok(existed)
+    }
+}

@@ -1,0 +1,167 @@
+//! Temporary limits for one identity. They change a rule's amount and keep its counter.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Changes;
+use crate::admin::selection::{LimitedRule, Rules, Selection};
+use crate::admin::warnings::joined;
+use crate::admin::{Actor, Error, audit};
+use crate::policy::{Policy, Shown, Timestamp};
+use crate::registry::records::{override_name, to_json};
+use crate::registry::{Override, OverrideRecord};
+
+const MAX_OVERRIDES: usize = 100_000;
+const MAX_CHANGES_SHOWN: usize = 100;
+
+/// The override that was set, and what it changes.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct OverrideSet {
+    #[serde(flatten)]
+    pub record: OverrideRecord,
+    /// The rules that it meets, up to 100.
+    pub changes: Vec<LimitChange>,
+    /// Why it may not be enforced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+}
+
+/// What an override does to one rule.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct LimitChange {
+    pub domain: String,
+    pub rule: String,
+    /// In words, such as `month` or `2 minutes`.
+    pub period: String,
+    /// A month is given as 30 days, and a year as 365.
+    pub period_seconds: u64,
+    pub from: u32,
+    pub to: u32,
+}
+
+impl Changes {
+    /// Takes the place of any with the same id.
+    pub async fn set_override(
+        &self,
+        policy: Arc<Policy>,
+        record: OverrideRecord,
+        actor: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<OverrideSet, Error> {
+        let new = Override::new(record);
+        let invalid = |cause: &str| Err(Error::Invalid(cause.into()));
+        let selection = Selection::new(&self.registry, &new.scope).require_entries()?;
+        let change = match (new.record.amount, new.record.factor) {
+            (Some(amount), None) => format!("to {amount}"),
+            (None, Some(factor @ 0.0..)) => format!("by a factor of {factor}"),
+            (None, Some(_)) => return invalid("factor: it is negative"),
+            _ => return invalid("give `amount` or `factor`, and not both"),
+        };
+        if !new.is_active(now) {
+            return invalid("it would have expired already");
+        }
+        if new.record.reason.trim().is_empty() {
+            return invalid("reason: it is empty");
+        }
+
+        self.sync.run_once().await?;
+        let is_full = {
+            let table = &self.registry.records().overrides;
+            table.all().len() >= MAX_OVERRIDES && table.get(&new.record.id).is_none()
+        };
+        if is_full {
+            return invalid(&format!("there are {MAX_OVERRIDES} overrides already; delete some"));
+        }
+        let rules = Rules::in_force(policy.clone(), &self.registry, &new.scope);
+        let within = selection.within(&rules);
+        if within.is_empty() {
+            return invalid(&self.warnings.nothing_within(&policy, &new.scope));
+        }
+        if let Some(warning) = self.warnings.unlikely_value(&new.scope) {
+            let mut is_live = false;
+            self.reader.read(&within, selection, now, |_| is_live = true).await?;
+            if !is_live {
+                return invalid(&warning);
+            }
+        }
+
+        let OverrideRecord { id, expires_at, .. } = &new.record;
+        let what = format!(
+            "set the override {}: change the limits of {} {change} until {expires_at}",
+            Shown::public(id),
+            audit::scope(&self.secrets, &new.scope)
+        );
+        self.write(override_name(id), to_json(&new.record), actor, what).await?;
+        let change = |limited: &LimitedRule<'_>| LimitChange {
+            domain: limited.domain.name.to_string(),
+            rule: limited.title(),
+            period: limited.limit.period.to_string(),
+            period_seconds: limited.limit.period.millis() / 1000,
+            from: limited.limit.amount,
+            to: new.apply(limited.limit).amount,
+        };
+        let mut warning = self.warnings.void_override(&new, &within, now);
+        if warning.is_none() {
+            let still_limited = self.still_limited(&new, &within, now).await;
+            warning =
+                joined([self.warnings.weak_override(&new, &rules, &within, now), still_limited]);
+        }
+        Ok(OverrideSet {
+            changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
+            warning,
+            record: new.record,
+        })
+    }
+
+    pub async fn delete_override(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {
+        let what = format!("delete the override {}", Shown::public(id));
+        if !self.write(override_name(id), None, actor, what).await? {
+            return Err(Error::NotFound(format!("there is no override {id:?}")));
+        }
+        Ok(())
+    }
+
+    /// Lists the overrides that have not expired, in order of id.
+    pub async fn overrides(&self, now: Timestamp) -> Result<Vec<OverrideRecord>, Error> {
+        self.sync.run_once().await?;
+        let records = self.registry.records();
+        Ok(records
+            .overrides
+            .all()
+            .filter(|one| one.is_active(now))
+            .map(|one| one.record.clone())
+            .collect())
+    }
+
+    /// Denied requests count in a fixed window, so a counter may be past its new limit already.
+    async fn still_limited(
+        &self,
+        new: &Override,
+        within: &[LimitedRule<'_>],
+        now: Timestamp,
+    ) -> Option<String> {
+        let is_raised = |limited: &&LimitedRule<'_>| {
+            !limited.rule.shadow && new.apply(limited.limit).amount > limited.limit.amount
+        };
+        let raised: Vec<_> = within.iter().filter(is_raised).copied().collect();
+        let mut full = None;
+        let read =
+            self.reader.read(&raised, Selection::new(&self.registry, &new.scope), now, |reading| {
+                if full.is_none() && reading.is_full() {
+                    full = Some(self.reader.describe(reading, now));
+                }
+            });
+        let gap = read.await.unwrap_or_else(|error| Some(error.to_string()));
+        let Some(full) = full else {
+            return gap.map(|gap| format!("it is set, but its usage could not be checked: {gap}"));
+        };
+        Some(format!(
+            "it is still limited under {}, with {} used of {}; raise it further, or reset its usage",
+            Shown::public(self.secrets.hide_path(&full.rule)),
+            full.used,
+            full.limit
+        ))
+    }
+}

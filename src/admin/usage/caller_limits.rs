@@ -1,0 +1,128 @@
+//! Finds the counters for which callers send a limit of their own, by the notes that the limiter leaves.
+
+use hashbrown::HashMap;
+
+use super::reader::{CounterReader, CounterReading, SEARCH_TIME, TIMEOUT};
+use crate::admin::selection::{LimitedRule, Rules, Selection};
+use crate::policy::{
+    Algorithm, Cost, Domain, Entry, Limit, NO_RULE, Override, Rule, RuleKind, Timestamp, Unit,
+};
+use crate::registry::Scope;
+use crate::store::{Charge, Found, Key, StoreError};
+
+const MAX_NOTES: usize = 50_000;
+
+#[derive(Default)]
+pub struct CallerLimited<'r> {
+    /// Each has the limit that a caller last sent.
+    pub readings: Vec<CounterReading<'r>>,
+    /// Why some may be missing.
+    pub gap: Option<String>,
+}
+
+impl CounterReader {
+    /// The live counters in the scope that are under a caller's limit. It searches the store only if
+    /// some caller has lately sent one.
+    pub async fn caller_limited<'r>(
+        &self,
+        rules: &'r Rules,
+        selection: Selection<'_>,
+        now: Timestamp,
+    ) -> Result<CallerLimited<'r>, StoreError> {
+        if !self.has_notes(now).await? {
+            return Ok(CallerLimited::default());
+        }
+        let by_shape = self.rules_by_shape(rules, selection);
+        let (mut noted, mut is_cut) = (Vec::new(), false);
+        let selector = selection.selector();
+        let search = self.store.search(&selector, SEARCH_TIME, |note| {
+            let Some((key, sent)) = read_note(&note) else { return };
+            for (domain, rule) in by_shape.get(&key.shape_under_any_limit()).into_iter().flatten() {
+                let limited =
+                    LimitedRule { domain, rule, limit: Limit::overridden(rule.limit, sent) };
+                match self.noted_reading(limited, &key, selection, now) {
+                    Some(reading) if noted.len() < MAX_NOTES => noted.push(reading),
+                    Some(_) => is_cut = true,
+                    None => {}
+                }
+            }
+        });
+        let cause = match search.await {
+            Ok(true) => is_cut.then(|| format!("there are more than {MAX_NOTES}")),
+            Ok(false) => Some(format!("the search was stopped after {SEARCH_TIME:?}")),
+            Err(error) => Some(error.to_string()),
+        };
+        let gap = cause.map(|cause| {
+            format!("callers send limits of their own, and such a counter may be missing or show its rule's limit: {cause}")
+        });
+        let mut readings = Vec::new();
+        self.read_directly(noted, now, |reading| readings.push(reading)).await?;
+        Ok(CallerLimited { readings, gap })
+    }
+
+    async fn has_notes(&self, now: Timestamp) -> Result<bool, StoreError> {
+        let checks = Unit::ALL.map(|unit| {
+            let limit = Limit::new(1, unit, Algorithm::FixedWindow);
+            Charge::observing(Key::notes_flag(unit), limit, Cost::Look)
+        });
+        let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
+        Ok(outcomes.iter().any(|flag| flag.used > 0))
+    }
+
+    /// A caller's limit also counts under an unlimited rule, and in a known domain under no rule.
+    fn rules_by_shape<'r>(
+        &self,
+        rules: &'r Rules,
+        selection: Selection<'_>,
+    ) -> HashMap<String, Vec<(&'r Domain, &'r Rule)>> {
+        let written = rules.each().filter(|(domain, rule)| selection.covers(domain, rule));
+        let domains =
+            rules.domains().filter(|domain| selection.scope.names(&domain.name, &NO_RULE));
+        let mut by_shape = HashMap::<_, Vec<_>>::new();
+        for (domain, rule) in written.chain(domains.map(|domain| (domain, &*NO_RULE))) {
+            let shape = Key::rule_shape_under_any_limit(&domain.name, rule);
+            by_shape.entry(shape).or_default().push((domain, rule));
+        }
+        by_shape
+    }
+
+    fn noted_reading<'r>(
+        &self,
+        limited: LimitedRule<'r>,
+        key: &Key,
+        selection: Selection<'_>,
+        now: Timestamp,
+    ) -> Option<CounterReading<'r>> {
+        if !key.is_current_under(limited.limit, now) {
+            return None;
+        }
+        let mut reading = match limited.rule.kind {
+            RuleKind::Override => {
+                self.reading(limited, key.clone(), entries_of(key, selection.scope), now)
+            }
+            _ => self.recognise(limited, key, selection, &HashMap::new(), now)?,
+        };
+        reading.has_caller_limit = true;
+        Some(reading)
+    }
+}
+
+/// The counter that this is a note on, and the limit that was sent for it.
+fn read_note(note: &Found) -> Option<(Key, Override)> {
+    let key = note.key.noted_counter()?;
+    let sent = Override { amount: note.count()?.try_into().ok()?, period: key.period()? };
+    Some((key, sent))
+}
+
+/// The entries of a counter that has no rule. A long value is stored as its hash, so the scope's is used.
+fn entries_of(key: &Key, scope: &Scope) -> Vec<Entry> {
+    let mut entries = Vec::new();
+    for (name, value) in key.names().zip(key.values()) {
+        let given = scope.entries.iter().find(|entry| entry.key == name);
+        entries.push(match (value, given) {
+            (Err(_), Some(given)) => given.clone(),
+            (Ok(value) | Err(value), _) => Entry::new(name, value),
+        });
+    }
+    entries
+}

@@ -1,0 +1,142 @@
+//! Reads and resets counters, for the engineer on call.
+
+mod caller_limits;
+mod quotas;
+mod reader;
+mod report;
+mod reset;
+
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+pub use reader::CounterReader;
+use reader::CounterReading;
+pub use report::{Cleared, CounterUsage, Counters, Quota};
+
+use super::Error;
+use super::selection::{Rules, Selection};
+use super::sync::RegistrySync;
+use super::warnings::{OVER_QUOTA, SHADOW, Warnings, joined};
+use crate::policy::{Policy, Secrets, Timestamp};
+use crate::registry::{Registry, Scope};
+use crate::store::{Key, MemoryStore, Store};
+
+pub const MAX_COUNTERS: usize = 10_000;
+
+pub struct Usage {
+    pub(super) store: Store,
+    pub(super) local: Option<Arc<MemoryStore>>,
+    pub(super) registry: Arc<Registry>,
+    pub(super) secrets: Arc<Secrets>,
+    pub(super) sync: Arc<RegistrySync>,
+    pub(super) warnings: Arc<Warnings>,
+    pub(super) reader: CounterReader,
+}
+
+/// Keeps the fullest of however many readings it is offered.
+struct Fullest<'r> {
+    readings: Vec<CounterReading<'r>>,
+    count: usize,
+    /// Once it has had to drop some, nothing as empty as this can be among those that stay.
+    floor: f64,
+}
+
+impl<'r> Fullest<'r> {
+    fn offer(&mut self, reading: CounterReading<'r>) {
+        if reading.fullness() > self.floor {
+            self.readings.push(reading);
+        }
+        if self.readings.len() > 2 * self.count {
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        self.readings.sort_by(|one, other| other.fullness().total_cmp(&one.fullness()));
+        if let Some(dropped) = self.readings.get(self.count) {
+            self.floor = dropped.fullness();
+        }
+        self.readings.truncate(self.count);
+    }
+}
+
+impl Usage {
+    /// Every live counter that is keyed by the scope's entries.
+    pub async fn counters(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        now: Timestamp,
+    ) -> Result<Counters, Error> {
+        Selection::new(&self.registry, scope).require_entries()?;
+        let (mut counters, has_more) = self.fullest(policy, scope, MAX_COUNTERS, now).await?;
+        if has_more {
+            counters.complete = false;
+            let cut = format!("these are only the {MAX_COUNTERS} fullest; give more entries");
+            counters.warning = joined([Some(cut), counters.warning]);
+        }
+        Ok(counters)
+    }
+
+    pub async fn top(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        count: usize,
+        now: Timestamp,
+    ) -> Result<Counters, Error> {
+        Ok(self.fullest(policy, scope, count, now).await?.0)
+    }
+
+    /// Gives the fullest counters, and says whether there were more than `count`.
+    async fn fullest(
+        &self,
+        policy: Arc<Policy>,
+        scope: &Scope,
+        count: usize,
+        now: Timestamp,
+    ) -> Result<(Counters, bool), Error> {
+        self.sync.run_once().await?;
+        let rules = Rules::in_force(policy.clone(), &self.registry, scope);
+        let selection = Selection::new(&self.registry, scope);
+        let within = selection.within(&rules);
+        let exempt = self.warnings.allowlisted(&within, scope, now);
+        let by_callers = self.reader.caller_limited(&rules, selection, now).await?;
+        if within.is_empty() && by_callers.readings.is_empty() {
+            let complete = by_callers.gap.is_none();
+            let warning = joined([
+                Some(self.warnings.nothing_within(&policy, scope)),
+                by_callers.gap,
+                exempt,
+            ]);
+            return Ok((Counters { complete, warning, ..Counters::default() }, false));
+        }
+        let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
+        let noted: HashSet<Key> = by_callers.readings.iter().map(|one| one.key.clone()).collect();
+        for reading in by_callers.readings {
+            fullest.offer(reading);
+        }
+        let read = self.reader.read(&within, selection, now, |reading| {
+            if !noted.contains(&reading.key) {
+                fullest.offer(reading);
+            }
+        });
+        let gap = joined([read.await?, by_callers.gap]);
+        fullest.trim();
+        let counters: Vec<_> =
+            fullest.readings.into_iter().map(|one| self.reader.describe(one, now)).collect();
+        let complete = gap.is_none();
+        let unlikely = self.warnings.unlikely_value(scope).filter(|_| counters.is_empty());
+        let is_over_quota =
+            |one: &CounterUsage| one.quota_mode && !one.shadow && one.remaining == 0;
+        let over_quota = counters.iter().any(is_over_quota).then(|| OVER_QUOTA.into());
+        let warning = joined([
+            gap,
+            unlikely,
+            exempt,
+            over_quota,
+            self.warnings.modes.shadow.then(|| SHADOW.into()),
+        ]);
+        Ok((Counters { counters, complete, warning }, fullest.floor > 0.0))
+    }
+}

@@ -1,0 +1,97 @@
+//! Reads and resets the counters of monthly quotas.
+
+use std::sync::Arc;
+
+use super::Usage;
+use super::reader::{PAGE, TIMEOUT};
+use super::report::Quota;
+use crate::admin::{Actor, Error};
+use crate::policy::{Cost, Entry, Rule, Timestamp};
+use crate::registry::{QUOTA_DOMAIN, tier_limit};
+use crate::store::{Charge, Key};
+
+impl Usage {
+    pub async fn quota(&self, api_key: &str, now: Timestamp) -> Result<Quota, Error> {
+        let key = self.registered(api_key).await?;
+        Ok(self.settle(&[key], Cost::Look, now).await?.remove(0))
+    }
+
+    pub async fn reset_quota(
+        &self,
+        api_key: &str,
+        actor: Actor<'_>,
+        now: Timestamp,
+    ) -> Result<(), Error> {
+        let key = self.registered(api_key).await?;
+        let masked = self.secrets.value_of(&self.registry.identities.api_key, api_key);
+        let attempt = actor.attempts(format!("reset the quota of {masked}"));
+        let everything = Cost::Refund(u64::MAX);
+        if let Some(local) = &self.local {
+            local.charge(&[charge(&key, everything, now)], now);
+        }
+        self.settle(&[key], everything, now).await?;
+        self.store.flush().await?;
+        attempt.done();
+        Ok(())
+    }
+
+    /// Every registered key, in order.
+    pub async fn quotas(&self, now: Timestamp) -> Result<Vec<Quota>, Error> {
+        self.sync.run_once().await?;
+        let mut keys: Vec<_> = self
+            .registry
+            .records()
+            .quotas
+            .iter()
+            .map(|(key, tier)| (String::from_utf8_lossy(key).into_owned(), tier.clone()))
+            .collect();
+        keys.sort_unstable_by(|one, other| one.0.cmp(&other.0));
+        let mut quotas = Vec::with_capacity(keys.len());
+        for page in keys.chunks(PAGE) {
+            quotas.extend(self.settle(page, Cost::Look, now).await?);
+            tokio::task::yield_now().await;
+        }
+        Ok(quotas)
+    }
+
+    async fn registered(&self, api_key: &str) -> Result<(String, Arc<Rule>), Error> {
+        self.sync.run_once().await?;
+        let tier = self.registry.records().quotas.get(api_key.as_bytes()).cloned();
+        Ok((
+            api_key.into(),
+            tier.ok_or_else(|| Error::NotFound(format!("the API key {api_key:?} has no tier")))?,
+        ))
+    }
+
+    async fn settle(
+        &self,
+        keys: &[(String, Arc<Rule>)],
+        cost: Cost,
+        now: Timestamp,
+    ) -> Result<Vec<Quota>, Error> {
+        let charges: Vec<Charge> = keys.iter().map(|key| charge(key, cost, now)).collect();
+        let outcomes = self.store.charge(&charges, now, TIMEOUT).await?;
+        let records = self.registry.records();
+        let quotas = keys.iter().zip(outcomes).map(|((key, tier), outcome)| {
+            let entries = [Entry::new(&self.registry.identities.api_key, key)];
+            let chosen = records.overrides.find(&QUOTA_DOMAIN.name, tier, tier.bind(&entries), now);
+            let limit = chosen
+                .map_or(tier_limit(tier).amount, |chosen| chosen.apply(tier_limit(tier)).amount);
+            Quota {
+                api_key_id: key.clone(),
+                tier: tier.name.as_deref().unwrap_or_default().into(),
+                usage: outcome.used,
+                limit,
+                remaining: u64::from(limit).saturating_sub(outcome.used),
+                reset_at: Timestamp(now.0 + outcome.reset_ms).to_utc(),
+            }
+        });
+        Ok(quotas.collect())
+    }
+}
+
+fn charge((api_key, tier): &(String, Arc<Rule>), cost: Cost, now: Timestamp) -> Charge {
+    let limit = tier_limit(tier);
+    let key = Key::new(&QUOTA_DOMAIN.name, tier, &[Entry::new("", api_key)], limit, now);
+    Charge::observing(key, limit, cost)
+}

@@ -1,0 +1,289 @@
+//! Why a call that succeeds may not do what the operator expects.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use tracing::warn;
+
+use super::Modes;
+use super::selection::{LimitedRule, Rules, Selection};
+use crate::policy::{
+    Action, ActionList, Domain, Entry, Policy, Request, Rule, Secrets, Shown, Timestamp, ValueTest,
+    parse_range, spell_range,
+};
+use crate::registry::{Override, Registry, Scope, Subject};
+use crate::store::Key;
+use crate::timing::Throttle;
+
+pub const SHADOW: &str = "this replica runs with --shadow, so it denies nothing";
+const ALLOWLISTED: &str =
+    "this identity is on the allowlist, so no limit applies to it and nothing is counted";
+
+pub const OVER_QUOTA: &str =
+    "a spent counter in quota mode does not deny calls that have room in another quota group";
+const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests that have room in another quota group";
+const MAX_COMPARED: usize = 100;
+const MAX_NAMED: usize = 30;
+
+/// Joins any warnings into one.
+pub fn joined(warnings: impl IntoIterator<Item = Option<String>>) -> Option<String> {
+    warnings.into_iter().flatten().reduce(|all, one| all + "; " + &one)
+}
+
+/// Lists names in order and without repeats, and cuts a long list short.
+fn list(names: impl Iterator<Item = Shown>) -> String {
+    let names: BTreeSet<String> = names.map(|name| name.to_string()).collect();
+    let shown = names.iter().take(MAX_NAMED).map(String::as_str).collect::<Vec<_>>().join(", ");
+    match names.len() {
+        0 => "none".into(),
+        1..=MAX_NAMED => shown,
+        count => format!("{shown} and {} more", count - MAX_NAMED),
+    }
+}
+
+/// Whether a request with these entries would be on the allowlist.
+pub fn is_exempt(registry: &Registry, domain: &str, entries: &[Entry], now: Timestamp) -> bool {
+    registry.is_allowlisted(&Request::new(domain, [entries.to_vec()]), now)
+}
+
+pub struct Warnings {
+    registry: Arc<Registry>,
+    secrets: Arc<Secrets>,
+    pub modes: Modes,
+    quota_warning: Throttle,
+}
+
+impl Warnings {
+    pub fn new(registry: Arc<Registry>, secrets: Arc<Secrets>, modes: Modes) -> Self {
+        Self { registry, secrets, modes, quota_warning: Throttle::default() }
+    }
+
+    /// Says that no rule is in the scope, and what there is instead.
+    pub fn nothing_within(&self, policy: &Arc<Policy>, scope: &Scope) -> String {
+        let rules = Rules::in_force(policy.clone(), &self.registry, &Scope::default());
+        let selection = Selection::new(&self.registry, scope);
+        let in_domain = |limited: &LimitedRule<'_>| {
+            scope.domain.as_ref().is_none_or(|name| *name == *limited.domain.name)
+        };
+        let named =
+            || rules.limited().filter(|limited| scope.names(&limited.domain.name, limited.rule));
+        if scope.domain.is_some() && !rules.limited().any(|limited| in_domain(&limited)) {
+            let domains = rules.limited().map(|limited| Shown::public(&*limited.domain.name));
+            return format!("there is no such domain; the domains are: {}", list(domains));
+        }
+        if scope.rule.is_some() && named().next().is_none() {
+            let titles =
+                rules.limited().filter(in_domain).map(|limited| self.secrets.title(limited.rule));
+            return format!("there is no such rule; the rules are: {}", list(titles));
+        }
+        let keys = named().flat_map(|LimitedRule { rule, .. }| {
+            rule.steps
+                .iter()
+                .filter(|step| !step.is_shared())
+                .map(|step| self.secrets.key(selection.entry_key(rule, step)))
+        });
+        format!(
+            "no rule keeps a counter for {}; the keys that exist are: {}",
+            self.secrets.descriptor(&scope.entries),
+            list(keys)
+        )
+    }
+
+    /// Says and logs it if no rule has the entry that an allowlist entry or a reset goes by, or that of
+    /// a reset's class.
+    pub fn missing_entry(
+        &self,
+        policy: &Policy,
+        subject: &Subject,
+        has_class: bool,
+    ) -> Option<String> {
+        let keys = || {
+            let rules = policy.resources().iter().flat_map(|resource| resource.rules());
+            rules.flat_map(|rule| &rule.steps).map(|step| &*step.key)
+        };
+        let flag = if matches!(subject, Subject::Range(_)) { "--ip-entry" } else { "--user-entry" };
+        let class = has_class.then_some((&*self.registry.identities.class, "--class-entry"));
+        let (key, flag) = [(subject.entry_key(&self.registry.identities), flag)]
+            .into_iter()
+            .chain(class)
+            .find(|(key, _)| !keys().any(|known| known == *key))?;
+        let effect = if self.registry.records().limits.is_empty() || has_class {
+            "this may do nothing"
+        } else if keys().next().is_some() {
+            "this may reach only the clients of runtime limits"
+        } else {
+            return None;
+        };
+        let warning = format!(
+            "no rule has the entry {key}, so {effect}; the keys that exist are: {}; name the right one with {flag}",
+            list(keys().map(|key| self.secrets.key(key)))
+        );
+        warn!("{warning}");
+        Some(warning)
+    }
+
+    pub fn allowlisted(
+        &self,
+        within: &[LimitedRule<'_>],
+        scope: &Scope,
+        now: Timestamp,
+    ) -> Option<String> {
+        let mut domains = within.iter().map(|limited| &*limited.domain.name).chain([""]);
+        domains
+            .any(|domain| is_exempt(&self.registry, domain, &scope.entries, now))
+            .then(|| ALLOWLISTED.into())
+    }
+
+    /// This is asked only when no counter was found, because a caller may really send such a value
+    /// and must stay blockable.
+    pub fn unlikely_value(&self, scope: &Scope) -> Option<String> {
+        scope.entries.iter().find_map(|entry| {
+            let is_range = |range: IpNet| range.prefix_len() < range.max_prefix_len();
+            let warning = if Key::is_hash(&entry.value) {
+                "looks like the hash of a long value, and only the value itself matches; \
+                 give it whole, or name the counter by its other entries"
+            } else if self.address_in(entry).is_some_and(is_range) {
+                "is a range, and only one address matches; to limit a range, write a rule with `valueCidr`, \
+                 and to clear its counters, use /admin/rate-limit/reset"
+            } else {
+                return None;
+            };
+            Some(format!("{} {warning}", Shown::public(&entry.key)))
+        })
+    }
+
+    /// The value of the entry that holds one client's address. A masked one holds a range as text.
+    fn address_in(&self, Entry { key, value }: &Entry) -> Option<IpNet> {
+        parse_range(value)
+            .filter(|_| *key == self.registry.identities.ip && key != "masked_remote_address")
+    }
+
+    /// Only a rule with ranges reads an address. To the others it is text.
+    fn misspelt_address(&self, scope: &Scope, within: &[LimitedRule<'_>]) -> Option<String> {
+        scope.entries.iter().find_map(|entry| {
+            let usual = spell_range(self.address_in(entry)?);
+            let mut steps =
+                within.iter().filter(|_| usual != entry.value).flat_map(|one| &one.rule.steps);
+            steps.find(|step| {
+                entry.key == *step.key && !matches!(step.test, ValueTest::Ranges { .. })
+            })?;
+            let usual = self.secrets.value_of(&self.registry.identities.ip, &usual);
+            Some(format!("Envoy writes this address as {usual}, and only the same text matches"))
+        })
+    }
+
+    /// Says and logs it if a quota can deny nothing.
+    pub fn idle_quota(&self, policy: &Policy) -> Option<String> {
+        let (key, resources) = (&*self.registry.identities.api_key, policy.resources());
+        let lists = || resources.iter().flat_map(|resource| &resource.actions);
+        // Where the config does not hold every action, the entry may come from anywhere.
+        let is_known = !resources.is_empty()
+            && resources.iter().all(|resource| !resource.actions.is_empty())
+            && !lists().any(ActionList::has_unknown_action);
+        let sent = || lists().flat_map(|list| list.shape().0).map(Action::key);
+        let unsent = (is_known && !sent().any(|sent| sent == key)).then(|| {
+            format!(
+                "no action sends the entry {key}, so this may do nothing; they send: {}; name the right one with --api-key-entry",
+                list(sent().map(|key| self.secrets.key(key)))
+            )
+        });
+        let warning = joined([unsent, self.modes.shadow.then(|| SHADOW.into())])?;
+        // Keys may be registered by the thousand.
+        if self.quota_warning.is_due(Timestamp::now()) {
+            warn!("{warning}");
+        }
+        Some(warning)
+    }
+
+    /// Why an override that meets these rules is sure to do nothing.
+    pub fn void_override(
+        &self,
+        new: &Override,
+        within: &[LimitedRule<'_>],
+        now: Timestamp,
+    ) -> Option<String> {
+        if let Some(warning) = self.allowlisted(within, &new.scope, now) {
+            Some(warning + "; remove it from there")
+        } else if self.modes.shadow {
+            Some(SHADOW.into())
+        } else if within.iter().all(|limited| limited.rule.shadow) {
+            Some("every rule that it meets is in shadow mode, and denies nothing".into())
+        } else {
+            None
+        }
+    }
+
+    /// Why an override that meets these rules may do less than it seems to.
+    pub fn weak_override(
+        &self,
+        new: &Override,
+        rules: &Rules,
+        within: &[LimitedRule<'_>],
+        now: Timestamp,
+    ) -> Option<String> {
+        let is_idle = within.iter().all(|limited| new.apply(limited.limit) == limited.limit);
+        joined([
+            is_idle.then(|| "these are the limits that the rules have anyway".into()),
+            self.misspelt_address(&new.scope, within),
+            self.outranked(new, within, now),
+            self.ways_round(new, rules, within),
+        ])
+    }
+
+    fn outranked(
+        &self,
+        new: &Override,
+        within: &[LimitedRule<'_>],
+        now: Timestamp,
+    ) -> Option<String> {
+        let records = self.registry.records();
+        let id = within.iter().find_map(|LimitedRule { domain, rule, .. }| {
+            let entries = Selection::new(&self.registry, &new.scope).whole_key(rule)?;
+            let chosen =
+                records.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now)?;
+            (chosen.record.id != new.record.id).then(|| Shown::public(&chosen.record.id))
+        })?;
+        Some(format!("the override {id} names more, and wins where both apply"))
+    }
+
+    /// An override changes limits, so a block misses a request that its rules do not decide.
+    fn ways_round(
+        &self,
+        new: &Override,
+        rules: &Rules,
+        within: &[LimitedRule<'_>],
+    ) -> Option<String> {
+        let blocked: Vec<_> =
+            within.iter().filter(|one| new.apply(one.limit).amount == 0).collect();
+        if blocked.is_empty() {
+            return None;
+        }
+        let named = |what, rules: Vec<&Rule>| {
+            if rules.is_empty() {
+                return None;
+            }
+            let titles = list(rules.into_iter().map(|rule| self.secrets.title(rule)));
+            Some(format!("it does not block requests that {what}: {titles}"))
+        };
+        let covers = |(domain, rule): &(&Domain, &Rule)| {
+            Selection::new(&self.registry, &new.scope).covers(domain, rule)
+        };
+        let unlimited = rules.unlimited().filter(covers).map(|(_, rule)| rule);
+        // The comparison is bounded, since a block may meet any number of rules.
+        let stronger = rules.each().filter(|other| {
+            let gives_way = |one: &&LimitedRule<'_>| one.gives_way_to(other.0, other.1);
+            blocked.iter().take(MAX_COMPARED).all(gives_way) && !covers(other)
+        });
+        let is_in_quota_mode =
+            |one: &&LimitedRule<'_>| one.rule.is_in_quota_mode(self.modes.quota_mode);
+        joined([
+            named("meet an unlimited rule", unlimited.collect()),
+            named(
+                "also meet a rule that outweighs or replaces its own",
+                stronger.map(|(_, rule)| rule).collect(),
+            ),
+            blocked.iter().all(is_in_quota_mode).then(|| BLOCK_IN_QUOTA_MODE.into()),
+        ])
+    }
+}

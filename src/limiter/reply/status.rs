@@ -1,0 +1,117 @@
+//! The status of each descriptor, as Envoy's API reports it.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use smallvec::{SmallVec, smallvec};
+
+use crate::limiter::Decision;
+use crate::policy::{Limit, Shown};
+
+pub type Statuses = SmallVec<[Status; 2]>;
+
+/// What the caller is told of one descriptor.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Status {
+    NoRule,
+    Unlimited,
+    Counted(Usage),
+}
+
+/// Where one counter stands after the request.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Usage {
+    /// Whether the limit is exceeded, and not in shadow mode.
+    pub over: bool,
+    is_shadow: bool,
+    pub limit: Limit,
+    name: Option<Arc<str>>,
+    pub remaining: u32,
+    pub reset_ms: u64,
+    /// The counter's index among the decision's counts.
+    pub(super) index: usize,
+}
+
+/// A descriptor that has several limits shows the most urgent.
+pub fn statuses(decision: &Decision<'_>) -> Statuses {
+    let mut statuses: Statuses = smallvec![Status::NoRule; decision.request.descriptors.len()];
+    for found in decision.unlimited() {
+        statuses[found.descriptor] = Status::Unlimited;
+    }
+    for (index, count) in decision.counts.iter().enumerate() {
+        let rule = count.found.rule;
+        let usage = Usage {
+            over: count.outcome.over && !rule.shadow,
+            is_shadow: rule.shadow,
+            limit: count.charge.limit,
+            name: rule.name.clone(),
+            remaining: count.remaining(),
+            reset_ms: count.outcome.reset_ms,
+            index,
+        };
+        let status = &mut statuses[count.found.descriptor];
+        if status.usage().is_none_or(|shown| usage.urgency() < shown.urgency()) {
+            *status = Status::Counted(usage);
+        }
+    }
+    statuses
+}
+
+/// The one counter that best explains the decision. It may be in shadow mode.
+pub fn tightest(statuses: &[Status]) -> Option<&Usage> {
+    statuses.iter().filter_map(Status::usage).min_by_key(|usage| usage.urgency())
+}
+
+/// The same for an end user, who must not hear of a limit in shadow mode.
+pub fn tightest_enforced(statuses: &[Status]) -> Option<&Usage> {
+    tightest(statuses).filter(|usage| !usage.is_shadow)
+}
+
+impl Status {
+    pub fn usage(&self) -> Option<&Usage> {
+        match self {
+            Self::Counted(usage) => Some(usage),
+            Self::NoRule | Self::Unlimited => None,
+        }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.usage().is_some_and(|usage| usage.over)
+    }
+
+    pub fn remaining(&self) -> u32 {
+        match self {
+            Self::NoRule => 0,
+            Self::Unlimited => u32::MAX,
+            Self::Counted(usage) => usage.remaining,
+        }
+    }
+}
+
+impl Usage {
+    /// Envoy puts the rule's name between quotes in `x-ratelimit-limit`, unchecked.
+    pub fn quotable_name(&self) -> Option<String> {
+        self.name.as_deref().map(|name| Shown::public(name).quotable())
+    }
+
+    /// The wait is rounded up, so that a client that waits this long finds room.
+    pub fn reset_seconds(&self) -> u64 {
+        self.reset_ms.div_ceil(1000)
+    }
+
+    /// Envoy's API leaves out a multiplier of one.
+    pub fn unit_multiplier(&self) -> Option<u32> {
+        Some(self.limit.period.multiplier()).filter(|multiplier| *multiplier > 1)
+    }
+
+    /// Exceeded counters sort first, by the longest wait, and then the others by the least remaining.
+    /// Those in shadow mode sort last.
+    fn urgency(&self) -> impl Ord + use<> {
+        (
+            self.is_shadow,
+            !self.over,
+            if self.over { 0 } else { self.remaining },
+            Reverse(self.reset_ms),
+        )
+    }
+}

@@ -1,0 +1,141 @@
+//! Finds the counters that a decision took over their limits, and describes each breach.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use http::HeaderMap;
+
+use super::Events;
+use super::announcer::Announcer;
+use super::breach::{Breach, NotEnforced, traceparent};
+use crate::limiter::{Count, Decision, Effect};
+use crate::policy::{Algorithm, Entry, Identities, Request, RuleKind, Shown, Timestamp};
+use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN};
+use crate::store::{Charge, MemoryStore, Store};
+
+/// Turns decisions into events.
+pub struct BreachDetector {
+    pub events: Arc<Events>,
+    /// There is none without a sink, when breaches are only for the status page.
+    announcer: Option<Announcer>,
+    identities: Identities,
+    /// Counters and users are known here by their hashes.
+    hasher: hashbrown::DefaultHashBuilder,
+}
+
+impl BreachDetector {
+    pub fn start(
+        events: Arc<Events>,
+        identities: Identities,
+        store: Store,
+        local: Option<Arc<MemoryStore>>,
+    ) -> Self {
+        let announcer = events.has_sinks().then(|| Announcer::start(store, local, events.clone()));
+        Self { events, announcer, identities, hasher: Default::default() }
+    }
+
+    pub fn check(&self, decision: &Decision<'_>, headers: &HeaderMap) {
+        for count in decision.real_counts() {
+            if self.events.has_sinks() {
+                self.add_contributor(decision, count);
+            }
+            if count.outcome.over && self.events.wants_more(decision.now) {
+                self.report_breach(decision, count, headers);
+            }
+        }
+    }
+
+    /// Returns when every breach so far has been sent or given up.
+    pub async fn flush(&self) {
+        if let Some(announcer) = &self.announcer {
+            announcer.drained().await;
+        }
+        self.events.flush().await;
+    }
+
+    /// An event about a shared counter names its heaviest users.
+    fn add_contributor(&self, decision: &Decision<'_>, count: &Count<'_>) {
+        let (request, user_key) = (decision.request, &self.identities.user);
+        let Some(cost @ 1..) = count.cost() else { return };
+        let Some((_, entry)) = request.entries(user_key).next() else { return };
+        if count.found.is_keyed_by(user_key) {
+            return;
+        }
+        let name = || self.identity(request, user_key).unwrap_or_default();
+        let user = (self.hasher.hash_one(&entry.value), name);
+        let counter = self.hasher.hash_one(&count.charge.key);
+        self.events.contributors.add(counter, user, cost, period_left(count), decision.now);
+    }
+
+    fn report_breach(&self, decision: &Decision<'_>, count: &Count<'_>, headers: &HeaderMap) {
+        // A breach that denied nothing has a key of its own, so that the first denial is still announced.
+        let spared = (count.effect == Effect::Spared)
+            .then(|| Charge { key: count.charge.key.spared(), ..count.charge.clone() });
+        let charge = spared.as_ref().unwrap_or(&count.charge);
+        let id = self.hasher.hash_one(&charge.key);
+        if self.events.seen.has(id, decision.now) {
+            return;
+        }
+        self.events.seen.set(id, Timestamp(decision.now.0 + period_left(count)));
+        let breach = Arc::new(self.describe(decision, count, headers));
+        self.events.note(breach.clone());
+        if let Some(announcer) = &self.announcer {
+            announcer.offer(id, charge, &breach, decision.policy);
+        }
+    }
+
+    fn describe(&self, decision: &Decision<'_>, count: &Count<'_>, headers: &HeaderMap) -> Breach {
+        let (found, secrets) = (&count.found, &self.events.secrets);
+        let descriptor = found.target.entries;
+        let entries: Vec<&Entry> = match found.rule.kind {
+            RuleKind::Override => descriptor.iter().collect(),
+            _ => found.rule.bind(descriptor).map(|(_, entry)| entry).collect(),
+        };
+        let pair = |entry: &&Entry| {
+            let (key, value) = secrets.hide_entry(entry, descriptor);
+            [key, value].map(Shown::public)
+        };
+        let not_enforced = match count.effect {
+            Effect::Spared => Some(NotEnforced::QuotaMode),
+            Effect::Shadowed => Some(NotEnforced::ShadowMode),
+            _ => decision.options.shadow.then_some(NotEnforced::ShadowMode),
+        };
+        let user = self.identity(decision.request, &self.identities.user);
+        let users = match &user {
+            Some(user) if found.is_keyed_by(&self.identities.user) => {
+                vec![(user.clone(), count.demand().min(u32::MAX.into()))]
+            }
+            _ => self.events.contributors.top(self.hasher.hash_one(&count.charge.key)),
+        };
+        let is_runtime_client = **found.domain() == *LIMITS_DOMAIN && found.is_keyed_by(CLIENT_KEY);
+        Breach {
+            at: decision.now,
+            until: Timestamp(decision.now.0 + count.outcome.reset_ms),
+            domain: found.domain().clone(),
+            rule: found.rule.clone(),
+            limit: count.charge.limit,
+            entries: entries.iter().map(|entry| secrets.entry(entry, descriptor)).collect(),
+            pairs: entries.iter().map(pair).collect(),
+            not_enforced,
+            is_one_callers: self.identities.is_one_callers(found) || is_runtime_client,
+            user,
+            tenant: self.identity(decision.request, &self.identities.tenant),
+            users,
+            traceparent: traceparent(headers),
+        }
+    }
+
+    /// The request's first value for this key, masked if it is secret.
+    fn identity(&self, request: &Request, key: &str) -> Option<Shown> {
+        let (descriptor, entry) = request.entries(key).next()?;
+        Some(self.events.secrets.value(entry, &request.descriptors[descriptor].entries))
+    }
+}
+
+/// How many milliseconds pass before another breach of this counter is news.
+fn period_left(count: &Count<'_>) -> u64 {
+    match count.charge.limit.algorithm {
+        Algorithm::FixedWindow => count.outcome.reset_ms,
+        Algorithm::SlidingWindow | Algorithm::TokenBucket => count.charge.limit.period.millis(),
+    }
+}

@@ -1,0 +1,70 @@
+//! Warnings that traffic causes. Each is throttled, so that traffic cannot flood the log.
+
+mod dropped_costs;
+mod uncharged;
+
+use dropped_costs::DroppedCosts;
+use tracing::warn;
+use uncharged::UnchargedBudgets;
+
+use super::metrics::Metrics;
+use crate::limiter::Decision;
+use crate::policy::{Descriptor, GENERIC_KEY, SCOPE_DOMAINS, SET_MARKER, Secrets, Shown};
+use crate::timing::Throttle;
+
+const MAX_NAMES: usize = 20;
+/// Only rules that reloads have removed can fill a table of this size. It is then emptied, and the
+/// rules that are in use soon come back.
+const MAX_RULES: usize = 100_000;
+
+#[derive(Default)]
+pub struct Warnings {
+    unknown_domain: Throttle<10_000>,
+    store_error: Throttle<10_000>,
+    dropped_costs: DroppedCosts,
+    uncharged: UnchargedBudgets,
+}
+
+impl Warnings {
+    pub fn check(&self, decision: &Decision<'_>, metrics: &Metrics, secrets: &Secrets) {
+        if let Some(error) = &decision.store_error
+            && self.store_error.is_due(decision.now)
+        {
+            warn!("answering without the store: {error}");
+        }
+        for count in decision.real_counts().filter(|count| count.cost().is_some()) {
+            self.dropped_costs.check(count, decision.now, metrics, secrets);
+            self.uncharged.check(decision, count, metrics, secrets);
+        }
+    }
+
+    pub fn unknown_domain(
+        &self,
+        decision: &Decision<'_>,
+        descriptor: &Descriptor,
+        secrets: &Secrets,
+    ) {
+        let Decision { request, policy, now, .. } = *decision;
+        if !self.unknown_domain.is_due(now) {
+            return;
+        }
+        let is_scoped = SCOPE_DOMAINS.iter().any(|name| request.domain == name.as_bytes());
+        let scope = descriptor
+            .entries
+            .iter()
+            .take(2)
+            .find(|entry| is_scoped && entry.key == GENERIC_KEY && entry.value != SET_MARKER);
+        let asked = scope.map_or_else(
+            || Shown::public(&request.domain),
+            |entry| secrets.value(entry, &descriptor.entries),
+        );
+        let mut known = policy.domain_names();
+        let more = known.len().saturating_sub(MAX_NAMES);
+        known.truncate(MAX_NAMES);
+        warn!(
+            "unknown domain {:?}, so nothing is limited; the known domains are {known:?}{}",
+            &*asked,
+            if more > 0 { format!(" and {more} more") } else { String::new() },
+        );
+    }
+}

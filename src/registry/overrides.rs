@@ -1,0 +1,157 @@
+//! The overrides in force, indexed so that other traffic hardly pays for them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::scope::{Scope, is_same_identity};
+use crate::policy::{Entry, Limit, Rule, Step, Timestamp, ValueTest, parse_range, spell_range};
+
+/// A temporary limit for one identity, as it is stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct OverrideRecord {
+    pub id: String,
+    pub entries: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub domain: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+    /// It has this or `factor`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub amount: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub factor: Option<f64>,
+    pub expires_at: DateTime<Utc>,
+    pub reason: String,
+    pub created_at: DateTime<Utc>,
+    /// The name of the token that made it.
+    pub created_by: String,
+}
+
+/// An override in force.
+pub struct Override {
+    pub record: OverrideRecord,
+    pub scope: Scope,
+}
+
+#[derive(Default)]
+pub struct OverrideTable {
+    by_id: BTreeMap<String, Arc<Override>>,
+    /// Each override is indexed under one of its values: the one that had the fewest when it came.
+    by_value: HashMap<Box<[u8]>, Vec<Arc<Override>>>,
+}
+
+impl Override {
+    pub fn new(record: OverrideRecord) -> Self {
+        let entries = record.entries.iter().map(|(key, value)| Entry::new(key, value)).collect();
+        Self {
+            scope: Scope { entries, domain: record.domain.clone(), rule: record.rule.clone() },
+            record,
+        }
+    }
+
+    pub fn is_active(&self, now: Timestamp) -> bool {
+        self.record.expires_at.timestamp_millis() > now.0 as i64
+    }
+
+    /// A bucket's burst keeps its proportion. Only a factor of zero blocks.
+    pub fn apply(&self, limit: Limit) -> Limit {
+        let scaled = |number: u32, factor: f64| {
+            let exact = f64::from(number) * factor;
+            (exact.round() as u32).max((exact > 0.0).into())
+        };
+        let amount =
+            self.record.amount.unwrap_or(scaled(limit.amount, self.record.factor.unwrap_or(1.0)));
+        let capacity = if limit.capacity == limit.amount {
+            amount
+        } else {
+            scaled(limit.capacity, f64::from(amount) / f64::from(limit.amount))
+        };
+        Limit { amount, capacity, ..limit }
+    }
+
+    /// The most specific override wins, and of equally specific ones the newest.
+    fn rank(&self) -> impl Ord {
+        let Scope { entries, domain, rule } = &self.scope;
+        let named = entries.len() + usize::from(domain.is_some()) + usize::from(rule.is_some());
+        (named, self.record.created_at, &self.record.id)
+    }
+}
+
+/// Gives a value as it is written, and also as a rule with ranges spells it.
+fn spellings(value: &[u8]) -> impl Iterator<Item = Box<[u8]>> {
+    let address = parse_range(value).map(spell_range).filter(|address| address.as_bytes() != value);
+    [value.into()].into_iter().chain(address.map(|address| address.into_bytes().into()))
+}
+
+impl OverrideTable {
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    pub fn all(&self) -> impl ExactSizeIterator<Item = &Arc<Override>> {
+        self.by_id.values()
+    }
+
+    pub fn get(&self, id: &str) -> Option<&Arc<Override>> {
+        self.by_id.get(id)
+    }
+
+    pub fn set(&mut self, id: &str, record: Option<OverrideRecord>) {
+        let old = self.by_id.remove(id);
+        for value in
+            old.iter().flat_map(|old| &old.scope.entries).flat_map(|entry| spellings(&entry.value))
+        {
+            if let hashbrown::hash_map::Entry::Occupied(mut slot) = self.by_value.entry(value) {
+                slot.get_mut().retain(|other| other.record.id != id);
+                if slot.get().is_empty() {
+                    slot.remove();
+                }
+            }
+        }
+        let Some(record) = record else { return };
+        let new = Arc::new(Override::new(OverrideRecord { id: id.into(), ..record }));
+        let crowding = |entry: &&Entry| self.by_value.get(&*entry.value).map_or(0, Vec::len);
+        if let Some(entry) = new.scope.entries.iter().min_by_key(crowding) {
+            for value in spellings(&entry.value) {
+                self.by_value.entry(value).or_default().push(new.clone());
+            }
+        }
+        self.by_id.insert(id.into(), new);
+    }
+
+    /// The override for the counter that a rule keeps for these steps and entries.
+    pub fn find<'e>(
+        &self,
+        domain: &str,
+        rule: &Rule,
+        bound: impl Iterator<Item = (&'e Step, &'e Entry)> + Clone,
+        now: Timestamp,
+    ) -> Option<&Override> {
+        let keyed = bound.filter(|(step, _)| !step.is_shared());
+        let candidates = keyed.clone().filter_map(|(step, entry)| match step.test {
+            ValueTest::Ranges { .. } => {
+                self.by_value.get(spell_range(parse_range(&entry.value)?).as_bytes())
+            }
+            _ => self.by_value.get(&*entry.value),
+        });
+        let has = |wanted: &Entry| {
+            keyed.clone().any(|(step, entry)| {
+                entry.key == wanted.key && is_same_identity(step, &entry.value, &wanted.value)
+            })
+        };
+        candidates
+            .flatten()
+            .filter(|one| {
+                one.is_active(now)
+                    && one.scope.entries.iter().all(has)
+                    && one.scope.names(domain, rule)
+            })
+            .max_by_key(|one| one.rank())
+            .map(Arc::as_ref)
+    }
+}
