@@ -13,29 +13,30 @@ use crate::policy::{
 /// The rules that do not apply are listed up to this many.
 const MAX_OTHERS: usize = 200;
 
+/// The descriptors that a request becomes, and what each rule makes of them.
 #[derive(Debug, Default, Serialize)]
 pub struct Explanation {
     /// What Envoy sends, in order.
-    pub descriptors: Vec<Sent>,
-    /// Action lists that give no descriptor for this request.
-    pub not_sent: Vec<NotSent>,
-    /// Those that apply come first.
+    pub descriptors: Vec<SentDescriptor>,
+    /// The `rateLimits` entries that make no descriptor for this request.
+    pub not_sent: Vec<UnsentDescriptor>,
+    /// The rules that apply come first.
     pub rules: Vec<Verdict>,
     /// How many more rules do not apply.
     pub more_rules: usize,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Sent {
+pub struct SentDescriptor {
     pub domain: String,
     pub entries: Vec<Pair>,
     pub limit_override: Option<String>,
-    /// Its own cost, if it has one. Zero is a look.
+    /// The descriptor's cost, if it has one. Zero is a check.
     pub cost: Option<u64>,
     pub after_response: bool,
-    /// The rules that it reaches, whether they apply or not.
+    /// The rules that the descriptor reaches, whether they apply or not.
     pub reaches: Vec<String>,
-    /// Why it reaches none, if so.
+    /// Why the descriptor reaches no rule, if it reaches none.
     pub reason: Option<String>,
 }
 
@@ -46,15 +47,16 @@ pub struct Pair {
 }
 
 #[derive(Debug, Serialize)]
-pub struct NotSent {
+pub struct UnsentDescriptor {
     pub resource: String,
     pub actions: String,
     pub source: String,
     pub reason: String,
-    /// The gateway may well send it, but Weir cannot work it out.
+    /// Whether the gateway may send the descriptor after all, because Weir cannot evaluate it.
     pub unknown: bool,
 }
 
+/// Whether one rule applies to the request, and why.
 #[derive(Debug, Serialize)]
 pub struct Verdict {
     pub domain: String,
@@ -63,28 +65,30 @@ pub struct Verdict {
     pub limit: String,
     pub source: String,
     pub applies: bool,
-    /// Why it does not apply, or when it can be over its limit and not deny.
+    /// Why the rule does not apply, or when it can be over its limit and not deny.
     pub reason: Option<String>,
 }
 
-/// An action that gave no entry, and the rules that its list could otherwise have reached.
-struct Gap {
+/// An action that made no entry, and the rules that its descriptor could otherwise have reached.
+struct MissingEntry {
     rules: RuleSet,
     key: String,
     /// Whether the whole descriptor was lost, and not only this entry.
-    fatal: bool,
+    drops_descriptor: bool,
     unknown: bool,
     reason: String,
 }
 
-/// For a request that comes through Envoy, whose descriptors the policy's actions make.
+/// Explains a request that comes through Envoy, whose descriptors the policy's actions make.
 pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
-    let (calls, mut not_sent, mut gaps) = (calls(policy), Vec::new(), Vec::new());
+    let calls = calls(policy);
+    let mut not_sent = Vec::new();
+    let mut gaps = Vec::new();
     let requests = http.requests(&calls, |list: &List<'_>, action, miss: Miss<'_>| {
-        let (reason, fatal) =
-            (miss.reason(http, secrets), !action.is_some_and(Action::is_optional));
-        if fatal {
-            not_sent.push(NotSent {
+        let reason = miss.reason(http, secrets);
+        let drops_descriptor = !action.is_some_and(Action::is_optional);
+        if drops_descriptor {
+            not_sent.push(UnsentDescriptor {
                 resource: list.resource.name.clone(),
                 actions: secrets.hide_actions(list.written),
                 source: list.written.origin.to_string(),
@@ -95,7 +99,13 @@ pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> E
         let domain = policy.domain(list.resource.domain.as_bytes());
         let rules = domain.map(|domain| list.written.reach(domain)).unwrap_or_default();
         let key = action.map_or("", Action::key).into();
-        gaps.push(Gap { rules, key, fatal, unknown: miss.is_unknown(), reason });
+        gaps.push(MissingEntry {
+            rules,
+            key,
+            drops_descriptor,
+            unknown: miss.is_unknown(),
+            reason,
+        });
     });
     Explanation {
         not_sent,
@@ -103,8 +113,8 @@ pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> E
     }
 }
 
-/// For descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
-/// The domain may be left out where there is only one.
+/// Explains descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
+/// The domain may be left out if there is only one.
 pub fn explain_descriptors(
     policy: &Policy,
     domain: Option<&str>,
@@ -135,13 +145,15 @@ pub fn explain_descriptors(
 fn explain_all(
     policy: &Policy,
     [before, after]: [&[Request]; 2],
-    gaps: &[Gap],
+    gaps: &[MissingEntry],
     every_domain: bool,
     secrets: &Secrets,
 ) -> Explanation {
-    let (mut out, mut targets, mut matched) = (Explanation::default(), Vec::new(), RuleSet::new());
-    for (place, request) in before.iter().chain(after).enumerate() {
-        let after_response = place >= before.len();
+    let mut out = Explanation::default();
+    let mut targets = Vec::new();
+    let mut matched = RuleSet::new();
+    for (request_index, request) in before.iter().chain(after).enumerate() {
+        let after_response = request_index >= before.len();
         let matches = policy.matches(request);
         let groups = QuotaGroups::new(request, &matches, false);
         for (index, descriptor) in request.descriptors.iter().enumerate() {
@@ -153,7 +165,7 @@ fn explain_all(
                 .collect();
             // The limits of one descriptor have one path.
             reaches.dedup();
-            out.descriptors.push(Sent {
+            out.descriptors.push(SentDescriptor {
                 domain: text(&request.domain),
                 entries: descriptor
                     .entries
@@ -163,7 +175,7 @@ fn explain_all(
                 limit_override: descriptor.limit.map(|by| Limit::overridden(None, by).to_string()),
                 cost: descriptor.hits_addend,
                 after_response,
-                reason: reaches.is_empty().then(|| dead_end(policy, target, secrets)),
+                reason: reaches.is_empty().then(|| why_no_rule(policy, target, secrets)),
                 reaches,
             });
             targets.extend(target);
@@ -177,7 +189,7 @@ fn explain_all(
                 found.rule,
                 found.limit,
                 found.applies(),
-                standing(found, &groups, secrets),
+                describe_match(found, &groups, secrets),
                 secrets,
             )
         }));
@@ -208,7 +220,7 @@ fn explain_all(
     out
 }
 
-fn dead_end(policy: &Policy, target: Option<Target<'_>>, secrets: &Secrets) -> String {
+fn why_no_rule(policy: &Policy, target: Option<Target<'_>>, secrets: &Secrets) -> String {
     let Some(target) = target else {
         return format!(
             "the domain is unknown; the known ones are {}",
@@ -255,19 +267,23 @@ fn verdict(
     }
 }
 
-fn standing(found: &Match<'_>, groups: &QuotaGroups<'_>, secrets: &Secrets) -> Option<String> {
-    let place = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
+fn describe_match(
+    found: &Match<'_>,
+    groups: &QuotaGroups<'_>,
+    secrets: &Secrets,
+) -> Option<String> {
+    let cite = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
     match found.standing {
         Standing::Applies if found.rule.shadow => Some("in shadow mode, so it never denies".into()),
         Standing::Applies => found.is_in_quota_group(false).then(|| when_a_quota_denies(groups)),
         Standing::OutweighedBy(by) => Some(format!(
             "outweighed by {} (weight {} against {})",
-            place(by),
+            cite(by),
             by.weight,
             found.rule.weight
         )),
-        Standing::ReplacedBy(by) => Some(format!("replaced by {}", place(by))),
-        Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", place(by))),
+        Standing::ReplacedBy(by) => Some(format!("replaced by {}", cite(by))),
+        Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", cite(by))),
     }
 }
 
@@ -283,16 +299,16 @@ fn when_a_quota_denies(groups: &QuotaGroups<'_>) -> String {
     }
 }
 
-/// Why none of the descriptors that were `sent` to a rule's domain reached it.
+/// Says why none of the descriptors that were `sent` to a rule's domain reached the rule.
 fn why_missed(
     resource: &Resource,
     rule: &Rule,
     sent: &[Target<'_>],
-    gaps: &[Gap],
+    gaps: &[MissingEntry],
     secrets: &Secrets,
 ) -> String {
     let is_set = rule.kind == RuleKind::Set;
-    let gap = |wanted: &dyn Fn(&Gap) -> bool| {
+    let gap = |wanted: &dyn Fn(&MissingEntry) -> bool| {
         gaps.iter()
             .find(|gap| gap.rules.contains(&rule.address()) && wanted(gap))
             .map(|gap| gap.reason.clone())
@@ -339,13 +355,18 @@ fn why_missed(
             }
         })
     });
-    near_miss.or_else(|| gap(&|gap| gap.fatal)).or_else(|| gap(&|_| true)).unwrap_or_else(|| {
-        let keys =
-            secrets.hide_steps(&rule.steps).map(|step| step.key).collect::<Vec<_>>().join(", ");
-        match (sent.is_empty() && resource.actions.is_empty(), is_set) {
-            (true, _) => "its document has no actions, so give the descriptors themselves".into(),
-            (false, true) => format!("no set descriptor has the keys {keys}"),
-            (false, false) => format!("no descriptor has just the keys {keys}, in that order"),
-        }
-    })
+    near_miss
+        .or_else(|| gap(&|gap| gap.drops_descriptor))
+        .or_else(|| gap(&|_| true))
+        .unwrap_or_else(|| {
+            let keys =
+                secrets.hide_steps(&rule.steps).map(|step| step.key).collect::<Vec<_>>().join(", ");
+            if sent.is_empty() && resource.actions.is_empty() {
+                "its document has no actions, so give the descriptors themselves".into()
+            } else if is_set {
+                format!("no set descriptor has the keys {keys}")
+            } else {
+                format!("no descriptor has just the keys {keys}, in that order")
+            }
+        })
 }

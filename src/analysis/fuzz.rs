@@ -1,4 +1,4 @@
-//! A fuzz target.
+//! Fuzzes path normalization and `explain`.
 //!
 //! The first line is a request's target, and the others its headers, as `explain` takes them. No
 //! spelling of a path gets a dot segment past normalizing, and a secret is never shown.
@@ -36,7 +36,9 @@ pub fn run(bytes: &[u8]) {
     else {
         return;
     };
-    headers.iter().for_each(|line| request.add_response_header(line).unwrap());
+    for line in &headers {
+        request.add_response_header(line).unwrap();
+    }
     let shown =
         serde_json::to_string(&analysis::explain_http(&POLICY, &request, &secrets)).unwrap();
     assert!(!shown.contains(SECRET) || text.contains("of some length"), "{shown}");

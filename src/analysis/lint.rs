@@ -8,44 +8,51 @@ use crate::policy::{
 
 const MAX_FINDINGS: usize = 50;
 
-/// The warnings for each of [`resources`](Policy::resources), in the same order.
+/// Returns the warnings for each of [`resources`](Policy::resources), in the same order.
 pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
-    // Resources that share a domain may supply each other's actions. `None` where an unknown
-    // action might reach anything.
+    // Resources that share a domain may supply each other's actions. A domain has `None` if an
+    // unknown action might reach any of its rules.
     let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
     let mut findings = Vec::new();
     for (resource, domain) in policy.with_domains() {
         let mut found = Vec::new();
         let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
-        for list in &resource.actions {
-            if list.has_unknown_action() {
+        for rate_limit in &resource.actions {
+            if rate_limit.has_unknown_action() {
                 *reached = None;
                 continue;
             }
-            let rules = list.reach(domain);
-            // A descriptor that brings its own limit needs no rule, and a list in doubt may bring one.
-            let needs_a_rule = list.limit.is_none() && list.doubt.is_none();
+            let rules = rate_limit.reach(domain);
+            // A descriptor that brings its own limit needs no rule, and an ambiguous entry may
+            // bring one.
+            let needs_a_rule = rate_limit.limit.is_none() && rate_limit.doubt.is_none();
             if rules.is_empty() && needs_a_rule && found.len() < MAX_FINDINGS {
-                found.push(warning(resource, &list.origin, &dead_actions(list, resource, secrets)));
+                found.push(warning(
+                    resource,
+                    &rate_limit.origin,
+                    &dead_actions(rate_limit, resource, secrets),
+                ));
             }
-            reached.iter_mut().for_each(|reached| reached.extend(&rules));
+            if let Some(reached) = reached {
+                reached.extend(&rules);
+            }
         }
         findings.push(found);
     }
 
     // Actions that stand alone are for all of their domain's rules.
-    let alone = policy
+    let actions_only = policy
         .resources()
         .iter()
-        .filter(|one| !one.actions.is_empty() && one.rules().next().is_none());
-    let joined: HashSet<_> = alone.map(|resource| &resource.domain).collect();
+        .filter(|resource| !resource.actions.is_empty() && resource.rules().next().is_none());
+    let joined: HashSet<_> = actions_only.map(|resource| &resource.domain).collect();
     for ((resource, domain), found) in policy.with_domains().zip(&mut findings) {
         let reached = reached
             .get(&*resource.domain)
             .and_then(Option::as_ref)
             .filter(|_| !resource.actions.is_empty() || joined.contains(&resource.domain));
         let dead_rules = resource.rules().filter_map(|rule| {
-            let cause = match domain.sets.hider(rule) {
+            let cause = match domain.sets.covering_rule(rule) {
                 Some(earlier) => format!(
                     "the earlier set rule `{}` at {} matches all that it does",
                     secrets.hide_rule(earlier),
@@ -53,7 +60,10 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
                 ),
                 None if reached?.contains(&rule.address()) => return None,
                 None => {
-                    format!("no `{}` list can produce it", list_field(rule.kind == RuleKind::Set))
+                    format!(
+                        "no `{}` list can produce it",
+                        actions_field(rule.kind == RuleKind::Set)
+                    )
                 }
             };
             Some(warning(
@@ -71,25 +81,25 @@ fn warning(resource: &Resource, origin: &Origin, cause: &str) -> String {
     format!("{origin}: {}: {cause}", resource.name)
 }
 
-fn list_field(is_set: bool) -> &'static str {
+fn actions_field(is_set: bool) -> &'static str {
     if is_set { "setActions" } else { "actions" }
 }
 
-fn dead_actions(list: &ActionList, resource: &Resource, secrets: &Secrets) -> String {
-    let (actions, is_set) = list.shape();
-    let is_alike = |rule: &Rule| (rule.kind == RuleKind::Set) == is_set;
-    let near = resource
+fn dead_actions(rate_limit: &ActionList, resource: &Resource, secrets: &Secrets) -> String {
+    let (actions, is_set) = rate_limit.shape();
+    let is_same_kind = |rule: &Rule| (rule.kind == RuleKind::Set) == is_set;
+    let nearest = resource
         .rules()
         .filter(|rule| could_satisfy(actions, rule))
-        .min_by_key(|rule| !is_alike(rule));
+        .min_by_key(|rule| !is_same_kind(rule));
     let in_order =
         |rule: &Rule| rule.steps.iter().map(|step| &*step.key).eq(actions.iter().map(Action::key));
-    let advice = match near {
-        Some(rule) if !is_alike(rule) => {
+    let advice = match nearest {
+        Some(rule) if !is_same_kind(rule) => {
             format!(
                 ": the rule `{}` needs them under `{}`",
                 secrets.hide_rule(rule),
-                list_field(!is_set)
+                actions_field(!is_set)
             )
         }
         Some(rule) if !in_order(rule) => {
@@ -97,7 +107,7 @@ fn dead_actions(list: &ActionList, resource: &Resource, secrets: &Secrets) -> St
         }
         _ => String::new(),
     };
-    format!("the actions [{}] reach no rule{advice}", secrets.hide_actions(list))
+    format!("the actions [{}] reach no rule{advice}", secrets.hide_actions(rate_limit))
 }
 
 #[cfg(test)]
@@ -135,7 +145,7 @@ mod tests {
     #[test]
     fn dead_actions_and_the_rules_that_they_strand() {
         let stranded = "a.yaml:5: the rule `plan=free > remote_address` never applies: no `actions` list can produce it";
-        for (list, expected) in [
+        for (rate_limit, expected) in [
             (
                 "actions: [IP, PLAN]",
                 "[remote_address, plan] reach no rule: only the order is wrong, as the rule is `plan=free > remote_address`",
@@ -151,7 +161,7 @@ mod tests {
             ),
         ] {
             assert_eq!(
-                lint(&format!("{TREE}\nrateLimits: [{{{list}}}]")),
+                lint(&format!("{TREE}\nrateLimits: [{{{rate_limit}}}]")),
                 [&format!("a.yaml:6: the actions {expected}"), stranded]
             );
         }

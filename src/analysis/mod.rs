@@ -1,4 +1,8 @@
-//! Questions about a policy that need no server.
+//! Answers questions about a policy that need no server.
+//!
+//! - `explain` says which rules a request would meet, and why it would miss the others.
+//! - `lint` finds rules and actions that can never do anything.
+//! - `query` finds limits on a path that a client can escape by adding a query.
 
 mod explain;
 #[cfg(any(test, fuzzing))]
@@ -6,6 +10,6 @@ pub mod fuzz;
 mod lint;
 mod query;
 
-pub use explain::{Explanation, Verdict, explain_descriptors, explain_http};
+pub use explain::{Explanation, SentDescriptor, Verdict, explain_descriptors, explain_http};
 pub use lint::lint;
 pub use query::query_escapes;

@@ -11,7 +11,7 @@ const PATH: &str = ":path";
 const QUERY: &str = "?x=1";
 const ANY_QUERY: &str = r"(\?.*)?";
 const MAX_NOTES: usize = 50;
-/// Keeps the time to load many patterns linear.
+/// This bound keeps the time to load many patterns linear.
 const MAX_COMPARED: usize = 100;
 
 /// A test that a path passes without a query and fails with one.
@@ -24,23 +24,25 @@ struct Escape {
 /// Gives a note for each such test that leads to a limit.
 pub fn query_escapes(policy: &Policy, secrets: &Secrets) -> Vec<String> {
     let mut notes = Vec::new();
-    in_matchers(policy, secrets, &mut notes);
-    in_rules(policy, secrets, &mut notes);
+    check_header_matchers(policy, secrets, &mut notes);
+    check_rules(policy, secrets, &mut notes);
     notes
 }
 
-fn in_matchers(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
+fn check_header_matchers(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
     let mut limited: Option<RuleSet> = None;
     for (resource, domain) in policy.with_domains() {
         // A prefix such as `/login?` shows that the author has thought of queries.
-        let handled: HashSet<&str> = (resource.actions.iter().flat_map(required_of_path))
+        let handled: HashSet<&str> = (resource.actions.iter().flat_map(required_path_matchers))
             .filter_map(|matcher| match &matcher.test {
                 HeaderTest::Prefix(prefix) => prefix.strip_suffix('?'),
                 _ => None,
             })
             .collect();
-        for list in resource.actions.iter().filter(|list| !list.has_unknown_action()) {
-            let mut escapes = required_of_path(list).filter_map(escape_from_matcher);
+        for rate_limit in
+            resource.actions.iter().filter(|rate_limit| !rate_limit.has_unknown_action())
+        {
+            let mut escapes = required_path_matchers(rate_limit).filter_map(escape_from_matcher);
             let Some(escape) = escapes.find(|escape| !handled.contains(&*escape.path)) else {
                 continue;
             };
@@ -51,18 +53,19 @@ fn in_matchers(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
             if notes.len() == MAX_NOTES {
                 return;
             }
-            if list.limit.is_some() || !list.reach(domain).is_disjoint(limited) {
+            if rate_limit.limit.is_some() || !rate_limit.reach(domain).is_disjoint(limited) {
                 let cause = escape.describe("regexMatch", secrets.masks(PATH, &escape.path));
-                notes.push(format!("{}: {}: {cause}", list.origin, resource.name));
+                notes.push(format!("{}: {}: {cause}", rate_limit.origin, resource.name));
             }
         }
     }
 }
 
-/// The tests of `:path` that a request must pass for the list to send anything. Failing one of the
-/// others puts a request under the limit, so nobody gains by that.
-fn required_of_path(list: &ActionList) -> impl Iterator<Item = &HeaderMatcher> {
-    list.actions.iter().flat_map(|action| {
+/// Returns the tests of `:path` that a request must pass for the `rateLimits` entry to send
+/// anything. Failing one of the other tests puts a request under the limit, so nobody gains by
+/// that.
+fn required_path_matchers(rate_limit: &ActionList) -> impl Iterator<Item = &HeaderMatcher> {
+    rate_limit.actions.iter().flat_map(|action| {
         let (headers, expect) = match action {
             Action::HeaderValueMatch { headers, expect, .. } => (&headers[..], *expect),
             _ => (&[][..], true),
@@ -80,23 +83,31 @@ fn escape_from_matcher(matcher: &HeaderMatcher) -> Option<Escape> {
         }
         HeaderTest::Regex(pattern) => {
             let path = pattern.example()?;
-            (Some(path).filter(|path| !pattern.matches(with_query(path).as_bytes()))?, None)
+            if pattern.matches(with_query(&path).as_bytes()) {
+                return None;
+            }
+            (path, None)
         }
         _ => return None,
     };
     (!path.contains('?')).then_some(Escape { path, regex })
 }
 
-fn in_rules(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
+fn check_rules(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
     // One resource may supply the actions for another of its domain.
     let mut reached: HashMap<(&str, &str), RuleSet> = HashMap::new();
     for (resource, domain) in policy.with_domains() {
-        for list in resource.actions.iter().filter(|list| !list.has_unknown_action()) {
-            for action in &list.actions {
+        for rate_limit in
+            resource.actions.iter().filter(|rate_limit| !rate_limit.has_unknown_action())
+        {
+            for action in &rate_limit.actions {
                 if let Action::Header { name, key, .. } = action
                     && name == PATH
                 {
-                    reached.entry((&resource.domain, key)).or_default().extend(list.reach(domain));
+                    reached
+                        .entry((&resource.domain, key))
+                        .or_default()
+                        .extend(rate_limit.reach(domain));
                 }
             }
         }
@@ -131,8 +142,8 @@ fn in_rules(policy: &Policy, secrets: &Secrets, notes: &mut Vec<String>) {
     }
 }
 
-/// Each different test that the resource's limits make of an entry that holds `:path`, with the
-/// first rule that has it.
+/// Returns each distinct test that the resource's limits make of an entry that holds `:path`, with
+/// the first rule that has it.
 fn steps_on_path<'a>(
     resource: &'a Resource,
     reached: &HashMap<(&str, &str), RuleSet>,
@@ -168,16 +179,17 @@ fn with_query(path: &str) -> String {
 impl Escape {
     /// `field` is where a regex goes in this part of the config.
     fn describe(&self, field: &str, is_secret: bool) -> String {
-        let request = match is_secret {
-            true => "a request with a query".to_owned(),
-            false => format!("`{}`", with_query(&self.path)),
+        let request = if is_secret {
+            "a request with a query".to_owned()
+        } else {
+            format!("`{}`", with_query(&self.path))
         };
-        let cure = match self.regex.as_ref().filter(|_| !is_secret) {
+        let fix = match self.regex.as_ref().filter(|_| !is_secret) {
             Some(regex) => format!("`{field}: '{}{ANY_QUERY}'`", regex.replace('\'', "''")),
             None => format!("a `{field}` that ends with `{ANY_QUERY}`"),
         };
         format!(
-            "`:path` includes the query, so {request} escapes this limit; match with {cure} instead"
+            "`:path` includes the query, so {request} escapes this limit; match with {fix} instead"
         )
     }
 }

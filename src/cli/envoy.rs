@@ -1,4 +1,4 @@
-//! `weir envoy`.
+//! `weir envoy`, which prints the Envoy config for a policy.
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
@@ -39,16 +39,13 @@ pub struct Envoy {
 impl Envoy {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         let policy = self.input.whole_policy()?;
-        let is_fed = |domain: &str| {
+        let has_actions = |domain: &str| {
             policy
                 .resources()
                 .iter()
                 .any(|resource| *resource.domain == *domain && !resource.actions.is_empty())
         };
-        for resource in policy
-            .resources()
-            .iter()
-            .filter(|resource| resource.actions.is_empty() && !is_fed(&resource.domain))
+        for resource in policy.resources().iter().filter(|resource| !has_actions(&resource.domain))
         {
             note(&format!(
                 "warning: {}: {} has no actions, so Envoy will send it nothing",

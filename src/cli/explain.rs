@@ -1,4 +1,4 @@
-//! `weir explain`.
+//! `weir explain`, which shows the rules that a request would meet.
 
 use std::net::IpAddr;
 use std::process::ExitCode;
@@ -7,7 +7,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::{Input, WrongCall, print};
-use crate::analysis::{Explanation, Verdict, explain_descriptors, explain_http};
+use crate::analysis::{Explanation, SentDescriptor, Verdict, explain_descriptors, explain_http};
 use crate::config::one_line;
 use crate::envoy::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 use crate::policy::{MetadataSource, Policy, Secrets};
@@ -90,7 +90,9 @@ impl Explain {
             self.remote_address,
             self.trusted_hops,
         )?;
-        self.response_header.iter().try_for_each(|line| request.add_response_header(line))?;
+        for line in &self.response_header {
+            request.add_response_header(line)?;
+        }
         request.source_cluster = self.source_cluster.as_str().into();
         request.destination_cluster = self.destination_cluster.as_str().into();
         for (source, entries) in [
@@ -116,26 +118,7 @@ fn metadata_entry(text: &str) -> Result<(Vec<String>, Value), String> {
 }
 
 fn describe(explanation: &Explanation) -> String {
-    let sent = explanation.descriptors.iter().flat_map(|sent| {
-        let entries: Vec<String> =
-            sent.entries.iter().map(|entry| format!("{}={}", entry.key, entry.value)).collect();
-        let limit =
-            sent.limit_override.iter().map(|limit| format!("    with its own limit of {limit}"));
-        let cost = sent.cost.map(|cost| match cost {
-            0 => "    only looks for room".into(),
-            cost => format!("    costs {cost}"),
-        });
-        let late = sent.after_response.then(|| "    after the response, so it cannot deny".into());
-        let reaches = sent.reaches.iter().map(|rule| format!("    reaches {rule}"));
-        let reason = sent.reason.iter().map(|reason| format!("    reaches no rule: {reason}"));
-        [format!("  {}: {}", sent.domain, entries.join(", "))]
-            .into_iter()
-            .chain(limit)
-            .chain(cost)
-            .chain(late)
-            .chain(reaches)
-            .chain(reason)
-    });
+    let sent = explanation.descriptors.iter().flat_map(describe_descriptor);
     let not_sent = |unknown| {
         let lists = explanation.not_sent.iter().filter(move |list| list.unknown == unknown);
         lists.flat_map(|list| {
@@ -167,6 +150,28 @@ fn describe(explanation: &Explanation) -> String {
         Some(lines.iter().fold(format!("{title}\n"), |text, line| text + &one_line(line) + "\n"))
     };
     sections.into_iter().filter_map(section).collect::<Vec<_>>().join("\n")
+}
+
+fn describe_descriptor(sent: &SentDescriptor) -> Vec<String> {
+    let entries: Vec<String> =
+        sent.entries.iter().map(|entry| format!("{}={}", entry.key, entry.value)).collect();
+    let mut lines = vec![format!("  {}: {}", sent.domain, entries.join(", "))];
+    if let Some(limit) = &sent.limit_override {
+        lines.push(format!("    with its own limit of {limit}"));
+    }
+    match sent.cost {
+        Some(0) => lines.push("    only looks for room".into()),
+        Some(cost) => lines.push(format!("    costs {cost}")),
+        None => {}
+    }
+    if sent.after_response {
+        lines.push("    after the response, so it cannot deny".into());
+    }
+    lines.extend(sent.reaches.iter().map(|rule| format!("    reaches {rule}")));
+    if let Some(reason) = &sent.reason {
+        lines.push(format!("    reaches no rule: {reason}"));
+    }
+    lines
 }
 
 fn describe_rule(rule: &Verdict) -> impl Iterator<Item = String> {

@@ -1,4 +1,4 @@
-//! A fuzz target.
+//! Fuzzes the parsers of flags and variables.
 //!
 //! Each line is the value of a flag, and as `NAME=VALUE` one of envoyproxy/ratelimit's variables.
 //! What is read means the same once printed, and no password is shown.
@@ -17,7 +17,7 @@ pub fn run(bytes: &[u8]) {
     let pairs = text.lines().filter_map(|line| line.split_once('='));
     let variables = pairs.map(|(name, value)| (name.into(), value.into())).collect();
     let translation = compat::translate(&variables, &mut vec!["ratelimit".into()], |_| false);
-    let _ = translation.admit(|_| false);
+    let _ = translation.validate(|_| false);
     for name in ["store", "grpc-addr", "statsd"] {
         translation.values(name).iter().for_each(|value| flag(value));
     }

@@ -1,4 +1,4 @@
-//! Logs, on standard error.
+//! Sets up logging to standard error.
 
 use std::io::{self, IsTerminal, Write};
 
@@ -30,8 +30,8 @@ impl Logging {
         self.log_format == Format::Json
     }
 
-    /// `has_their_fields` adds envoyproxy/ratelimit's to each line of JSON.
-    pub fn start(&self, has_their_fields: bool) {
+    /// `has_compat_fields` adds envoyproxy/ratelimit's fields to each line of JSON.
+    pub fn start(&self, has_compat_fields: bool) {
         // Other crates' finer levels may print what they send, secrets included.
         let others = self.log_level.min(LevelFilter::WARN);
         // These clients log every try of an outage, which Weir reports once.
@@ -48,8 +48,8 @@ impl Logging {
             .log_internal_errors(false);
         let lines = match self.log_format {
             Format::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
-            Format::Json if has_their_fields => {
-                lines.json().flatten_event(true).with_writer(|| WithTheirFields).boxed()
+            Format::Json if has_compat_fields => {
+                lines.json().flatten_event(true).with_writer(|| CompatFieldsWriter).boxed()
             }
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
@@ -57,10 +57,10 @@ impl Logging {
     }
 }
 
-/// Takes one whole line at each write.
-struct WithTheirFields;
+/// Adds envoyproxy/ratelimit's fields to a line of JSON. Each write must be one whole line.
+struct CompatFieldsWriter;
 
-impl Write for WithTheirFields {
+impl Write for CompatFieldsWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut fields: Map<String, Value> = serde_json::from_slice(line)?;
         for name in ["timestamp", "message"] {

@@ -1,4 +1,9 @@
-//! Flags, and wiring the parts together. Nothing else reads the command line or the environment.
+//! Flags, and the wiring of the parts. Nothing else reads the command line or the environment.
+//!
+//! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `replay` and `admin/`.
+//! - `flags/` has the flags of `serve`, and `compat/` translates envoyproxy/ratelimit's variables
+//!   into them.
+//! - `sources`, `state`, `traces`, `logging` and `readiness` each start one part of the server.
 
 mod admin;
 mod check;
@@ -48,7 +53,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// A fault in how Weir was called, as against one in its input or its run.
+/// An error in how Weir was called, and not in its input or its run. It makes the exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct WrongCall(String);
@@ -65,9 +70,8 @@ pub fn run() -> ExitCode {
     let parser = Command::command()
         .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
     let is_serve = arguments.get(1).is_some_and(|word| word == "serve");
-    let matches = parser.try_get_matches_from(arguments).unwrap_or_else(|error| match is_serve {
-        true => with_config_tip(error).exit(),
-        false => error.exit(),
+    let matches = parser.try_get_matches_from(arguments).unwrap_or_else(|error| {
+        if is_serve { with_config_tip(error).exit() } else { error.exit() }
     });
     let mut logs_json = false;
     let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
@@ -75,13 +79,18 @@ pub fn run() -> ExitCode {
             let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
             flags.store.prefer_login_in_url(given);
             flags.statsd.prefer_given(given);
-            flags.xds.xds.take_if(|_| given("config") && !given("xds"));
-            flags.config.retain(|_| given("config") || !given("xds"));
+            if given("config") && !given("xds") {
+                flags.xds.xds = None;
+            }
+            if given("xds") && !given("config") {
+                flags.config.clear();
+            }
+
             let stand_in = translation.stand_in(given);
-            flags.logging.start(stand_in.has_their_log_fields);
+            flags.logging.start(stand_in.has_compat_log_fields);
             logs_json = flags.logging.is_json();
-            translation.admit(given).and_then(|mut warnings| {
-                warnings.extend(flags::idle(&flags, given));
+            translation.validate(given).and_then(|mut warnings| {
+                warnings.extend(flags::unused_flag_warnings(&flags, given));
                 serve::run(&flags, &stand_in, &variables, &warnings)
             })
         }
@@ -102,7 +111,7 @@ pub fn run() -> ExitCode {
     })
 }
 
-/// The other commands take their files bare, so people expect it of `serve`.
+/// The other commands take their files without a flag, so people expect that of `serve` too.
 fn with_config_tip(mut error: clap::Error) -> clap::Error {
     let word = error.get(ContextKind::InvalidArg).map(ToString::to_string);
     if let Some(path) = word.filter(|word| !word.starts_with('-'))
@@ -144,17 +153,19 @@ impl Input {
             config::Options { environment: self.environment.clone(), kubernetes_notes },
         )?;
         let snapshot = source::join(&files.load(&files.list()));
-        snapshot.notes.iter().for_each(|text| note(&format!("note: {text}")));
+        for text in &snapshot.notes {
+            note(&format!("note: {text}"));
+        }
         Ok(snapshot)
     }
 
-    /// The policy, unless a document was rejected: work on the rest would mislead.
+    /// Loads the policy, and fails if a document was rejected, since results for the rest would
+    /// mislead.
     fn whole_policy(&self) -> anyhow::Result<Policy> {
         let Snapshot { policy, reports, .. } = self.load(false)?;
-        reports
-            .iter()
-            .flat_map(|report| &report.warnings)
-            .for_each(|warning| note(&format!("warning: {warning}")));
+        for warning in reports.iter().flat_map(|report| &report.warnings) {
+            note(&format!("warning: {warning}"));
+        }
         match reports.iter().find(|report| report.state == State::Rejected) {
             Some(report) => anyhow::bail!("{}", report.message),
             None => Ok(policy),
@@ -162,20 +173,23 @@ impl Input {
     }
 }
 
-/// Writes a command's output. A reader that has seen enough, such as `head`, is no fault.
+/// Writes a command's output. It is no error if the reader stops early, as `head` does.
 fn print(text: &str) -> io::Result<()> {
-    io::stdout().write_all(text.as_bytes()).or_else(|error| {
-        if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) }
-    })
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
 }
 
-/// Writes one line for the person, apart from the output.
+/// Writes one line to standard error.
 fn note(text: &str) {
     let _ = writeln!(io::stderr(), "{}", config::one_line(text));
 }
 
 #[cfg(test)]
 mod tests {
+    use std::error::Error;
+
     use clap::Arg;
 
     use super::*;
@@ -183,6 +197,20 @@ mod tests {
 
     fn arguments(command: &clap::Command) -> Vec<&Arg> {
         command.get_arguments().chain(command.get_subcommands().flat_map(arguments)).collect()
+    }
+
+    /// Clap frames every refusal in the same words, so this looks at what the flag's parser added.
+    fn gives_a_cause(error: &clap::Error, text: &str) -> bool {
+        match (error.kind(), error.get(ContextKind::ValidValue)) {
+            (ErrorKind::ValueValidation, _) => {
+                let cause = error.source().map(ToString::to_string).unwrap_or_default();
+                cause != text && cause.split_whitespace().count() > 1
+            }
+            (ErrorKind::InvalidValue, Some(ContextValue::Strings(choices))) => {
+                !choices.is_empty() || text.is_empty()
+            }
+            _ => false,
+        }
     }
 
     #[test]
@@ -203,11 +231,12 @@ mod tests {
         ];
         let (all, mut refused) = (Command::command(), 0);
         for flag in arguments(&all).into_iter().filter(|flag| flag.get_action().takes_values()) {
-            let value = Arg::new("value").value_parser(flag.get_value_parser().clone());
-            let mut alone = clap::Command::new("weir").arg(value.allow_hyphen_values(true));
+            let argument = Arg::new("x").long("x").value_parser(flag.get_value_parser().clone());
+            let mut alone = clap::Command::new("weir").arg(argument);
             for text in mutants(&seeds, 200) {
-                let Err(error) = alone.try_get_matches_from_mut(["weir", &text]) else { continue };
-                assert!(error.to_string().contains("value"), "{flag} {text:?}: {error}");
+                let words = ["weir", &format!("--x={text}")];
+                let Err(error) = alone.try_get_matches_from_mut(words) else { continue };
+                assert!(gives_a_cause(&error, &text), "{flag} {text:?}: {error}");
                 refused += 1;
             }
         }

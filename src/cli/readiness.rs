@@ -10,7 +10,7 @@ use crate::net::Phase;
 use crate::source::Publisher;
 use crate::store::Store;
 
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "Health")]
@@ -27,26 +27,31 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    /// Keeps `phase` true from now until the server starts to stop.
+    /// Keeps `phase` up to date from now until the server starts to stop.
     pub fn follow(self, publisher: Arc<Publisher>, store: Store, phase: watch::Sender<Phase>) {
         let update = move || {
-            let now = self.lack(&publisher, &store).map_or(Phase::Ready, Phase::Unready);
+            let current =
+                self.why_not_ready(&publisher, &store).map_or(Phase::Ready, Phase::Unready);
             phase.send_if_modified(|phase| {
-                matches!(phase, Phase::Ready | Phase::Unready(_))
-                    && std::mem::replace(phase, now) != now
+                let is_running = matches!(phase, Phase::Ready | Phase::Unready(_));
+                let is_modified = is_running && *phase != current;
+                if is_modified {
+                    *phase = current;
+                }
+                is_modified
             });
-            now != Phase::Ready || self.ready_needs_config || self.ready_needs_store
+            current != Phase::Ready || self.ready_needs_config || self.ready_needs_store
         };
         if update() {
             tokio::spawn(async move {
                 while update() {
-                    tokio::time::sleep(POLL).await;
+                    tokio::time::sleep(POLL_INTERVAL).await;
                 }
             });
         }
     }
 
-    fn lack(self, publisher: &Publisher, store: &Store) -> Option<&'static str> {
+    fn why_not_ready(self, publisher: &Publisher, store: &Store) -> Option<&'static str> {
         let policy = publisher.policy().load_full();
         if policy.is_partial && !self.ready_before_config {
             Some("no policy is loaded yet")
@@ -60,7 +65,8 @@ impl Readiness {
     }
 }
 
-/// Whether no node of it is serving.
+/// Whether the store has nodes and all of them are failing.
 fn is_down(store: &Store) -> bool {
-    store.nodes().iter().map(|node| node.failure.is_some()).min() == Some(true)
+    let nodes = store.nodes();
+    !nodes.is_empty() && nodes.iter().all(|node| node.failure.is_some())
 }

@@ -1,4 +1,4 @@
-//! `weir replay`.
+//! `weir replay`, which runs access logs against a policy.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -93,7 +93,11 @@ impl Replay {
 
         // The table is printed even if the page cannot be written, since the log may not come again.
         let page = self.html.as_ref().map(|path| (path, report.html()));
-        report.rules.iter_mut().filter(|_| !self.suggest).for_each(|rule| rule.usage = None);
+        if !self.suggest {
+            for rule in &mut report.rules {
+                rule.usage = None;
+            }
+        }
         print(&if self.json {
             serde_json::to_string_pretty(&report)? + "\n"
         } else {
@@ -102,18 +106,18 @@ impl Replay {
         if let Some((path, page)) = page {
             fs::write(path, page).with_context(|| path.display().to_string())?;
         }
-        self.guard(&report)
+        self.check_max_denied(&report)
     }
 
     fn check_files(&self) -> Result<(), String> {
-        let real = |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone());
-        let logs: Vec<PathBuf> = self.log.iter().map(real).collect();
-        if let Some(twice) = (1..logs.len()).find(|at| logs[..*at].contains(&logs[*at])) {
+        let canonical = |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone());
+        let logs: Vec<PathBuf> = self.log.iter().map(canonical).collect();
+        if let Some(twice) = (1..logs.len()).find(|index| logs[..*index].contains(&logs[*index])) {
             return Err(format!("--log names {} twice", self.log[twice].display()));
         }
-        let mut read = self.log.iter().chain(&self.input.paths).chain(&self.against).map(real);
+        let mut read = self.log.iter().chain(&self.input.paths).chain(&self.against).map(canonical);
         match &self.html {
-            Some(page) if read.any(|path| path == real(page)) => {
+            Some(page) if read.any(|path| path == canonical(page)) => {
                 Err(format!("--html would overwrite {}, which is an input", page.display()))
             }
             _ => Ok(()),
@@ -139,7 +143,7 @@ impl Replay {
         }
     }
 
-    /// It is drawn only where standard error is a terminal.
+    /// The progress bar is drawn only if standard error is a terminal.
     fn progress(&self) -> anyhow::Result<ProgressBar> {
         let size = |path: &PathBuf| {
             fs::metadata(path).ok().filter(|file| file.is_file()).map(|file| file.len())
@@ -153,19 +157,21 @@ impl Replay {
         Ok(bar.with_style(ProgressStyle::with_template(template)?))
     }
 
-    fn guard(&self, report: &Report) -> anyhow::Result<ExitCode> {
-        let Some(most) = self.max_denied else { return Ok(ExitCode::SUCCESS) };
-        if report.denied_percent() > most {
+    fn check_max_denied(&self, report: &Report) -> anyhow::Result<ExitCode> {
+        let Some(max_percent) = self.max_denied else { return Ok(ExitCode::SUCCESS) };
+        if report.denied_percent() > max_percent {
             bail!(
-                "{} of {} requests would be denied, which is more than {most}%",
+                "{} of {} requests would be denied, which is more than {max_percent}%",
                 report.denied,
                 report.requests
             );
         }
-        if let Some(doubt) = report.inconclusive {
-            bail!("--max-denied cannot be checked: {doubt}");
+        if let Some(reason) = report.inconclusive {
+            bail!("--max-denied cannot be checked: {reason}");
         }
-        report.warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
+        for warning in &report.warnings {
+            note(&format!("warning: {warning}"));
+        }
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -178,7 +184,7 @@ fn open(path: &Path, progress: &ProgressBar) -> anyhow::Result<Log> {
     Ok(Log { name, bytes: Box::new(progress.wrap_read(bytes)) })
 }
 
-/// A bare 0.5 could be a half or half a percent.
+/// The percent sign is required, because a bare 0.5 could be a half or half a percent.
 fn percent(text: &str) -> Result<f64, &'static str> {
     let number = text
         .strip_suffix('%')

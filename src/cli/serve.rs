@@ -68,7 +68,7 @@ async fn serve(
     let publisher = Arc::new(Publisher::new(secrets.clone()));
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
     let log = flags.reporting.start_log(&metrics)?;
-    let files = sources::start(flags, stand_in.reading, &publisher).await?;
+    let files = sources::start(flags, stand_in.file_selection, &publisher).await?;
     let statsd = flags.statsd.settings(stand_in)?.map(|settings| {
         let publisher = publisher.clone();
         Statsd::start(settings, metrics.clone(), move || publisher.loads())

@@ -17,7 +17,7 @@ use crate::store::Store;
 /// Returns once the files have been read. The other sources follow when they answer.
 pub async fn start(
     flags: &Serve,
-    reading: FileSelection,
+    file_selection: FileSelection,
     publisher: &Arc<Publisher>,
 ) -> anyhow::Result<Option<FileWatcher>> {
     let files = if flags.config.is_empty() {
@@ -26,12 +26,13 @@ pub async fn start(
         let options =
             config::Options { environment: flags.environment.clone(), kubernetes_notes: false };
         Some(FileWatcher::start(
-            Files::new(flags.config.clone(), reading, options)?,
+            Files::new(flags.config.clone(), file_selection, options)?,
             publisher.clone(),
         )?)
     };
 
-    let (kubernetes, xds) = (flags.kubernetes.settings(), flags.xds.settings()?);
+    let kubernetes = flags.kubernetes.settings();
+    let xds = flags.xds.settings()?;
     if kubernetes.is_none() && xds.is_none() {
         match &publisher.reports()[..] {
             [] if files.is_none() => bail!(WrongCall(
@@ -63,10 +64,12 @@ pub async fn complete(publisher: &Arc<Publisher>, store: &Store) -> anyhow::Resu
     if let Store::Redis(redis) = store {
         share_last_good(publisher.clone(), redis.clone()).await;
     }
-    let is_hopeless =
+    let cannot_get_config =
         publisher.remotes().next().is_none() && publisher.policy().load().resources().is_empty();
     match &publisher.reports()[..] {
-        all @ [first, ..] if is_hopeless && all.iter().all(|one| one.state == State::Rejected) => {
+        all @ [first, ..]
+            if cannot_get_config && all.iter().all(|report| report.state == State::Rejected) =>
+        {
             bail!("every document was rejected, starting with {}", first.message)
         }
         _ => Ok(()),

@@ -1,4 +1,4 @@
-//! Traces, which have variables and no flags.
+//! Sets up traces, which are configured by variables and have no flags.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,10 +9,11 @@ use super::compat::Variables;
 use crate::net::Trust;
 use crate::observe::traces::{TlsCollector, TraceSettings, Traces};
 
-/// Traces, if the standard variables ask for them, or envoyproxy/ratelimit's gave `theirs`.
+/// Starts traces if the standard variables ask for them, or if envoyproxy/ratelimit's variables
+/// gave `compat_settings`.
 pub fn start(
     variables: &Variables,
-    theirs: Option<TraceSettings>,
+    compat_settings: Option<TraceSettings>,
 ) -> anyhow::Result<Option<Traces>> {
     let get = |name: &str| {
         variables
@@ -22,9 +23,9 @@ pub fn start(
     };
     let has_endpoint =
         get("OTEL_EXPORTER_OTLP_ENDPOINT").or(get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")).is_some();
-    let is_asked =
+    let is_requested =
         get("OTEL_TRACES_EXPORTER").map_or(has_endpoint, |exporters| exporters.contains("otlp"));
-    if !is_asked && theirs.is_none()
+    if !is_requested && compat_settings.is_none()
         || get("OTEL_SDK_DISABLED").is_some_and(|value| value == "true")
     {
         return Ok(None);
@@ -32,12 +33,12 @@ pub fn start(
     let is_named = get("OTEL_SERVICE_NAME").is_some()
         || get("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
     let service = (!is_named).then(|| ("service.name", "weir".to_owned())).into_iter().collect();
-    let settings = theirs.unwrap_or(TraceSettings { service, ..TraceSettings::default() });
+    let settings = compat_settings.unwrap_or(TraceSettings { service, ..TraceSettings::default() });
     let collector = tls_collector(variables, settings.is_grpc)?;
     Ok(Some(Traces::start(settings, collector)?))
 }
 
-/// `None` where the collector is reached in the clear.
+/// Returns `None` if the collector is reached without TLS.
 fn tls_collector(
     variables: &Variables,
     is_grpc: Option<bool>,
@@ -47,10 +48,10 @@ fn tls_collector(
         let mut values = names.iter().filter_map(|name| Some(variables.get(name)?.trim()));
         values.find(|value| !value.is_empty())
     };
-    let is_clear = |endpoint: &str| {
+    let is_plaintext = |endpoint: &str| {
         ["http:", "unix:"].iter().any(|scheme| endpoint.to_ascii_lowercase().starts_with(scheme))
     };
-    if get("ENDPOINT").is_none_or(is_clear) {
+    if get("ENDPOINT").is_none_or(is_plaintext) {
         return Ok(None);
     }
     let path = |name| get(name).map(PathBuf::from);

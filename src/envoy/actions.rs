@@ -1,4 +1,4 @@
-//! Actions in Envoy's own terms, with no deprecated field.
+//! Writes actions in the form of Envoy's config, with no deprecated field.
 
 use serde_json::{Value, json};
 
@@ -7,13 +7,13 @@ use crate::policy::{
     MetadataSource,
 };
 
-/// What stands beside a list's actions, a field at a time.
-pub fn list_fields(list: &ActionList) -> Result<Vec<Value>, String> {
-    if let Some(doubt) = &list.doubt {
+/// Returns the fields of a `rateLimits` entry other than its actions, each as an object of its own.
+pub fn entry_fields(rate_limit: &ActionList) -> Result<Vec<Value>, String> {
+    if let Some(doubt) = &rate_limit.doubt {
         return Err(doubt.clone());
     }
-    let cost = match &list.cost {
-        None if list.counts_tokens => {
+    let cost = match &rate_limit.cost {
+        None if rate_limit.counts_tokens => {
             return Err("`type: TOKEN` would count requests in Envoy; say where the tokens are with `hitsAddend`".into());
         }
         None => None,
@@ -21,11 +21,12 @@ pub fn list_fields(list: &ActionList) -> Result<Vec<Value>, String> {
         Some(HitsAddend::Format(format)) => Some(json!({"format": format.text})),
     };
     let fields = [
-        list.limit
+        rate_limit
+            .limit
             .as_ref()
             .map(|key| json!({"limit": {"dynamic_metadata": {"metadata_key": metadata_key(key)}}})),
         cost.map(|cost| json!({"hits_addend": cost})),
-        list.on_stream_done.then(|| json!({"apply_on_stream_done": true})),
+        rate_limit.on_stream_done.then(|| json!({"apply_on_stream_done": true})),
     ];
     Ok(fields.into_iter().flatten().collect())
 }
@@ -117,7 +118,7 @@ fn endpoint_regex(endpoint: &Endpoint) -> String {
     segments.join("/") + r"(\?\C*)?"
 }
 
-/// An escape's digits match in either case.
+/// The digits of a percent escape match in either case.
 fn segment_regex(segment: &str) -> String {
     let mut pieces = segment.split('%');
     let start = regex::escape(pieces.next().unwrap_or_default());

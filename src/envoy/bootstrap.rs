@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::call::{Call, List};
+use super::filter::{Call, List};
 use super::yaml::{self, flow, indent};
 use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
 use crate::policy::Policy;
@@ -21,7 +21,7 @@ const MAX_DOMAINS: usize = 11;
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(50);
 const DEFAULT_STORE_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// Envoy's default format, which log readers know, and then what Weir said.
+/// This is Envoy's default format, which log readers know, followed by Weir's verdict.
 const ACCESS_LOG: &str = concat!(
     r#"[%START_TIME%] "%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%" "#,
     "%RESPONSE_CODE% %RESPONSE_FLAGS% %BYTES_RECEIVED% %BYTES_SENT% %DURATION% ",
@@ -68,7 +68,7 @@ pub struct Options {
     pub trusted_hops: u32,
 }
 
-/// A whole configuration that proxies `listen` to `upstream`.
+/// Writes a whole configuration that proxies `listen` to `upstream`.
 pub fn bootstrap(
     policy: &Policy,
     listen: SocketAddr,
@@ -77,10 +77,11 @@ pub fn bootstrap(
 ) -> Result<String, Error> {
     let calls = calls(policy)?;
     let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
-    let (rate_limits, filters) =
-        (indent(&rate_limits(&calls)?, 22), indent(&filters(&calls, options)?, 18));
-    expect_a_limit(policy)?;
-    let (hops, log) = (options.trusted_hops, flow(&ACCESS_LOG.into()));
+    let rate_limits = indent(&rate_limits(&calls)?, 22);
+    let filters = indent(&filters(&calls, options)?, 18);
+    check_something_is_limited(policy)?;
+    let hops = options.trusted_hops;
+    let log = flow(&ACCESS_LOG.into());
     let clusters =
         indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
     Ok(format!(
@@ -130,15 +131,13 @@ layered_runtime:
     ))
 }
 
-/// Only the parts that an existing configuration lacks.
+/// Writes only the parts that an existing configuration lacks.
 pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     let calls = calls(policy)?;
-    let (filters, cluster, rate_limits) = (
-        indent(&filters(&calls, options)?, 2),
-        indent(&weir_cluster(&options.rls), 2),
-        rate_limits(&calls)?,
-    );
-    expect_a_limit(policy)?;
+    let filters = indent(&filters(&calls, options)?, 2);
+    let cluster = indent(&weir_cluster(&options.rls), 2);
+    let rate_limits = rate_limits(&calls)?;
+    check_something_is_limited(policy)?;
     let hops = match options.trusted_hops {
         0 => String::new(),
         hops => format!(
@@ -163,31 +162,34 @@ fn calls(policy: &Policy) -> Result<Vec<Call<'_>>, Error> {
     }
 }
 
-fn expect_a_limit(policy: &Policy) -> Result<(), Error> {
+fn check_something_is_limited(policy: &Policy) -> Result<(), Error> {
     let can_deny = policy.with_domains().any(|(resource, domain)| {
         let mut early = resource.actions.iter().filter(|list| !list.on_stream_done);
         early.any(|list| list.limit.is_some() || !list.reach(domain).is_empty())
     });
-    can_deny.then_some(()).ok_or_else(|| {
-        Error(
-            "Envoy would limit nothing: no list in `rateLimits` reaches a rule before the response"
-                .into(),
-        )
-    })
+    if can_deny {
+        return Ok(());
+    }
+    Err(Error(
+        "Envoy would limit nothing: no list in `rateLimits` reaches a rule before the response"
+            .into(),
+    ))
 }
 
-/// The lists that go in a route or a virtual host.
+/// Writes the `rate_limits` that go in a route or a virtual host.
 fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
     let staged = calls.iter().enumerate().filter(|(_, call)| !call.has_costs());
-    let text = staged.map(|(stage, call)| lists(call, stage)).collect::<Result<String, _>>()?;
+    let text = staged
+        .map(|(stage, call)| rate_limit_entries(call, stage))
+        .collect::<Result<String, _>>()?;
     Ok(if text.is_empty() { "rate_limits: []\n".into() } else { format!("rate_limits:\n{text}") })
 }
 
-fn lists(call: &Call<'_>, stage: usize) -> Result<String, Error> {
+fn rate_limit_entries(call: &Call<'_>, stage: usize) -> Result<String, Error> {
     let mut text = String::new();
     for List { resource, written, actions, .. } in &call.lists {
         let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
-        let fields = actions::list_fields(written).map_err(error)?;
+        let fields = actions::entry_fields(written).map_err(error)?;
         let _ = writeln!(
             text,
             "  # {}\n  - actions:",
@@ -214,14 +216,15 @@ fn filters(calls: &[Call<'_>], options: &Options) -> Result<String, Error> {
         let timeout =
             (timeouts.max().unwrap_or(DEFAULT_STORE_TIMEOUT) + TIMEOUT_MARGIN).as_secs_f64();
         let domain = flow(&call.domain.into());
-        let own = match call.has_costs() {
-            true => format!(
-                "# Here and not in the route, where Envoy takes no costs.\nrate_limits:\n{}",
-                lists(call, 0)?
-            ),
-            false => String::new(),
+        let inline_rate_limits = if call.has_costs() {
+            let entries = rate_limit_entries(call, 0)?;
+            format!(
+                "# Here and not in the route, where Envoy takes no costs.\nrate_limits:\n{entries}"
+            )
+        } else {
+            String::new()
         };
-        let own = indent(&own, 4);
+        let inline_rate_limits = indent(&inline_rate_limits, 4);
         Ok(format!(
             r#"- name: envoy.filters.http.ratelimit
   typed_config:
@@ -236,7 +239,7 @@ fn filters(calls: &[Call<'_>], options: &Options) -> Result<String, Error> {
       transport_api_version: V3
       grpc_service:
         envoy_grpc: {{ cluster_name: weir }}
-{own}"#
+{inline_rate_limits}"#
         ))
     };
     calls.iter().enumerate().map(filter).collect()

@@ -1,4 +1,5 @@
-//! Reads a cost's format, such as `%RESP(x-tokens)%`. A test holds the verdicts to a real Envoy.
+//! Parses a cost's format, such as `%RESP(x-tokens)%`. A test compares the verdicts with a real
+//! Envoy's.
 
 use std::sync::LazyLock;
 
@@ -34,17 +35,17 @@ const METADATA_KINDS: [&str; 7] = [
     "VIRTUAL_HOST",
 ];
 
-/// `%COMMAND(argument):length%` at the start of a text. As in Envoy, the argument ends at the first
-/// `)` that can end the substitution.
+/// Matches `%COMMAND(argument):length%` at the start of a text. As in Envoy, the argument ends at
+/// the first `)` that can end the substitution.
 static SUBSTITUTION: LazyLock<Option<Regex>> =
     LazyLock::new(|| Regex::new(r"^%([A-Z0-9_]+)(?:\((.*?)\))?(?::([0-9]+))?%").ok());
 
 /// The error says why Envoy would refuse the format, or would never get a number from it.
 pub fn parse_cost(format: &str) -> Result<CostFormat, String> {
-    let not_one = "it must be one substitution and nothing else, such as %RESP(x-tokens)%; \
+    let not_one_substitution = "it must be one substitution and nothing else, such as %RESP(x-tokens)%; \
                    arithmetic goes inside %CEL(…)%, and a fixed cost is a `number`";
     let parts = SUBSTITUTION.as_ref().and_then(|substitution| substitution.captures(format));
-    let parts = parts.filter(|parts| parts[0].len() == format.len()).ok_or(not_one)?;
+    let parts = parts.filter(|parts| parts[0].len() == format.len()).ok_or(not_one_substitution)?;
     let argument = parts.get(2).map_or("", |argument| argument.as_str());
     let length = parts.get(3).map(|length| length.as_str());
     if length.is_some_and(|length| length.parse::<u64>().is_err()) {
@@ -65,7 +66,9 @@ fn source(command: &str, argument: &str, has_length: bool) -> Result<CostSource,
     match command {
         "REQ" | "REQUEST_HEADER" => source = CostSource::RequestHeader(header_names(argument)?),
         "RESP" | "RESPONSE_HEADER" => source = CostSource::ResponseHeader(header_names(argument)?),
-        "TRAILER" | "RESPONSE_TRAILER" | "STREAM_INFO_REQ" => drop(header_names(argument)?),
+        "TRAILER" | "RESPONSE_TRAILER" | "STREAM_INFO_REQ" => {
+            header_names(argument)?;
+        }
         "DYNAMIC_METADATA" => source = CostSource::Metadata(argument.into()),
         "CLUSTER_METADATA" | "UPSTREAM_METADATA" => takes_length = false,
         "METADATA" if METADATA_KINDS.contains(&parts[0]) => {}
@@ -127,13 +130,13 @@ pub fn is_header_name(name: &str) -> bool {
 
 /// Checks the JSON argument of `COALESCE`, each of whose operators is a command.
 fn check_alternatives(argument: &str) -> Result<(), String> {
-    let shape =
+    let usage =
         r#"COALESCE takes JSON such as {"operators":[{"command":"RESP","param":"x-tokens"}]}"#;
-    let json: Value = serde_json::from_str(argument).map_err(|_| shape)?;
-    let operators = json["operators"].as_array().filter(|list| !list.is_empty()).ok_or(shape)?;
+    let json: Value = serde_json::from_str(argument).map_err(|_| usage)?;
+    let operators = json["operators"].as_array().filter(|list| !list.is_empty()).ok_or(usage)?;
     for operator in operators {
-        let command = operator.as_str().or(operator["command"].as_str()).ok_or(shape)?;
-        let argument = operator.get("param").map_or(Some(""), Value::as_str).ok_or(shape)?;
+        let command = operator.as_str().or(operator["command"].as_str()).ok_or(usage)?;
+        let argument = operator.get("param").map_or(Some(""), Value::as_str).ok_or(usage)?;
         let length = operator.get("max_length");
         if length.is_some_and(|length| length.as_u64().is_none_or(|length| length == 0)) {
             return Err("in COALESCE, `max_length` is a number above 0".into());

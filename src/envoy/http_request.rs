@@ -1,4 +1,4 @@
-//! Runs actions on an HTTP request as Envoy does. A test holds this to a real Envoy.
+//! Runs actions on an HTTP request as Envoy does. A test compares the results with a real Envoy's.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde_json::Value;
 use smol_str::{SmolStr, StrExt, format_smolstr};
 
-use super::{Miss, path};
+use super::path;
 use crate::policy::{
     Action, ActionList, CostSource, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
     MetadataSource, Override, Unit,
@@ -35,20 +35,37 @@ const SINGLE_FIELD_HEADERS: [&str; 13] = [
     "x-forwarded-proto",
 ];
 
-/// A request as the rate limit filter sees it.
+/// The reason that a `rateLimits` entry leaves out an entry or its whole descriptor.
+#[derive(Clone, Copy, Debug)]
+pub enum Miss<'a> {
+    Header(&'a str),
+    Parameter(&'a str),
+    Mismatch(&'a HeaderMatcher),
+    /// The headers all match, but the action is for requests in which they do not.
+    Match(&'a [HeaderMatcher]),
+    Metadata(&'a MetadataKey),
+    Cel,
+    UnknownAction(&'a str),
+    /// This format gives no number that Envoy accepts.
+    Cost(&'a str),
+    UnknownCost(&'a str),
+    Ambiguous(&'a str),
+}
+
+/// An HTTP request as the rate limit filter sees it.
 #[derive(Clone, Debug)]
 pub struct HttpRequest {
-    /// With names in lower case, and pseudo-headers too. Short text is inline, since a replay
-    /// makes one of these for each line.
+    /// The headers and pseudo-headers, with names in lower case. Short text is stored inline, since
+    /// a replay makes a request for each line.
     headers: Vec<(SmolStr, SmolStr)>,
     response_headers: Vec<(SmolStr, SmolStr)>,
     remote_address: IpAddr,
     remote_text: SmolStr,
     pub source_cluster: SmolStr,
     pub destination_cluster: SmolStr,
-    /// What every cost format gives, where a log says so.
+    /// The cost that a log states, which replaces the value of every cost format.
     pub stated_cost: Option<u64>,
-    /// Each is an object of filter namespaces.
+    /// Both kinds of metadata are objects whose keys are filter namespaces.
     dynamic_metadata: Value,
     route_metadata: Value,
 }
@@ -62,7 +79,8 @@ impl HttpRequest {
         peer: IpAddr,
         trusted_hops: u32,
     ) -> Result<Self, String> {
-        let headers = headers.iter().map(|line| header(line)).collect::<Result<Vec<_>, _>>()?;
+        let headers =
+            headers.iter().map(|line| parse_header(line)).collect::<Result<Vec<_>, _>>()?;
         Self::from_fields(method, target, headers, peer, trusted_hops)
     }
 
@@ -103,9 +121,9 @@ impl HttpRequest {
             hop.trim_matches([' ', '\t']).parse().ok()
         });
         request.remote_address = forwarded.unwrap_or(peer);
-        let peer = spell(peer);
+        let peer = format_address(peer);
         request.add("x-forwarded-for", &peer);
-        request.remote_text = forwarded.map_or(peer, spell);
+        request.remote_text = forwarded.map_or(peer, format_address);
         let is_https =
             request.values("x-forwarded-proto").any(|proto| proto.eq_ignore_ascii_case("https"));
         for (name, value) in [
@@ -125,14 +143,16 @@ impl HttpRequest {
 
     /// Adds a `name: value` line to the response, where a cost may come from.
     pub fn add_response_header(&mut self, line: &str) -> Result<(), String> {
-        header(line).map(|(name, value)| self.add_response_field(name, value))
+        let (name, value) = parse_header(line)?;
+        self.add_response_field(name, value);
+        Ok(())
     }
 
     pub fn add_response_field(&mut self, name: &str, value: &str) {
         self.response_headers.push((name.into(), value.into()));
     }
 
-    /// Puts a value at a path in the metadata, in place of whatever is in the way.
+    /// Puts a value at a path in the metadata, replacing whatever is in the way.
     pub fn set_metadata<'a>(
         &mut self,
         source: MetadataSource,
@@ -143,13 +163,14 @@ impl HttpRequest {
             MetadataSource::Dynamic => &mut self.dynamic_metadata,
             MetadataSource::RouteEntry => &mut self.route_metadata,
         };
-        let place = path.into_iter().fold(root, |place, key| {
-            if !place.is_object() {
-                *place = Value::Null;
+        let mut target = root;
+        for key in path {
+            if !target.is_object() {
+                *target = Value::Null;
             }
-            &mut place[key]
-        });
-        *place = value;
+            target = &mut target[key];
+        }
+        *target = value;
     }
 
     fn add(&mut self, name: &str, value: &str) {
@@ -172,7 +193,7 @@ impl HttpRequest {
             .map(|(_, value)| &**value)
     }
 
-    /// The value of the entry that an action gives.
+    /// Returns the value of the entry that an action makes.
     pub(super) fn value<'a>(&self, action: &'a Action) -> Result<Bytes, Miss<'a>> {
         let value: &str = match action {
             Action::SourceCluster => &self.source_cluster,
@@ -213,8 +234,8 @@ impl HttpRequest {
         let is_absent = self.values(&matcher.name).next().is_none();
         let any = |test: &dyn Fn(&str) -> bool| self.values(&matcher.name).any(test);
         let any_text = |text: &str, test: fn(&str, &str) -> bool| {
-            let text = fold(text, matcher.ignore_case);
-            any(&|value| test(&fold(value, matcher.ignore_case), &text))
+            let text = fold_case(text, matcher.ignore_case);
+            any(&|value| test(&fold_case(value, matcher.ignore_case), &text))
         };
         let holds = match &matcher.test {
             HeaderTest::Present(wanted) => is_absent != *wanted,
@@ -233,10 +254,10 @@ impl HttpRequest {
         holds != matcher.invert
     }
 
-    /// The descriptor's own cost, if it has one.
+    /// Returns the descriptor's cost, if it has one.
     pub(super) fn cost<'a>(&self, list: &'a ActionList) -> Result<Option<u64>, Miss<'a>> {
         let format = match &list.cost {
-            // A gateway that counts tokens only looks, until it knows how many there were.
+            // A gateway that counts tokens sends a check, until it knows how many there were.
             None => return Ok(list.counts_tokens.then_some(0)),
             Some(HitsAddend::Number(number)) => return Ok(Some(*number)),
             Some(HitsAddend::Format(_)) if self.stated_cost.is_some() => {
@@ -262,7 +283,7 @@ impl HttpRequest {
         number.map(|number| Some(number as u64)).ok_or(Miss::Cost(&format.text))
     }
 
-    /// The limit override at this place in the dynamic metadata, if there is a whole one.
+    /// Returns the limit override at this key of the dynamic metadata, if there is a complete one.
     pub(super) fn limit(&self, from: &MetadataKey) -> Option<Override> {
         let limit = self.metadata(MetadataSource::Dynamic, from)?;
         let unit = Unit::ALL
@@ -282,8 +303,8 @@ impl HttpRequest {
     }
 }
 
-/// As `to_string` does, and for IPv4 several times as fast.
-fn spell(address: IpAddr) -> SmolStr {
+/// Formats an address as `to_string` does, but several times as fast for IPv4.
+fn format_address(address: IpAddr) -> SmolStr {
     let IpAddr::V4(address) = address else { return format_smolstr!("{address}") };
     let (mut text, mut length) = ([b'.'; 16], 0);
     for octet in address.octets() {
@@ -301,11 +322,11 @@ fn field_name(name: &str) -> &str {
     if name == "host" { ":authority" } else { name }
 }
 
-fn fold(text: &str, ignore_case: bool) -> Cow<'_, str> {
+fn fold_case(text: &str, ignore_case: bool) -> Cow<'_, str> {
     if ignore_case { text.to_ascii_lowercase().into() } else { text.into() }
 }
 
-fn header(line: &str) -> Result<(&str, &str), String> {
+fn parse_header(line: &str) -> Result<(&str, &str), String> {
     let colon = line.char_indices().skip(1).find(|(_, c)| *c == ':');
     let (name, value) = colon
         .map(|(at, _)| (&line[..at], &line[at + 1..]))

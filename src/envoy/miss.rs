@@ -1,28 +1,15 @@
-//! Why Envoy sends less than a list asks for. It becomes words only when someone asks.
+//! Puts a [`Miss`] into words. That is done only on demand, since a replay meets very many.
 
-use super::HttpRequest;
-use crate::policy::{HeaderMatcher, MetadataKey, Secrets};
-
-#[derive(Clone, Copy, Debug)]
-pub enum Miss<'a> {
-    Header(&'a str),
-    Parameter(&'a str),
-    Mismatch(&'a HeaderMatcher),
-    /// They all match, where the action is for requests that do not.
-    Match(&'a [HeaderMatcher]),
-    Metadata(&'a MetadataKey),
-    Cel,
-    UnknownAction(&'a str),
-    /// This format gives no number that Envoy takes.
-    Cost(&'a str),
-    UnknownCost(&'a str),
-    Doubt(&'a str),
-}
+use super::{HttpRequest, Miss};
+use crate::policy::Secrets;
 
 impl Miss<'_> {
     /// Whether the gateway may well send the descriptor, and only Weir cannot work it out.
     pub fn is_unknown(self) -> bool {
-        matches!(self, Self::Cel | Self::UnknownAction(_) | Self::UnknownCost(_) | Self::Doubt(_))
+        matches!(
+            self,
+            Self::Cel | Self::UnknownAction(_) | Self::UnknownCost(_) | Self::Ambiguous(_)
+        )
     }
 
     pub fn reason(self, request: &HttpRequest, secrets: &Secrets) -> String {
@@ -60,7 +47,7 @@ impl Miss<'_> {
             Self::UnknownAction(name) => format!("the action `{name}` is unknown"),
             Self::Cost(format) => format!("its cost {format} is not a number from 0 to a billion"),
             Self::UnknownCost(format) => format!("only Envoy can work out its cost {format}"),
-            Self::Doubt(doubt) => doubt.into(),
+            Self::Ambiguous(reason) => reason.into(),
         }
     }
 }

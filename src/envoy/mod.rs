@@ -1,10 +1,15 @@
-//! All that Weir knows of Envoy's behaviour: its config, and which descriptors a request becomes.
+//! All that Weir knows of Envoy's behaviour.
+//!
+//! - `bootstrap` writes Envoy's config, with the help of `actions`, `re2` and `yaml`.
+//! - `filter` works out the descriptors that Envoy sends for an HTTP request. `http_request` runs
+//!   each action, `path` normalizes the path, and `miss` explains what was left out.
+//! - `cost` and `cel/` check the format of a `hitsAddend` as Envoy does.
 
 mod actions;
 mod bootstrap;
-mod call;
 mod cel;
 mod cost;
+mod filter;
 mod http_request;
 mod miss;
 pub mod path;
@@ -12,7 +17,6 @@ mod re2;
 mod yaml;
 
 pub use bootstrap::{HostPort, Options, bootstrap, fragment};
-pub use call::{Call, List, Requests, calls};
 pub use cost::{is_header_name, parse_cost};
-pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
-pub use miss::Miss;
+pub use filter::{Call, List, Requests, calls};
+pub use http_request::{DESTINATION_CLUSTER, HttpRequest, Miss, SOURCE_CLUSTER};

@@ -1,11 +1,11 @@
-//! What Envoy makes of a request's target, with `normalize_path` and `merge_slashes` on.
+//! Normalizes a request's target as Envoy does with `normalize_path` and `merge_slashes` on.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
 use percent_encoding::percent_decode_str;
 
-/// Settles escapes, resolves `.` and `..`, and merges slashes. The query stays as it is.
+/// Normalizes escapes, resolves `.` and `..`, and merges slashes. The query stays as it is.
 pub fn normalize(target: &str) -> String {
     let target = ["http://", "https://"]
         .iter()
@@ -21,16 +21,21 @@ pub fn normalize(target: &str) -> String {
         _ => segment,
     });
 
-    let (mut segments, mut ends_in_dots) = (Vec::new(), false);
+    let mut segments = Vec::new();
+    let mut ends_in_dots = false;
     for segment in without_parameters.flat_map(|segment| segment.split('\\')).map(escape) {
         ends_in_dots = matches!(&*segment, "." | "..");
         match &*segment {
             "." => {}
-            ".." => drop(segments.pop()),
+            ".." => {
+                segments.pop();
+            }
             _ => segments.push(segment),
         }
     }
-    segments.extend(ends_in_dots.then(Cow::default));
+    if ends_in_dots {
+        segments.push(Cow::default());
+    }
     let mut out = String::with_capacity(target.len() + 1);
     for segment in segments.iter().filter(|segment| !segment.is_empty()) {
         out.extend(["/", segment]);
@@ -44,7 +49,7 @@ pub fn normalize(target: &str) -> String {
     out + end + query
 }
 
-/// True of most paths, which then need no work.
+/// Most paths are already normal, and need no work.
 fn is_normal(path: &str) -> bool {
     let is_safe = |pair: &[u8]| match pair {
         [b'/', b'/' | b'.'] => false,
@@ -77,7 +82,7 @@ pub fn escape(segment: &str) -> Cow<'_, str> {
     out.into()
 }
 
-/// The first byte, decoded if its escape is needless, and what follows it.
+/// Returns the first byte, decoded if its escape is needless, and the text that follows it.
 fn next(text: &[u8]) -> Option<(u8, &[u8])> {
     match escaped(text) {
         Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
@@ -93,7 +98,7 @@ fn escaped(text: &[u8]) -> Option<u8> {
     Some((digit(high)? * 16 + digit(low)?) as u8)
 }
 
-/// The first value of a query parameter, decoded. A `+` stays one.
+/// Returns the first value of a query parameter, decoded. A `+` does not become a space.
 pub fn parameter<'a>(target: &'a str, name: &str) -> Option<Cow<'a, [u8]>> {
     let pairs = target.split_once('?')?.1.split('&');
     pairs

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-/// A value on one line, with every string in quotes.
+/// Writes a value on one line, with every string in quotes.
 pub fn flow(value: &Value) -> String {
     match value {
         Value::Object(fields) if !fields.is_empty() => format!("{{ {} }}", field(value)),
@@ -18,7 +18,7 @@ pub fn flow(value: &Value) -> String {
     }
 }
 
-/// An object's fields without its braces.
+/// Writes an object's fields without its braces.
 pub fn field(object: &Value) -> String {
     let fields = object.as_object().into_iter().flatten();
     fields.map(|(name, value)| format!("{name}: {}", flow(value))).collect::<Vec<_>>().join(", ")

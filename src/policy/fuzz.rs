@@ -1,7 +1,7 @@
-//! A fuzz target.
+//! Fuzzes patterns and address ranges.
 //!
-//! The first line is a regex, a glob and a list of ranges, and the others are values. Each kind
-//! matches what a second, simpler way says that it does.
+//! The first line is read as a regex, as a glob and as a list of ranges, and the other lines are
+//! values. Each matcher must agree with a second, simpler implementation.
 
 use std::sync::LazyLock;
 
@@ -9,13 +9,13 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Pattern, Ranges, parse_range, re2, spell_range};
 
-/// What RE2 and Rust both read, but differently: spaces, word edges, sets of classes, and counts
-/// with spaces or leading zeros.
-static DIFFERS: LazyLock<Regex> = LazyLock::new(|| {
+/// Matches syntax that RE2 and Rust both accept but read differently: spaces, word boundaries, set
+/// operations in classes, and counts with spaces or leading zeros.
+static DIFFERING_SYNTAX: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"(?s)\\[sS<>]|\\b\{|\[.*(\[[^:]|\[:|&&|--|~~)|\{[\d,]*\s|[{,]0\d|\d{9}").unwrap()
 });
 
-fn whole(source: &str) -> Option<Regex> {
+fn anchored_regex(source: &str) -> Option<Regex> {
     let mut builder = RegexBuilder::new(&format!(r"\A(?:{source})\z"));
     builder.unicode(false).dot_matches_new_line(true).size_limit(1 << 16).build().ok()
 }
@@ -27,17 +27,20 @@ pub fn run(bytes: &[u8]) {
     let agree = |ours: &Pattern, theirs: Option<Regex>| {
         for value in &values {
             let matches = ours.matches(value);
-            assert!(theirs.iter().all(|theirs| theirs.is_match(value) == matches), "{ours:?}");
+            if let Some(theirs) = &theirs {
+                assert_eq!(theirs.is_match(value), matches, "{ours:?}");
+            }
         }
     };
 
     if let Ok((pattern, _)) = Pattern::regex(source) {
-        let is_common =
-            source.is_ascii() && re2::parse(source).is_ok() && !DIFFERS.is_match(source.as_bytes());
-        agree(&pattern, is_common.then(|| whole(source)).flatten());
+        let is_common = source.is_ascii()
+            && re2::parse(source).is_ok()
+            && !DIFFERING_SYNTAX.is_match(source.as_bytes());
+        agree(&pattern, is_common.then(|| anchored_regex(source)).flatten());
     }
     let parts: Vec<_> = source.split('*').map(regex::escape).collect();
-    agree(&Pattern::glob(source), whole(&parts.join(".*")));
+    agree(&Pattern::glob(source), anchored_regex(&parts.join(".*")));
 
     let list: Vec<_> = source.split(',').filter_map(|text| parse_range(text.as_bytes())).collect();
     let ranges = Ranges::new(list.clone());

@@ -14,15 +14,16 @@ mod matching;
 mod model;
 mod values;
 
+pub use masking::hash::short_hash;
 pub use masking::safe_text::Shown;
-pub use masking::secrets::{Secrets, short_hash, text};
+pub use masking::secrets::{Secrets, text};
 pub use matching::domain::{Clash, Domain, Policy, Resource, Tie};
 pub use matching::identity::Identities;
 pub use matching::matches::{
     GENERIC_KEY, Match, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Standing, Target,
 };
 pub use matching::quota_groups::{BACKEND_KEY, MODEL_KEY, QuotaGroups};
-pub use matching::reach::{RuleSet, could_satisfy};
+pub use matching::reach::could_satisfy;
 pub use matching::set::Sets;
 pub use matching::tree::{Node, Tree};
 pub use model::action::{
@@ -32,7 +33,7 @@ pub use model::action::{
 pub use model::limit::{Algorithm, Limit};
 pub use model::period::{Period, Timestamp, Unit};
 pub use model::request::{Cost, Descriptor, Entry, Override, Request};
-pub use model::rule::{Fallback, Origin, Rule, RuleKind, Step, ValueTest};
+pub use model::rule::{Fallback, Origin, Rule, RuleKind, RuleSet, Step, ValueTest};
 pub use values::pattern::{Caveat, Pattern};
 pub use values::ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
 pub use values::re2;

@@ -1,14 +1,14 @@
-//! What the logs held, and from that which rules could not be judged.
+//! Records which inputs the logs had, and from that finds the rules that could not be judged.
 
 use bytes::Bytes;
 use hashbrown::HashMap;
 
 use super::log::{Input, InputSet, Inputs};
-use super::needs::{ListNeeds, Needs};
+use super::needs::{EntryNeeds, Needs};
 use crate::policy::{ActionList, Request, Rule, ValueTest};
 
 const MAX_MASKED_KEYS: usize = 256;
-const DECISION_LOG: &str =
+const DECISION_LOG_ADVICE: &str =
     "replay a decision log, which `weir serve` writes with --decision-log-all";
 
 #[derive(Default)]
@@ -23,34 +23,35 @@ pub struct Coverage {
 
 /// Why a rule's figures are less than the truth.
 pub struct Gap {
-    /// Whether they say nothing at all.
+    /// Whether the figures say nothing at all.
     pub is_total: bool,
     pub reason: String,
 }
 
-/// For each rule by its address, the lists that could reach it.
-pub type Routes<'a> = HashMap<usize, Vec<(&'a ActionList, &'a ListNeeds)>>;
+/// Maps each rule's address to the `rateLimits` entries that could reach it.
+pub type Routes<'a> = HashMap<usize, Vec<(&'a ActionList, &'a EntryNeeds)>>;
 
 pub fn routes<'a>(needs: &'a Needs<'a>) -> Routes<'a> {
     let mut routes = Routes::new();
     for list in needs.calls.iter().flat_map(|call| &call.lists) {
         let Some(domain) = needs.policy.domain(list.resource.domain.as_bytes()) else { continue };
         for rule in list.written.reach(domain) {
-            routes.entry(rule).or_default().push((list.written, &needs.lists[list.place]));
+            routes.entry(rule).or_default().push((list.written, &needs.lists[list.index]));
         }
     }
     routes
 }
 
-/// Whether a value is as [`Secrets`](crate::policy::Secrets) leaves one: at most 8 bytes, `…` and a hash.
+/// Whether a value looks like a mask from [`Secrets`](crate::policy::Secrets): at most 8 bytes, `…`
+/// and a hash.
 pub fn is_masked(value: &[u8]) -> bool {
     let Some((start, hash)) = value.split_last_chunk::<12>() else { return false };
     // The decision log ends a value that is not UTF-8 in the same way.
-    let is_mended = || String::from_utf8_lossy(start).contains(char::REPLACEMENT_CHARACTER);
+    let had_invalid_utf8 = || String::from_utf8_lossy(start).contains(char::REPLACEMENT_CHARACTER);
     start.len() <= 11
         && start.ends_with("…".as_bytes())
         && hash.iter().all(u8::is_ascii_hexdigit)
-        && !is_mended()
+        && !had_invalid_utf8()
 }
 
 impl Coverage {
@@ -98,7 +99,7 @@ impl Coverage {
                 step.key
             ),
             None if self.has_only_denials() => {
-                format!("the log lacks the calls that were allowed; {DECISION_LOG}")
+                format!("the log lacks the calls that were allowed; {DECISION_LOG_ADVICE}")
             }
             None => return None,
         };
@@ -108,49 +109,56 @@ impl Coverage {
     fn access_gap(
         &self,
         rule: &Rule,
-        routes: &[(&ActionList, &ListNeeds)],
+        routes: &[(&ActionList, &EntryNeeds)],
         inputs: &Inputs,
     ) -> Option<Gap> {
         if routes.is_empty() {
             let reason = format!(
-                "no action list leads to it; add the `rateLimits` that Envoy has, in a RateLimitConfig for this domain, or {DECISION_LOG}"
+                "no action list leads to it; add the `rateLimits` that Envoy has, in a RateLimitConfig for this domain, or {DECISION_LOG_ADVICE}"
             );
             return Some(Gap { is_total: true, reason });
         }
-        let (mut missing, mut short, mut is_total) = (InputSet::default(), 0, true);
+        let mut missing = InputSet::default();
+        let mut incomplete_requests = 0;
+        let mut is_total = true;
         for (carried, count) in &self.requests {
-            let runs = |needs: &ListNeeds| {
+            let runs = |needs: &EntryNeeds| {
                 needs.obstacle.is_none() && carried.covers(needs.for_rule(rule))
             };
-            // A list that only looks for room can deny no one, unless another that counts runs too.
-            let blind_cost = routes.iter().any(|(list, needs)| list.cost.is_some() && !runs(needs));
-            is_total &= blind_cost || !routes.iter().any(|(_, needs)| runs(needs));
-            short += if routes.iter().all(|(_, needs)| runs(needs)) { 0 } else { *count };
+            // An entry that only checks can deny no one, unless another entry that counts runs too.
+            let has_unknown_cost =
+                routes.iter().any(|(list, needs)| list.cost.is_some() && !runs(needs));
+            is_total &= has_unknown_cost || !routes.iter().any(|(_, needs)| runs(needs));
+            if !routes.iter().all(|(_, needs)| runs(needs)) {
+                incomplete_requests += count;
+            }
             for (_, needs) in routes {
                 missing = missing.with(needs.for_rule(rule).without(*carried));
             }
         }
         if let Some(obstacle) = routes.iter().find_map(|(_, needs)| needs.obstacle.as_ref()) {
-            return Some(Gap { is_total, reason: format!("{obstacle}; {DECISION_LOG}") });
+            return Some(Gap { is_total, reason: format!("{obstacle}; {DECISION_LOG_ADVICE}") });
         }
         let missing: Vec<&Input> =
             inputs.iter().filter(|(slot, _)| missing.has(*slot)).map(|(_, input)| input).collect();
-        let lacks = match short {
+        let lacks = match incomplete_requests {
             0 => return None,
-            _ if short == self.requests.values().sum::<u64>() => "the log lacks".into(),
+            _ if incomplete_requests == self.requests.values().sum::<u64>() => {
+                "the log lacks".into()
+            }
             1 => "1 request lacks".into(),
-            _ => format!("{short} requests lack"),
+            _ => format!("{incomplete_requests} requests lack"),
         };
         let names: Vec<String> = missing.iter().map(ToString::to_string).collect();
-        let cures: Vec<String> = missing.into_iter().map(cure).collect();
+        let fixes: Vec<String> = missing.into_iter().map(how_to_supply).collect();
         Some(Gap {
             is_total,
-            reason: format!("{lacks} {}; {}", names.join(" and "), cures.join("; ")),
+            reason: format!("{lacks} {}; {}", names.join(" and "), fixes.join("; ")),
         })
     }
 }
 
-fn cure(input: &Input) -> String {
+fn how_to_supply(input: &Input) -> String {
     let spelling = input.spelling();
     let source = match input {
         Input::SourceCluster | Input::DestinationCluster => {

@@ -1,4 +1,4 @@
-//! Who was denied and when, in bounded memory.
+//! Records who was denied and when, in bounded memory.
 
 use std::cmp::Reverse;
 
@@ -17,7 +17,7 @@ pub struct Denials {
     span: Option<(Timestamp, Timestamp)>,
     identities: Sample,
     named: HashMap<u64, Identity>,
-    /// Some were forgotten, so an identity may have had more denials than it shows.
+    /// Whether some identities were forgotten, so that one may have had more denials than it shows.
     was_pruned: bool,
 }
 
@@ -36,7 +36,7 @@ impl Denials {
         named.last = Time(now);
     }
 
-    /// Of the identity that was added last.
+    /// Returns an identity's name. Only the identity that was added last is sure to have one.
     pub fn name(&self, identity: u64) -> Shown {
         self.named.get(&identity).map(|named| named.identity.clone()).unwrap_or_default()
     }

@@ -1,4 +1,4 @@
-//! Several logs to one stream of requests in the order of their times.
+//! Merges several logs into one stream of requests, in order of time.
 
 use std::borrow::Cow;
 
@@ -7,28 +7,28 @@ use anyhow::Context;
 use super::Log;
 use super::log::{Format, Input, Lines, MAX_LINE_BYTES, Reader};
 use super::report::Skipped;
+use super::time_queue::TimeQueue;
 use super::translate::{Event, Translator};
-use super::window::Window;
 use crate::policy::{Shown, Timestamp};
 
 const MAX_SKIPPED_SHOWN: usize = 5;
 const MAX_SKIPPED_BYTES: usize = 120;
-/// With the window's size, this bounds the text that it holds, however long the lines are.
+/// Multiplied by the sort window, this bounds the text that is held, however long the lines are.
 const MEAN_LINE_BYTES: usize = 4096;
 
 pub struct Feed<'a> {
     pub translator: Translator<'a>,
     pub files: Vec<File<'a>>,
-    /// With the length of each one's line.
-    window: Window<(Event, usize)>,
+    /// The requests that are held back for sorting, each with the length of its line.
+    window: TimeQueue<(Event, usize)>,
     held_bytes: usize,
     /// The time of the last request that left the window.
     clock: Timestamp,
     pub skipped: u64,
     pub first_skipped: Vec<Skipped>,
-    /// Requests that came after the clock had passed them.
+    /// How many requests came after the clock had passed them.
     pub late: u64,
-    pub zoneless: u64,
+    pub times_without_zone: u64,
     pub formats: Vec<Format>,
 }
 
@@ -37,7 +37,8 @@ pub struct File<'a> {
     pub requests: u64,
     lines: Lines<'static>,
     reader: Reader<'a>,
-    /// The times of its last two requests, so that one wrong time does not hold it back.
+    /// The times of the file's last two requests. Two are kept so that one wrong time does not hold
+    /// the file back.
     latest: [Timestamp; 2],
     has_ended: bool,
 }
@@ -59,13 +60,13 @@ impl<'a> Feed<'a> {
         Ok(Self {
             files: logs.into_iter().map(open).collect::<anyhow::Result<_>>()?,
             translator,
-            window: Window::default(),
+            window: TimeQueue::default(),
             held_bytes: 0,
             clock: Timestamp(0),
             skipped: 0,
             first_skipped: Vec::new(),
             late: 0,
-            zoneless: 0,
+            times_without_zone: 0,
             formats: Vec::new(),
         })
     }
@@ -74,14 +75,13 @@ impl<'a> Feed<'a> {
         let size = self.translator.options.sort_window;
         let max_bytes = size.saturating_mul(MEAN_LINE_BYTES).max(MAX_LINE_BYTES);
         while self.window.len() <= size && self.held_bytes <= max_bytes && self.read_line()? {}
-        Ok(self.window.pop().map(|(time, (event, length))| {
-            self.clock = time;
-            self.held_bytes -= length;
-            (time, event)
-        }))
+        let Some((time, (event, length))) = self.window.pop() else { return Ok(None) };
+        self.clock = time;
+        self.held_bytes -= length;
+        Ok(Some((time, event)))
     }
 
-    /// From the file that is furthest behind. It is false once all have ended.
+    /// Reads a line from the file that is furthest behind. Returns false once all files have ended.
     fn read_line(&mut self) -> anyhow::Result<bool> {
         let open = self.files.iter_mut().filter(|file| !file.has_ended);
         let Some(file) = open.min_by_key(|file| file.latest[0].min(file.latest[1])) else {
@@ -93,7 +93,7 @@ impl<'a> Feed<'a> {
             return Ok(true);
         }
         let bytes = file.lines.line();
-        // The strict check is much the faster.
+        // The strict check is much faster than the lossy one.
         let text =
             str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
         let line = match bytes.len() {
@@ -106,7 +106,7 @@ impl<'a> Feed<'a> {
             Ok((event, time, has_zone, format)) => {
                 file.requests += 1;
                 file.latest = [file.latest[1], time];
-                self.zoneless += u64::from(!has_zone);
+                self.times_without_zone += u64::from(!has_zone);
                 if !self.formats.contains(&format) {
                     self.formats.push(format);
                 }
@@ -135,8 +135,8 @@ impl<'a> Feed<'a> {
     }
 }
 
-/// The start of a line. Its fields are unknown, so it ends at a query, at any secret's name, and at
-/// the name of anything that an action reads, since its entry may be secret.
+/// Returns the start of a line. Its fields are unknown, so the excerpt ends at a query, at the name
+/// of any secret, and at the name of anything that an action reads, since that entry may be secret.
 fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> Shown {
     let is_read = |word: &str| {
         let header = Input::header(&word.trim_start_matches("http_").replace('_', "-"));
@@ -145,11 +145,11 @@ fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> S
             || fields.any(|field| field.name.split('.').any(|name| name.eq_ignore_ascii_case(word)))
     };
     let start = &line[..line.floor_char_boundary(MAX_SKIPPED_BYTES)];
-    let is_sign = |c: char| !c.is_alphanumeric() && !matches!(c, '-' | '_');
+    let is_separator = |c: char| !c.is_alphanumeric() && !matches!(c, '-' | '_');
     let mut end = 0;
-    for piece in start.split_inclusive(is_sign) {
+    for piece in start.split_inclusive(is_separator) {
         end += piece.len();
-        let word = piece.trim_end_matches(is_sign);
+        let word = piece.trim_end_matches(is_separator);
         if piece.ends_with('?')
             || word.eq_ignore_ascii_case("bearer")
             || options.secrets.masks(word, "?")

@@ -1,4 +1,4 @@
-//! A fuzz target.
+//! Fuzzes the log readers.
 //!
 //! Any bytes give bounded lines, and each is a request at a time that can be counted, or has a
 //! reason. The first line is also tried as a `--field`.

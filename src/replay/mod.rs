@@ -1,5 +1,13 @@
-//! Runs logged requests through the matcher, the limiter's plan and the memory store, on the log's clock.
+//! Runs logged requests through the limiter and a memory store, on the log's clock.
+//!
+//! - `log/` parses lines, `translate` turns each into Envoy's calls, and `feed` merges the files
+//!   in order of time with a `time_queue`.
+//! - `needs` lists what the actions must find in a log, and `coverage` what the log really had.
+//! - `engine` decides each request against `counters`.
+//! - `tally`, `denials`, `timeline`, `peak_usage` and `sample` gather the figures.
+//! - `summary` makes a [`Report`] of them, and `report/` prints it.
 
+mod counters;
 mod coverage;
 mod denials;
 mod engine;
@@ -8,14 +16,14 @@ mod feed;
 pub mod fuzz;
 mod log;
 mod needs;
+mod peak_usage;
 mod report;
 mod sample;
-mod spread;
 mod summary;
 mod tally;
+mod time_queue;
 mod timeline;
 mod translate;
-mod window;
 
 use std::io::Read;
 use std::sync::Arc;
@@ -32,11 +40,12 @@ use translate::Translator;
 use crate::limiter;
 use crate::policy::{Policy, Secrets, Timestamp};
 
+/// The settings of one replay.
 #[derive(Default)]
 pub struct Options {
     pub fields: Vec<Field>,
     pub trusted_hops: u32,
-    /// For lines that do not say, here and below.
+    /// The two clusters are used for lines that name none.
     pub source_cluster: Option<String>,
     pub destination_cluster: Option<String>,
     /// How many requests are held back for sorting.
@@ -48,12 +57,13 @@ pub struct Options {
     pub secrets: Secrets,
 }
 
+/// One log to read, and its name for messages.
 pub struct Log {
     pub name: String,
     pub bytes: Box<dyn Read>,
 }
 
-/// Of the requests that were judged.
+/// The totals of the requests that were judged.
 #[derive(Default)]
 struct Totals {
     requests: u64,

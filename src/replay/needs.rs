@@ -1,26 +1,27 @@
-//! What a log must hold for each action list to be run on it.
+//! Works out which inputs a log must have for each `rateLimits` entry to be run on it.
 
 use super::log::{Field, Input, InputSet, Inputs};
 use crate::envoy::{self, Call, List};
 use crate::policy::{Action, CostSource, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
 
+/// What one policy needs from a log.
 pub struct Needs<'a> {
     pub policy: &'a Policy,
     pub calls: Vec<Call<'a>>,
-    /// By each list's place.
-    pub lists: Vec<ListNeeds>,
-    /// Whether any list reads its cost from the request or the response.
+    /// The needs of each `rateLimits` entry, at the entry's index.
+    pub lists: Vec<EntryNeeds>,
+    /// Whether any entry reads its cost from the request or the response.
     pub reads_costs: bool,
 }
 
 #[derive(Default)]
-pub struct ListNeeds {
+pub struct EntryNeeds {
     pub all: InputSet,
     /// A set is sent without an absent header, so only the rules with this key need it.
     by_key: Vec<(String, InputSet)>,
-    /// Why no access log is enough.
+    /// The reason that no access log can be enough, if there is one.
     pub obstacle: Option<String>,
-    /// Its cost comes from the upstream's answer, which a denied request never gets.
+    /// Whether the cost comes from the upstream's answer, which a denied request never gets.
     pub needs_upstream: bool,
 }
 
@@ -30,7 +31,7 @@ impl<'a> Needs<'a> {
         let cost_is_stated = fields.iter().any(|field| field.input == Input::Cost);
         let all = || calls.iter().flat_map(|call| &call.lists);
         let lists = all()
-            .map(|list| ListNeeds::new(list, cost_is_stated, inputs))
+            .map(|list| EntryNeeds::new(list, cost_is_stated, inputs))
             .collect::<Result<_, _>>()?;
         let reads_costs =
             all().any(|list| matches!(list.written.cost, Some(HitsAddend::Format(_))));
@@ -38,7 +39,7 @@ impl<'a> Needs<'a> {
     }
 }
 
-impl ListNeeds {
+impl EntryNeeds {
     fn new(list: &List<'_>, cost_is_stated: bool, inputs: &mut Inputs) -> Result<Self, String> {
         let mut set_of = |read: Vec<Input>| {
             let mut set = InputSet::default();
@@ -64,20 +65,20 @@ impl ListNeeds {
                 _ => needs.all = needs.all.with(read),
             }
         }
-        let mut beside: Vec<_> =
+        let mut other_inputs: Vec<_> =
             written.limit.iter().map(|key| Input::Metadata(key.to_string())).collect();
         match &written.cost {
             Some(HitsAddend::Format(format)) => {
                 let source = cost_input(&format.source);
                 needs.needs_upstream = !matches!(source, Input::Header(_));
-                beside.push(if cost_is_stated { Input::Cost } else { source });
+                other_inputs.push(if cost_is_stated { Input::Cost } else { source });
             }
             None if written.counts_tokens => {
                 needs.obstacle = Some("only the gateway knows its tokens".into())
             }
             _ => {}
         }
-        needs.all = needs.all.with(set_of(beside)?);
+        needs.all = needs.all.with(set_of(other_inputs)?);
         Ok(needs)
     }
 

@@ -1,4 +1,4 @@
-//! A number for each identity, or past a bound for a fair sample of them.
+//! Keeps a number for each identity or, when there are too many, for a fair sample of them.
 
 use hashbrown::HashMap;
 
@@ -7,7 +7,7 @@ const MAX_KEPT: usize = 100_000;
 /// An identity is chosen by its hash, so one that is in the sample has been in it from the start.
 #[derive(Default)]
 pub struct Sample {
-    /// One identity in two to this power is kept.
+    /// The sample keeps one identity in every `2^halvings`.
     halvings: u32,
     kept: HashMap<u64, u64>,
 }
@@ -26,16 +26,16 @@ impl Sample {
         }
     }
 
-    pub fn is_whole(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
         self.halvings == 0
     }
 
-    /// How many identities one that is kept stands for.
+    /// Returns how many identities each one in the sample stands for.
     pub fn weight(&self) -> u64 {
         1 << self.halvings
     }
 
-    /// How many identities there were.
+    /// Estimates how many identities there were.
     pub fn estimate(&self) -> u64 {
         (self.kept.len() as u64).saturating_mul(self.weight())
     }

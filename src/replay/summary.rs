@@ -8,7 +8,7 @@ use super::Totals;
 use super::coverage::{Gap, routes};
 use super::engine::Engine;
 use super::feed::Feed;
-use super::log::Slot;
+use super::log::{Field, Slot};
 use super::needs::Needs;
 use super::report::{Against, Change, Report, RuleReport, Time, count};
 use super::tally::Tally;
@@ -29,7 +29,8 @@ pub fn report(
             None => bail!("the log is empty"),
         }
     };
-    let (needs, width_ms) = (feed.translator.needs, totals.timeline.width_ms);
+    let needs = feed.translator.needs;
+    let width_ms = totals.timeline.width_ms;
     let (rules, denying) = rules(&needs[0], engine, feed, width_ms);
     let against = old.zip(needs.get(1)).map(|(old, needs)| {
         let (rules, allowing) = self::rules(needs, old, feed, width_ms);
@@ -44,18 +45,17 @@ pub fn report(
 
     let evictions = engine.evictions() + old.map_or(0, Engine::evictions);
     let is_reached = |rule: &RuleReport| rule.hits.is_some_and(|hits| hits > 0);
-    let doubts = [
-        (
-            feed.translator.coverage.has_only_denials(),
-            "the decision log holds only denials, as it does without --decision-log-all",
-        ),
-        (!rules.iter().any(is_reached), "no request was judged by any rule"),
-        (
-            feed.late > totals.requests / TOLERATED_LATE,
-            "more than 1% of the requests were too far out of order",
-        ),
-        (evictions > 0, "counters were evicted"),
-    ];
+    let inconclusive = if feed.translator.coverage.has_only_denials() {
+        Some("the decision log holds only denials, as it does without --decision-log-all")
+    } else if !rules.iter().any(is_reached) {
+        Some("no request was judged by any rule")
+    } else if feed.late > totals.requests / TOLERATED_LATE {
+        Some("more than 1% of the requests were too far out of order")
+    } else if evictions > 0 {
+        Some("counters were evicted")
+    } else {
+        None
+    };
     Ok(Report {
         requests: totals.requests,
         skipped: feed.skipped,
@@ -66,7 +66,7 @@ pub fn report(
         first: Time(first),
         last: Time(last),
         formats: feed.formats.iter().map(|format| format.name()).collect(),
-        inconclusive: doubts.into_iter().find_map(|(holds, doubt)| holds.then_some(doubt)),
+        inconclusive,
         warnings: warnings(feed, &rules, evictions),
         rules,
         against,
@@ -76,24 +76,29 @@ pub fn report(
     })
 }
 
-/// Each rule, and those that denied what the other policy allowed. The most denials come first.
+/// Returns a report for each rule, and the rules that denied what the other policy allowed. Those
+/// with the most denials come first.
 fn rules(
     needs: &Needs<'_>,
     engine: &Engine<'_>,
     feed: &Feed<'_>,
     width_ms: u64,
 ) -> (Vec<RuleReport>, Vec<Change>) {
-    let (translator, tallies, routes) = (&feed.translator, &engine.tallies, routes(needs));
-    let (mut reports, mut changes, idle) = (Vec::new(), Vec::new(), Tally::default());
-    let mut add = |domain: &str, rule: &Rule, place: Option<usize>, gap: Option<Gap>| {
-        let tally = place.map_or(&idle, |place| &tallies.all[place]);
+    let translator = &feed.translator;
+    let tallies = &engine.tallies;
+    let routes = routes(needs);
+    let mut reports = Vec::new();
+    let mut changes = Vec::new();
+    let idle = Tally::default();
+    let mut add = |domain: &str, rule: &Rule, index: Option<usize>, gap: Option<Gap>| {
+        let tally = index.map_or(&idle, |index| &tallies.all[index]);
         let count = tally.denials.count;
         let judged = count > 0 || gap.as_ref().is_none_or(|gap| !gap.is_total && tally.hits > 0);
-        let is_own = rule.kind == RuleKind::Override;
+        let is_callers_limit = rule.kind == RuleKind::Override;
         let report = RuleReport {
             domain: Shown::public(domain),
             rule: translator.options.secrets.title(rule),
-            limit: if is_own { "its own".into() } else { Limit::describe(rule.limit) },
+            limit: if is_callers_limit { "its own".into() } else { Limit::describe(rule.limit) },
             source: Shown::public(rule.origin.to_string()),
             shadow: rule.shadow,
             judged,
@@ -102,19 +107,21 @@ fn rules(
             denied: judged.then_some(if rule.shadow { 0 } else { count }),
             shadow_denied: (judged && rule.shadow).then_some(count),
             who: judged.then(|| tally.denials.summary()),
-            usage: place
+            usage: index
                 .filter(|_| judged)
-                .and_then(|place| engine.meter.as_ref()?.usage(place, rule.limit)),
+                .and_then(|index| engine.meter.as_ref()?.usage(index, rule.limit)),
             configured: rule.limit,
             timeline: tally.timeline.widened(width_ms).steps,
         };
-        changes.extend((tally.changes.count > 0).then(|| Change {
-            domain: report.domain.clone(),
-            rule: report.rule.clone(),
-            limit: report.limit.clone(),
-            requests: tally.changes.count,
-            who: tally.changes.summary(),
-        }));
+        if tally.changes.count > 0 {
+            changes.push(Change {
+                domain: report.domain.clone(),
+                rule: report.rule.clone(),
+                limit: report.limit.clone(),
+                requests: tally.changes.count,
+                who: tally.changes.summary(),
+            });
+        }
         reports.push(report);
     };
     for resource in needs.policy.resources() {
@@ -123,8 +130,13 @@ fn rules(
             add(&resource.domain, rule, tallies.find(rule.address()), gap);
         }
     }
-    if tallies.own_limits.is_some() {
-        add("*", &Rule { kind: RuleKind::Override, ..Rule::default() }, tallies.own_limits, None);
+    if tallies.caller_limits.is_some() {
+        add(
+            "*",
+            &Rule { kind: RuleKind::Override, ..Rule::default() },
+            tallies.caller_limits,
+            None,
+        );
     }
     reports.sort_by_key(|rule| {
         Reverse((rule.judged, rule.denied, rule.shadow_denied, rule.hits > Some(0)))
@@ -137,57 +149,50 @@ fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String
     let translator = &feed.translator;
     let requests: u64 = feed.files.iter().map(|file| file.requests).sum();
     let mut warnings = Vec::new();
-    let mut warn = |holds: bool, text: String| warnings.extend(holds.then_some(text));
     let unjudged = rules.iter().filter(|rule| rule.reason.is_some()).count() as u64;
-    warn(
-        unjudged > 0,
-        format!(
-            "The log is not enough for {}, so the real denials may differ.",
-            count(unjudged, "rule")
-        ),
-    );
-    warn(
-        translator.coverage.has_only_denials(),
-        "The decision log holds only denials. Serve with --decision-log-all to log every call."
-            .into(),
-    );
-    warn(
-        feed.late > 0,
-        format!(
+    if unjudged > 0 {
+        let rules = count(unjudged, "rule");
+        warnings
+            .push(format!("The log is not enough for {rules}, so the real denials may differ."));
+    }
+    if translator.coverage.has_only_denials() {
+        warnings.push(
+            "The decision log holds only denials. Serve with --decision-log-all to log every call."
+                .into(),
+        );
+    }
+    if feed.late > 0 {
+        warnings.push(format!(
             "Left out, as too far out of order: {}. Raise --sort-window, or give joined logs as separate files.",
             count(feed.late, "request")
-        ),
-    );
-    warn(
-        evictions > 0,
-        format!(
+        ));
+    }
+    if evictions > 0 {
+        warnings.push(format!(
             "Memory was full, so {} started afresh and denials may be too few. Raise --max-counters.",
             count(evictions, "counter")
-        ),
-    );
-    warn(
-        feed.zoneless > 0,
-        format!("{} had no zone, so UTC was assumed.", count(feed.zoneless, "time")),
-    );
-    warn(feed.skipped > requests, "Most lines were skipped.".into());
-    let by_address = translator.needs[0].lists.iter().any(|list| list.all.has(Slot::ADDRESS));
-    warn(
-        by_address && translator.behind_proxies > requests / 2,
-        "Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into(),
-    );
-    for file in &feed.files {
-        warn(file.requests == 0, format!("{} holds no request.", Shown::public(&file.name)));
+        ));
     }
-    for field in &translator.options.fields {
-        let text = match translator.inputs.find(&field.input) {
-            None => {
-                format!("No action reads {}, so --field {} does nothing.", field.input, field.name)
-            }
-            Some(_) => {
-                format!("No request has the JSON field `{}` that --field names.", field.name)
-            }
-        };
-        warn(!translator.coverage.has_held(&field.input, translator.inputs), text);
+    if feed.times_without_zone > 0 {
+        let times = count(feed.times_without_zone, "time");
+        warnings.push(format!("{times} had no zone, so UTC was assumed."));
+    }
+    if feed.skipped > requests {
+        warnings.push("Most lines were skipped.".into());
+    }
+    let by_address = translator.needs[0].lists.iter().any(|list| list.all.has(Slot::ADDRESS));
+    if by_address && translator.behind_proxies > requests / 2 {
+        warnings.push("Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into());
+    }
+    for file in feed.files.iter().filter(|file| file.requests == 0) {
+        warnings.push(format!("{} holds no request.", Shown::public(&file.name)));
+    }
+    for Field { name, input } in &translator.options.fields {
+        if translator.inputs.find(input).is_none() {
+            warnings.push(format!("No action reads {input}, so --field {name} does nothing."));
+        } else if !translator.coverage.has_held(input, translator.inputs) {
+            warnings.push(format!("No request has the JSON field `{name}` that --field names."));
+        }
     }
     warnings
 }

@@ -4,13 +4,13 @@ use super::report::{Step, Time};
 use crate::policy::Timestamp;
 
 const MAX_STEPS: u64 = 240;
-/// Each divides the next. After a day they double.
+/// Each width divides the next. After a day, the widths double.
 const WIDTHS_SECONDS: [u64; 11] = [1, 5, 10, 30, 60, 300, 600, 1800, 3600, 21_600, 86_400];
 
 #[derive(Clone)]
 pub struct Timeline {
     pub width_ms: u64,
-    /// Only those with traffic.
+    /// Only the steps with traffic are kept.
     pub steps: Vec<Step>,
 }
 
@@ -46,7 +46,9 @@ impl Timeline {
 
     pub fn widened(&self, width_ms: u64) -> Self {
         let mut wide = Self { width_ms, steps: Vec::new() };
-        self.steps.iter().for_each(|step| wide.add(step.time.0, step.requests, step.denied));
+        for step in &self.steps {
+            wide.add(step.time.0, step.requests, step.denied);
+        }
         wide
     }
 }

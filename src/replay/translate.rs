@@ -1,4 +1,4 @@
-//! A line of a log to the calls that Envoy would have made for it.
+//! Turns a line of a log into the calls that Envoy would have made for it.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::Options;
 use super::coverage::Coverage;
-use super::log::{Body, Input, InputSet, Inputs, Slot, Unread, Values};
+use super::log::{Body, Input, InputSet, Inputs, SkipReason, Slot, Values};
 use super::needs::Needs;
 use crate::envoy::{HttpRequest, List, Requests};
 use crate::policy::{HitsAddend, MetadataSource, Request, parse_ip};
@@ -20,19 +20,20 @@ pub struct Event {
 
 pub struct Calls {
     pub requests: Requests,
-    /// In place of `requests.after`, where the upstream was never asked.
+    /// These replace `requests.after` if the request is denied, since the upstream is then never
+    /// asked.
     pub after_denial: Vec<Request>,
 }
 
 pub struct Translator<'a> {
-    /// The policy's, and then the old one's.
+    /// The needs of the policy, followed by those of the old policy if there is one.
     pub needs: &'a [Needs<'a>],
     pub inputs: &'a Inputs,
     pub options: &'a Options,
     pub coverage: Coverage,
-    /// Requests whose address is that of a proxy, as no hop is trusted.
+    /// How many requests have the address of a proxy, because no hop is trusted.
     pub behind_proxies: u64,
-    /// What flags supply for every line.
+    /// The inputs that flags supply for every line.
     given: InputSet,
 }
 
@@ -42,11 +43,13 @@ impl<'a> Translator<'a> {
         let source = options.source_cluster.as_ref().and(inputs.find(&Input::SourceCluster));
         let destination =
             options.destination_cluster.as_ref().and(inputs.find(&Input::DestinationCluster));
-        source.into_iter().chain(destination).for_each(|slot| given.insert(slot));
+        for slot in [source, destination].into_iter().flatten() {
+            given.insert(slot);
+        }
         Self { needs, inputs, options, coverage: Coverage::default(), behind_proxies: 0, given }
     }
 
-    pub fn event(&mut self, body: &Body<'_>) -> Result<Event, Unread> {
+    pub fn event(&mut self, body: &Body<'_>) -> Result<Event, SkipReason> {
         let event = |calls: &dyn Fn(&Needs<'_>) -> Calls, duration_ms| Event {
             calls: calls(&self.needs[0]),
             old_calls: self.needs.get(1).map(|needs| Box::new(calls(needs))),
@@ -73,10 +76,10 @@ impl<'a> Translator<'a> {
         &self,
         values: &Values<'_>,
         client: Client<'_>,
-    ) -> Result<(HttpRequest, InputSet), Unread> {
+    ) -> Result<(HttpRequest, InputSet), SkipReason> {
         let mut carried = values.carried.with(self.given);
         let Client { peer, forwarded_for, trusted_hops, .. } = client;
-        // Every request has one, so without it nothing is known.
+        // Every request has an address, so a line without one says nothing about it.
         if peer.is_some() {
             carried.insert(Slot::ADDRESS)
         } else {
@@ -117,12 +120,16 @@ impl<'a> Translator<'a> {
                         Some(cost.ok_or("its cost is not a number from 0 to a billion")? as u64);
                 }
                 Input::ResponseHeader(name) => request.add_response_field(name, value),
-                Input::Metadata(path) => {
-                    request.set_metadata(MetadataSource::Dynamic, steps(path), metadata(value))
-                }
-                Input::RouteMetadata(path) => {
-                    request.set_metadata(MetadataSource::RouteEntry, steps(path), metadata(value))
-                }
+                Input::Metadata(path) => request.set_metadata(
+                    MetadataSource::Dynamic,
+                    metadata_path(path),
+                    parse_metadata(value),
+                ),
+                Input::RouteMetadata(path) => request.set_metadata(
+                    MetadataSource::RouteEntry,
+                    metadata_path(path),
+                    parse_metadata(value),
+                ),
                 Input::SourceCluster => request.source_cluster = value.into(),
                 Input::DestinationCluster => request.destination_cluster = value.into(),
                 Input::Time | Input::Duration | Input::Address | Input::Header(_) => {}
@@ -132,9 +139,10 @@ impl<'a> Translator<'a> {
     }
 }
 
-/// A list whose inputs the line lacks is not run: it would take them for absent, and deny the wrong people.
+/// A `rateLimits` entry is not run if the line lacks its inputs. It would take them for absent, and
+/// deny the wrong people.
 fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
-    let can_run = |list: &List<'_>| needs.lists[list.place].can_run(carried);
+    let can_run = |list: &List<'_>| needs.lists[list.index].can_run(carried);
     let mut requests = request.requests_of(&needs.calls, can_run, |_, _, _| {});
     if request.stated_cost.is_some() && !needs.reads_costs {
         for descriptor in requests.before.iter_mut().flat_map(|call| &mut call.descriptors) {
@@ -142,22 +150,27 @@ fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
         }
     }
     let outlives_denial = |list: &List<'_>| {
-        list.written.on_stream_done && can_run(list) && !needs.lists[list.place].needs_upstream
+        list.written.on_stream_done && can_run(list) && !needs.lists[list.index].needs_upstream
     };
-    let after_denial = match requests.after.is_empty() {
-        true => Vec::new(),
-        false => request.requests_of(&needs.calls, outlives_denial, |_, _, _| {}).after,
+    let after_denial = if requests.after.is_empty() {
+        Vec::new()
+    } else {
+        request.requests_of(&needs.calls, outlives_denial, |_, _, _| {}).after
     };
     Calls { requests, after_denial }
 }
 
-fn steps(path: &str) -> impl Iterator<Item = &str> {
+fn metadata_path(path: &str) -> impl Iterator<Item = &str> {
     path.splitn(64, ':')
 }
 
-fn metadata(text: &str) -> Value {
-    let object = text.starts_with('{').then(|| serde_json::from_str(text).ok());
-    object.flatten().unwrap_or_else(|| text.into())
+fn parse_metadata(text: &str) -> Value {
+    if text.starts_with('{')
+        && let Ok(object) = serde_json::from_str(text)
+    {
+        return object;
+    }
+    text.into()
 }
 
 /// A connection as it was before Envoy added to `x-forwarded-for`.
@@ -165,7 +178,7 @@ struct Client<'a> {
     peer: Option<IpAddr>,
     forwarded_for: Option<&'a str>,
     trusted_hops: u32,
-    /// The peer forwards for others, and is taken for the client all the same.
+    /// Whether the peer forwards for others, and is taken for the client all the same.
     is_proxy: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Where its config is: in a folder, or with an xDS server.
+//! Translates the variables that say where the config is: in a folder, or on an xDS server.
 
 use std::path::{Path, PathBuf};
 
@@ -24,7 +24,9 @@ impl Translator<'_> {
         }
         let metadata =
             self.items("CONFIG_GRPC_XDS_NODE_METADATA").filter(|item| item.contains('='));
-        metadata.for_each(|item| self.add("xds-node-metadata", item));
+        for item in metadata {
+            self.add("xds-node-metadata", item);
+        }
     }
 
     fn folder(&mut self) {
@@ -40,16 +42,17 @@ impl Translator<'_> {
         if !self.out.is_drop_in {
             return;
         }
-        // Joined as Go joins them: a leading slash does not start the path anew.
+        // The parts are joined as Go joins them: a leading slash does not start the path anew.
         let path: PathBuf =
             parts.map(|(name, default)| self.get(name).unwrap_or(default)).join("/").into();
         self.set("config", path.components().collect::<PathBuf>().to_string_lossy());
         let dot_files = self.get("RUNTIME_IGNOREDOTFILES").and_then(super::boolean) != Some(true);
-        // Watching the root, their server takes each path in the subdirectory that starts with the
-        // folder's name and then a dot or a slash. That cannot hold for a name such as `a/b` or `.`.
+        // When it watches the root, envoyproxy/ratelimit reads each path in the subdirectory that
+        // starts with the folder's name and then a dot or a slash. That cannot hold for a name such
+        // as `a/b` or `.`.
         let name = self.get("RUNTIME_APPDIRECTORY").unwrap_or("config");
         let siblings = self.get("RUNTIME_WATCH_ROOT").and_then(super::boolean) != Some(false)
             && Path::new(name).file_name().is_some_and(|last| last == name);
-        self.out.stand_in.reading = FileSelection::EveryFile { dot_files, siblings };
+        self.out.stand_in.file_selection = FileSelection::EveryFile { dot_files, siblings };
     }
 }

@@ -1,4 +1,7 @@
-//! Standing in for envoyproxy/ratelimit: its variables, translated to our flags.
+//! Lets Weir replace envoyproxy/ratelimit, by translating that server's variables into Weir's flags.
+//!
+//! `table` lists every variable, and maps the simple ones straight to a flag. `config`, `ports`,
+//! `store` (with `redis_url`) and `reporting` translate those that need more than a row.
 
 mod config;
 mod ports;
@@ -20,24 +23,26 @@ use crate::observe::metrics::statsd::Mogrifier;
 use crate::observe::traces::TraceSettings;
 use crate::source::FileSelection;
 
+/// The process's environment variables.
 pub type Variables = BTreeMap<String, String>;
 
+/// The flag values, warnings and errors that envoyproxy/ratelimit's variables amount to.
 #[derive(Debug, Default)]
 pub struct Translation {
-    /// Whether Weir is called by their name, or the variables say where the config is.
+    /// Whether Weir was started as `ratelimit`, or the variables say where the config is.
     is_drop_in: bool,
     values: BTreeMap<&'static str, Vec<String>>,
     stand_in: StandIn,
-    /// Reasons not to start, each void if its flag is given.
+    /// The reasons not to start. Each is ignored if the flag beside it is given.
     refusals: Vec<(&'static str, String)>,
     warnings: Vec<String>,
 }
 
-/// What their variables ask for that no flag does.
+/// The settings that envoyproxy/ratelimit's variables ask for and that have no flag.
 #[derive(Clone, Debug, Default)]
 pub struct StandIn {
-    pub reading: FileSelection,
-    pub has_their_log_fields: bool,
+    pub file_selection: FileSelection,
+    pub has_compat_log_fields: bool,
     pub statsd_is_default: bool,
     pub mogrifiers: Vec<Mogrifier>,
     pub traces: Option<TraceSettings>,
@@ -48,19 +53,19 @@ impl Translation {
         self.values.get(flag).map_or(&[], Vec::as_slice)
     }
 
-    /// Less what a flag has taken the place of.
+    /// Returns the settings that have no flag, without those that a given flag replaces.
     pub fn stand_in(&self, is_given: impl Fn(&str) -> bool) -> StandIn {
         let mut stand_in = self.stand_in.clone();
         if is_given("config") {
-            stand_in.reading = FileSelection::default();
+            stand_in.file_selection = FileSelection::default();
         }
-        stand_in.has_their_log_fields &= !is_given("log-format");
+        stand_in.has_compat_log_fields &= !is_given("log-format");
         stand_in.statsd_is_default &= !is_given("statsd") && !is_given("dogstatsd");
         stand_in
     }
 
-    /// The warnings to log, or why the server must not start.
-    pub fn admit(&self, is_given: impl Fn(&str) -> bool) -> anyhow::Result<Vec<String>> {
+    /// Returns the warnings to log, or the reason that the server must not start.
+    pub fn validate(&self, is_given: impl Fn(&str) -> bool) -> anyhow::Result<Vec<String>> {
         if let Some((_, refusal)) =
             self.refusals.iter().find(|(flag, _)| flag.is_empty() || !is_given(flag))
         {
@@ -88,8 +93,8 @@ impl Translation {
     }
 }
 
-/// Their server reads no arguments. So where Weir stands in and these name no command of its own,
-/// they become `serve`.
+/// Translates the variables. envoyproxy/ratelimit reads no arguments, so when Weir replaces it and
+/// the arguments name none of Weir's commands, they become `serve`.
 pub fn translate(
     variables: &Variables,
     arguments: &mut Vec<OsString>,
@@ -123,18 +128,23 @@ pub fn translate(
     out
 }
 
-/// A flag's value may be a password.
+/// Returns the arguments without the values of flags, since a value may be a password.
 fn without_values(words: &[OsString]) -> Vec<String> {
-    let mut is_value = false;
-    let shown = |word: &OsString| {
+    let mut shown = Vec::new();
+    let mut follows_flag = false;
+    for word in words {
         let word = word.to_string_lossy();
         let is_flag = word.starts_with('-');
-        match (std::mem::replace(&mut is_value, is_flag && !word.contains('=')), is_flag) {
-            (true, false) => "…".into(),
-            _ => word.split_once('=').map_or(word.to_string(), |(flag, _)| format!("{flag}=…")),
+        if follows_flag && !is_flag {
+            shown.push("…".into());
+        } else if let Some((flag, _)) = word.split_once('=') {
+            shown.push(format!("{flag}=…"));
+        } else {
+            shown.push(word.to_string());
         }
-    };
-    words.iter().map(shown).collect()
+        follows_flag = is_flag && !word.contains('=');
+    }
+    shown
 }
 
 struct Translator<'a> {
@@ -143,27 +153,34 @@ struct Translator<'a> {
 }
 
 impl<'a> Translator<'a> {
-    /// Follows the table's rows, and names each variable that is theirs and is not honoured.
+    /// Applies the table's rows, and warns of each of envoyproxy/ratelimit's variables that is not
+    /// honoured.
     fn table(&mut self) {
         for (switch, flag, rows) in TLS {
             if self.is_on(switch, flag) {
-                rows.iter().for_each(|(name, flag)| self.copy(name, flag));
+                for (name, flag) in rows {
+                    self.copy(name, flag);
+                }
             }
         }
         for (name, value) in self.variables.iter().filter(|(_, value)| !value.is_empty()) {
             match TABLE.iter().find(|(known, _)| known == name).map(|(_, meaning)| meaning) {
                 Some(Meaning::Flag(flag)) => self.set(flag, value),
-                Some(Meaning::List(flag)) => self.items(name).for_each(|item| self.add(flag, item)),
+                Some(Meaning::List(flag)) => {
+                    for item in self.items(name) {
+                        self.add(flag, item);
+                    }
+                }
                 Some(Meaning::Switch(flag, on)) => {
                     if self.is_on(name, flag) {
                         self.set(flag, *on);
                     }
                 }
-                Some(Meaning::Read) => {}
-                Some(Meaning::Anyway(way)) if boolean(value) == Some(*way) => {}
+                Some(Meaning::Custom) => {}
+                Some(Meaning::Always(always)) if boolean(value) == Some(*always) => {}
                 Some(Meaning::Zero) if value.trim_end_matches(char::is_alphabetic) == "0" => {}
-                None if !is_theirs(name, value) => {}
-                Some(Meaning::Anyway(_) | Meaning::Zero) | None => self.out.warnings.push(format!(
+                None if !is_ratelimit_variable(name, value) => {}
+                Some(Meaning::Always(_) | Meaning::Zero) | None => self.out.warnings.push(format!(
                     "{name} is a setting of envoyproxy/ratelimit that Weir does not honour"
                 )),
             }
@@ -174,7 +191,7 @@ impl<'a> Translator<'a> {
         self.variables.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 
-    /// What stands between a value's commas.
+    /// Returns the comma-separated items of a variable.
     fn items(&self, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
         self.get(name).unwrap_or_default().split(',').map(str::trim).filter(|item| !item.is_empty())
     }
@@ -188,10 +205,12 @@ impl<'a> Translator<'a> {
     }
 
     fn copy(&mut self, name: &str, flag: &'static str) {
-        self.get(name).into_iter().for_each(|value| self.set(flag, value));
+        if let Some(value) = self.get(name) {
+            self.set(flag, value);
+        }
     }
 
-    /// Stops the start, unless `flag` settles the matter. It is empty where none can.
+    /// Stops the start, unless `flag` is given. `flag` is empty if no flag can settle the matter.
     fn refuse(&mut self, flag: &'static str, cause: impl Into<String>) {
         self.out.refusals.push((flag, cause.into()));
     }
@@ -205,20 +224,20 @@ impl<'a> Translator<'a> {
     }
 }
 
-/// For a variable that the main table does not have.
-fn is_theirs(name: &str, value: &str) -> bool {
-    let is_gated =
+/// Whether a variable that is not in the main table belongs to envoyproxy/ratelimit.
+fn is_ratelimit_variable(name: &str, value: &str) -> bool {
+    let is_tls_variable =
         TLS.iter().any(|(switch, _, rows)| *switch == name || rows.iter().any(|row| row.0 == name));
     // Kubernetes sets these for each Service, such as one named statsd.
-    let is_link = value.starts_with("tcp://")
+    let is_service_link = value.starts_with("tcp://")
         || value.starts_with("udp://")
         || ["_SERVICE_HOST", "_SERVICE_PORT", "_TCP_", "_UDP_"]
             .iter()
             .any(|part| name.contains(part));
-    !is_gated && !is_link && NOT_HONOURED.iter().any(|start| name.starts_with(start))
+    !is_tls_variable && !is_service_link && NOT_HONOURED.iter().any(|start| name.starts_with(start))
 }
 
-/// As Go reads one.
+/// Parses a boolean as Go does.
 fn boolean(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "1" | "t" | "true" => Some(true),

@@ -1,10 +1,11 @@
-//! Where it listens.
+//! Translates the variables that say where to listen.
 
 use super::{Translator, host_and_port};
 
 impl Translator<'_> {
     pub(super) fn ports(&mut self) {
-        // Their server listens everywhere. Ours does so unasked only where it stands in for theirs.
+        // envoyproxy/ratelimit listens on every address. Weir does so by default only when it
+        // replaces that server.
         let default_host = if self.out.is_drop_in { "0.0.0.0" } else { "127.0.0.1" };
         for (flag, host, port, default_port) in [
             ("http-addr", "HOST", "PORT", "8080"),

@@ -40,21 +40,21 @@ impl<'a> Servers<'a> {
             return Err("write an @ in the query of REDIS_URL as %40".into());
         }
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
-        agree(&mut self.user, user, "users")?;
-        agree(&mut self.password, password, "passwords")?;
+        set_or_match(&mut self.user, user, "users")?;
+        set_or_match(&mut self.password, password, "passwords")?;
 
         let (addresses, query) = rest.split_once('?').unwrap_or((rest, ""));
         for address in addresses.split(',').map(str::trim).filter(|text| !text.is_empty()) {
             let (host, database) = address.split_once('/').unwrap_or((address, ""));
             self.hosts.push(host);
-            agree(&mut self.database, database, "databases")?;
+            set_or_match(&mut self.database, database, "databases")?;
         }
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             match pair.split_once('=') {
-                Some(("db", value)) => agree(&mut self.database, value, "databases")?,
-                Some(("user" | "username", value)) => agree(&mut self.user, value, "users")?,
+                Some(("db", value)) => set_or_match(&mut self.database, value, "databases")?,
+                Some(("user" | "username", value)) => set_or_match(&mut self.user, value, "users")?,
                 Some(("pass" | "password", value)) => {
-                    agree(&mut self.password, value, "passwords")?
+                    set_or_match(&mut self.password, value, "passwords")?
                 }
                 _ => return Err("REDIS_URL's query may hold only db, username and password".into()),
             }
@@ -62,7 +62,7 @@ impl<'a> Servers<'a> {
         Ok(())
     }
 
-    /// The login as it stands before the hosts in a URL.
+    /// Returns the login in the form that precedes the hosts in a URL.
     pub fn login(&self) -> String {
         match (self.user, self.password) {
             ("", "") => String::new(),
@@ -87,7 +87,7 @@ fn is_unknown_scheme((user, password): (&str, &str)) -> bool {
 }
 
 /// Weir uses one login and one database on all of the servers.
-fn agree<'a>(known: &mut &'a str, value: &'a str, what: &str) -> Result<(), String> {
+fn set_or_match<'a>(known: &mut &'a str, value: &'a str, what: &str) -> Result<(), String> {
     if known.is_empty() {
         *known = value;
     } else if !value.is_empty() && value != *known {

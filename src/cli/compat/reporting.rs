@@ -1,4 +1,4 @@
-//! Its statistics, logs and traces.
+//! Translates the variables for statistics, logs and traces.
 
 use regex::Regex;
 
@@ -62,7 +62,7 @@ impl Translator<'_> {
     pub(super) fn logs(&mut self) {
         if self.get("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json")) {
             self.set("log-format", "json");
-            self.out.stand_in.has_their_log_fields = true;
+            self.out.stand_in.has_compat_log_fields = true;
         }
         match self.get("LOG_LEVEL").map(str::to_ascii_lowercase).as_deref() {
             Some("panic" | "fatal") => self.set("log-level", "error"),

@@ -1,4 +1,4 @@
-//! Its Redis.
+//! Translates the variables for Redis.
 
 use percent_encoding::percent_decode_str;
 
@@ -27,14 +27,14 @@ impl Translator<'_> {
         }
     }
 
-    /// `PASSWORD`, or `USER:PASSWORD`.
+    /// Translates a variable that holds `PASSWORD` or `USER:PASSWORD`.
     fn login(&mut self, name: &str, user: &'static str, password: &'static str) {
-        match self.get(name).and_then(|auth| auth.split_once(':')) {
-            Some((name, secret)) => [(user, name), (password, secret)]
-                .into_iter()
-                .filter(|(_, text)| !text.is_empty())
-                .for_each(|(flag, text)| self.set(flag, text)),
-            None => self.copy(name, password),
+        let Some(auth) = self.get(name) else { return };
+        let (user_text, password_text) = auth.split_once(':').unwrap_or(("", auth));
+        for (flag, text) in [(user, user_text), (password, password_text)] {
+            if !text.is_empty() {
+                self.set(flag, text);
+            }
         }
     }
 
@@ -86,7 +86,9 @@ impl Translator<'_> {
     fn tls_files(&mut self) {
         for (switch, _, rows) in TLS {
             if switch == "REDIS_TLS" {
-                rows.iter().for_each(|(name, flag)| self.copy(name, flag));
+                for (name, flag) in rows {
+                    self.copy(name, flag);
+                }
             }
         }
     }

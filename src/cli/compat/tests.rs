@@ -112,7 +112,7 @@ fn a_faulty_redis_url_is_refused_without_its_password() {
         ("sentinel", "rediss://:hunter2@a,rediss://b", "MASTER,HOST:PORT"),
     ] {
         let translation = translated(&format!("REDIS_TYPE={kind} REDIS_URL={url}"));
-        let refusal = translation.admit(|_| false).unwrap_err().to_string();
+        let refusal = translation.validate(|_| false).unwrap_err().to_string();
         assert!(refusal.contains(cause) && !refusal.contains("hunter"), "{url}: {refusal}");
     }
 }
@@ -127,20 +127,20 @@ fn what_would_change_enforcement_stops_the_start_unless_a_flag_settles_it() {
         ("REDIS_AUTH=a REDIS_AUTH_FILE=/a", "store-auth-file"),
     ] {
         let translation = translated(variables);
-        let refusal = translation.admit(|_| false).unwrap_err().to_string();
+        let refusal = translation.validate(|_| false).unwrap_err().to_string();
         assert!(refusal.starts_with(variables.split('=').next().unwrap()), "{refusal}");
-        assert!(translation.admit(|given| given == flag).is_ok());
+        assert!(translation.validate(|given| given == flag).is_ok());
     }
 }
 
 #[test]
 fn what_is_theirs_and_not_honoured_is_named() {
-    let named = "LIMIT_PER_UNIT_NOVEL=true REDIS_PERSECOND_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
+    let named = "LIMIT_PER_UNIT_NOVEL=true REDIS_GCP_NOVEL=true REDIS_PERSECOND_AUTH_FILE=/a REDIS_POOL_SIZE=10 \
             SANITIZE_DESCRIPTOR_METRIC_DOTS=true USE_CALENDAR_MONTH_RATE_LIMIT=false XDS_CLIENT_NOVEL=1";
     let others = "REDIS_SERVICE_HOST=cache STATSD_SERVICE_PORT=1 STATSD_PORT_8125_UDP=udp://a:1 USE_STATSD=false \
             MERGE_DOMAIN_CONFIG=true REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR=true REDIS_TLS_CACERT=/ca \
             RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false REDIS_URL=cache REDIS_PIPELINE_WINDOW=0s";
-    let warnings = translated(&format!("{named} {others}")).admit(|_| false).unwrap();
+    let warnings = translated(&format!("{named} {others}")).validate(|_| false).unwrap();
     let first_word = |text: &str| text.split([' ', '=']).next().unwrap().to_owned();
     assert_eq!(
         warnings.iter().map(|text| first_word(text)).collect::<Vec<_>>(),
@@ -158,7 +158,7 @@ fn a_faulty_mogrifier_stops_the_start() {
     ] {
         let rest = format!(" {rest}").replace(' ', " DOG_STATSD_MOGRIFIER_X_");
         let refusal = translated(&format!("USE_DOG_STATSD=true USE_DOG_STATSD_MOGRIFIERS=X{rest}"))
-            .admit(|_| false);
+            .validate(|_| false);
         assert!(refusal.unwrap_err().to_string().contains(cause), "{rest}");
     }
 }
@@ -168,7 +168,7 @@ fn every_flag_in_the_table_exists() {
     let command = <crate::cli::flags::Serve as clap::Args>::augment_args(clap::Command::default());
     let main = TABLE.iter().filter_map(|(_, meaning)| match meaning {
         Meaning::Flag(flag) | Meaning::List(flag) | Meaning::Switch(flag, _) => Some(flag),
-        Meaning::Anyway(_) | Meaning::Zero | Meaning::Read => None,
+        Meaning::Always(_) | Meaning::Zero | Meaning::Custom => None,
     });
     for flag in main.chain(TLS.iter().flat_map(|(.., rows)| rows.iter().map(|row| &row.1))) {
         assert!(command.get_arguments().any(|known| known.get_long() == Some(flag)), "{flag}");

@@ -1,4 +1,4 @@
-//! The admin API, and the entries that say who is calling.
+//! The flags for the admin API, and for the entries that say who is calling.
 
 use std::io;
 use std::path::PathBuf;

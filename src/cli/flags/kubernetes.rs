@@ -1,4 +1,4 @@
-//! Kubernetes as a source.
+//! The flags for Kubernetes as a source of config.
 
 use clap::Args;
 

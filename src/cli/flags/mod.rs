@@ -56,7 +56,8 @@ pub struct Serve {
     pub logging: Logging,
 }
 
-/// Gives each flag its `WEIR_` variable, and below that any value from envoyproxy/ratelimit's.
+/// Gives each flag its `WEIR_` variable, and makes any value from envoyproxy/ratelimit's variables
+/// its default.
 pub fn with_variables(
     serve: clap::Command,
     variables: &Variables,
@@ -99,8 +100,8 @@ fn variable_for(flag: &str) -> String {
     format!("WEIR_{}", flag.replace('-', "_").to_uppercase())
 }
 
-/// Warnings of variables that are nearly a flag's. Others that start with `WEIR_` may be those that
-/// Kubernetes sets for a Service.
+/// Returns a warning for each variable that is nearly a flag's. Others that start with `WEIR_` may
+/// be those that Kubernetes sets for a Service.
 pub fn misspelt(variables: &Variables) -> Vec<String> {
     let serve = Serve::augment_args(clap::Command::default());
     let advise = |name: &String| {
@@ -111,8 +112,8 @@ pub fn misspelt(variables: &Variables) -> Vec<String> {
     variables.keys().filter_map(advise).collect()
 }
 
-/// Warnings of flags that were given for a source which is off.
-pub fn idle(flags: &Serve, is_given: impl Fn(&str) -> bool) -> Vec<String> {
+/// Returns a warning for each flag that was given for a source which is off.
+pub fn unused_flag_warnings(flags: &Serve, is_given: impl Fn(&str) -> bool) -> Vec<String> {
     let sources = [("kubernetes", flags.kubernetes.kubernetes), ("xds", flags.xds.xds.is_some())];
     let advise = |flag: &str| {
         let (source, _) = flag.split_once('-')?;
@@ -130,7 +131,7 @@ pub fn is_given(serve: Option<&ArgMatches>, flag: &str) -> bool {
         .is_some_and(|source| source != ValueSource::DefaultValue)
 }
 
-/// A length of time with its unit, such as `50ms`, of at most ten years.
+/// Parses a duration with its unit, such as `50ms`, of at most ten years.
 fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(duration) if duration.as_secs() > 10 * 366 * 86_400 => {
@@ -141,7 +142,6 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 fn positive_duration(text: &str) -> Result<Duration, String> {
-    duration(text).and_then(|duration| {
-        if duration.is_zero() { Err("it must be above zero".into()) } else { Ok(duration) }
-    })
+    let duration = duration(text)?;
+    if duration.is_zero() { Err("it must be above zero".into()) } else { Ok(duration) }
 }

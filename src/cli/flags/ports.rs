@@ -1,4 +1,4 @@
-//! Where and how the server listens.
+//! The flags that say where and how the server listens.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -73,7 +73,7 @@ impl Ports {
     pub fn grpc_tls(&self) -> Result<Option<TlsSettings>, WrongCall> {
         let (client_ca, client_names) =
             (self.grpc_tls_client_ca.clone(), self.grpc_tls_client_name.clone());
-        match pair("grpc-tls", &self.grpc_tls_cert, &self.grpc_tls_key)? {
+        match cert_and_key("grpc-tls", &self.grpc_tls_cert, &self.grpc_tls_key)? {
             _ if client_ca.is_none() && !client_names.is_empty() => {
                 Err(WrongCall("--grpc-tls-client-name needs --grpc-tls-client-ca".into()))
             }
@@ -87,7 +87,7 @@ impl Ports {
     }
 
     pub fn http_tls(&self) -> Result<Option<TlsSettings>, WrongCall> {
-        let files = pair("http-tls", &self.http_tls_cert, &self.http_tls_key)?;
+        let files = cert_and_key("http-tls", &self.http_tls_cert, &self.http_tls_key)?;
         Ok(files.map(|(cert, key)| TlsSettings {
             cert,
             key,
@@ -97,13 +97,13 @@ impl Ports {
     }
 }
 
-pub(super) fn pair(
+pub(super) fn cert_and_key(
     flag: &str,
     cert: &Option<PathBuf>,
     key: &Option<PathBuf>,
 ) -> Result<Option<(PathBuf, PathBuf)>, WrongCall> {
-    match cert.is_some() == key.is_some() {
-        true => Ok(cert.clone().zip(key.clone())),
-        false => Err(WrongCall(format!("--{flag}-cert and --{flag}-key go together"))),
+    if cert.is_some() != key.is_some() {
+        return Err(WrongCall(format!("--{flag}-cert and --{flag}-key go together")));
     }
+    Ok(cert.clone().zip(key.clone()))
 }

@@ -1,4 +1,4 @@
-//! Metrics, events and the decision log.
+//! The flags for metrics, events and the decision log.
 
 use std::convert::Infallible;
 use std::path::PathBuf;
@@ -23,7 +23,7 @@ pub struct Reporting {
     #[arg(long, value_name = "ADDRESS")]
     pub metrics_addr: Option<Endpoint>,
     /// Their path at --metrics-addr.
-    #[arg(long, value_name = "PATH", default_value = "/metrics", value_parser = rooted)]
+    #[arg(long, value_name = "PATH", default_value = "/metrics", value_parser = with_leading_slash)]
     pub metrics_path: String,
     /// The share of a limit above which hits count as near it.
     #[arg(long, value_name = "RATIO", default_value = "0.8", value_parser = ratio)]
@@ -32,7 +32,7 @@ pub struct Reporting {
     #[arg(long, value_name = "COUNT", default_value = "10000")]
     max_metric_series: usize,
     /// Publish breaches to stdout, an http(s):// webhook or a nats:// server. Repeat for more.
-    // Text, because clap's own errors would repeat a URL's secret.
+    // This is parsed later, because clap's errors would repeat a URL's secret.
     #[arg(long, value_name = "SINK")]
     events: Vec<String>,
     /// The events' CloudEvents type.
@@ -52,7 +52,7 @@ pub struct Reporting {
     decision_log_all: bool,
 }
 
-fn rooted(path: &str) -> Result<String, Infallible> {
+fn with_leading_slash(path: &str) -> Result<String, Infallible> {
     Ok(format!("/{}", path.strip_prefix('/').unwrap_or(path)))
 }
 

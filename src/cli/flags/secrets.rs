@@ -1,4 +1,4 @@
-//! Which entries' values are masked.
+//! The flags that say which entries' values are masked.
 
 use clap::Args;
 

@@ -1,4 +1,4 @@
-//! StatsD and DogStatsD.
+//! The flags for StatsD and DogStatsD.
 
 use std::time::Duration;
 
@@ -39,8 +39,12 @@ impl StatsdFlags {
 
     /// A receiver that is named by a flag wins over one from envoyproxy/ratelimit's variables.
     pub fn prefer_given(&mut self, is_given: impl Fn(&str) -> bool) {
-        self.statsd.take_if(|_| is_given("dogstatsd") && !is_given("statsd"));
-        self.dogstatsd.take_if(|_| is_given("statsd") && !is_given("dogstatsd"));
+        if is_given("dogstatsd") && !is_given("statsd") {
+            self.statsd = None;
+        }
+        if is_given("statsd") && !is_given("dogstatsd") {
+            self.dogstatsd = None;
+        }
     }
 
     pub fn settings(&self, stand_in: &StandIn) -> Result<Option<Settings>, WrongCall> {

@@ -1,4 +1,4 @@
-//! Where the counters live.
+//! The flags for the store that holds the counters.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use super::ports::pair;
+use super::ports::cert_and_key;
 use super::positive_duration;
 use crate::cli::WrongCall;
 use crate::policy::Fallback;
@@ -17,7 +17,7 @@ use crate::store::{Location, RedisSettings, Secret, TlsFiles};
 pub struct StoreFlags {
     /// `memory`, or a URL: redis://, redis+unix://, redis+cluster://HOST:PORT,… or
     /// redis+sentinel://HOST:PORT,…/MASTER. Use rediss for TLS.
-    // Text, because clap's own errors would repeat the password.
+    // This is parsed later, because clap's errors would repeat the password.
     #[arg(long, value_name = "URL", default_value = "memory")]
     store: String,
     /// How long a decision waits for the store.
@@ -98,22 +98,28 @@ impl StoreFlags {
         let has_login = self.store.trim().parse().is_ok_and(|url: Location| url.password.is_some());
         let is_in_url = has_login && is_given("store");
         if is_in_url || is_given("store-auth-file") {
-            self.store_username.take_if(|_| !is_given("store-username"));
-            self.store_password.take_if(|_| !is_given("store-password"));
+            if !is_given("store-username") {
+                self.store_username = None;
+            }
+            if !is_given("store-password") {
+                self.store_password = None;
+            }
         }
-        if is_in_url || is_given("store-password") || is_given("store-password-file") {
-            self.store_auth_file.take_if(|_| !is_given("store-auth-file"));
+        let has_password =
+            is_in_url || is_given("store-password") || is_given("store-password-file");
+        if has_password && !is_given("store-auth-file") {
+            self.store_auth_file = None;
         }
     }
 
-    /// `None` for the memory store.
+    /// Returns the settings for Redis, or `None` for the memory store.
     pub fn redis(&self) -> Result<Option<RedisSettings>, WrongCall> {
         if self.store.trim().eq_ignore_ascii_case("memory") {
             return Ok(None);
         }
         let location: Location =
             self.store.trim().parse().map_err(|cause| WrongCall(format!("--store: {cause}")))?;
-        let identity = pair("store-tls", &self.store_tls_cert, &self.store_tls_key)?;
+        let identity = cert_and_key("store-tls", &self.store_tls_cert, &self.store_tls_key)?;
         if !location.tls && (identity.is_some() || self.store_tls_ca.is_some()) {
             return Err(WrongCall(
                 "the --store-tls flags need a URL that starts with rediss".into(),

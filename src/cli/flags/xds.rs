@@ -1,11 +1,11 @@
-//! An xDS server as a source.
+//! The flags for an xDS server as a source of config.
 
 use std::path::PathBuf;
 
 use clap::Args;
 use tonic::metadata::{MetadataKey, MetadataMap};
 
-use super::ports::pair;
+use super::ports::cert_and_key;
 use crate::cli::WrongCall;
 use crate::net::Trust;
 use crate::source::{XdsSettings, XdsTls};
@@ -23,7 +23,7 @@ pub struct XdsFlags {
     #[arg(long, value_name = "KEY=VALUE")]
     xds_node_metadata: Vec<String>,
     /// A header to send the server. Repeat for more.
-    // Text, because clap's own errors would repeat a token.
+    // This is parsed later, because clap's errors would repeat a token.
     #[arg(long, value_name = "NAME:VALUE")]
     xds_header: Vec<String>,
     /// Use TLS. Each of the flags below implies it.
@@ -46,7 +46,7 @@ pub struct XdsFlags {
 impl XdsFlags {
     pub fn settings(&self) -> Result<Option<XdsSettings>, WrongCall> {
         let Some(server) = &self.xds else { return Ok(None) };
-        // As gRPC's Go client takes it.
+        // These forms are accepted because gRPC's Go client accepts them.
         let server = server.trim_start_matches("dns:///").trim_start_matches("passthrough:///");
         let server =
             if server.starts_with(':') { format!("localhost{server}") } else { server.into() };
@@ -55,7 +55,7 @@ impl XdsFlags {
             return Err(WrongCall(format!("--xds: {server:?} is not HOST:PORT")));
         }
 
-        let identity = pair("xds-tls", &self.xds_tls_cert, &self.xds_tls_key)?;
+        let identity = cert_and_key("xds-tls", &self.xds_tls_cert, &self.xds_tls_key)?;
         let (ca, name) = (self.xds_tls_ca.clone(), self.xds_tls_name.clone());
         let has_tls = self.xds_tls || ca.is_some() || identity.is_some() || name.is_some();
         let tls = XdsTls { trust: Trust { ca, identity }, name };

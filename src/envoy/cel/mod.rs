@@ -14,7 +14,7 @@ const MAX_DEPTH: usize = 32;
 const MAX_REGEX_PROGRAM_SIZE: usize = 100;
 const TOO_DEEP: &str = "it is nested too deep";
 const RESERVED: &str = "as break const continue else for function if import let loop namespace package return var void while";
-/// From the loosest to the tightest.
+/// The operators are in order of precedence, from the loosest to the tightest.
 const BINARY_OPERATORS: [&[&str]; 5] =
     [&["||"], &["&&"], &["==", "!=", "<", "<=", ">", ">=", "in"], &["+", "-"], &["*", "/", "%"]];
 
@@ -143,7 +143,8 @@ impl Parser<'_> {
             Some(Token::Name(name)) => Ok(Part::leaf(Kind::Name(name.into()))),
             Some(Token::Symbol("(")) => {
                 let inner = self.expression()?;
-                self.expect(")").map(|()| inner)
+                self.expect(")")?;
+                Ok(inner)
             }
             Some(Token::Symbol("[")) => Part::above(&self.items("]")?, Kind::Other),
             Some(Token::Symbol("{")) => Part::above(&self.items("}")?, Kind::Other),

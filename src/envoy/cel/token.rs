@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-/// The longer ones come first, so that `<=` is not taken for `<`.
+/// The longer symbols come first, so that `<=` is not taken for `<`.
 const SYMBOLS: &str = "== != <= >= && || < > + - * / % ! ? : . , ( ) [ ] { }";
 
 static NUMBER: LazyLock<Option<Regex>> = LazyLock::new(|| {

@@ -2,5 +2,6 @@
 //!
 //! `secrets` decides what to mask, and `safe_text` bounds the result and removes control characters.
 
+pub mod hash;
 pub mod safe_text;
 pub mod secrets;

@@ -1,50 +1,52 @@
-//! Text that is fit to leave the server.
+//! Text that is safe to put in logs, headers, metrics and events.
 
 use std::fmt;
 use std::ops::Deref;
 
 use serde::Serialize;
 
-use crate::policy::short_hash;
+use super::hash::short_hash;
 
 const MAX_BYTES: usize = 256;
 const HASH_BYTES: usize = 6;
 
-/// Masked if it is secret, bounded, and free of what a log line, a header, a label or a CloudEvents
-/// attribute may not hold. An entry or a rule becomes one through [`Secrets`](crate::policy::Secrets).
+/// Text that is masked if it is secret, has a bounded length, and has no character that a log line,
+/// a header, a label or a CloudEvents attribute forbids. Use [`Secrets`](crate::policy::Secrets) to
+/// make one from an entry or a rule.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Shown(String);
 
 impl Shown {
-    /// For text that is never secret, such as a domain or a rule's name.
+    /// Wraps text that is never secret, such as a domain or a rule's name.
     pub fn public(text: impl AsRef<[u8]>) -> Self {
-        Self::cut(text.as_ref(), MAX_BYTES).0
+        Self::truncate(text.as_ref(), MAX_BYTES).0
     }
 
-    /// The same with another bound. Text that is cut ends in a hash of the whole, so that two long
-    /// texts with one start stay apart.
+    /// Wraps public text with another bound. Truncated text ends in a hash of the whole, so that
+    /// two long texts with the same start stay distinct.
     pub fn distinct(text: impl AsRef<[u8]>, max_bytes: usize) -> Self {
-        let (mut shown, is_cut) = Self::cut(text.as_ref(), max_bytes);
-        if is_cut {
+        let (mut shown, is_truncated) = Self::truncate(text.as_ref(), max_bytes);
+        if is_truncated {
             shown.0 += &short_hash(text.as_ref(), HASH_BYTES);
         }
         shown
     }
 
-    /// Also says whether anything was cut off.
-    fn cut(bytes: &[u8], max_bytes: usize) -> (Self, bool) {
-        // Enough to finish the character at the bound.
+    /// Returns the sanitized text, and whether it was truncated.
+    fn truncate(bytes: &[u8], max_bytes: usize) -> (Self, bool) {
+        // Four more bytes are enough to finish the character at the bound.
         let text = String::from_utf8_lossy(&bytes[..bytes.len().min(max_bytes + 4)]);
         let kept = &text[..text.floor_char_boundary(max_bytes)];
-        let mut shown = match kept.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
-            true => kept.to_owned(),
-            false => kept.replace(is_forbidden, "_"),
+        let mut shown = if kept.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            kept.to_owned()
+        } else {
+            kept.replace(is_forbidden, "_")
         };
-        let is_cut = kept.len() < text.len();
-        if is_cut {
+        let is_truncated = kept.len() < text.len();
+        if is_truncated {
             shown.push('…');
         }
-        (Self(shown), is_cut)
+        (Self(shown), is_truncated)
     }
 
     /// Each part keeps its own bound, so that a long one does not push the others out.
@@ -52,14 +54,14 @@ impl Shown {
         Self(parts.into_iter().map(|part| part.0).collect::<Vec<_>>().join(separator))
     }
 
-    /// For a place between double quotes in a header.
+    /// Returns the text in a form that can stand between double quotes in a header.
     pub fn quotable(self) -> String {
         const SPECIAL: [char; 2] = ['"', '\\'];
         if self.0.contains(SPECIAL) { self.0.replace(SPECIAL, "_") } else { self.0 }
     }
 }
 
-/// Control characters and Unicode's noncharacters.
+/// Control characters and Unicode's noncharacters are forbidden.
 fn is_forbidden(c: char) -> bool {
     c.is_control() || matches!(c, '\u{fdd0}'..='\u{fdef}') || c as u32 & 0xfffe == 0xfffe
 }

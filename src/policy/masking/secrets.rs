@@ -1,22 +1,24 @@
-//! Which entries are secret, and the one way from an entry or a rule to text.
+//! Decides which entries are secret. This is the only way to turn an entry or a rule into text.
 //!
 //! Nothing here runs until something is to be shown, so a decision does not pay for it.
 
 use std::borrow::Cow;
 
-use sha2::{Digest, Sha256};
+use super::hash::short_hash;
 
 use crate::policy::{
     Action, ActionList, Entry, HeaderMatcher, HeaderTest, Identities, Pattern, Rule, Shown, Step,
     ValueTest,
 };
 
-const ENDINGS: [&str; 6] = ["apikey", "token", "secret", "password", "authorization", "cookie"];
-/// Of a shorter value, even a little would be too much.
-const MIN_BYTES_FOR_A_START: usize = 16;
-const MAX_START_BYTES: usize = 8;
+const SECRET_KEY_SUFFIXES: [&str; 6] =
+    ["apikey", "token", "secret", "password", "authorization", "cookie"];
+/// Showing even a little of a shorter value would give away too much.
+const MIN_BYTES_TO_SHOW_PREFIX: usize = 16;
+const MAX_PREFIX_BYTES: usize = 8;
 const HASH_BYTES: usize = 6;
 
+/// Knows which descriptor keys hold secrets, and masks their values.
 #[derive(Debug)]
 pub struct Secrets {
     api_key: String,
@@ -31,13 +33,14 @@ impl Default for Secrets {
 }
 
 impl Secrets {
-    /// `named` and `plain` are keys, with `*` for any text. `plain` has the last word.
+    /// `named` lists more secret keys and `plain` lists exceptions, with `*` for any text. `plain`
+    /// wins.
     pub fn new(api_key_entry: &str, named: &[String], plain: &[String]) -> Self {
         let globs = |keys: &[String]| keys.iter().map(|key| Pattern::glob(key)).collect();
         Self { api_key: api_key_entry.into(), named: globs(named), plain: globs(plain) }
     }
 
-    /// For a command that shows people their own files.
+    /// Masks nothing, for a command that shows people their own files.
     pub fn none() -> Self {
         Self::new("", &[], &["*".into()])
     }
@@ -46,23 +49,23 @@ impl Secrets {
         self.plain.iter().any(|glob| glob.source() == "*")
     }
 
-    /// The value of `entry`, which is one of `descriptor`'s.
+    /// Shows the value of `entry`, which must be one of `descriptor`'s entries.
     pub fn value(&self, entry: &Entry, descriptor: &[Entry]) -> Shown {
         Shown::public(self.hide_entry(entry, descriptor).1)
     }
 
-    /// The same as `key=value`.
+    /// Shows an entry of `descriptor` as `key=value`.
     pub fn entry(&self, entry: &Entry, descriptor: &[Entry]) -> Shown {
         let (key, value) = self.hide_entry(entry, descriptor);
         Shown::join([key, value].map(Shown::public), "=")
     }
 
-    /// `key=value, key=value`.
+    /// Shows a descriptor as `key=value, key=value`.
     pub fn descriptor(&self, entries: &[Entry]) -> Shown {
         Shown::join(entries.iter().map(|entry| self.entry(entry, entries)), ", ")
     }
 
-    /// A value that stands for an entry with this key, as in an admin call.
+    /// Shows a value that stands for an entry with this key, as in an admin call.
     pub fn value_of(&self, key: &str, value: &str) -> Shown {
         Shown::public(self.hide_value(key.as_bytes(), value.as_bytes(), None))
     }
@@ -71,7 +74,7 @@ impl Secrets {
         Shown::public(self.hide_key(key.as_bytes()))
     }
 
-    /// A rule's path as an operator typed it.
+    /// Masks a rule's path that an operator typed, if any of its steps is secret.
     pub fn hide_path(&self, path: &str) -> String {
         let is_secret = |step: &str| {
             step.trim_matches([' ', '{', '}'])
@@ -81,12 +84,12 @@ impl Secrets {
         if path.split(['>', ',']).any(is_secret) { mask(path.as_bytes()) } else { path.into() }
     }
 
-    /// A rule's path.
+    /// Shows a rule's path.
     pub fn rule(&self, rule: &Rule) -> Shown {
         Shown::public(self.hide_rule(rule))
     }
 
-    /// What a rule is called: its name, or else its path and which of its limits it is.
+    /// Shows a rule's name or, if it has none, its path and the label of its limit.
     pub fn title(&self, rule: &Rule) -> Shown {
         match &rule.name {
             Some(name) => Shown::public(&**name),
@@ -97,7 +100,7 @@ impl Secrets {
         }
     }
 
-    /// Each step's key, and its value or pattern if it has one.
+    /// Shows each step's key, and its value or pattern if it has one.
     pub fn steps(&self, rule: &Rule) -> impl Iterator<Item = (Shown, Option<Shown>)> {
         self.hide_steps(&rule.steps)
             .map(|step| (Shown::public(&*step.key), step.test.text().map(Shown::public)))
@@ -112,10 +115,10 @@ impl Secrets {
     /// `previous` is the key of the entry before.
     fn is_secret(&self, key: &[u8], value: &[u8], previous: Option<&[u8]>) -> bool {
         // Envoy Gateway's other entries repeat their key, and a Distinct one holds the request's text.
-        let is_distinct = selector(key).is_some() && value != key
+        let is_distinct = split_gateway_key(key).is_some() && value != key
             || key == b"remote_address" && previous == Some(b"masked_remote_address");
         let is_listed = key == self.api_key.as_bytes()
-            || ENDINGS.iter().any(|ending| ends_in(key, ending))
+            || SECRET_KEY_SUFFIXES.iter().any(|suffix| has_suffix(key, suffix))
             || self.named.iter().any(|glob| glob.matches(key));
         (is_listed || is_distinct) && !self.is_plain(key)
     }
@@ -125,14 +128,15 @@ impl Secrets {
     }
 }
 
-/// These mask and do no more, for the explanations and warnings that a terminal gets verbatim.
+/// These methods mask but do not truncate, for explanations and warnings that are printed verbatim.
 impl Secrets {
     /// Envoy AI Gateway writes a configured value into a key: `rule-N-HEADER|VALUE-match-M`.
     fn hide_key<'a>(&self, key: &'a [u8]) -> Cow<'a, [u8]> {
-        let parts = selector(key).filter(|_| !self.is_plain(key)).and_then(|(start, end)| {
-            let (start, value) = start.split_once('|')?;
-            Some(format!("{start}|{}-match-{end}", mask(value.as_bytes())))
-        });
+        let parts =
+            split_gateway_key(key).filter(|_| !self.is_plain(key)).and_then(|(start, end)| {
+                let (start, value) = start.split_once('|')?;
+                Some(format!("{start}|{}-match-{end}", mask(value.as_bytes())))
+            });
         parts.map_or(key.into(), |key| key.into_bytes().into())
     }
 
@@ -156,15 +160,15 @@ impl Secrets {
         descriptor: &[Entry],
     ) -> (Cow<'a, [u8]>, Cow<'a, [u8]>) {
         let previous =
-            descriptor.element_offset(entry).and_then(|place| descriptor[..place].last());
+            descriptor.element_offset(entry).and_then(|index| descriptor[..index].last());
         let previous = previous.map(|entry| &*entry.key);
         (self.hide_key(&entry.key), self.hide_value(&entry.key, &entry.value, previous))
     }
 
     pub fn hide_steps(&self, steps: &[Step]) -> impl Iterator<Item = Step> {
-        steps.iter().enumerate().map(|(place, step)| {
+        steps.iter().enumerate().map(|(index, step)| {
             let key = step.key.as_bytes();
-            let previous = steps[..place].last().map(|step| step.key.as_bytes());
+            let previous = steps[..index].last().map(|step| step.key.as_bytes());
             let hide = |value: &str| text(&self.hide_value(key, value.as_bytes(), previous));
             let test = match &step.test {
                 ValueTest::Any => ValueTest::Any,
@@ -214,36 +218,30 @@ impl Secrets {
     }
 }
 
+/// Decodes bytes as UTF-8, replacing any that are invalid.
 pub fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// A quarter of the value at most, and the start of its SHA-256. With no salt, every replica gives
-/// the same, and whoever has the value can search for it.
+/// Keeps at most a quarter of the value, and adds the start of its SHA-256. There is no salt, so
+/// every replica gives the same mask, and whoever has the value can search for it.
 fn mask(value: &[u8]) -> String {
     let length = match value.len() {
-        ..MIN_BYTES_FOR_A_START => 0,
-        length => (length / 4).min(MAX_START_BYTES),
+        ..MIN_BYTES_TO_SHOW_PREFIX => 0,
+        length => (length / 4).min(MAX_PREFIX_BYTES),
     };
     let start = value[..length].utf8_chunks().next().map_or("", |chunk| chunk.valid());
     format!("{start}…{}", short_hash(value, HASH_BYTES))
 }
 
-/// The first `length` bytes of the SHA-256, in hex.
-pub fn short_hash(bytes: impl AsRef<[u8]>, length: usize) -> String {
-    let digits =
-        Sha256::digest(bytes).into_iter().take(length).flat_map(|byte| [byte >> 4, byte & 15]);
-    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
-}
-
-/// Ignoring case and punctuation.
-fn ends_in(key: &[u8], ending: &str) -> bool {
+/// Compares the end of a key, ignoring case and punctuation.
+fn has_suffix(key: &[u8], suffix: &str) -> bool {
     let letters = key.iter().rev().filter(|byte| byte.is_ascii_alphanumeric());
-    letters.take(ending.len()).map(u8::to_ascii_lowercase).eq(ending.bytes().rev())
+    letters.take(suffix.len()).map(u8::to_ascii_lowercase).eq(suffix.bytes().rev())
 }
 
 /// Splits `rule-N-match-M` or `rule-N-…-match-M` around its `-match-`.
-fn selector(key: &[u8]) -> Option<(&str, &str)> {
+fn split_gateway_key(key: &[u8]) -> Option<(&str, &str)> {
     let is_number = |text: &str| text.parse::<i64>().is_ok();
     let (start, end) = str::from_utf8(key).ok()?.rsplit_once("-match-")?;
     let rule = start.strip_prefix("rule-")?.split('-').next()?;

@@ -4,36 +4,36 @@ use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
-use crate::policy::RuleSet;
-use crate::policy::{ActionList, Origin, Rule, Sets, Step, Tree};
+use crate::policy::{ActionList, Origin, Rule, RuleSet, Sets, Step, Tree};
 
 /// What one config document compiles to, whatever its format.
 #[derive(Debug, Default)]
 pub struct Resource {
     pub name: String,
     pub domain: Arc<str>,
-    /// Whether a scope entry that names the domain reaches it too, as Gloo sends it.
+    /// Whether the resource can also be reached through a scope entry that names its domain, as
+    /// Gloo sends.
     pub scoped: bool,
-    /// One more domain that reaches it, and the same counters.
+    /// Another domain that leads to the same rules and counters.
     pub second_domain: Option<Arc<str>>,
     pub tie: Tie,
     pub tree: Tree,
     pub sets: Sets,
-    /// Applies to every descriptor that matches nothing in the tree.
+    /// This rule applies to every descriptor that matches nothing in the tree.
     pub catch_all: Option<Arc<Rule>>,
     pub actions: Vec<ActionList>,
     pub origin: Origin,
 }
 
-/// How a document stands to others. Those that it names are `namespace.name`.
+/// How a document refers to other documents, which it names as `namespace.name`.
 #[derive(Debug, Default, PartialEq)]
 pub enum Tie {
-    /// It has a domain of its own.
+    /// The document refers to no other, and has a domain of its own.
     #[default]
     None,
-    /// It has only actions, which another must name.
+    /// The document has only actions, and another document must refer to it.
     Loose,
-    /// It gives its own actions, and those that it names, to the rules that it names.
+    /// The document attaches its own actions, and those that it names, to the rules that it names.
     Joins { rules: Option<String>, actions: Option<String> },
 }
 
@@ -53,28 +53,29 @@ pub struct Domain {
     pub sets: Sets,
     pub catch_all: Option<Arc<Rule>>,
     pub late: LateCosts,
-    /// For each rule that has this as its second domain, its first.
-    homes: HashMap<usize, Arc<str>>,
+    /// Maps the address of each rule that has this as its second domain to its primary domain.
+    primary_domains: HashMap<usize, Arc<str>>,
 }
 
-/// The action lists whose costs come after the response.
+/// The `rateLimits` entries whose costs arrive after the response.
 #[derive(Debug, Default)]
 pub struct LateCosts {
-    lists: Vec<ActionList>,
-    /// Worked out at first use, since any resource of the domain may add to it.
-    rules: OnceLock<RuleSet>,
+    pub(super) rate_limits: Vec<ActionList>,
+    /// The rules that they reach. This is computed at first use, since any resource of the domain
+    /// may add to it.
+    pub(super) rules: OnceLock<RuleSet>,
 }
 
 /// Every rule in force. It is built once and swapped whole, never changed while in use.
 #[derive(Debug, Default)]
 pub struct Policy {
-    /// Some source has not been heard yet, so a domain that is missing may well exist.
+    /// Whether some source has not answered yet, so that a missing domain may still exist.
     pub is_partial: bool,
     domains: HashMap<Arc<[u8]>, Domain>,
     resources: Vec<Arc<Resource>>,
 }
 
-/// A resource repeats a rule that its domain already has.
+/// The error for a resource that repeats a rule which its domain already has.
 #[derive(Debug)]
 pub struct Clash {
     /// This is `descriptor` or `set rule`.
@@ -98,8 +99,9 @@ impl Policy {
     pub fn add_second_domain(&mut self, resource: &Resource) -> Result<(), Clash> {
         if let Some(name) = resource.second_domain.as_ref().filter(|name| **name != resource.domain)
         {
-            let homes = resource.rules().map(|rule| (rule.address(), resource.domain.clone()));
-            self.add_to(name, resource)?.homes.extend(homes);
+            let primary_domains =
+                resource.rules().map(|rule| (rule.address(), resource.domain.clone()));
+            self.add_to(name, resource)?.primary_domains.extend(primary_domains);
         }
         Ok(())
     }
@@ -110,11 +112,17 @@ impl Policy {
         if let Some(clash) = domain.clash_with(resource) {
             return Err(clash);
         }
-        resource.tree.nodes().iter().for_each(|node| domain.tree.push(node.clone()));
-        resource.sets.rules().iter().for_each(|rule| domain.sets.push(rule.clone()));
-        domain.catch_all = domain.catch_all.take().or_else(|| resource.catch_all.clone());
+        for node in resource.tree.nodes() {
+            domain.tree.push(node.clone());
+        }
+        for rule in resource.sets.rules() {
+            domain.sets.push(rule.clone());
+        }
+        if domain.catch_all.is_none() {
+            domain.catch_all = resource.catch_all.clone();
+        }
         let late = resource.actions.iter().filter(|list| list.on_stream_done || list.counts_tokens);
-        domain.late.lists.extend(late.cloned());
+        domain.late.rate_limits.extend(late.cloned());
         domain.late.rules.take();
         Ok(domain)
     }
@@ -123,21 +131,21 @@ impl Policy {
         self.domains.get(name)
     }
 
-    /// The names of all domains, sorted.
+    /// Returns the names of all domains, sorted.
     pub fn domain_names(&self) -> Vec<&str> {
         let mut names: Vec<&str> = self.domains.values().map(|domain| &*domain.name).collect();
         names.sort_unstable();
         names
     }
 
-    /// Each resource, with the domain that it is part of.
+    /// Returns each resource with the domain that it is part of.
     pub fn with_domains(&self) -> impl Iterator<Item = (&Resource, &Domain)> {
         self.resources
             .iter()
             .filter_map(|resource| Some((&**resource, self.domain(resource.domain.as_bytes())?)))
     }
 
-    /// The resources in force, in the order they were added.
+    /// Returns the resources in force, in the order in which they were added.
     pub fn resources(&self) -> &[Arc<Resource>] {
         &self.resources
     }
@@ -148,39 +156,35 @@ impl Domain {
         Self { name, ..Self::default() }
     }
 
+    /// Returns the domain under which the rule is counted, even if it was reached through a second
+    /// one.
     pub fn home_of(&self, rule: &Rule) -> &Arc<str> {
-        self.homes.get(&rule.address()).unwrap_or(&self.name)
-    }
-
-    /// Whether the config says that this rule's costs may come after the response.
-    pub fn is_paid_late(&self, rule: &Rule) -> bool {
-        let LateCosts { lists, rules } = &self.late;
-        let reached = || lists.iter().flat_map(|list| list.reach(self)).collect();
-        !lists.is_empty()
-            && (lists.iter().any(ActionList::has_unknown_action)
-                || rules.get_or_init(reached).contains(&rule.address()))
+        self.primary_domains.get(&rule.address()).unwrap_or(&self.name)
     }
 
     fn clash_with(&self, resource: &Resource) -> Option<Clash> {
-        let in_tree = resource.tree.nodes().iter().find_map(|node| {
-            Some(Clash {
-                earlier: self.tree.twin(&node.step)?.origin.clone(),
-                kind: "descriptor",
-                text: node.step.to_string(),
-                steps: vec![node.step.clone()],
-                at: node.origin.clone(),
-            })
-        });
-        in_tree.or_else(|| {
-            resource.sets.rules().iter().find_map(|rule| {
-                Some(Clash {
-                    earlier: self.sets.twin(rule)?.origin.clone(),
+        for node in resource.tree.nodes() {
+            if let Some(earlier) = self.tree.twin(&node.step) {
+                return Some(Clash {
+                    kind: "descriptor",
+                    text: node.step.to_string(),
+                    steps: vec![node.step.clone()],
+                    at: node.origin.clone(),
+                    earlier: earlier.origin.clone(),
+                });
+            }
+        }
+        for rule in resource.sets.rules() {
+            if let Some(earlier) = self.sets.twin(rule) {
+                return Some(Clash {
                     kind: "set rule",
                     text: rule.to_string(),
                     steps: rule.steps.to_vec(),
                     at: rule.origin.clone(),
-                })
-            })
-        })
+                    earlier: earlier.origin.clone(),
+                });
+            }
+        }
+        None
     }
 }

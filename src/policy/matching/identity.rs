@@ -2,11 +2,11 @@
 
 use crate::policy::{Entry, Match, Request, RuleKind, ValueTest};
 
-/// The keys under which Envoy's own actions send a client's address and its subnet.
+/// Envoy's own actions send a client's address and its subnet under these keys.
 const ADDRESS_KEY: &str = "remote_address";
 const SUBNET_KEY: &str = "masked_remote_address";
 
-/// The key of each identity's entry.
+/// The descriptor keys that hold the client's address, user, tenant, API key and endpoint class.
 #[derive(Clone, Debug)]
 pub struct Identities {
     pub ip: String,
@@ -29,12 +29,14 @@ impl Default for Identities {
 }
 
 impl Identities {
-    /// Whether the counter belongs to one user, API key, address or subnet, so that no whole tenant shares it.
+    /// Whether the counter belongs to one user, API key, address or subnet, and not to a whole
+    /// tenant.
     pub fn is_one_callers(&self, found: &Match<'_>) -> bool {
         let keys = [&*self.user, &*self.api_key, &*self.ip, ADDRESS_KEY];
         let counts_each_address = found.rule.steps.iter().any(|step| match step.test {
             ValueTest::Ranges { shared, .. } => !shared,
-            // A rule for one subnet, such as Envoy Gateway's for `0.0.0.0/0`, is for all who are in it.
+            // A rule for one subnet, such as Envoy Gateway's for `0.0.0.0/0`, is shared by everyone
+            // in it.
             ValueTest::Exact(_) => false,
             _ => *step.key == *SUBNET_KEY && !step.is_shared(),
         });
@@ -45,7 +47,7 @@ impl Identities {
 }
 
 impl Request {
-    /// Every entry with this key, in any descriptor, with that descriptor's place.
+    /// Returns every entry with this key, in any descriptor, with the index of its descriptor.
     pub fn entries<'a>(&'a self, key: &str) -> impl Iterator<Item = (usize, &'a Entry)> {
         let all = self.descriptors.iter().enumerate().flat_map(|(index, descriptor)| {
             descriptor.entries.iter().map(move |entry| (index, entry))

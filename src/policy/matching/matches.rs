@@ -12,11 +12,11 @@ pub const SET_MARKER: &str = "solo.setDescriptor.uniqueValue";
 /// Domains in which a leading `generic_key` entry names the resource, as Gloo sends it.
 pub const SCOPE_DOMAINS: [&str; 2] = ["crd", "solo.io"];
 
-/// Stands in for a rule where a descriptor brings its own limit and matches none.
+/// The placeholder rule for a descriptor that brings its own limit and matches no rule.
 pub static NO_RULE: LazyLock<Rule> =
     LazyLock::new(|| Rule { kind: RuleKind::Override, ..Rule::default() });
 
-/// Where a descriptor leads, with its scope entry and set marker taken off.
+/// The domain that a descriptor leads to, and its entries without the scope entry and set marker.
 #[derive(Clone, Copy, Debug)]
 pub struct Target<'a> {
     pub domain: &'a Domain,
@@ -27,7 +27,7 @@ pub struct Target<'a> {
 /// A rule that one of the request's descriptors reached.
 #[derive(Clone, Copy, Debug)]
 pub struct Match<'a> {
-    /// The descriptor's place in the request.
+    /// The descriptor's index in the request.
     pub descriptor: usize,
     pub target: Target<'a>,
     pub rule: &'a Rule,
@@ -45,11 +45,12 @@ pub enum Standing<'a> {
     AfterSetRule(&'a Rule),
 }
 
-/// In descriptor order.
+/// A request's matches, in the order of its descriptors.
 pub type Matches<'a> = SmallVec<[Match<'a>; 2]>;
 
 impl<'a> Match<'a> {
-    /// The domain that its counters, metrics and events belong to, whichever one reached it.
+    /// Returns the domain of the rule's counters, metrics and events, even if a second domain
+    /// reached it.
     pub fn domain(&self) -> &'a Arc<str> {
         self.target.domain.home_of(self.rule)
     }
@@ -71,7 +72,7 @@ impl<'a> Match<'a> {
 }
 
 impl Policy {
-    /// `None` if the descriptor leads to no known domain.
+    /// Resolves a descriptor's domain, or returns `None` if the domain is unknown.
     pub fn target<'a>(&'a self, domain: &[u8], entries: &'a [Entry]) -> Option<Target<'a>> {
         let is_marker = |entry: &Entry| entry.is(GENERIC_KEY, SET_MARKER);
         if SCOPE_DOMAINS.iter().any(|name| name.as_bytes() == domain) {
@@ -97,7 +98,7 @@ impl Policy {
         })
     }
 
-    /// Every rule that the request reaches, whether it applies or not.
+    /// Returns every rule that the request reaches, whether it applies or not.
     pub fn matches<'a>(&'a self, request: &'a Request) -> Matches<'a> {
         let mut matches = Matches::new();
         for (index, descriptor) in request.descriptors.iter().enumerate() {
@@ -113,14 +114,20 @@ impl Policy {
             let mut first = None;
             if target.is_set {
                 for rule in target.domain.sets.find(target.entries) {
-                    let earlier = first.filter(|_| !rule.always_apply);
-                    add(rule, earlier.map_or(Standing::Applies, Standing::AfterSetRule));
+                    match first {
+                        Some(earlier) if !rule.always_apply => {
+                            add(rule, Standing::AfterSetRule(earlier))
+                        }
+                        _ => add(rule, Standing::Applies),
+                    }
                     first = first.or(Some(rule));
                 }
             } else {
                 first =
                     target.domain.tree.find(target.entries).or(target.domain.catch_all.as_deref());
-                first.inspect(|rule| add(rule, Standing::Applies));
+                if let Some(rule) = first {
+                    add(rule, Standing::Applies);
+                }
             }
             if first.is_none() && descriptor.limit.is_some() {
                 add(&NO_RULE, Standing::Applies);
@@ -137,10 +144,10 @@ impl Policy {
 fn mark_replaced(matches: &mut Matches<'_>) {
     let replacers: SmallVec<[&Rule; 2]> = matches
         .iter()
-        .filter(|m| m.applies() && !m.rule.replaces.is_empty())
-        .map(|m| m.rule)
+        .filter(|found| found.applies() && !found.rule.replaces.is_empty())
+        .map(|found| found.rule)
         .collect();
-    for found in matches.iter_mut().filter(|m| m.applies()) {
+    for found in matches.iter_mut().filter(|found| found.applies()) {
         let Some(name) = &found.rule.name else { continue };
         if let Some(by) = replacers.iter().find(|rule| rule.replaces.contains(name)) {
             found.standing = Standing::ReplacedBy(by);
@@ -149,11 +156,14 @@ fn mark_replaced(matches: &mut Matches<'_>) {
 }
 
 fn mark_outweighed(matches: &mut Matches<'_>) {
-    let weighed = |m: &Match| m.applies() && m.rule.kind != RuleKind::Set;
-    let heaviest =
-        matches.iter().filter(|m| weighed(m)).map(|m| m.rule).max_by_key(|rule| rule.weight);
+    let weighed = |found: &Match| found.applies() && found.rule.kind != RuleKind::Set;
+    let heaviest = matches
+        .iter()
+        .filter(|found| weighed(found))
+        .map(|found| found.rule)
+        .max_by_key(|rule| rule.weight);
     let Some(heaviest) = heaviest else { return };
-    for found in matches.iter_mut().filter(|m| weighed(m)) {
+    for found in matches.iter_mut().filter(|found| weighed(found)) {
         if found.rule.weight < heaviest.weight && !found.rule.always_apply {
             found.standing = Standing::OutweighedBy(heaviest);
         }

@@ -9,7 +9,7 @@ use crate::policy::{Descriptor, Match, Request, RuleKind};
 pub const BACKEND_KEY: &str = "backend_name";
 pub const MODEL_KEY: &str = "model_name_override";
 
-/// Where a gateway could send the request. A value that the descriptor lacks is empty.
+/// A backend to which a gateway could send the request. A value that the descriptor lacks is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Backend<'a> {
     pub name: &'a [u8],
@@ -20,14 +20,15 @@ pub struct Backend<'a> {
 pub struct QuotaGroup<'a> {
     /// A descriptor that names no backend and no model is a group by itself.
     pub backend: Option<Backend<'a>>,
-    /// Whether it has a rule that is not in shadow mode.
+    /// Whether the group has a rule that is not in shadow mode.
     pub can_run_out: bool,
 }
 
+/// The quota groups of one request.
 #[derive(Debug, Default)]
 pub struct QuotaGroups<'a> {
     pub groups: Vec<QuotaGroup<'a>>,
-    /// For each descriptor, the index of its group. It is empty if no rule is in quota mode.
+    /// The index of each descriptor's group. The list is empty if no rule is in quota mode.
     by_descriptor: Vec<Option<usize>>,
 }
 
@@ -72,7 +73,7 @@ impl<'a> QuotaGroups<'a> {
         Self { groups, by_descriptor }
     }
 
-    /// The index of the group that the descriptor at this index is in.
+    /// Returns the index of the group that contains the descriptor at this index.
     pub fn group_of(&self, descriptor: usize) -> Option<usize> {
         self.by_descriptor.get(descriptor).copied().flatten()
     }

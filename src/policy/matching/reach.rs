@@ -1,30 +1,34 @@
-//! Which rules an action list could reach, over all requests.
+//! Finds the rules that a `rateLimits` entry could reach, over all possible requests.
 
 use std::ptr;
 
 use hashbrown::HashSet;
 
 use crate::policy::{
-    Action, ActionList, Domain, Entry, Node, Rule, RuleKind, SET_MARKER, Step, Tree,
+    Action, ActionList, Domain, Entry, Node, Rule, RuleKind, RuleSet, SET_MARKER, Step, Tree,
 };
 
-/// Rules by their [`address`](Rule::address).
-pub type RuleSet = HashSet<usize>;
-
-impl Rule {
-    /// All that tells two rules of one policy apart.
-    pub fn address(&self) -> usize {
-        ptr::from_ref(self).addr()
+impl Domain {
+    /// Whether the config says that this rule's costs may arrive after the response.
+    pub fn is_paid_late(&self, rule: &Rule) -> bool {
+        let rate_limits = &self.late.rate_limits;
+        if rate_limits.is_empty() {
+            return false;
+        }
+        let reached = || rate_limits.iter().flat_map(|entry| entry.reach(self)).collect();
+        rate_limits.iter().any(ActionList::has_unknown_action)
+            || self.late.rules.get_or_init(reached).contains(&rule.address())
     }
 }
 
 impl ActionList {
-    /// If so, it might reach any rule.
+    /// An entry with an unknown action might reach any rule.
     pub fn has_unknown_action(&self) -> bool {
         self.actions.iter().any(|action| matches!(action, Action::Unknown(_)))
     }
 
-    /// Its actions after any marker that was written by hand, and whether they make a set.
+    /// Returns the actions after any set marker that was written by hand, and whether they make a
+    /// set.
     pub fn shape(&self) -> (&[Action], bool) {
         match &self.actions[..] {
             [marker, rest @ ..] if marker.fixed_value() == Some(SET_MARKER) => (rest, true),
@@ -32,12 +36,13 @@ impl ActionList {
         }
     }
 
-    /// Whether it is of the rule's kind, and could give all that the rule asks for.
+    /// Whether the entry is of the rule's kind, and could supply everything that the rule requires.
     pub fn could_satisfy(&self, rule: &Rule) -> bool {
         let (actions, is_set) = self.shape();
         is_set == (rule.kind == RuleKind::Set) && could_satisfy(actions, rule)
     }
 
+    /// Returns the domain's rules that some request could reach through this entry.
     pub fn reach(&self, domain: &Domain) -> RuleSet {
         if self.has_unknown_action() {
             let others = domain.sets.rules().iter().chain(&domain.catch_all);
@@ -49,20 +54,21 @@ impl ActionList {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
             return rules.flat_map(|rule| rule.with_others()).map(Rule::address).collect();
         }
-        // Where the entries so far can have led. `None` is the root.
-        let mut places: Vec<Option<&Node>> = vec![None];
+        // These are the nodes that the actions so far can lead to. `None` is the root.
+        let mut positions: Vec<Option<&Node>> = vec![None];
         for action in actions {
-            let mut next = if action.is_optional() { places.clone() } else { Vec::new() };
-            for place in places {
+            let mut next = if action.is_optional() { positions.clone() } else { Vec::new() };
+            for position in positions {
                 next.extend(
-                    children(place.map_or(&domain.tree, |node| &node.children), action).map(Some),
+                    children(position.map_or(&domain.tree, |node| &node.children), action)
+                        .map(Some),
                 );
             }
             let mut seen = HashSet::new();
-            next.retain(|place| seen.insert(place.map(ptr::from_ref)));
-            places = next;
+            next.retain(|position| seen.insert(position.map(ptr::from_ref)));
+            positions = next;
         }
-        let rules = places.into_iter().filter_map(|place| place?.rule.as_ref());
+        let rules = positions.into_iter().filter_map(|position| position?.rule.as_ref());
         rules
             .chain(domain.catch_all.as_deref())
             .flat_map(Rule::with_others)
@@ -94,11 +100,11 @@ pub fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
     unused.sort_by_key(|action| action.fixed_value().is_none());
     let mut steps: Vec<&Step> = rule.steps.iter().collect();
     steps.sort_by_key(|step| step.test.text().is_none());
-    steps.into_iter().all(|step| {
-        unused
-            .iter()
-            .position(|action| gives(action, step))
-            .map(|index| unused.remove(index))
-            .is_some()
-    }) && unused.iter().all(|action| action.is_optional())
+    for step in steps {
+        let Some(index) = unused.iter().position(|action| gives(action, step)) else {
+            return false;
+        };
+        unused.remove(index);
+    }
+    unused.iter().all(|action| action.is_optional())
 }

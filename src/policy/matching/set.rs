@@ -7,24 +7,24 @@ use smallvec::SmallVec;
 
 use crate::policy::{Entry, Rule, RuleKind, Step, ValueTest};
 
-/// Set rules in priority order. Each is filed under one of its steps, so that a lookup tests only
+/// Set rules in priority order. Each is indexed by one of its steps, so that a lookup tests only
 /// the rules that one of the descriptor's entries could satisfy.
 #[derive(Debug, Default)]
 pub struct Sets {
     rules: Vec<Arc<Rule>>,
-    by_key: HashMap<Arc<[u8]>, Filed>,
+    by_key: HashMap<Arc<[u8]>, KeyIndex>,
     /// Rules with no steps, which match every set.
     unconditional: Vec<usize>,
     by_identity: HashMap<Identity, usize>,
 }
 
 #[derive(Debug, Default)]
-struct Filed {
+struct KeyIndex {
     by_value: HashMap<Arc<[u8]>, Vec<usize>>,
     any_value: Vec<usize>,
 }
 
-/// Two set rules that agree in this would share a counter.
+/// Two set rules with the same steps and period would share a counter.
 type Identity = (Vec<Step>, Option<(u64, &'static str)>);
 
 fn identity(rule: &Rule) -> Identity {
@@ -32,7 +32,7 @@ fn identity(rule: &Rule) -> Identity {
 }
 
 impl Sets {
-    /// The rule that already has these entries and this period.
+    /// Returns the rule that already has these entries and this period.
     pub fn twin(&self, rule: &Rule) -> Option<&Rule> {
         let index = rule.with_others().find_map(|rule| self.by_identity.get(&identity(rule)))?;
         Some(&self.rules[*index])
@@ -41,48 +41,49 @@ impl Sets {
     /// Adds a rule that has no [`twin`](Self::twin) here, at the lowest priority.
     pub fn push(&mut self, rule: Arc<Rule>) {
         let index = self.rules.len();
-        let shelf = match rule.steps.iter().min_by_key(|step| self.crowding(step)) {
+        let bucket = match rule.steps.iter().min_by_key(|step| self.bucket_size(step)) {
             None => &mut self.unconditional,
             Some(step) => {
-                let filed = self.by_key.entry(step.key.clone().into()).or_default();
+                let key_index = self.by_key.entry(step.key.clone().into()).or_default();
                 match &step.test {
                     ValueTest::Exact(value) => {
-                        filed.by_value.entry(value.as_bytes().into()).or_default()
+                        key_index.by_value.entry(value.as_bytes().into()).or_default()
                     }
-                    _ => &mut filed.any_value,
+                    _ => &mut key_index.any_value,
                 }
             }
         };
-        shelf.push(index);
+        bucket.push(index);
         self.by_identity.extend(rule.with_others().map(|rule| (identity(rule), index)));
         self.rules.push(rule);
     }
 
-    /// How many rules are already filed where this step would file another.
-    fn crowding(&self, step: &Step) -> usize {
+    /// Returns how many rules are already in the bucket that this step would choose.
+    fn bucket_size(&self, step: &Step) -> usize {
         let ValueTest::Exact(value) = &step.test else { return usize::MAX };
-        let filed = self.by_key.get(step.key.as_bytes());
-        filed.and_then(|filed| filed.by_value.get(value.as_bytes())).map_or(0, Vec::len)
+        let key_index = self.by_key.get(step.key.as_bytes());
+        key_index.and_then(|key_index| key_index.by_value.get(value.as_bytes())).map_or(0, Vec::len)
     }
 
     pub fn rules(&self) -> &[Arc<Rule>] {
         &self.rules
     }
 
-    /// The rules whose every step is among `entries`, in priority order.
+    /// Returns the rules whose steps are all among `entries`, in priority order.
     pub fn find<'a>(&'a self, entries: &[Entry]) -> impl Iterator<Item = &'a Rule> {
         self.candidates(entries.iter().map(|entry| (&*entry.key, &*entry.value))).filter(|rule| {
             rule.steps.iter().all(|step| entries.iter().any(|entry| step.matches(entry)))
         })
     }
 
-    /// An earlier rule that matches every set that `rule` does, so that it never applies.
-    pub fn hider(&self, rule: &Rule) -> Option<&Rule> {
+    /// Returns an earlier rule that matches every set that `rule` matches, so that `rule` never
+    /// applies.
+    pub fn covering_rule(&self, rule: &Rule) -> Option<&Rule> {
         if rule.kind != RuleKind::Set || rule.always_apply {
             return None;
         }
-        let implies = |own: &Step, other: &Step| match &own.test {
-            _ if own.key != other.key => false,
+        let implies = |step_of_rule: &Step, other: &Step| match &step_of_rule.test {
+            _ if step_of_rule.key != other.key => false,
             ValueTest::Exact(value) => other.test.matches(value.as_bytes()),
             test => other.test == ValueTest::Any || other.test == *test,
         };
@@ -93,20 +94,24 @@ impl Sets {
         )
         .take_while(|other| !other.with_others().any(|other| std::ptr::eq(other, rule)))
         .find(|other| {
-            other.steps.iter().all(|step| rule.steps.iter().any(|own| implies(own, step)))
+            other
+                .steps
+                .iter()
+                .all(|step| rule.steps.iter().any(|step_of_rule| implies(step_of_rule, step)))
         })
     }
 
-    /// The rules that are filed under any of these keys and values, in priority order.
+    /// Returns the rules that are indexed by any of these keys and values, in priority order.
     fn candidates<'e>(
         &self,
         entries: impl Iterator<Item = (&'e [u8], &'e [u8])>,
     ) -> impl Iterator<Item = &Rule> {
         let mut candidates = SmallVec::<[usize; 16]>::from_slice(&self.unconditional);
         for (key, value) in entries {
-            if let Some(filed) = self.by_key.get(key) {
-                candidates.extend_from_slice(&filed.any_value);
-                candidates.extend_from_slice(filed.by_value.get(value).map_or(&[], Vec::as_slice));
+            if let Some(key_index) = self.by_key.get(key) {
+                candidates.extend_from_slice(&key_index.any_value);
+                candidates
+                    .extend_from_slice(key_index.by_value.get(value).map_or(&[], Vec::as_slice));
             }
         }
         candidates.sort_unstable();

@@ -1,4 +1,4 @@
-//! Holds the indexed matcher to a naive model, which reads the config as written.
+//! Compares the indexed matcher with a naive model, which reads the config as written.
 
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -13,7 +13,7 @@ type Pair = (&'static str, &'static str);
 struct Descriptor {
     /// A value that ends in `.*` is a regex.
     step: Pair,
-    /// Also the rule's identity.
+    /// The amount also identifies the rule.
     amount: Option<u32>,
     weight: Option<u32>,
     always_apply: Option<bool>,
@@ -34,7 +34,7 @@ fn accepts((key, value): Pair, entry: Pair) -> bool {
             .map_or(value.is_empty() || value == entry.1, |start| entry.1.starts_with(start))
 }
 
-/// The amount, weight and `alwaysApply` of the rule that `entries` reach.
+/// Returns the amount, weight and `alwaysApply` of the rule that `entries` reach.
 fn walk(
     level: &[Descriptor],
     entries: &[Pair],
@@ -43,14 +43,14 @@ fn walk(
     let (&entry, rest) = entries.split_first()?;
     let rank = |node: &&Descriptor| (node.step.1.is_empty(), node.step.1.ends_with(".*"));
     let node = level.iter().filter(|node| accepts(node.step, entry)).min_by_key(rank)?;
-    let own = (node.weight.unwrap_or(inherited.0), node.always_apply.unwrap_or(inherited.1));
+    let options = (node.weight.unwrap_or(inherited.0), node.always_apply.unwrap_or(inherited.1));
     match rest {
-        [] => Some((node.amount?, own.0, own.1)),
-        _ => walk(&node.children, rest, if node.amount.is_none() { own } else { inherited }),
+        [] => Some((node.amount?, options.0, options.1)),
+        _ => walk(&node.children, rest, if node.amount.is_none() { options } else { inherited }),
     }
 }
 
-/// For each descriptor in turn, its place and the amount of each rule that applies.
+/// Returns the descriptor's index and the amount for each rule that applies.
 fn model(
     tree: &[Descriptor],
     sets: &[SetRule],
@@ -75,7 +75,7 @@ fn model(
         applied.extend(
             matching
                 .enumerate()
-                .filter(|(place, rule)| *place == 0 || rule.always_apply)
+                .filter(|(position, rule)| *position == 0 || rule.always_apply)
                 .map(|(_, rule)| (index, rule.amount)),
         );
     }
@@ -168,14 +168,14 @@ proptest! {
 
         for request in requests {
             let expected = model(&tree, &sets, &request);
-            for (domain, lead, set_lead) in [
+            for (domain, prefix, set_prefix) in [
                 ("default.app", &[][..], &[SET_MARKER][..]),
                 ("crd", &["default.app"], &["default.app", SET_MARKER]),
                 ("solo.io", &["default.app"], &[SET_MARKER, "default.app"]),
             ] {
                 let request = Request::new(domain, request.iter().map(|(is_set, entries)| {
-                    let lead = if *is_set { set_lead } else { lead }.iter().map(|value| Entry::new("generic_key", value));
-                    lead.chain(entries.iter().map(|(key, value)| Entry::new(key, value))).collect()
+                    let prefix = if *is_set { set_prefix } else { prefix }.iter().map(|value| Entry::new("generic_key", value));
+                    prefix.chain(entries.iter().map(|(key, value)| Entry::new(key, value))).collect()
                 }));
                 let matches = policy.matches(&request);
                 let applied = matches.iter().filter(|found| found.applies());

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use crate::policy::{Entry, Origin, Pattern, RangeMap, Rule, Step, ValueTest, parse_range};
 
+/// One descriptor of a config's tree, with its rule and its nested descriptors.
 #[derive(Debug)]
 pub struct Node {
     pub step: Step,
@@ -24,10 +25,10 @@ pub struct Tree {
 
 #[derive(Debug, Default)]
 struct Branches {
-    /// A short value is inline, which among very many rules saves a cache miss.
+    /// A short value is stored inline, which saves a cache miss in a very large policy.
     exact: HashMap<SmallVec<[u8; 16]>, Arc<Node>>,
     ranges: RangeMap<Arc<Node>>,
-    /// In the order written, since the first match wins.
+    /// Patterns stay in the order written, since the first match wins.
     patterns: Vec<Arc<Node>>,
     by_pattern: HashMap<Arc<Pattern>, Arc<Node>>,
     any: Option<Arc<Node>>,
@@ -35,12 +36,15 @@ struct Branches {
 
 impl Branches {
     fn in_range(&self, value: &[u8]) -> Option<&Arc<Node>> {
-        Some(&self.ranges).filter(|ranges| !ranges.is_empty())?.covering(parse_range(value)?).next()
+        if self.ranges.is_empty() {
+            return None;
+        }
+        self.ranges.covering(parse_range(value)?).next()
     }
 }
 
 impl Tree {
-    /// The sibling that already has this key and value, or one of these ranges.
+    /// Returns the sibling that already has this key and value, or one of these ranges.
     pub fn twin(&self, step: &Step) -> Option<&Node> {
         let branches = self.by_key.get(step.key.as_bytes())?;
         match &step.test {
@@ -60,15 +64,18 @@ impl Tree {
         let branches = self.by_key.entry(node.step.key.clone().into()).or_default();
         match node.step.test.clone() {
             ValueTest::Any => branches.any = Some(node),
-            ValueTest::Exact(value) => drop(branches.exact.insert(value.as_bytes().into(), node)),
+            ValueTest::Exact(value) => {
+                branches.exact.insert(value.as_bytes().into(), node);
+            }
             ValueTest::Pattern { pattern, .. } => {
                 branches.patterns.push(node.clone());
                 branches.by_pattern.insert(pattern, node);
             }
-            ValueTest::Ranges { ranges, .. } => ranges
-                .all
-                .iter()
-                .for_each(|(range, ())| branches.ranges.insert(*range, node.clone())),
+            ValueTest::Ranges { ranges, .. } => {
+                for (range, ()) in ranges.all.iter() {
+                    branches.ranges.insert(*range, node.clone());
+                }
+            }
         }
     }
 
@@ -76,13 +83,13 @@ impl Tree {
         &self.nodes
     }
 
-    /// Those with a pattern for this key, in the order written.
+    /// Returns the nodes that have a pattern for this key, in the order written.
     pub fn patterns(&self, key: &str) -> &[Arc<Node>] {
         self.by_key.get(key.as_bytes()).map_or(&[], |branches| &branches.patterns)
     }
 
-    /// The exact value, else the longest prefix, else the first pattern that matches, else the node
-    /// with no value.
+    /// Finds the node for an entry. An exact value wins, then the longest address prefix, then the
+    /// first pattern that matches, and then the node with no value.
     pub fn child(&self, entry: &Entry) -> Option<&Node> {
         let branches = self.by_key.get(&*entry.key)?;
         branches
@@ -94,7 +101,7 @@ impl Tree {
             .map(Arc::as_ref)
     }
 
-    /// The rule on the node where the last entry lands. There is no backtracking.
+    /// Returns the rule of the node that the last entry leads to. There is no backtracking.
     pub fn find(&self, entries: &[Entry]) -> Option<&Rule> {
         let (last, path) = entries.split_last()?;
         let level =
@@ -102,7 +109,7 @@ impl Tree {
         level.child(last)?.rule.as_ref()
     }
 
-    /// Every rule, parents before children.
+    /// Returns every rule, with parents before their children.
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         let mut pending: Vec<&Arc<Node>> = self.nodes.iter().rev().collect();
         std::iter::from_fn(move || {

@@ -5,29 +5,29 @@ use std::ops::Range;
 
 use crate::policy::{Origin, Pattern};
 
-/// Makes one descriptor, with an entry for each action. If an action has nothing to give, the
-/// whole descriptor is left out.
+/// One `rateLimits` entry. It makes one descriptor, with an entry for each action. If an action has
+/// no value, the whole descriptor is left out.
 #[derive(Clone, Debug, Default)]
 pub struct ActionList {
     pub actions: Vec<Action>,
     /// In a set, a header that is absent is left out and the rest is still sent.
     pub is_set: bool,
-    /// Conditions on the request that add no entry. They ride on the scope entry, so only a
-    /// scoped resource has them.
+    /// These conditions on the request add no entry. They are attached to the scope entry, so only
+    /// a scoped resource has them.
     pub only_when: Vec<HeaderMatcher>,
-    /// Where Envoy finds a limit override.
+    /// The metadata in which Envoy finds a limit override.
     pub limit: Option<MetadataKey>,
     /// The descriptor is sent when the response has ended, and the answer is thrown away.
     pub on_stream_done: bool,
     /// The cost is a language model's tokens, which the gateway reports after the response.
     pub counts_tokens: bool,
     pub cost: Option<HitsAddend>,
-    /// Why Weir would have to guess what the list means, if it would.
+    /// The reason that the entry is ambiguous, if Weir would have to guess what it means.
     pub doubt: Option<String>,
     pub origin: Origin,
 }
 
-/// What a descriptor costs, in place of one.
+/// The cost of a descriptor, which replaces the default of 1.
 #[derive(Clone, Debug)]
 pub enum HitsAddend {
     Number(u64),
@@ -39,7 +39,7 @@ pub enum HitsAddend {
 pub struct CostFormat {
     pub text: String,
     pub source: CostSource,
-    /// Whether it has no value until the upstream has answered.
+    /// Whether the substitution has no value until the upstream has answered.
     pub needs_response: bool,
 }
 
@@ -49,23 +49,24 @@ pub enum CostSource {
     /// The first of these headers that is present. There is at least one, in lower case.
     RequestHeader(Vec<String>),
     ResponseHeader(Vec<String>),
-    /// A place in the dynamic metadata, with `:` between its steps.
+    /// A path in the dynamic metadata, with `:` between its keys.
     Metadata(String),
-    /// Only Envoy can work it out.
+    /// Any other source, which only Envoy can evaluate.
     Other,
 }
 
 impl HitsAddend {
-    /// The most that Envoy takes.
+    /// The largest cost that Envoy accepts.
     pub const MAX: u32 = 1_000_000_000;
 }
 
+/// One of Envoy's rate limit actions, each of which makes one descriptor entry.
 #[derive(Clone, Debug)]
 pub enum Action {
     SourceCluster,
     DestinationCluster,
     RemoteAddress,
-    /// The client's range, by the length of its prefix.
+    /// The client's subnet, with a prefix length for each address family.
     MaskedRemoteAddress {
         v4: u8,
         v6: u8,
@@ -88,7 +89,8 @@ pub enum Action {
         key: String,
         value: String,
     },
-    /// Gives its entry when all of `headers` match, or with `expect` false when they do not.
+    /// The action makes its entry when all of `headers` match or, if `expect` is false, when they
+    /// do not.
     HeaderValueMatch {
         key: String,
         value: String,
@@ -105,16 +107,18 @@ pub enum Action {
     Unknown(String),
 }
 
+/// A condition on one request header.
 #[derive(Clone, Debug)]
 pub struct HeaderMatcher {
-    /// In lower case.
+    /// The header's name, in lower case.
     pub name: String,
     pub test: HeaderTest,
     pub invert: bool,
-    /// For the tests of plain text, in ASCII.
+    /// Whether the tests of plain text ignore ASCII case.
     pub ignore_case: bool,
 }
 
+/// What a [`HeaderMatcher`] requires of the header's value.
 #[derive(Clone, Debug)]
 pub enum HeaderTest {
     Exact(String),
@@ -131,13 +135,14 @@ pub enum HeaderTest {
 #[derive(Clone, Debug)]
 pub struct Endpoint(pub String);
 
+/// Which of Envoy's two kinds of metadata an action reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MetadataSource {
     Dynamic,
     RouteEntry,
 }
 
-/// A place in Envoy's metadata: a filter's namespace, and a path into its struct.
+/// A location in Envoy's metadata: a filter's namespace, and a path into its struct.
 #[derive(Clone, Debug)]
 pub struct MetadataKey {
     pub namespace: String,
@@ -145,7 +150,7 @@ pub struct MetadataKey {
 }
 
 impl Action {
-    /// The key of the entry that it gives.
+    /// Returns the key of the entry that the action makes.
     pub fn key(&self) -> &str {
         match self {
             Self::SourceCluster => "source_cluster",
@@ -162,7 +167,7 @@ impl Action {
         }
     }
 
-    /// The entry's value, where it does not come from the request.
+    /// Returns the entry's value, unless the value comes from the request.
     pub fn fixed_value(&self) -> Option<&str> {
         match self {
             Self::GenericKey { value, .. } | Self::HeaderValueMatch { value, .. } => Some(value),
@@ -181,24 +186,31 @@ impl Action {
 }
 
 impl Endpoint {
-    /// `None` for a segment that may be anything.
+    /// Returns the path's segments, with `None` for each that may be anything.
     pub fn segments(&self) -> impl Iterator<Item = Option<&str>> {
         self.0.split('/').map(|segment| {
-            Some(segment).filter(|segment| !(segment.starts_with('{') && segment.ends_with('}')))
+            let is_wildcard = segment.starts_with('{') && segment.ends_with('}');
+            if is_wildcard { None } else { Some(segment) }
         })
     }
 
     pub fn matches(&self, target: &str) -> bool {
         let mut given = target.split('?').next().unwrap_or_default().split('/');
-        self.segments().all(|wanted| {
-            given.next().is_some_and(|segment| {
-                wanted.map_or(!segment.is_empty(), |wanted| is_same_segment(wanted, segment))
-            })
-        }) && given.next().is_none()
+        for wanted in self.segments() {
+            let Some(segment) = given.next() else { return false };
+            let is_match = match wanted {
+                Some(wanted) => is_same_segment(wanted, segment),
+                None => !segment.is_empty(),
+            };
+            if !is_match {
+                return false;
+            }
+        }
+        given.next().is_none()
     }
 }
 
-/// Clients write an escape's digits in either case, and Envoy leaves them so.
+/// Clients write the digits of a percent escape in either case, and Envoy does not normalize them.
 fn is_same_segment(wanted: &str, given: &str) -> bool {
     let in_escape = |at: usize| wanted.as_bytes()[at.saturating_sub(2)..at].contains(&b'%');
     wanted.eq_ignore_ascii_case(given)
@@ -211,7 +223,7 @@ impl HeaderMatcher {
     }
 }
 
-/// The entries that it gives, with their values where those are fixed.
+/// Lists the keys of the entries, with their values where those are fixed.
 impl fmt::Display for ActionList {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let entry = |action: &Action| {
@@ -223,23 +235,23 @@ impl fmt::Display for ActionList {
     }
 }
 
-/// What the header must be.
+/// Describes what the header must be.
 impl fmt::Display for HeaderMatcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let but = if self.invert { "anything but " } else { "" };
+        let negation = if self.invert { "anything but " } else { "" };
         match &self.test {
             HeaderTest::Present(present) => {
                 f.write_str(if *present == self.invert { "absent" } else { "present" })
             }
-            HeaderTest::Exact(text) => write!(f, "{but}{text:?}"),
-            HeaderTest::Prefix(text) => write!(f, "{but}text that starts with {text:?}"),
-            HeaderTest::Suffix(text) => write!(f, "{but}text that ends with {text:?}"),
-            HeaderTest::Contains(text) => write!(f, "{but}text that contains {text:?}"),
-            HeaderTest::Regex(pattern) => write!(f, "{but}a match for `{}`", pattern.source()),
+            HeaderTest::Exact(text) => write!(f, "{negation}{text:?}"),
+            HeaderTest::Prefix(text) => write!(f, "{negation}text that starts with {text:?}"),
+            HeaderTest::Suffix(text) => write!(f, "{negation}text that ends with {text:?}"),
+            HeaderTest::Contains(text) => write!(f, "{negation}text that contains {text:?}"),
+            HeaderTest::Regex(pattern) => write!(f, "{negation}a match for `{}`", pattern.source()),
             HeaderTest::Range(range) => {
-                write!(f, "{but}a number from {} to below {}", range.start, range.end)
+                write!(f, "{negation}a number from {} to below {}", range.start, range.end)
             }
-            HeaderTest::Endpoint(endpoint) => write!(f, "{but}the endpoint {}", endpoint.0),
+            HeaderTest::Endpoint(endpoint) => write!(f, "{negation}the endpoint {}", endpoint.0),
         }?;
         f.write_str(if self.ignore_case { ", in any case" } else { "" })
     }

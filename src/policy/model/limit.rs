@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::policy::{Override, Period};
 
+/// How usage is counted over time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Algorithm {
     FixedWindow,
@@ -23,16 +24,17 @@ impl Algorithm {
     }
 }
 
+/// An amount per period, and the way in which it is counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit {
     pub amount: u32,
     pub period: Period,
     pub algorithm: Algorithm,
-    /// The most that passes at once: the amount, or a token bucket's burst.
+    /// The most that can pass at once, which is the amount or a token bucket's burst.
     pub capacity: u32,
-    /// Whether a cost above 1 is counted even if it does not fit. `None` is the default, here and below.
+    /// Whether a cost above 1 is counted even if it does not fit. `None` uses the server's default.
     pub overdraft: Option<bool>,
-    /// Whether a fixed window counts denied requests.
+    /// Whether a fixed window counts denied requests. `None` uses the server's default.
     pub count_denied: Option<bool>,
 }
 
@@ -48,20 +50,18 @@ impl Limit {
         }
     }
 
-    /// In words, where `None` is no limit.
+    /// Describes a limit in words. `None` is unlimited.
     pub fn describe(limit: Option<Self>) -> String {
         limit.map_or("unlimited".into(), |limit| limit.to_string())
     }
 
-    /// The limit that a caller's override makes of a rule's. The way of counting carries over.
+    /// Applies a caller's override to a rule's limit. The rule's way of counting is kept.
     pub fn overridden(configured: Option<Self>, by: Override) -> Self {
-        let own = Self::new(by.amount, by.period, Algorithm::FixedWindow);
-        configured.map_or(own, |Self { algorithm, overdraft, count_denied, .. }| Self {
-            algorithm,
-            overdraft,
-            count_denied,
-            ..own
-        })
+        let requested = Self::new(by.amount, by.period, Algorithm::FixedWindow);
+        let Some(Self { algorithm, overdraft, count_denied, .. }) = configured else {
+            return requested;
+        };
+        Self { algorithm, overdraft, count_denied, ..requested }
     }
 }
 

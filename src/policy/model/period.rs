@@ -9,7 +9,8 @@ use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, Utc};
 
 const DAY_MS: u64 = 86_400_000;
 
-/// Milliseconds since the Unix epoch. Everything that counts is handed one and reads no clock.
+/// Milliseconds since the Unix epoch. Code that counts is given a timestamp and never reads a
+/// clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(pub u64);
 
@@ -29,7 +30,7 @@ impl Timestamp {
     }
 }
 
-/// Numbered as in Envoy's API.
+/// A unit of time, numbered as in Envoy's API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Unit {
     Second = 1,
@@ -74,7 +75,7 @@ impl Unit {
     }
 }
 
-/// A whole number of units, of at most [`Period::MAX_YEARS`].
+/// A whole number of units, which lasts at most [`Period::MAX_YEARS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Period {
     unit: Unit,
@@ -98,12 +99,13 @@ impl Period {
         self.multiplier.get()
     }
 
-    /// The length where no calendar applies: a month is 30 days and a year 365.
+    /// Returns the nominal length, in which a month is 30 days and a year is 365.
     pub fn millis(self) -> u64 {
         self.unit.millis() * u64::from(self.multiplier())
     }
 
-    /// One spelling for periods that cut time alike, such as 60 seconds and a minute.
+    /// Returns a form that is equal for periods with the same windows, such as 60 seconds and a
+    /// minute.
     pub fn canonical(self) -> (u64, &'static str) {
         let count = u64::from(self.multiplier());
         match self.unit {
@@ -114,18 +116,18 @@ impl Period {
         }
     }
 
-    /// The fixed window that holds `now`, in Unix milliseconds.
+    /// Returns the fixed window that contains `now`, in Unix milliseconds.
     pub fn window(self, now: Timestamp) -> Range<u64> {
         let count = i64::from(self.multiplier());
         // The epoch fell on a Thursday, three days into its week.
-        let lead = match self.unit {
+        let offset = match self.unit {
             Unit::Month => return calendar_window(now, count),
             Unit::Year => return calendar_window(now, count * 12),
             Unit::Week => 3 * DAY_MS,
             _ => 0,
         };
         let length = self.millis();
-        let elapsed = (now.0 + lead) % length;
+        let elapsed = (now.0 + offset) % length;
         now.0.saturating_sub(elapsed)..now.0 + length - elapsed
     }
 }

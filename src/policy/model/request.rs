@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use crate::policy::{Period, Unit};
 
+/// One rate limit call: a domain, and the descriptors to count in it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Request {
     pub domain: Bytes,
@@ -12,27 +13,30 @@ pub struct Request {
     pub hits_addend: u32,
 }
 
+/// An ordered list of entries, which is matched against a domain's rules.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Descriptor {
     pub entries: Vec<Entry>,
     pub limit: Option<Override>,
-    /// Zero means a look.
+    /// The descriptor's cost. Zero makes it a check, which counts nothing.
     pub hits_addend: Option<u64>,
     pub is_negative_hits: bool,
 }
 
-/// Bytes, because a value is whatever an end user put in a header. It has no `Display`, since it may
-/// be secret: [`Secrets`](crate::policy::Secrets) makes text of it.
+/// One key and value of a descriptor. Both are bytes, because a value is whatever an end user put
+/// in a header. An entry may be secret, so it has no `Display`; use
+/// [`Secrets`](crate::policy::Secrets) to print it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub key: Bytes,
     pub value: Bytes,
 }
 
+/// What a descriptor does to its counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cost {
     Take(u64),
-    /// Asks whether there is room for one more, and counts nothing.
+    /// A check asks whether any quota remains, and counts nothing.
     Look,
     Refund(u64),
 }
@@ -50,7 +54,7 @@ impl Request {
     /// An Envoy Gateway rule may match 128 headers, and other parts of the request beside them.
     pub const MAX_ENTRIES: usize = 160;
 
-    /// A request that costs one.
+    /// Makes a request whose cost is 1.
     pub fn new(domain: &str, descriptors: impl IntoIterator<Item = Vec<Entry>>) -> Self {
         let descriptors =
             descriptors.into_iter().map(|entries| Descriptor { entries, ..Descriptor::default() });
@@ -61,7 +65,7 @@ impl Request {
         }
     }
 
-    /// For the number of descriptors, and of entries in the longest.
+    /// Checks the number of descriptors, and the number of entries in the longest descriptor.
     pub fn check_size(descriptors: usize, entries: usize) -> Result<(), String> {
         if descriptors > Self::MAX_DESCRIPTORS {
             return Err(format!(
@@ -88,8 +92,8 @@ impl Request {
 }
 
 impl Override {
-    /// From the API's numbers. One that makes no sense is `None`, which leaves the configured limit
-    /// in force, where an error would let the request through.
+    /// Converts the API's numbers. An invalid override gives `None`, which leaves the configured
+    /// limit in force. An error would let the request through.
     pub fn new(amount: u32, unit: i32, multiplier: Option<u32>) -> Option<Self> {
         Some(Self {
             amount,

@@ -1,32 +1,38 @@
 //! One limit, and the descriptors that it is for.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, ptr};
 
+use hashbrown::HashSet;
 use smallvec::SmallVec;
 use smol_str::SmolStr;
 
 use crate::policy::{Entry, Limit, Pattern, Ranges};
 
+/// A set of rules, each identified by its [`address`](Rule::address).
+pub type RuleSet = HashSet<usize>;
+
+/// How a rule is matched, or where it comes from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum RuleKind {
-    /// Its steps match a descriptor's entries in order.
+    /// The rule's steps match a descriptor's entries in order.
     #[default]
     Tree,
-    /// Its steps match in any order.
+    /// The rule's steps match in any order.
     Set,
-    /// Stands in for a rule where a descriptor brings its own limit and matches none.
+    /// The rule is a placeholder for a descriptor that brings its own limit and matches no rule.
     Override,
-    /// A tier of monthly quotas.
+    /// The rule is a tier of monthly quotas.
     Quota,
 }
 
+/// A limit, the descriptors that it applies to, and its options.
 #[derive(Clone, Debug, Default)]
 pub struct Rule {
     pub kind: RuleKind,
-    /// A tree rule's path from the root, or a set rule's simple descriptors in sorted order.
-    /// One is inline, which among very many rules saves a cache miss.
+    /// A tree rule's path from the root, or a set rule's simple descriptors in sorted order. A
+    /// single step is stored inline, which saves a cache miss in a very large policy.
     pub steps: SmallVec<[Step; 1]>,
     /// `None` is unlimited.
     pub limit: Option<Limit>,
@@ -35,20 +41,22 @@ pub struct Rule {
     pub always_apply: bool,
     /// Names of rules that do not apply when this one matches.
     pub replaces: Vec<Arc<str>>,
-    /// Counts and reports, but never denies.
+    /// A rule in shadow mode counts and reports, but never denies.
     pub shadow: bool,
-    /// Denies only when every quota group of the request is over.
+    /// A rule in quota mode denies only when every quota group of the request is over its limit.
     pub quota_mode: bool,
-    /// Returned to Envoy as dynamic metadata while the rule is not exceeded.
+    /// Envoy receives this as dynamic metadata while the rule is not exceeded.
     pub metadata: Option<Arc<serde_json::Map<String, serde_json::Value>>>,
     pub on_store_error: Option<Fallback>,
     pub store_timeout: Option<Duration>,
     pub origin: Origin,
-    /// The other `limits` of its descriptor, each as a rule with the same steps.
+    /// The descriptor's other `limits`, each as a rule with the same steps.
     pub others: Box<[Rule]>,
-    /// Tells it from those, in metrics. Only a rule that is one of several has it.
+    /// The label that tells a descriptor's limits apart in metrics. A descriptor's only limit has
+    /// none.
     pub label: Option<Arc<str>>,
-    /// It must have room even in quota mode, or it is only a trial beside the rule that must.
+    /// Whether the rule stays out of quota groups, even in quota mode. That is so of a limit that
+    /// must always hold, and of a trial beside such a limit.
     pub is_no_alternative: bool,
 }
 
@@ -59,15 +67,15 @@ pub enum Fallback {
     Error,
     Allow,
     Deny,
-    /// Count in this replica's memory.
+    /// The replica counts in its own memory.
     Local,
 }
 
-/// Where something was written.
+/// The file and line where something was written.
 #[derive(Clone, Debug, Default)]
 pub struct Origin {
     pub file: Arc<str>,
-    /// 0 where the source has no lines.
+    /// The line number, or 0 if the source has no lines.
     pub line: u32,
 }
 
@@ -80,27 +88,34 @@ pub struct Step {
     pub value_in_metrics: bool,
 }
 
+/// Which values a [`Step`] matches, and whether they share a counter.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum ValueTest {
-    /// Any value, each counted apart.
+    /// Any value matches, and each has its own counter.
     Any,
-    /// Inline if it is short, like the rest of what a decision reads of a rule.
+    /// One value matches. A short one is stored inline, like the rest of what a decision reads.
     Exact(SmolStr),
-    /// Matching values, each counted apart unless `shared`.
+    /// Each matching value has its own counter, unless `shared` is set.
     Pattern { pattern: Arc<Pattern>, shared: bool },
-    /// Addresses in these ranges, likewise.
+    /// Each address in these ranges has its own counter, unless `shared` is set.
     Ranges { ranges: Arc<Ranges>, shared: bool },
 }
 
 impl Rule {
-    /// Itself, and the other limits of its descriptor.
+    /// Returns the rule's address in memory, which is all that tells two rules of a policy apart.
+    pub fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    /// Returns this rule, followed by the other limits of its descriptor.
     pub fn with_others(&self) -> impl Iterator<Item = &Self> {
         [self].into_iter().chain(&self.others)
     }
 
-    /// Whether it is in quota mode, given the global switch. A monthly quota never is.
-    pub fn is_in_quota_mode(&self, all_are: bool) -> bool {
-        !self.is_no_alternative && (self.quota_mode || all_are && self.kind != RuleKind::Quota)
+    /// Whether the rule is in quota mode, given the global switch. A monthly quota never is.
+    pub fn is_in_quota_mode(&self, all_in_quota_mode: bool) -> bool {
+        !self.is_no_alternative
+            && (self.quota_mode || all_in_quota_mode && self.kind != RuleKind::Quota)
     }
 
     /// Pairs each step with the entry that satisfied it, among `entries` that the rule matches.
@@ -120,7 +135,7 @@ impl Step {
         Self { key: key.into(), test, value_in_metrics: false }
     }
 
-    /// Whether all the values that it matches have one counter.
+    /// Whether all the values that the step matches share one counter.
     pub fn is_shared(&self) -> bool {
         matches!(
             self.test,
@@ -151,7 +166,7 @@ impl ValueTest {
         if let Self::Exact(value) = self { Some(value) } else { None }
     }
 
-    /// The value or pattern as it was written.
+    /// Returns the value or pattern as it was written.
     pub fn text(&self) -> Option<&str> {
         match self {
             Self::Any => None,
@@ -172,7 +187,7 @@ impl fmt::Display for Step {
     }
 }
 
-/// `plan=free > user` for a tree rule and `{plan=free, user}` for a set rule.
+/// Writes `plan=free > user` for a tree rule and `{plan=free, user}` for a set rule.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let steps: Vec<String> = self.steps.iter().map(Step::to_string).collect();

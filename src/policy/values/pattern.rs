@@ -5,40 +5,43 @@ use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 use crate::policy::re2::{self, Refusal};
 
+/// A glob or a regular expression, which must match the whole of a value.
 #[derive(Clone, Debug)]
 pub struct Pattern {
     source: Box<str>,
-    /// `None` for a glob.
+    /// The compiled regex, or `None` for a glob.
     regex: Option<Regex>,
     is_unicode: bool,
 }
 
-/// What the author of a regex that loads should know about it.
+/// A warning about a regex that Weir accepts.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Caveat {
     RefusedByRe2(Refusal),
-    /// It seems to be written for characters, and is matched on bytes.
+    /// The regex seems to be written for characters, but is matched on bytes.
     SplitsCharacters,
 }
 
 impl Pattern {
     pub const TOO_LARGE: Refusal = "it is too large once compiled";
-    /// Keeps one hostile pattern from taking seconds to compile.
+    /// This bound keeps one hostile pattern from taking seconds to compile.
     pub const MAX_COMPILED_BYTES: usize = 2 << 20;
 
-    /// A pattern in which `*` stands for any bytes, and nothing else is special.
+    /// Makes a pattern in which `*` stands for any bytes, and nothing else is special.
     pub fn glob(source: &str) -> Self {
         Self { source: source.into(), regex: None, is_unicode: false }
     }
 
-    /// A regular expression, which means what it does to Envoy: it works on bytes, and `\w` is
-    /// ASCII. The error is a one-line cause.
+    /// Compiles a regular expression as Envoy does: it works on bytes, and `\w` is ASCII.
     pub fn regex(source: &str) -> Result<(Self, Option<Caveat>), Refusal> {
-        let ((hir, is_unicode), caveat) = match re2::parse(source) {
+        let (hir, is_unicode, caveat) = match re2::parse(source) {
             Ok(parsed) => {
-                ((parsed.hir, false), parsed.expects_characters.then_some(Caveat::SplitsCharacters))
+                (parsed.hir, false, parsed.expects_characters.then_some(Caveat::SplitsCharacters))
             }
-            Err(why) => (re2::wider::parse(source).ok_or(why)?, Some(Caveat::RefusedByRe2(why))),
+            Err(why) => {
+                let (hir, is_unicode) = re2::rust_syntax::parse(source).ok_or(why)?;
+                (hir, is_unicode, Some(Caveat::RefusedByRe2(why)))
+            }
         };
         let regex = Regex::builder()
             .configure(
@@ -61,7 +64,7 @@ impl Pattern {
         self.regex.is_none()
     }
 
-    /// A short value that it matches, if one is easily found.
+    /// Returns a short value that the pattern matches, if one is easy to find.
     pub fn example(&self) -> Option<String> {
         let mut example = Vec::new();
         match self.regex {
@@ -73,10 +76,10 @@ impl Pattern {
 
     pub fn matches(&self, value: &[u8]) -> bool {
         match &self.regex {
-            // Lossy, so that a stray byte does not slip a value past `.*`.
+            // Decoding is lossy, so that an invalid byte does not let a value escape `.*`.
             Some(regex) if self.is_unicode => regex.is_match(&*String::from_utf8_lossy(value)),
             Some(regex) => regex.is_match(value),
-            None => glob_matches(&self.source, value).is_some(),
+            None => glob_matches(&self.source, value),
         }
     }
 }
@@ -113,25 +116,30 @@ fn write_example(hir: &Hir, out: &mut Vec<u8>) {
             );
         }
         HirKind::Repetition(repeated) => {
-            (0..repeated.min).for_each(|_| write_example(&repeated.sub, out))
+            for _ in 0..repeated.min {
+                write_example(&repeated.sub, out);
+            }
         }
         HirKind::Capture(capture) => write_example(&capture.sub, out),
-        HirKind::Concat(parts) => parts.iter().for_each(|part| write_example(part, out)),
+        HirKind::Concat(parts) => {
+            for part in parts {
+                write_example(part, out);
+            }
+        }
         HirKind::Alternation(branches) => write_example(&branches[0], out),
     }
 }
 
-fn glob_matches(glob: &str, value: &[u8]) -> Option<()> {
+fn glob_matches(glob: &str, value: &[u8]) -> bool {
     let mut parts = glob.split('*').map(str::as_bytes);
-    let rest = value.strip_prefix(parts.next()?)?;
-    let Some(last) = parts.next_back() else {
-        return rest.is_empty().then_some(());
-    };
-    let mut rest = rest.strip_suffix(last)?;
+    let Some(rest) = value.strip_prefix(parts.next().unwrap_or_default()) else { return false };
+    let Some(last) = parts.next_back() else { return rest.is_empty() };
+    let Some(mut rest) = rest.strip_suffix(last) else { return false };
     for part in parts {
-        rest = &rest[memchr::memmem::find(rest, part)? + part.len()..];
+        let Some(start) = memchr::memmem::find(rest, part) else { return false };
+        rest = &rest[start + part.len()..];
     }
-    Some(())
+    true
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 const MAX_SHOWN: usize = 3;
 
-/// An address in any spelling: in brackets, with a port or a zone, or IPv4 mapped into IPv6.
+/// Parses an address in any form: in brackets, with a port or a zone, or as IPv4 mapped into IPv6.
 pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(text).ok()?.trim();
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
@@ -23,7 +23,7 @@ pub fn parse_ip(text: &[u8]) -> Option<IpAddr> {
     Some(address.ok()?.to_canonical())
 }
 
-/// A CIDR range, or an address as a range of full length.
+/// Parses a CIDR range, or an address as a range of full length.
 pub fn parse_range(text: &[u8]) -> Option<IpNet> {
     let Some((written, length)) = str::from_utf8(text).ok()?.trim().split_once('/') else {
         return parse_ip(text).map(IpNet::from);
@@ -35,7 +35,7 @@ pub fn parse_range(text: &[u8]) -> Option<IpNet> {
     Some(IpNet::new(address, length).ok()?.trunc())
 }
 
-/// The one spelling of a range, or of an address.
+/// Returns the canonical text of a range, or of a single address.
 pub fn spell_range(range: IpNet) -> String {
     if range.prefix_len() == range.max_prefix_len() {
         range.addr().to_string()
@@ -44,7 +44,8 @@ pub fn spell_range(range: IpNet) -> String {
     }
 }
 
-/// By prefix length, so that a lookup costs one probe for each length in use.
+/// A map from address ranges to values. It is grouped by prefix length, so that a lookup costs one
+/// probe for each length in use.
 #[derive(Debug)]
 pub struct RangeMap<T>(BTreeMap<u8, HashMap<IpNet, T>>);
 
@@ -78,7 +79,7 @@ impl<T> RangeMap<T> {
         self.0.values().flatten()
     }
 
-    /// The ranges that hold all of `inner`, longest prefix first.
+    /// Returns the values of the ranges that contain all of `inner`, longest prefix first.
     pub fn covering(&self, inner: IpNet) -> impl Iterator<Item = &T> {
         let lengths = self.0.range(..=inner.prefix_len()).rev();
         lengths.filter_map(move |(length, ranges)| {
@@ -91,9 +92,9 @@ impl<T> RangeMap<T> {
 #[derive(Debug)]
 pub struct Ranges {
     pub all: RangeMap<()>,
-    /// The first few, for people.
+    /// The first few ranges, for display.
     summary: String,
-    /// Stands for the whole list, whatever its order. It is part of stored keys.
+    /// A hash of the whole list that does not depend on its order. It is part of stored keys.
     pub digest: u64,
 }
 
@@ -101,7 +102,8 @@ impl Ranges {
     pub fn new(mut list: Vec<IpNet>) -> Self {
         list.sort_unstable();
         list.dedup();
-        let (mut all, mut hasher) = (RangeMap::default(), Sha256::new());
+        let mut all = RangeMap::default();
+        let mut hasher = Sha256::new();
         for range in &list {
             all.insert(*range, ());
             hasher.update(format!("{range},"));

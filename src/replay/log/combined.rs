@@ -1,4 +1,4 @@
-//! nginx's and Apache's combined format. What is in braces is read where it is there:
+//! Parses the combined format of nginx and Apache. The parts in braces are optional:
 //!
 //! ```text
 //! {HOST:PORT} PEER IDENT USER [TIME] "METHOD PATH PROTOCOL" CODE BYTES {"REFERER" "AGENT" {"FORWARDED_FOR"}}
@@ -6,15 +6,18 @@
 
 use std::borrow::Cow;
 
-use super::{Body, Format, Inputs, Line, NOT_HTTP, Slot, UNKNOWN, Unread, Values, cut, is_method};
+use super::{
+    Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values, is_method,
+    split_at_byte,
+};
 use crate::policy::parse_ip;
 
 /// `head` and `text` are on either side of the time's opening bracket.
-pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a>, Unread> {
-    let (time, rest) = cut(text, b']').ok_or(UNKNOWN)?;
-    let (request, rest) = quoted(rest).ok_or(UNKNOWN)?;
+pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a>, SkipReason> {
+    let (time, rest) = split_at_byte(text, b']').ok_or(UNKNOWN_FORMAT)?;
+    let (request, rest) = quoted(rest).ok_or(UNKNOWN_FORMAT)?;
     let (method, target) =
-        cut(request, b' ').filter(|(method, _)| is_method(method)).ok_or(NOT_HTTP)?;
+        split_at_byte(request, b' ').filter(|(method, _)| is_method(method)).ok_or(NOT_HTTP)?;
     let target = match target.rsplit_once(' ') {
         Some((target, protocol)) if protocol.starts_with("HTTP/") => target,
         _ => target,
@@ -23,7 +26,8 @@ pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a
     let mut values = Values::default();
     values.set(Slot::METHOD, method);
     values.set(Slot::PATH, unescape(target));
-    // From the right, past whatever leads the line. A user's name with a space pushes the peer left.
+    // The search starts from the right, to skip any prefix of the line. A user's name with a space
+    // in it pushes the peer to the left.
     let mut words = head.split_ascii_whitespace().rev().skip(2);
     let peer = words.find(|word| parse_ip(word.as_bytes()).is_some());
     values.set(Slot::ADDRESS, peer.unwrap_or_default());
@@ -45,9 +49,9 @@ pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a
     Line::new(Format::Combined, time, Body::Http(values))
 }
 
-/// The next text in quotes, still escaped, and what follows it.
+/// Returns the next quoted text, still escaped, and what follows it.
 fn quoted(text: &str) -> Option<(&str, &str)> {
-    let (_, text) = cut(text, b'"')?;
+    let (_, text) = split_at_byte(text, b'"')?;
     let mut at = 0;
     loop {
         at += memchr::memchr2(b'"', b'\\', text.as_bytes().get(at..)?)?;

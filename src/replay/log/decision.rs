@@ -1,35 +1,35 @@
-//! Weir's decision log, which holds descriptors and so needs no actions.
+//! Parses Weir's decision log, which holds descriptors and so needs no actions.
 
 use std::borrow::Cow;
 
 use serde::Deserialize;
 
-use super::{Body, Format, Line, Unread};
+use super::{Body, Format, Line, SkipReason};
 use crate::policy::{Descriptor, Entry, Override, Period, Request, Unit};
 
 #[derive(Deserialize)]
-struct Call<'a> {
+struct LoggedCall<'a> {
     time: &'a str,
     #[serde(borrow)]
     domain: Cow<'a, str>,
-    descriptors: Vec<Logged<'a>>,
+    descriptors: Vec<LoggedDescriptor<'a>>,
     result: Option<&'a str>,
     #[serde(default)]
     allowlisted: bool,
 }
 
 #[derive(Deserialize)]
-struct Logged<'a> {
+struct LoggedDescriptor<'a> {
     #[serde(borrow)]
-    entries: Vec<Pair<'a>>,
+    entries: Vec<LoggedEntry<'a>>,
     cost: Option<u64>,
     #[serde(default)]
     refund: bool,
-    limit: Option<OwnLimit>,
+    limit: Option<LoggedLimit>,
 }
 
 #[derive(Deserialize)]
-struct Pair<'a> {
+struct LoggedEntry<'a> {
     #[serde(borrow)]
     key: Cow<'a, str>,
     #[serde(borrow)]
@@ -37,19 +37,20 @@ struct Pair<'a> {
 }
 
 #[derive(Deserialize)]
-struct OwnLimit {
+struct LoggedLimit {
     amount: u32,
     period_seconds: u64,
 }
 
-pub fn read(text: &str) -> Result<Line<'_>, Unread> {
-    let call: Call = serde_json::from_str(text)
+pub fn read(text: &str) -> Result<Line<'_>, SkipReason> {
+    let call: LoggedCall = serde_json::from_str(text)
         .map_err(|_| "it has descriptors, but is no line of a decision log")?;
     let longest = call.descriptors.iter().map(|descriptor| descriptor.entries.len()).max();
-    longest
-        .and_then(|longest| Request::check_size(call.descriptors.len(), longest).ok())
-        .filter(|()| !call.domain.is_empty())
-        .ok_or("Weir would refuse this call")?;
+    let has_valid_size =
+        longest.is_some_and(|longest| Request::check_size(call.descriptors.len(), longest).is_ok());
+    if !has_valid_size || call.domain.is_empty() {
+        return Err("Weir would refuse this call");
+    }
     // A call on the allowlist counts nothing, whatever the config.
     let descriptors =
         call.descriptors.into_iter().filter(|_| !call.allowlisted).map(|logged| Descriptor {
@@ -58,7 +59,7 @@ pub fn read(text: &str) -> Result<Line<'_>, Unread> {
                 .iter()
                 .map(|pair| Entry::new(&*pair.key, &*pair.value))
                 .collect(),
-            limit: logged.limit.and_then(OwnLimit::resolve),
+            limit: logged.limit.and_then(LoggedLimit::resolve),
             hits_addend: logged.cost,
             is_negative_hits: logged.refund,
         });
@@ -67,7 +68,7 @@ pub fn read(text: &str) -> Result<Line<'_>, Unread> {
     Line::new(Format::Decisions, call.time, Body::Call { request, was_allowed })
 }
 
-impl OwnLimit {
+impl LoggedLimit {
     /// The log gives a calendar unit as its nominal length, so the largest unit that fits is meant.
     fn resolve(self) -> Option<Override> {
         let period = Unit::ALL.into_iter().rev().find_map(|unit| {

@@ -1,4 +1,4 @@
-//! Envoy's default text format, and Istio's, which adds fields in the middle and at the end:
+//! Parses Envoy's default text format, and Istio's, which adds fields in the middle and at the end:
 //!
 //! ```text
 //! [TIME] "METHOD PATH PROTOCOL" CODE FLAGS … IN OUT DURATION UPSTREAM_TIME
@@ -6,20 +6,24 @@
 //! ```
 
 use super::{
-    Body, Format, Inputs, Line, NOT_HTTP, Slot, UNKNOWN, Unread, Values, cut, is_method, is_number,
+    Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values, is_method,
+    is_number, split_at_byte,
 };
 
-const CUT_SHORT: Unread = "it starts as Envoy's default format does, and lacks its later fields";
+const CUT_SHORT: SkipReason =
+    "it starts as Envoy's default format does, and lacks its later fields";
 
 /// `text` follows the opening bracket.
-pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, Unread> {
-    let (time, rest) = cut(text, b']').ok_or(UNKNOWN)?;
-    let (method, rest) =
-        rest.strip_prefix(" \"").and_then(|rest| cut(rest, b' ')).ok_or(UNKNOWN)?;
+pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, SkipReason> {
+    let (time, rest) = split_at_byte(text, b']').ok_or(UNKNOWN_FORMAT)?;
+    let (method, rest) = rest
+        .strip_prefix(" \"")
+        .and_then(|rest| split_at_byte(rest, b' '))
+        .ok_or(UNKNOWN_FORMAT)?;
     if !is_method(method) {
         return Err(NOT_HTTP);
     }
-    let (path, rest) = cut(rest, b' ').ok_or(CUT_SHORT)?;
+    let (path, rest) = split_at_byte(rest, b' ').ok_or(CUT_SHORT)?;
     let (duration, rest) = duration(rest).ok_or(CUT_SHORT)?;
 
     let mut values = Values::default();
@@ -33,7 +37,7 @@ pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, Unread> {
         values.set(slot, value);
         rest = after;
     }
-    let (_upstream, tail) = cut(rest, b'"').ok_or(CUT_SHORT)?;
+    let (_upstream, tail) = split_at_byte(rest, b'"').ok_or(CUT_SHORT)?;
     let mut tail = tail.split_ascii_whitespace();
     let is_socket = |word: &&str| word.rsplit_once(':').is_some_and(|(_, port)| is_number(port));
     let format = match (tail.next(), tail.nth(2).filter(is_socket)) {

@@ -3,15 +3,16 @@
 use std::fmt;
 use std::str::FromStr;
 
+/// One fact about a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Input {
     Time,
-    /// In milliseconds.
+    /// The request's duration, in milliseconds.
     Duration,
     Address,
-    /// What any `hitsAddend` format would give.
+    /// The value that any `hitsAddend` format would give.
     Cost,
-    /// In lower case, here and below.
+    /// The names of request and response headers are in lower case.
     Header(String),
     ResponseHeader(String),
     /// A namespace and the keys inside it, joined by colons.
@@ -21,17 +22,19 @@ pub enum Input {
     DestinationCluster,
 }
 
-/// An input's place among the [`Inputs`].
+/// An input's index among the [`Inputs`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(u8);
 
+/// A set of slots, with one bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct InputSet(u128);
 
-/// Those that a replay reads. The rest of a line is passed over.
+/// The inputs that a replay reads. The rest of a line is skipped.
 pub struct Inputs {
     all: Vec<Input>,
-    // Those that only text formats have a fixed place for, where a rule reads them.
+    // The text formats have fixed columns for these inputs. Each has a slot only if a rule reads
+    // it.
     pub(super) user_agent: Option<Slot>,
     pub(super) referer: Option<Slot>,
     pub(super) request_id: Option<Slot>,
@@ -54,7 +57,7 @@ impl Input {
         }
     }
 
-    /// As `--field` takes it.
+    /// Returns the input's name as `--field` takes it.
     pub fn spelling(&self) -> String {
         match self {
             Self::Time => "time".into(),
@@ -122,7 +125,7 @@ impl Slot {
 }
 
 impl Default for Inputs {
-    /// In the order of [`Slot`]'s constants.
+    /// Starts with the inputs that [`Slot`]'s constants refer to, in the same order.
     fn default() -> Self {
         let mut all = vec![Input::Time, Input::Duration, Input::Address, Input::Cost];
         all.extend([":method", ":path", "x-forwarded-for"].map(Input::header));
@@ -166,7 +169,7 @@ impl Inputs {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Slot, &Input)> {
-        self.all.iter().enumerate().map(|(place, input)| (Slot(place as u8), input))
+        self.all.iter().enumerate().map(|(index, input)| (Slot(index as u8), input))
     }
 }
 

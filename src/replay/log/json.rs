@@ -1,4 +1,5 @@
-//! A JSON object on each line, under the names that Envoy, Istio, Envoy Gateway and nginx's users give.
+//! Parses lines of JSON, under the field names that Envoy, Istio, Envoy Gateway and nginx's users
+//! choose.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,35 +12,37 @@ use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
 use super::{
-    Body, Field, Format, Input, InputSet, Inputs, Line, NOT_HTTP, Slot, Unread, Values, decision,
+    Body, Field, Format, Input, InputSet, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values,
+    decision,
 };
 
 pub struct Reader {
-    /// By a field's name in lower case.
-    uses: HashMap<String, Vec<Use>>,
+    /// The mappings for each field, by its name in lower case.
+    mappings: HashMap<String, Vec<Mapping>>,
     /// Envoy can leave out empty fields, so one that the file has had is taken to be in its format.
     carried: InputSet,
 }
 
-struct Use {
+struct Mapping {
     slot: Slot,
-    /// Of two fields for one input, the lower is read. 0 is the user's own choice.
+    /// Of two fields for one input, the one with the lower rank is read. A `--field` has rank 0.
     rank: usize,
     /// Where the value is inside the field, as a JSON pointer, if it is nested.
     inside: Option<String>,
 }
 
-/// The fields of one line that are of use.
+/// The fields of one line that hold an input.
 #[derive(Default)]
 pub struct Found<'r, 't> {
-    fields: SmallVec<[(&'r Use, &'t RawValue); 8]>,
+    fields: SmallVec<[(&'r Mapping, &'t RawValue); 8]>,
     is_decision: bool,
 }
 
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-/// The most telling first. A header is also found under its own name.
+/// Returns the usual field names for an input, best first. A header is also found under its own
+/// name.
 fn usual_names(input: &Input) -> Vec<String> {
     let names = match input {
         Input::Time => {
@@ -74,17 +77,20 @@ fn usual_names(input: &Input) -> Vec<String> {
 
 impl Reader {
     pub fn new(inputs: &Inputs, fields: &[Field]) -> Self {
-        let mut uses: HashMap<String, Vec<Use>> = HashMap::new();
+        let mut mappings: HashMap<String, Vec<Mapping>> = HashMap::new();
         let mut add = |name: &str, slot, rank, inside| {
-            uses.entry(name.to_ascii_lowercase()).or_default().push(Use { slot, rank, inside });
+            mappings.entry(name.to_ascii_lowercase()).or_default().push(Mapping {
+                slot,
+                rank,
+                inside,
+            });
         };
         for (slot, input) in inputs.iter() {
             let mut chosen = fields.iter().filter(|field| field.input == *input).peekable();
             if chosen.peek().is_none() {
-                usual_names(input)
-                    .iter()
-                    .zip(1..)
-                    .for_each(|(name, rank)| add(name, slot, rank, None));
+                for (name, rank) in usual_names(input).iter().zip(1..) {
+                    add(name, slot, rank, None);
+                }
             }
             for Field { name, .. } in chosen {
                 add(name, slot, 0, None);
@@ -94,10 +100,10 @@ impl Reader {
                 }
             }
         }
-        Self { uses, carried: InputSet::default() }
+        Self { mappings, carried: InputSet::default() }
     }
 
-    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, Unread> {
+    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, SkipReason> {
         let mut parser = serde_json::Deserializer::from_str(text);
         let found = parser.deserialize_map(&*self).and_then(|found| parser.end().map(|()| found));
         let Found { mut fields, is_decision } =
@@ -105,13 +111,13 @@ impl Reader {
         if is_decision {
             return decision::read(text);
         }
-        fields.sort_by_key(|(usage, _)| usage.rank);
+        fields.sort_by_key(|(mapping, _)| mapping.rank);
         let mut values = Values::default();
-        for (usage, raw) in &fields {
-            if values.get(usage.slot).is_none()
-                && let Some(value) = usage.value(raw)
+        for (mapping, raw) in &fields {
+            if values.get(mapping.slot).is_none()
+                && let Some(value) = mapping.value(raw)
             {
-                values.set(usage.slot, value);
+                values.set(mapping.slot, value);
             }
         }
         drop(fields);
@@ -131,8 +137,9 @@ impl Reader {
     }
 }
 
-impl Use {
-    /// Empty for null, and as it is written for what is not a string.
+impl Mapping {
+    /// Returns the field's text. Null becomes empty, and any other value that is not a string stays
+    /// as written.
     fn value<'t>(&self, raw: &'t RawValue) -> Option<Cow<'t, str>> {
         let raw = raw.get();
         if let Some(pointer) = &self.inside {
@@ -167,12 +174,14 @@ impl<'r, 't> Visitor<'t> for &'r Reader {
                 name.to_mut().make_ascii_lowercase();
             }
             found.is_decision |= name == "descriptors";
-            match self.uses.get(&*name) {
-                Some(uses) => {
+            match self.mappings.get(&*name) {
+                Some(mappings) => {
                     let raw = map.next_value()?;
-                    found.fields.extend(uses.iter().map(|usage| (usage, raw)));
+                    found.fields.extend(mappings.iter().map(|mapping| (mapping, raw)));
                 }
-                None => drop(map.next_value::<IgnoredAny>()?),
+                None => {
+                    map.next_value::<IgnoredAny>()?;
+                }
             }
         }
         Ok(found)

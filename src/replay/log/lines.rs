@@ -1,18 +1,18 @@
-//! A file's bytes to lines of bounded length, through gzip and UTF-16.
+//! Splits a file into lines of bounded length, after decoding gzip and UTF-16.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-/// Four times the headers that Envoy takes by default.
+/// This is four times the size of the headers that Envoy accepts by default.
 pub const MAX_LINE_BYTES: usize = 256 << 10;
 
 pub struct Lines<'a> {
     reader: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
     ended_in_return: bool,
-    /// Of the last line, from 1.
+    /// The number of the last line that was read, counted from 1.
     pub number: u64,
 }
 
@@ -45,10 +45,11 @@ impl<'a> Lines<'a> {
             let buffer = self.reader.fill_buf()?;
             let end = memchr::memchr2(b'\n', b'\r', buffer);
             let part = &buffer[..end.unwrap_or(buffer.len())];
-            let room = MAX_LINE_BYTES + 1 - self.line.len();
-            self.line.extend_from_slice(&part[..part.len().min(room)]);
-            let (is_last, length, ending) =
-                (buffer.is_empty(), part.len(), end.map(|end| buffer[end]));
+            let remaining = MAX_LINE_BYTES + 1 - self.line.len();
+            self.line.extend_from_slice(&part[..part.len().min(remaining)]);
+            let is_last = buffer.is_empty();
+            let length = part.len();
+            let ending = end.map(|end| buffer[end]);
             self.reader.consume(length + usize::from(end.is_some()));
             if ending.is_none() && !is_last {
                 continue;
@@ -65,7 +66,8 @@ impl<'a> Lines<'a> {
         }
     }
 
-    /// One that is too long is cut to a byte more than [`MAX_LINE_BYTES`].
+    /// Returns the current line. A line that is too long is cut to one byte more than
+    /// [`MAX_LINE_BYTES`].
     pub fn line(&self) -> &[u8] {
         &self.line
     }

@@ -1,4 +1,8 @@
-//! A log's bytes to requests. Nothing here knows of rules.
+//! Parses a log's bytes into requests. Nothing here knows of rules.
+//!
+//! `lines` decompresses and splits a file, and [`Reader`] picks the parser for each line: `envoy`,
+//! `combined`, `json` or `decision`. `time` parses their times, and `input` names the facts that
+//! they can extract.
 
 mod combined;
 mod decision;
@@ -18,17 +22,17 @@ use smallvec::SmallVec;
 
 use crate::policy::{Request, Timestamp};
 
-/// Why a line is no request.
-pub type Unread = &'static str;
+/// The reason that a line is not a request.
+pub type SkipReason = &'static str;
 
-const UNKNOWN: Unread = "it is in no known format";
-const NOT_HTTP: Unread = "it holds no HTTP request";
+const UNKNOWN_FORMAT: SkipReason = "it is in no known format";
+const NOT_HTTP: SkipReason = "it holds no HTTP request";
 
 #[derive(Debug)]
 pub struct Line<'a> {
     pub format: Format,
     pub time: Timestamp,
-    /// If not, it was taken for UTC.
+    /// Whether the time had a zone. A time without one is taken for UTC.
     pub has_zone: bool,
     pub body: Body<'a>,
 }
@@ -46,7 +50,7 @@ pub enum Format {
 #[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each line")]
 pub enum Body<'a> {
     Http(Values<'a>),
-    /// From Weir's decision log.
+    /// A call from Weir's decision log.
     Call {
         request: Request,
         was_allowed: bool,
@@ -56,12 +60,13 @@ pub enum Body<'a> {
 /// What a line says of an HTTP request.
 #[derive(Debug, Default)]
 pub struct Values<'a> {
-    /// What the format has a place for. Of these, one with no value was absent from the request.
+    /// The inputs that the format has a field for. One of these with no value was absent from the
+    /// request.
     pub carried: InputSet,
     pub present: SmallVec<[(Slot, Cow<'a, str>); 8]>,
 }
 
-/// Reads the lines of one file. Each is told by its own content, so formats may be mixed.
+/// Reads the lines of one file. Each line's format is detected separately, so formats may be mixed.
 pub struct Reader<'a> {
     inputs: &'a Inputs,
     json: json::Reader,
@@ -72,7 +77,7 @@ impl<'a> Reader<'a> {
         Self { inputs, json: json::Reader::new(inputs, fields) }
     }
 
-    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, Unread> {
+    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, SkipReason> {
         // Files that were joined keep their byte-order marks.
         let text = text.trim_start_matches('\u{feff}').trim_ascii();
         if text.starts_with('{') {
@@ -92,12 +97,12 @@ impl<'a> Reader<'a> {
                 _ => {}
             }
         }
-        Err(UNKNOWN)
+        Err(UNKNOWN_FORMAT)
     }
 }
 
 impl<'a> Line<'a> {
-    fn new(format: Format, time: &str, body: Body<'a>) -> Result<Self, Unread> {
+    fn new(format: Format, time: &str, body: Body<'a>) -> Result<Self, SkipReason> {
         let (time, has_zone) = time::parse(time).ok_or("its time cannot be read")?;
         Ok(Self { format, time, has_zone, body })
     }
@@ -116,7 +121,8 @@ impl Format {
 }
 
 impl<'a> Values<'a> {
-    /// `slot` is `None` for what no rule reads. Logs write `-` for what is absent.
+    /// Records a value. `slot` is `None` for an input that no rule reads. Logs write `-` for an
+    /// absent value.
     fn set(&mut self, slot: impl Into<Option<Slot>>, value: impl Into<Cow<'a, str>>) {
         let Some(slot) = slot.into() else { return };
         self.carried.insert(slot);
@@ -131,8 +137,8 @@ impl<'a> Values<'a> {
     }
 }
 
-/// The text before and after an ASCII byte.
-fn cut(text: &str, at: u8) -> Option<(&str, &str)> {
+/// Returns the text before and after the first occurrence of an ASCII byte.
+fn split_at_byte(text: &str, at: u8) -> Option<(&str, &str)> {
     memchr::memchr(at, text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
 }
 

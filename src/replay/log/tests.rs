@@ -1,6 +1,6 @@
 use super::*;
 
-/// The values that a line gives, or why it gives none.
+/// Returns the values that a line gives, or the reason that it gives none.
 fn read(text: &str) -> String {
     let mut inputs = Inputs::default();
     for input in
@@ -17,7 +17,7 @@ fn read(text: &str) -> String {
             format!(
                 "{:?} per {}",
                 request.cost(first),
-                first.limit.map_or("".into(), |own| own.period.to_string())
+                first.limit.map_or("".into(), |limit| limit.period.to_string())
             )
         }
         Err(reason) => reason.into(),
@@ -37,7 +37,7 @@ const LINES: [(&str, &str); 13] = [
         r#"[2027-01-01T00:00:01.000Z] "- - -" 0 - - - "-" 1 2 3 - "-" "-" "-" "-" "192.0.2.1:443""#,
         NOT_HTTP,
     ),
-    ("[2027-01-01 00:00:01.000][1][info][main] starting", UNKNOWN),
+    ("[2027-01-01 00:00:01.000][1][info][main] starting", UNKNOWN_FORMAT),
     (
         r#"2001:db8::1 - ann lee [01/Jan/2027:00:00:01 +0000] "GET /a\x22 HTTP/1.1" 200 5 "-" "a \"b\" \\" "192.0.2.1""#,
         r#"2001:db8::1|GET|/a"|192.0.2.1|a "b" \"#,

@@ -1,4 +1,4 @@
-//! The ways in which logs write a time.
+//! Parses the forms in which logs write a time.
 
 use chrono::{DateTime, NaiveDate, NaiveDateTime};
 
@@ -6,10 +6,10 @@ use crate::policy::Timestamp;
 
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-/// The year 2100. The memory store keeps seconds in 32 bits.
+/// Times must be before the year 2100, because the memory store keeps seconds in 32 bits.
 const LATEST_MS: u64 = 4_102_444_800_000;
 
-/// The time, and whether the text says its zone.
+/// Returns the time, and whether the text has a zone.
 pub fn parse(text: &str) -> Option<(Timestamp, bool)> {
     let (millis, has_zone) = match text.as_bytes() {
         [_, _, b'/', ..] => (common(text)?, true),
@@ -28,7 +28,8 @@ fn iso(text: &str) -> Option<(i64, bool)> {
     Some((time.and_utc().timestamp_millis(), false))
 }
 
-/// `21/Dec/2026:04:00:00 +0100`, by position: a format string would take a tenth of a replay's time.
+/// Parses `21/Dec/2026:04:00:00 +0100` by position, since a format string would take a tenth of a
+/// replay's time.
 fn common(text: &str) -> Option<i64> {
     let number = |from: usize, to: usize| text.get(from..to)?.parse::<u32>().ok();
     let name = text.get(3..6)?;
@@ -43,11 +44,12 @@ fn common(text: &str) -> Option<i64> {
     }
 }
 
-/// Seconds, or their thousandths, millionths or billionths: only one gives a time in this century.
+/// Parses Unix seconds, milliseconds, microseconds or nanoseconds. Only one of those gives a time
+/// in this century.
 fn unix(text: &str) -> Option<i64> {
     let number: f64 = text.parse().ok()?;
-    let readings = [number * 1e3, number, number / 1e3, number / 1e6];
+    let candidates = [number * 1e3, number, number / 1e3, number / 1e6];
     // The nudge keeps a decimal fraction from falling just short of its millisecond.
-    let millis = readings.into_iter().find(|millis| (9e11..LATEST_MS as f64).contains(millis))?;
+    let millis = candidates.into_iter().find(|millis| (9e11..LATEST_MS as f64).contains(millis))?;
     Some((millis + 0.0005) as i64)
 }

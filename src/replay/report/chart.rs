@@ -11,7 +11,7 @@ const LEFT: f64 = 64.0;
 const TOP: f64 = 20.0;
 const BOTTOM: f64 = 160.0;
 
-/// Places run from 0 to 1, from the left and from the bottom.
+/// A chart that is being drawn. Positions run from 0 to 1, from the left and from the bottom.
 struct Plot {
     width: f64,
     marks: String,
@@ -31,29 +31,29 @@ impl Plot {
         Self { width, marks: [(TOP, top), (BOTTOM, 0)].map(line).concat() }
     }
 
-    fn x(&self, place: f64) -> f64 {
-        LEFT + place * (self.width - LEFT)
+    fn x(&self, position: f64) -> f64 {
+        LEFT + position * (self.width - LEFT)
     }
 
-    /// The least height is still seen, since one denial in a million matters.
-    fn bar(&mut self, class: &str, (from, to): (f64, f64), height: f64, tip: &str) {
+    /// Even the smallest bar is visible, since one denial in a million matters.
+    fn bar(&mut self, class: &str, (from, to): (f64, f64), height: f64, tooltip: &str) {
         let (x, height) = (self.x(from), (height * (BOTTOM - TOP)).max(2.0));
         let width = ((self.x(to) - x) * 0.88).max(1.0);
         self.marks += &format!(
-            r#"<rect class="{class}" x="{x:.1}" y="{:.1}" width="{width:.1}" height="{height:.1}"><title>{tip}</title></rect>"#,
+            r#"<rect class="{class}" x="{x:.1}" y="{:.1}" width="{width:.1}" height="{height:.1}"><title>{tooltip}</title></rect>"#,
             BOTTOM - height
         );
     }
 
-    fn label(&mut self, place: f64, y: f64, text: &str) {
-        let anchor = match place {
+    fn label(&mut self, position: f64, y: f64, text: &str) {
+        let anchor = match position {
             ..0.1 => "start",
             0.9.. => "end",
             _ => "middle",
         };
         self.marks += &format!(
             r#"<text x="{:.1}" y="{y}" text-anchor="{anchor}">{text}</text>"#,
-            self.x(place)
+            self.x(position)
         );
     }
 
@@ -66,26 +66,27 @@ impl Plot {
     }
 }
 
-/// On the axis of the whole report, so that rules can be compared.
+/// Draws requests over time, on the axis of the whole report so that rules can be compared.
 pub fn over_time(report: &Report, steps: &[Step], width: f64) -> String {
     let step_ms = report.step_seconds * 1000;
     let start = report.first.0.0 / step_ms * step_ms;
     let end = (report.last.0.0 / step_ms + 1) * step_ms;
-    let place = |time: u64| time.saturating_sub(start) as f64 / (end - start) as f64;
+    let position = |time: u64| time.saturating_sub(start) as f64 / (end - start) as f64;
     let top = steps.iter().map(|step| step.requests).max().unwrap_or(0).max(1);
 
     let mut plot = Plot::new(width, top);
     for Step { time, requests, denied } in steps {
-        let tip = format!("{time}: {}, {} denied", count(*requests, "request"), number(*denied));
-        let span = (place(time.0.0), place(time.0.0 + step_ms));
+        let tooltip =
+            format!("{time}: {}, {} denied", count(*requests, "request"), number(*denied));
+        let span = (position(time.0.0), position(time.0.0 + step_ms));
         for (class, value) in [("within", *requests), ("over", *denied)] {
             if value > 0 {
-                plot.bar(class, span, value as f64 / top as f64, &tip);
+                plot.bar(class, span, value as f64 / top as f64, &tooltip);
             }
         }
     }
     for time in [start, end] {
-        plot.label(place(time), BOTTOM + 18.0, &Time(Timestamp(time)).to_string());
+        plot.label(position(time), BOTTOM + 18.0, &Time(Timestamp(time)).to_string());
     }
     let step = humantime::format_duration(Duration::from_millis(step_ms));
     let caption = format!(
@@ -95,36 +96,36 @@ pub fn over_time(report: &Report, steps: &[Step], width: f64) -> String {
 }
 
 /// Both axes are logarithmic: most identities use little, and the few that matter use a lot.
-pub fn spread(usage: &Usage, amount: Option<u64>) -> String {
+pub fn peak_histogram(usage: &Usage, amount: Option<u64>) -> String {
     let highest = usage.bands.last().map_or(0, |band| band.to).max(amount.unwrap_or(0));
     let end = (highest as f64 * 1.5 + 2.0).ln();
-    let place = |value: u64| (value.max(1) as f64).ln() / end;
+    let position = |value: u64| (value.max(1) as f64).ln() / end;
     let top = usage.bands.iter().map(|band| band.identities).max().unwrap_or(1);
 
     let mut plot = Plot::new(HALF, top);
     for band in &usage.bands {
         let class = if amount.is_some_and(|amount| band.from > amount) { "over" } else { "within" };
-        let tip = format!(
+        let tooltip = format!(
             "A peak of {} to {}: {}",
             number(band.from),
             number(band.to),
             number(band.identities)
         );
         let height = (band.identities as f64).ln_1p() / (top as f64).ln_1p();
-        plot.bar(class, (place(band.from), place(band.to + 1)), height, &tip);
+        plot.bar(class, (position(band.from), position(band.to + 1)), height, &tooltip);
     }
     let stride = if highest > 100_000 { 1000 } else { 10 };
     let ticks = std::iter::successors(Some(1u64), |tick| tick.checked_mul(stride));
-    for tick in ticks.take_while(|tick| place(*tick) <= 1.0) {
-        plot.label(place(tick), BOTTOM + 18.0, &number(tick));
+    for tick in ticks.take_while(|tick| position(*tick) <= 1.0) {
+        plot.label(position(tick), BOTTOM + 18.0, &number(tick));
     }
     if let Some(amount) = amount {
         plot.marks += &format!(
             r#"<path class="limit" d="M{:.1} {}V{BOTTOM}"/>"#,
-            plot.x(place(amount + 1)),
+            plot.x(position(amount + 1)),
             TOP - 4.0
         );
-        plot.label(place(amount + 1), TOP - 8.0, &format!("limit {}", number(amount)));
+        plot.label(position(amount + 1), TOP - 8.0, &format!("limit {}", number(amount)));
     }
     let caption = r#"Identities by their peak in a period, on log scales: <b class="within">within</b> <b class="over">over</b>"#;
     plot.figure("The spread of use against the limit", caption)

@@ -40,10 +40,13 @@ impl Report {
         let (name, limit) = (escape(&rule.name()), escape(&rule.limit));
         let timeline = chart::over_time(self, &rule.timeline, chart::HALF);
         let amount = rule.configured.map(|limit| limit.amount.into());
-        let spread =
-            rule.usage.as_ref().map(|usage| chart::spread(usage, amount)).unwrap_or_default();
+        let peak_histogram = rule
+            .usage
+            .as_ref()
+            .map(|usage| chart::peak_histogram(usage, amount))
+            .unwrap_or_default();
         format!(
-            "<section><h2>{name} <span class=\"quiet\">{limit}</span></h2><div class=\"pair\">{timeline}{spread}</div></section>\n"
+            "<section><h2>{name} <span class=\"quiet\">{limit}</span></h2><div class=\"pair\">{timeline}{peak_histogram}</div></section>\n"
         )
     }
 }
@@ -59,7 +62,7 @@ fn table(Table { title, columns, rows, notes }: Table) -> String {
         let cells = columns
             .iter()
             .enumerate()
-            .map(|(at, name)| cell("td", name, row.get(at).map_or("", |text| text)));
+            .map(|(index, name)| cell("td", name, row.get(index).map_or("", |text| text)));
         format!("<tr>{}</tr>\n", cells.collect::<String>())
     };
     let rows: String = rows.iter().map(row).collect();
@@ -76,7 +79,7 @@ fn list(title: &str, lines: &[String]) -> String {
     format!("<section class=\"caveat\"><h2>{}</h2><ul>{items}</ul></section>\n", escape(title))
 }
 
-/// For an element's content. No text of a log or a config goes into an attribute.
+/// Escapes text for an element's content. No text from a log or a config goes into an attribute.
 fn escape(text: &str) -> String {
     one_line(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

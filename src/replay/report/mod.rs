@@ -1,4 +1,7 @@
-//! The answer, as plain data that becomes JSON, a table or a page.
+//! The result of a replay, as plain data that is serialized to JSON.
+//!
+//! `tables` chooses the words and figures, `text` lays them out for a terminal, and `html` lays
+//! them out as a page with the drawings from `chart`.
 
 mod chart;
 mod html;
@@ -12,14 +15,15 @@ use serde::{Serialize, Serializer};
 
 use crate::policy::{Limit, Shown, Timestamp};
 
+/// What the rules would have done to the requests in the logs.
 #[derive(Serialize)]
 pub struct Report {
     pub requests: u64,
-    /// Lines that are no request.
+    /// How many lines were not requests.
     pub skipped: u64,
     pub allowed: u64,
     pub denied: u64,
-    /// Requests that were too far out of order, and are in no other figure.
+    /// How many requests were too far out of order. They are in no other figure.
     pub late: u64,
     pub evictions: u64,
     pub first: Time,
@@ -36,7 +40,8 @@ pub struct Report {
     pub timeline: Vec<Step>,
 }
 
-/// One that is not judged has no figures, so that no one can take them for zero.
+/// What one rule did. A rule that is not judged has no figures, so that no one can take them for
+/// zero.
 #[derive(Serialize)]
 pub struct RuleReport {
     pub domain: Shown,
@@ -45,7 +50,7 @@ pub struct RuleReport {
     pub source: Shown,
     pub shadow: bool,
     pub judged: bool,
-    /// Why it is not judged, or only in part.
+    /// Why the rule is not judged, or is judged only in part.
     pub reason: Option<String>,
     pub hits: Option<u64>,
     pub denied: Option<u64>,
@@ -67,7 +72,8 @@ pub struct Denied {
     pub first_denied: Option<Time>,
     pub last_denied: Option<Time>,
     pub worst: Vec<Identity>,
-    /// There were too many to keep: their number may be an estimate, and each one's denials too few.
+    /// Whether there were too many identities to keep. If so, their number may be an estimate, and
+    /// the denials of each may be too few.
     pub approximate: bool,
 }
 
@@ -79,7 +85,7 @@ pub struct Identity {
     pub last: Time,
 }
 
-/// The spread, over identities, of the most that each asked for in one period.
+/// The distribution, over identities, of the most that each asked for in one period.
 #[derive(Serialize)]
 pub struct Usage {
     pub identities: u64,
@@ -88,7 +94,7 @@ pub struct Usage {
     pub p999: u64,
     pub max: u64,
     pub suggested: u64,
-    /// All but `max` come from a sample of the identities.
+    /// Whether every figure but `max` comes from a sample of the identities.
     pub approximate: bool,
     #[serde(skip)]
     pub bands: Vec<Band>,
@@ -101,6 +107,7 @@ pub struct Band {
     pub identities: u64,
 }
 
+/// The differences from the older policy of `--against`.
 #[derive(Serialize)]
 pub struct Against {
     pub newly_denied: u64,
@@ -164,7 +171,7 @@ impl fmt::Display for Skipped {
     }
 }
 
-/// `1,234`.
+/// Formats a number as `1,234`.
 fn number(value: u64) -> String {
     match value {
         ..1000 => value.to_string(),
@@ -172,12 +179,12 @@ fn number(value: u64) -> String {
     }
 }
 
-/// `1 rule` or `2 rules`.
+/// Formats a count as `1 rule` or `2 rules`.
 pub fn count(value: u64, noun: &str) -> String {
     format!("{} {noun}{}", number(value), if value == 1 { "" } else { "s" })
 }
 
-/// A share above nothing is never shown as nothing.
+/// Formats a percentage. A share above zero is never shown as zero.
 fn share(part: u64, whole: u64) -> String {
     match part as f64 * 100.0 / whole.max(1) as f64 {
         percent if part > 0 && percent < 0.01 => "<0.01%".into(),

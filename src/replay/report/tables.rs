@@ -3,7 +3,7 @@
 use super::{Change, Denied, Report, RuleReport, Time, count, number, share};
 use crate::policy::Algorithm;
 
-/// JSON has them all.
+/// A table is cut off after this many rows. The JSON report has them all.
 const MAX_ROWS: usize = 200;
 
 pub struct Table {
@@ -15,18 +15,18 @@ pub struct Table {
 }
 
 impl Table {
-    /// `None` if it would be empty.
+    /// Returns `None` if the table would be empty.
     fn new(
         title: &str,
         columns: &'static [&'static str],
         mut rows: impl Iterator<Item = Vec<String>>,
     ) -> Option<Self> {
         let shown: Vec<_> = rows.by_ref().take(MAX_ROWS).collect();
-        let more = Some(rows.count() as u64).filter(|more| *more > 0);
-        let mut notes: Vec<_> = more
-            .iter()
-            .map(|more| format!("And {}; see --json.", count(*more, "more row")))
-            .collect();
+        let mut notes = Vec::new();
+        let more = rows.count() as u64;
+        if more > 0 {
+            notes.push(format!("And {}; see --json.", count(more, "more row")));
+        }
         let figures = shown
             .iter()
             .flat_map(|row| row.iter().zip(columns))
@@ -61,7 +61,7 @@ impl Report {
         [format!("{requests} from {} to {} UTC ({formats}).", self.first, self.last), verdict]
     }
 
-    /// What the rules did, or else what the change did.
+    /// Returns the tables of what the rules did or, with `--against`, of what the change did.
     pub(super) fn outcome(&self, worst_per_rule: usize) -> Vec<Table> {
         let tables = match &self.against {
             Some(against) => [
@@ -111,9 +111,9 @@ impl Report {
         let columns = &["Rule", "Limit", ">Hits", ">Denied", ">Share", ">Identities"];
         let mut table = Table::new("Rules", columns, self.rules.iter().map(row))?;
         let shadow = "A rule in shadow mode shows what it would deny. The total leaves that out.";
-        table.notes.extend(
-            self.rules.iter().any(|rule| rule.shadow_denied > Some(0)).then(|| shadow.into()),
-        );
+        if self.rules.iter().any(|rule| rule.shadow_denied > Some(0)) {
+            table.notes.push(shadow.into());
+        }
         Some(table)
     }
 
@@ -142,25 +142,26 @@ impl Report {
         Some(table)
     }
 
-    /// Lists under their titles, of what the figures leave out.
+    /// Returns titled lists of what the figures leave out.
     pub(super) fn caveats(&self) -> Vec<(String, Vec<String>)> {
         let gaps = |judged: bool| {
             let old = self.against.iter().flat_map(|against| &against.old_rules_not_judged);
             let rules =
                 self.rules.iter().map(|rule| ("", rule)).chain(old.map(|rule| ("old ", rule)));
             let mut lines =
-                rules.filter(|(_, rule)| rule.judged == judged).filter_map(|(age, rule)| {
+                rules.filter(|(_, rule)| rule.judged == judged).filter_map(|(prefix, rule)| {
                     Some(format!(
-                        "{age}{} ({}): {}",
+                        "{prefix}{} ({}): {}",
                         rule.name(),
                         rule.source,
                         rule.reason.as_ref()?
                     ))
                 });
             let mut shown: Vec<String> = lines.by_ref().take(MAX_ROWS).collect();
-            shown.extend(
-                Some(lines.count()).filter(|more| *more > 0).map(|more| format!("and {more} more")),
-            );
+            let more = lines.count();
+            if more > 0 {
+                shown.push(format!("and {more} more"));
+            }
             shown
         };
         let skipped = self.first_skipped.iter().map(ToString::to_string).collect();
@@ -200,13 +201,18 @@ fn changes(
 fn worst<'a>(
     title: &str,
     rules: impl Iterator<Item = (String, &'a Denied)>,
-    each: usize,
+    max_per_rule: usize,
 ) -> Option<Table> {
     let rows = rules.flat_map(|(rule, who)| {
-        who.worst.iter().take(each).map(move |one| {
+        who.worst.iter().take(max_per_rule).map(move |identity| {
             let denied =
-                format!("{}{}", if who.approximate { "≥" } else { "" }, number(one.denied));
-            vec![rule.clone(), one.identity.to_string(), denied, span(one.first, one.last)]
+                format!("{}{}", if who.approximate { "≥" } else { "" }, number(identity.denied));
+            vec![
+                rule.clone(),
+                identity.identity.to_string(),
+                denied,
+                span(identity.first, identity.last),
+            ]
         })
     });
     Table::new(title, &["Rule", "Identity", ">Requests", "When (UTC)"], rows)
@@ -216,7 +222,7 @@ fn identities(who: &Denied) -> String {
     format!("{}{}", if who.approximate { "~" } else { "" }, number(who.identities_denied))
 }
 
-/// The date is said once, if it can be.
+/// Formats a span of time, with the date only once if both ends share it.
 fn span(first: Time, last: Time) -> String {
     let (first, last) = (first.to_string(), last.to_string());
     match last.split_once(' ') {

@@ -10,18 +10,18 @@ pub fn hir(set: ClassBytes) -> Hir {
 }
 
 pub fn range(low: u8, high: u8, fold: bool) -> ClassBytes {
-    adjusted(ClassBytes::new([ClassBytesRange::new(low, high)]), fold, false)
+    fold_and_negate(ClassBytes::new([ClassBytesRange::new(low, high)]), fold, false)
 }
 
-/// From after a `[`. Classes do not nest, and have no operators.
+/// Reads a class, starting after its `[`. Classes do not nest, and have no operators.
 pub fn bracketed(cursor: &mut Cursor<'_>, fold: bool) -> Result<ClassBytes, Refusal> {
     let negate = cursor.eat("^");
-    // So a `]` that comes first is a member.
+    // The first member is read unconditionally, because a `]` that comes first is a member.
     let mut set = member(cursor, fold)?;
     while !cursor.eat("]") {
         set.union(&member(cursor, fold)?);
     }
-    Ok(adjusted(set, false, negate))
+    Ok(fold_and_negate(set, false, negate))
 }
 
 fn member(cursor: &mut Cursor<'_>, fold: bool) -> Result<ClassBytes, Refusal> {
@@ -54,7 +54,7 @@ fn bound(cursor: &mut Cursor<'_>) -> Result<u8, Refusal> {
     }
 }
 
-/// `\d`, `\pL` and their like, from after the backslash. Stays put at any other escape.
+/// Reads `\d`, `\pL` and the like, starting after the backslash. Any other escape is left unread.
 pub fn escaped(cursor: &mut Cursor<'_>, fold: bool) -> Result<Option<ClassBytes>, Refusal> {
     let Some(&letter) = cursor.rest.first() else { return Ok(None) };
     let (negate, letter) = (letter.is_ascii_uppercase(), letter.to_ascii_lowercase());
@@ -65,10 +65,9 @@ pub fn escaped(cursor: &mut Cursor<'_>, fold: bool) -> Result<Option<ClassBytes>
         let set = name.and_then(|name| by_name(name, named::unicode, fold, negate));
         return set.map(Some).ok_or(r"a \p name that is no script or short category");
     }
-    Ok(named::perl(letter).map(|set| {
-        cursor.take();
-        adjusted(set, fold, negate)
-    }))
+    let Some(set) = named::perl(letter) else { return Ok(None) };
+    cursor.take();
+    Ok(Some(fold_and_negate(set, fold, negate)))
 }
 
 fn by_name(
@@ -78,11 +77,11 @@ fn by_name(
     negate: bool,
 ) -> Option<ClassBytes> {
     let plain = name.strip_prefix(b"^");
-    Some(adjusted(look_up(plain.unwrap_or(name))?, fold, negate != plain.is_some()))
+    Some(fold_and_negate(look_up(plain.unwrap_or(name))?, fold, negate != plain.is_some()))
 }
 
 /// Folding comes first, so that `(?i)[^a]` leaves out `A`.
-fn adjusted(mut set: ClassBytes, fold: bool, negate: bool) -> ClassBytes {
+fn fold_and_negate(mut set: ClassBytes, fold: bool, negate: bool) -> ClassBytes {
     if fold {
         set.case_fold_simple();
     }

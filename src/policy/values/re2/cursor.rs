@@ -1,4 +1,4 @@
-//! A place in a pattern, and the small tokens that can be read from it.
+//! A position in a pattern, and the small tokens that can be read from it.
 
 use memchr::memmem;
 
@@ -9,7 +9,8 @@ pub struct Cursor<'a> {
     pub rest: &'a [u8],
     /// See [`super::Parsed`].
     pub expects_characters: bool,
-    /// How far from the end the last `:]` starts, so that many a `[:` does not each search for one.
+    /// The distance of the last `:]` from the end. It saves a search for each `[:`, which would be
+    /// quadratic.
     last_name_end: Option<usize>,
 }
 
@@ -24,23 +25,26 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn eat(&mut self, text: &str) -> bool {
-        self.rest.strip_prefix(text.as_bytes()).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(text.as_bytes()) else { return false };
+        self.rest = rest;
+        true
     }
 
-    /// What comes before `end`, which is passed over too.
+    /// Returns what comes before `end`, and consumes `end` too.
     pub fn until(&mut self, end: &str) -> Option<&'a [u8]> {
         let (before, rest) = self.rest.split_at(memmem::find(self.rest, end.as_bytes())?);
         self.rest = &rest[end.len()..];
         Some(before)
     }
 
-    /// The name in `[:name:]`. To RE2 it runs to the next `:]`, however far off that is.
+    /// Reads the name in `[:name:]`. In RE2 it runs to the next `:]`, however far off that is.
     pub fn class_name(&mut self) -> Option<&'a [u8]> {
         let is_closed = self.last_name_end? + 2 <= self.rest.len();
         if is_closed && self.eat("[:") { self.until(":]") } else { None }
     }
 
-    /// The bounds of the repetition that `first` starts. A brace that starts none is a literal.
+    /// Reads the bounds of the repetition that `first` starts. A brace that starts none is a
+    /// literal.
     pub fn repetition(&mut self, first: u8) -> Option<(u32, Option<u32>)> {
         match first {
             b'*' => Some((0, None)),
@@ -50,7 +54,11 @@ impl<'a> Cursor<'a> {
                 let mut ahead = self.clone();
                 let min = ahead.count()?;
                 let max = if ahead.eat(",") { ahead.count() } else { Some(min) };
-                ahead.eat("}").then(|| *self = ahead).map(|()| (min, max))
+                if !ahead.eat("}") {
+                    return None;
+                }
+                *self = ahead;
+                Some((min, max))
             }
             _ => None,
         }
@@ -61,7 +69,8 @@ impl<'a> Cursor<'a> {
         ahead.take().and_then(|first| ahead.repetition(first)).is_some()
     }
 
-    /// Digits are no count to RE2 if they have a leading zero, or are more than nine.
+    /// RE2 does not read digits as a count if they have a leading zero, or if there are more than
+    /// nine.
     fn count(&mut self) -> Option<u32> {
         if matches!(self.rest, [b'0', b'0'..=b'9', ..]) {
             return None;
@@ -69,16 +78,21 @@ impl<'a> Cursor<'a> {
         self.number(10, 1, 9)
     }
 
-    /// Stays put if there are fewer than `least` digits.
-    fn number(&mut self, radix: u32, least: usize, most: usize) -> Option<u32> {
-        let digits = self.rest.iter().take(most).map_while(|&b| char::from(b).to_digit(radix));
+    /// Reads a number, or consumes nothing if there are fewer than `min_digits` digits.
+    fn number(&mut self, radix: u32, min_digits: usize, max_digits: usize) -> Option<u32> {
+        let digits =
+            self.rest.iter().take(max_digits).map_while(|&b| char::from(b).to_digit(radix));
         let (length, value) = digits.fold((0, 0u32), |(length, value), digit| {
             (length + 1, value.saturating_mul(radix).saturating_add(digit))
         });
-        (length >= least).then(|| self.rest = &self.rest[length..]).map(|()| value)
+        if length < min_digits {
+            return None;
+        }
+        self.rest = &self.rest[length..];
+        Some(value)
     }
 
-    /// The byte that an escape stands for, from after its backslash.
+    /// Reads the byte that an escape stands for, starting after its backslash.
     pub fn escaped_byte(&mut self) -> Result<u8, Refusal> {
         let code = match self.rest {
             [b'0', ..] => self.number(8, 1, 3),

@@ -8,26 +8,28 @@ mod class;
 mod cursor;
 mod named;
 mod piece;
+pub mod rust_syntax;
 #[cfg(test)]
 mod tests;
-pub mod wider;
 
 use cursor::Cursor;
 use piece::{Piece, TOO_DEEP};
 use regex_syntax::hir::{Dot, Hir, Look};
 
-/// Each byte costs a node while it is read.
+/// The source is bounded because each byte costs a node while it is parsed.
 const MAX_SOURCE_BYTES: usize = 1 << 20;
 const MAX_OPEN_GROUPS: usize = 1000;
 
 /// Why a pattern is refused. It never quotes the pattern, which may be a secret.
 pub type Refusal = &'static str;
 
+/// A pattern that RE2 accepts.
 pub struct Parsed {
     pub hir: Hir,
-    /// About how many instructions RE2 compiles it to.
+    /// An estimate of how many instructions RE2 compiles the pattern to.
     pub program_size: usize,
-    /// Whether it seems to take a character of several bytes for one, as `[é]` and `\pL` do.
+    /// Whether the pattern seems to treat a multi-byte character as one byte, as `[é]` and `\pL`
+    /// do.
     pub expects_characters: bool,
 }
 
@@ -62,7 +64,7 @@ struct Group {
     flags: Flags,
     captures: bool,
     branches: Vec<Piece>,
-    /// The branch being read.
+    /// The pieces of the branch that is being read.
     pieces: Vec<Piece>,
 }
 
@@ -96,9 +98,9 @@ struct Parser<'a> {
 impl Parser<'_> {
     fn step(&mut self, byte: u8) -> Result<(), Refusal> {
         let bounds = self.cursor.repetition(byte);
-        let follows_one = std::mem::replace(&mut self.after_repetition, bounds.is_some());
+        let follows_repetition = std::mem::replace(&mut self.after_repetition, bounds.is_some());
         if let Some((min, max)) = bounds {
-            if follows_one {
+            if follows_repetition {
                 return Err("one repetition straight after another");
             }
             // Laziness cannot change whether a whole value matches.
@@ -172,8 +174,9 @@ impl Parser<'_> {
         if ["?=", "?!", "?<=", "?<!"].into_iter().any(|start| self.cursor.eat(start)) {
             return Err("a look-ahead or look-behind");
         } else if self.cursor.eat("?P<") || self.cursor.eat("?<") {
-            let name = self.cursor.until(">").filter(|name| named::is_group_name(name));
-            name.ok_or("a group name that is not a word")?;
+            if !self.cursor.until(">").is_some_and(named::is_group_name) {
+                return Err("a group name that is not a word");
+            }
             inner.captures = true;
         } else if self.cursor.eat("?") {
             if self.flags(&mut inner.flags)? == b')' {
@@ -192,7 +195,8 @@ impl Parser<'_> {
 
     /// Applies the flags after `(?`, and gives the `:` or `)` that ends them.
     fn flags(&mut self, flags: &mut Flags) -> Result<u8, Refusal> {
-        let (mut on, mut previous) = (true, b'?');
+        let mut on = true;
+        let mut previous = b'?';
         loop {
             let byte = self.cursor.take().ok_or("unclosed group")?;
             match byte {

@@ -8,7 +8,7 @@ use regex_syntax::hir::{Class, ClassBytes, ClassBytesRange, HirKind};
 const CATEGORIES: &str = "Any C Cc Cf Co Cs L Ll Lm Lo Lt Lu M Mc Me Mn N Nd Nl No \
     P Pc Pd Pe Pf Pi Po Ps S Sc Sk Sm So Z Zl Zp Zs";
 
-/// Those of Unicode 15. RE2 takes no other spelling.
+/// These are the scripts of Unicode 15. RE2 accepts no other spelling.
 const SCRIPTS: &str = "\
     Adlam Ahom Anatolian_Hieroglyphs Arabic Armenian Avestan Balinese Bamum Bassa_Vah Batak \
     Bengali Bhaiksuki Bopomofo Brahmi Braille Buginese Buhid Canadian_Aboriginal Carian \
@@ -34,7 +34,8 @@ static UNICODE: LazyLock<HashMap<&[u8], ClassBytes>> = LazyLock::new(|| {
     names.map(|name| (name.as_bytes(), latin1_part(name))).collect()
 });
 
-/// Empty for most names: `\p{Greek}` is valid, and matches no byte.
+/// Returns the Latin-1 members of a class. Most have none: `\p{Greek}` is valid, and matches no
+/// byte.
 fn latin1_part(name: &str) -> ClassBytes {
     let hir = regex_syntax::parse(&format!(r"\p{{{name}}}"));
     let Ok(HirKind::Class(Class::Unicode(set))) = hir.map(|hir| hir.into_kind()) else {
@@ -79,7 +80,7 @@ pub fn posix(name: &[u8]) -> Option<ClassBytes> {
     }))
 }
 
-/// Each two bytes are the ends of a range.
+/// Makes a class from pairs of bytes, each of which is the start and end of a range.
 fn ranges(ends: &[u8]) -> ClassBytes {
     ClassBytes::new(ends.as_chunks().0.iter().map(|&[low, high]| ClassBytesRange::new(low, high)))
 }

@@ -5,7 +5,7 @@ use regex_syntax::hir::{Class, ClassBytesRange, Hir, HirKind, Repetition};
 use super::Refusal;
 
 const MAX_COPIES: u32 = 1000;
-/// Weir's own limit: compiling a tree recurses.
+/// This limit is Weir's and not RE2's. It is needed because compiling a tree recurses.
 const MAX_DEPTH: u32 = 250;
 pub const TOO_DEEP: Refusal = "it is nested too deeply";
 

@@ -1,4 +1,4 @@
-//! What a real Envoy cannot be asked. `tests/e2e/envoy/regexes.rs` asks it the rest.
+//! Tests what cannot be compared with a real Envoy. `tests/e2e/envoy/regexes.rs` compares the rest.
 
 use proptest::prelude::*;
 

@@ -1,4 +1,4 @@
-//! The calls that Envoy makes for a policy, and the descriptors that it puts in them.
+//! Envoy's rate limit filters for a policy, and the descriptors that they send for a request.
 
 use bytes::Bytes;
 
@@ -8,31 +8,34 @@ use crate::policy::{
     SET_MARKER,
 };
 
-/// One filter's work. All resources on their default domains share one.
+/// One of Envoy's rate limit filters. All resources on their default domains share one.
 pub struct Call<'a> {
     pub domain: &'a str,
     pub lists: Vec<List<'a>>,
 }
 
-/// An action list, made ready to run on many requests.
+/// A `rateLimits` entry that is prepared to run on many requests.
 pub struct List<'a> {
     pub resource: &'a Resource,
     pub written: &'a ActionList,
-    /// As Envoy runs them: after the scope entry and the set marker. Each has its entry's key.
+    /// The actions as Envoy runs them, after those for the scope entry and the set marker. Each is
+    /// paired with the key of the entry that it makes.
     pub actions: Vec<(Action, Bytes)>,
-    /// Its place among the lists of all calls.
-    pub place: usize,
+    /// The entry's index among those of all filters.
+    pub index: usize,
 }
 
 /// What Envoy asks about one HTTP request. A call with no descriptor is not made.
 #[derive(Debug, Default)]
 pub struct Requests {
-    /// In the order of the filters. A denial keeps the request from those that follow.
+    /// These calls are made before the request is forwarded, in the order of the filters. After a
+    /// denial the rest are not made.
     pub before: Vec<Request>,
-    /// Sent when the response has ended. Their answers are thrown away.
+    /// These calls are made when the response has ended, and Envoy ignores their answers.
     pub after: Vec<Request>,
 }
 
+/// Returns the filters that the policy needs, one for each domain that Envoy calls.
 pub fn calls(policy: &Policy) -> Vec<Call<'_>> {
     let mut calls: Vec<Call<'_>> = Vec::new();
     for resource in policy.resources().iter().filter(|resource| !resource.actions.is_empty()) {
@@ -44,12 +47,15 @@ pub fn calls(policy: &Policy) -> Vec<Call<'_>> {
         }
     }
     let lists = calls.iter_mut().flat_map(|call| &mut call.lists);
-    lists.enumerate().for_each(|(place, list)| list.place = place);
+    for (index, list) in lists.enumerate() {
+        list.index = index;
+    }
     calls
 }
 
 impl Call<'_> {
-    /// Envoy takes costs only from lists in the filter itself, and then ignores the route's.
+    /// Envoy takes costs only from `rate_limits` in the filter itself, and then ignores the
+    /// route's.
     pub fn has_costs(&self) -> bool {
         self.lists.iter().any(|list| list.written.cost.is_some() || list.written.on_stream_done)
     }
@@ -63,32 +69,33 @@ impl<'a> List<'a> {
             headers => Action::HeaderValueMatch { key, value, expect: true, headers },
         };
         let marker = Action::GenericKey { key: GENERIC_KEY.into(), value: SET_MARKER.into() };
-        let lead = [resource.scoped.then_some(scope), written.is_set.then_some(marker)];
-        let actions = lead.into_iter().flatten().chain(written.actions.iter().cloned());
+        let prefix = [resource.scoped.then_some(scope), written.is_set.then_some(marker)];
+        let actions = prefix.into_iter().flatten().chain(written.actions.iter().cloned());
         let with_key = |action: Action| {
             let key = action.key().to_owned().into();
             (action, key)
         };
-        Self { resource, written, actions: actions.map(with_key).collect(), place: 0 }
+        Self { resource, written, actions: actions.map(with_key).collect(), index: 0 }
     }
 }
 
 impl HttpRequest {
-    /// `missed` hears of each entry that is left out, with its action, and of each descriptor.
+    /// Returns the calls for this request. `on_miss` is called with the action for each entry that
+    /// is left out, and without one when a descriptor is left out for another reason.
     pub fn requests<'a>(
         &self,
         calls: &'a [Call<'a>],
-        missed: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        on_miss: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Requests {
-        self.requests_of(calls, |_| true, missed)
+        self.requests_of(calls, |_| true, on_miss)
     }
 
-    /// The same, as if there were only the lists that are `chosen`.
+    /// Returns the calls that only the `chosen` entries of `rateLimits` would make.
     pub fn requests_of<'a>(
         &self,
         calls: &'a [Call<'a>],
         chosen: impl Fn(&List<'a>) -> bool,
-        mut missed: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        mut on_miss: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Requests {
         let mut all = Requests::default();
         for call in calls {
@@ -98,9 +105,9 @@ impl HttpRequest {
                     .iter()
                     .filter(|list| list.written.on_stream_done == is_late && chosen(list));
                 let descriptors: Vec<_> =
-                    lists.filter_map(|list| self.descriptor(list, &mut missed)).collect();
+                    lists.filter_map(|list| self.descriptor(list, &mut on_miss)).collect();
                 if !descriptors.is_empty() {
-                    // Most have one call, and a replay holds very many of them.
+                    // Most requests make one call, and a replay holds very many requests.
                     requests.reserve_exact(1);
                     requests.push(Request { descriptors, ..Request::new(call.domain, []) });
                 }
@@ -112,10 +119,10 @@ impl HttpRequest {
     fn descriptor<'a>(
         &self,
         list: &'a List<'a>,
-        missed: &mut impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        on_miss: &mut impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Option<Descriptor> {
         if let Some(doubt) = &list.written.doubt {
-            missed(list, None, Miss::Doubt(doubt));
+            on_miss(list, None, Miss::Ambiguous(doubt));
             return None;
         }
         let mut entries = Vec::with_capacity(list.actions.len());
@@ -123,14 +130,20 @@ impl HttpRequest {
             match self.value(action) {
                 Ok(value) => entries.push(Entry { key: key.clone(), value }),
                 Err(miss) => {
-                    missed(list, Some(action), miss);
+                    on_miss(list, Some(action), miss);
                     if !action.is_optional() {
                         return None;
                     }
                 }
             }
         }
-        let hits_addend = self.cost(list.written).map_err(|miss| missed(list, None, miss)).ok()?;
+        let hits_addend = match self.cost(list.written) {
+            Ok(cost) => cost,
+            Err(miss) => {
+                on_miss(list, None, miss);
+                return None;
+            }
+        };
         let limit = list.written.limit.as_ref().and_then(|key| self.limit(key));
         (!entries.is_empty()).then(|| Descriptor {
             entries,

@@ -1,11 +1,11 @@
-//! A queue that gives the earliest first, and of equals the one that came first.
+//! A queue that returns items in order of time, and in order of arrival when their times are equal.
 
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, VecDeque};
 
 use crate::policy::Timestamp;
 
-pub struct Window<T> {
+pub struct TimeQueue<T> {
     /// Most of a log is in order already, and need not pay for a heap.
     ordered: VecDeque<Item<T>>,
     stragglers: BinaryHeap<Item<Box<T>>>,
@@ -17,16 +17,17 @@ struct Item<T> {
     value: T,
 }
 
-/// How far from the end a late item is still put in its place.
-const NEAR: usize = 32;
+/// A late item is inserted in order if it belongs this close to the end. Otherwise it goes to the
+/// heap.
+const MAX_INSERT_DISTANCE: usize = 32;
 
-impl<T> Default for Window<T> {
+impl<T> Default for TimeQueue<T> {
     fn default() -> Self {
         Self { ordered: VecDeque::new(), stragglers: BinaryHeap::new(), arrivals: 0 }
     }
 }
 
-impl<T> Window<T> {
+impl<T> TimeQueue<T> {
     pub fn len(&self) -> usize {
         self.ordered.len() + self.stragglers.len()
     }
@@ -34,8 +35,15 @@ impl<T> Window<T> {
     pub fn push(&mut self, time: Timestamp, value: T) {
         self.arrivals += 1;
         let rank = (time, self.arrivals);
-        match self.ordered.iter().rev().take(NEAR).take_while(|item| item.rank > rank).count() {
-            NEAR => self.stragglers.push(Item { rank, value: Box::new(value) }),
+        match self
+            .ordered
+            .iter()
+            .rev()
+            .take(MAX_INSERT_DISTANCE)
+            .take_while(|item| item.rank > rank)
+            .count()
+        {
+            MAX_INSERT_DISTANCE => self.stragglers.push(Item { rank, value: Box::new(value) }),
             later => self.ordered.insert(self.ordered.len() - later, Item { rank, value }),
         }
     }
@@ -57,7 +65,7 @@ impl<T> Window<T> {
     }
 }
 
-/// Reversed, since a heap gives its greatest.
+/// The order is reversed, since a heap returns its greatest item first.
 impl<T> Ord for Item<T> {
     fn cmp(&self, other: &Self) -> Ordering {
         other.rank.cmp(&self.rank)
@@ -86,12 +94,12 @@ mod tests {
     fn it_is_a_stable_sort() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut items: Vec<_> =
-            (0..2000).map(|place| (Timestamp(place / 4 + random.u64(..40)), place)).collect();
-        let mut window = Window::default();
-        items.iter().for_each(|(time, place)| window.push(*time, *place));
-        assert!(!window.stragglers.is_empty());
+            (0..2000).map(|index| (Timestamp(index / 4 + random.u64(..40)), index)).collect();
+        let mut queue = TimeQueue::default();
+        items.iter().for_each(|(time, index)| queue.push(*time, *index));
+        assert!(!queue.stragglers.is_empty());
         items.sort();
-        assert_eq!(window.earliest(), Some(items[0].0));
-        assert_eq!(std::iter::from_fn(|| window.pop()).collect::<Vec<_>>(), items);
+        assert_eq!(queue.earliest(), Some(items[0].0));
+        assert_eq!(std::iter::from_fn(|| queue.pop()).collect::<Vec<_>>(), items);
     }
 }

@@ -4,8 +4,8 @@
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
-/// The pattern, and whether it works on characters. Only one that makes no sense on bytes, such as
-/// `\p{Letter}`, or that asks with `(?u)`, does.
+/// Returns the pattern, and whether it works on characters. It does so only if it makes no sense on
+/// bytes, like `\p{Letter}`, or if it has the `(?u)` flag.
 pub fn parse(source: &str) -> Option<(Hir, bool)> {
     let source = escape_literals(source);
     [false, true].into_iter().find_map(|unicode| {
@@ -26,7 +26,8 @@ fn escape_literals(source: &str) -> String {
         rest = &rest[at..];
         if let Some(quoted) = rest.strip_prefix(r"\Q") {
             let (literal, after) = quoted.split_once(r"\E").unwrap_or((quoted, ""));
-            (out, rest) = (out + &regex_syntax::escape(literal), after);
+            out += &regex_syntax::escape(literal);
+            rest = after;
             continue;
         }
         let length = match rest.as_bytes() {
@@ -38,7 +39,8 @@ fn escape_literals(source: &str) -> String {
             }
             _ => 1,
         };
-        (out, rest) = (out + &rest[..length], &rest[length..]);
+        out += &rest[..length];
+        rest = &rest[length..];
     }
     out + rest
 }
