@@ -29,9 +29,9 @@ pub fn race(title: &str, servers: &[Server], load: Load, options: &Options) -> V
 pub fn keys(options: &Options) {
     let rows = race("10,000 keys", &field(options), USUAL, options);
     // The floor's bar would dwarf the others.
-    options.chart.iter().for_each(|path| {
-        fs::write(path, chart("Decisions a second, on 10,000 keys", &rows[1..])).unwrap()
-    });
+    if let Some(path) = &options.chart {
+        fs::write(path, chart("Decisions a second, on 10,000 keys", &rows[1..])).unwrap();
+    }
 }
 
 pub fn hot(options: &Options) {
@@ -144,7 +144,7 @@ pub fn rules(options: &Options) {
 }
 
 pub fn ranges(options: &Options) {
-    // Of three prefix lengths, and the last holds every address that the load has.
+    // The ranges have three prefix lengths, and the last range holds every address in the load.
     let config = |count: u32| {
         let range = |number: u32| {
             format!(

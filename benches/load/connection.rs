@@ -51,12 +51,13 @@ impl Connection {
         self.next_stream += 2;
         self.open.insert(stream, (due, Answer::Failed));
         // The first call enters its fields in the header table, and the rest name them by number.
-        let (first, later): (&[u8], &[u8]) = match self.is_grpc {
-            true => (
+        let (first, later): (&[u8], &[u8]) = if self.is_grpc {
+            (
                 b"\x83\x86\x41\x05bench\x44\x3c/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit\x5f\x10application/grpc\x40\x02te\x08trailers",
                 b"\x83\x86\xc1\xc0\xbf\xbe",
-            ),
-            false => (b"\x82\x86\x84\x41\x05bench\x00\x06x-user", b"\x82\x86\x84\xbe\x00\x06x-user"),
+            )
+        } else {
+            (b"\x82\x86\x84\x41\x05bench\x00\x06x-user", b"\x82\x86\x84\xbe\x00\x06x-user")
         };
         let fields = if stream == 1 { first } else { later };
         if self.is_grpc {
@@ -82,16 +83,15 @@ impl Connection {
         if !self.framer.outgoing.is_empty() {
             match self.socket.write(&self.framer.outgoing) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                written => drop(
-                    self.framer
-                        .outgoing
-                        .drain(..written.expect("the server should stay connected")),
-                ),
+                written => {
+                    let length = written.expect("the server should stay connected");
+                    self.framer.outgoing.drain(..length);
+                }
             }
         }
     }
 
-    /// Reads what has come, and reports each call that it ends with when that was due.
+    /// Reads what has arrived, and reports each finished call with the time at which it was due.
     pub fn receive(&mut self, scratch: &mut [u8], mut ended: impl FnMut(Instant, Answer)) {
         let length = self
             .socket
@@ -104,8 +104,9 @@ impl Connection {
             if let Some(answer) = answer_in(&frame, self.is_grpc) {
                 self.open.entry(stream).and_modify(|call| call.1 = answer);
             }
-            if kind == frame::RESET || kind <= frame::HEADERS && flags & frame::LAST != 0 {
-                self.open.remove(&stream).into_iter().for_each(|(due, answer)| ended(due, answer));
+            let is_end = kind == frame::RESET || kind <= frame::HEADERS && flags & frame::LAST != 0;
+            if is_end && let Some((due, answer)) = self.open.remove(&stream) {
+                ended(due, answer);
             }
         });
     }

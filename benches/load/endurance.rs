@@ -60,7 +60,7 @@ pub fn million(options: &Options) {
 pub fn freeze(_: &Options) {
     println!("\n## Redis frozen\n");
     let mut server = Server::weir(Store::Redis, CONFIG, "");
-    // Any faster, and calls that wait out the timeout would use up the generator's streams.
+    // At a higher rate, calls that wait out the timeout would use up the generator's streams.
     let (port, steady) = (server.port, Load { pace: Pace::Rate(5_000), ..USUAL });
     let signal = |server: &Server, signal| server.redis[0].process.signal(signal);
     let recovery = || {

@@ -42,7 +42,9 @@ impl Framer {
         self.outgoing.put_uint(parts.iter().map(|part| part.len() as u64).sum(), 3);
         self.outgoing.put_slice(&[kind, flags]);
         self.outgoing.put_u32(stream);
-        parts.iter().for_each(|part| self.outgoing.put_slice(part));
+        for part in parts {
+            self.outgoing.put_slice(part);
+        }
     }
 
     /// Takes bytes as they were read, and hands over each whole frame of a stream.

@@ -11,7 +11,7 @@ use crate::connection::{Answer, Connection};
 
 /// A server that has said nothing for this long has failed.
 const SILENCE: Duration = Duration::from_secs(20);
-/// What any HTTP/2 server is likely to allow on one connection.
+/// Any HTTP/2 server is likely to allow this many streams on one connection.
 const MAX_STREAMS: usize = 100;
 
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ pub enum Pace {
 pub enum Keys {
     Among(u64),
     Only(u64),
-    /// Never one that has been used.
+    /// Each call has a key that has never been used.
     Fresh,
 }
 
@@ -55,7 +55,7 @@ pub struct Run {
     pub denied: u64,
     pub failed: u64,
     pub seconds: f64,
-    /// In nanoseconds, sorted.
+    /// The latencies in nanoseconds, sorted.
     latencies: Vec<u32>,
 }
 

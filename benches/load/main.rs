@@ -1,12 +1,12 @@
 //! The benchmark. `docs/performance.md` has its method and its figures.
 
+mod admin;
 mod comparisons;
 mod connection;
 mod endurance;
 mod floor;
 mod frame;
 mod generator;
-mod on_call;
 mod replay;
 mod report;
 mod servers;
@@ -121,9 +121,9 @@ fn main() {
             Scenario::Rules => comparisons::rules,
             Scenario::Ranges => comparisons::ranges,
             Scenario::Features => comparisons::features,
-            Scenario::Records => on_call::records,
-            Scenario::Overrides => on_call::overrides,
-            Scenario::Searches => on_call::searches,
+            Scenario::Records => admin::records,
+            Scenario::Overrides => admin::overrides,
+            Scenario::Searches => admin::searches,
             Scenario::Far => comparisons::far,
             Scenario::Cluster => comparisons::cluster,
             Scenario::Million => endurance::million,

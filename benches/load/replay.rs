@@ -20,7 +20,7 @@ spec:
     rateLimits: [{actions: [{remoteAddress: {}}]}]
 ";
 
-/// Linux reports CPU time in these.
+/// Linux reports CPU time in ticks.
 const TICKS_PER_SECOND: f64 = 100.0;
 
 pub fn replay(_: &Options) {
@@ -39,7 +39,8 @@ pub fn replay(_: &Options) {
         ("JSON", "", 1_000_000),
         ("Combined", "", 1_000_000),
     ] {
-        // Made beforehand, or the making would share the processor with what is measured.
+        // The log is made beforehand, so that making it does not share the processor with what is
+        // measured.
         let mut log = BufWriter::with_capacity(64 << 10, tempfile::tempfile().unwrap());
         write_log(&mut log, format, lines);
         let mut log = log.into_inner().unwrap();
@@ -52,7 +53,8 @@ pub fn replay(_: &Options) {
         let mut input = child.stdin.take().unwrap();
         io::copy(&mut log, &mut input).unwrap();
 
-        // Its memory can be read only while it runs, and all that is left is to empty its window.
+        // The process's memory can be read only while it runs, and it now has only its window left
+        // to empty.
         let process = |file: &str| {
             fs::read_to_string(format!("/proc/{}/{file}", child.id())).unwrap_or_default()
         };

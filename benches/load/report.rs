@@ -46,16 +46,19 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
         "| Server | Decisions/s | Ratio | CPU µs | Ratio | Redis µs | Ratio | p50 ms | p99 ms | p99.9 ms | MiB | Errors |"
     );
     println!("| --- |{}", " ---: |".repeat(11));
-    // Of the first three figures, each round against the same round.
-    let ratios = |own: usize, other: usize| -> [f64; 3] {
-        let pairs = || rounds[own].iter().zip(&rounds[other]);
-        std::array::from_fn(|at| median(pairs().map(|(own, other)| own[at] / other[at]).collect()))
+    // Ratios are taken for the first three figures, and compare each round with the same round.
+    let ratios = |entrant: usize, other: usize| -> [f64; 3] {
+        let pairs = || rounds[entrant].iter().zip(&rounds[other]);
+        std::array::from_fn(|figure| {
+            median(pairs().map(|(entrant, other)| entrant[figure] / other[figure]).collect())
+        })
     };
-    let row = |(place, (server, _)): (usize, &(&Server, Load))| {
-        let column = |at: usize| rounds[place].iter().map(move |round: &[f64; 7]| round[at]);
+    let row = |(index, (server, _)): (usize, &(&Server, Load))| {
+        let column =
+            |figure: usize| rounds[index].iter().map(move |round: &[f64; 7]| round[figure]);
         let [per_second, cpu, redis, p50, p99, p999] =
-            std::array::from_fn(|at| median(column(at).collect()));
-        let ([by_rate, by_cpu, by_redis], memory) = (ratios(place, 0), server.resident_mib());
+            std::array::from_fn(|figure| median(column(figure).collect()));
+        let ([by_rate, by_cpu, by_redis], memory) = (ratios(index, 0), server.resident_mib());
         let cells = format!(
             "{per_second:.0} | {by_rate:.2} | {cpu:.1} | {by_cpu:.2} | {redis:.1} | {by_redis:.2} | \
              {p50:.3} | {p99:.3} | {p999:.3} | {memory:.0} | {}",
@@ -66,12 +69,12 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
     };
     let rows = entrants.iter().enumerate().map(row).collect();
 
-    // A peer stands against Weir on its kind of store.
+    // A peer is compared with Weir on the same kind of store.
     let servers = || entrants.iter().map(|(server, _)| server).enumerate();
     for (other, peer) in servers().filter(|(_, server)| server.is_peer) {
         let is_alike = |server: &Server| server.redis.is_empty() == (peer.pids.len() < 2);
-        let (own, weir) = servers().skip(1).find(|(_, server)| is_alike(server)).unwrap();
-        let [rate, cpu, _] = ratios(own, other);
+        let (entrant, weir) = servers().skip(1).find(|(_, server)| is_alike(server)).unwrap();
+        let [rate, cpu, _] = ratios(entrant, other);
         println!(
             "\n{} against {}: {rate:.2} of the rate, {cpu:.2} of the CPU.",
             weir.name, peer.name

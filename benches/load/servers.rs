@@ -47,10 +47,10 @@ pub struct Server {
     pub name: String,
     pub port: u16,
     pub http_port: u16,
-    /// Its own process, and then those of its store.
+    /// The server's process, followed by those of its store.
     pub pids: Vec<u32>,
     pub redis: Vec<Redis>,
-    /// Whether it is there to be compared with this build of Weir.
+    /// Whether the server is there to be compared with this build of Weir.
     pub is_peer: bool,
     processes: Vec<Process>,
     folder: TempDir,
@@ -60,16 +60,16 @@ pub struct Server {
 pub enum Store {
     Memory,
     Redis,
-    /// With a round trip of a millisecond added.
+    /// One Redis, with a millisecond added to each round trip.
     FarRedis,
-    /// Three masters.
+    /// A Redis Cluster of three masters.
     Cluster,
-    /// twemproxy, in front of three.
+    /// twemproxy in front of three Redis servers.
     Proxy,
 }
 
 impl Store {
-    /// Gives its URL, its Redis servers and any proxy.
+    /// Returns the store's URL, its Redis servers and any proxy.
     fn start(self) -> (String, Vec<Redis>, Option<Process>) {
         match self {
             Self::Memory => ("memory".into(), Vec::new(), None),
@@ -192,7 +192,8 @@ impl Server {
         Self { port, ..self }
     }
 
-    /// Microseconds of CPU time so far: its own, and its store's. NaN where there is no process.
+    /// Returns the microseconds of CPU time that the server and its store have used. Either is NaN
+    /// if there is no process.
     pub fn cpu(&self) -> [f64; 2] {
         let used = |pid: &u32| {
             let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(*pid as i32));
@@ -203,7 +204,7 @@ impl Server {
         [each.next(), each.reduce(|sum, time| sum + time)].map(|time| time.unwrap_or(f64::NAN))
     }
 
-    /// NaN where there is no process.
+    /// Returns NaN if there is no process.
     pub fn resident_mib(&self) -> f64 {
         let kib = || -> Option<f64> {
             let status = fs::read_to_string(format!("/proc/{}/status", self.pids.first()?)).ok()?;

@@ -22,7 +22,8 @@ use crate::support::redis::Redis;
 
 const MINUTES: u32 = 10;
 const SECOND: Duration = Duration::from_secs(1);
-/// For each replica. It leaves two cores room for the races, which a timeout would spoil.
+/// The rate for each replica. It leaves two cores enough time for the races, which a timeout would
+/// spoil.
 const RATE: u32 = 4000;
 const LIMIT: u64 = 1000;
 const OVERRIDDEN: u64 = 700;
@@ -73,7 +74,9 @@ pub fn soak(_: &Options) {
                 until_counting(&servers);
             }
             change(round, &ads, &servers);
-            groups.iter().zip(&mut races).for_each(|(group, races)| race(round, group, races));
+            for (group, races) in groups.iter().zip(&mut races) {
+                race(round, group, races);
+            }
             thread::sleep(SECOND);
         }
         println!(
@@ -153,7 +156,7 @@ fn race(user: u64, group: &[Server], races: &mut Races) {
             r#"{{"domain": "{domain}", "entries": {{"user": "{user}"}}, "amount": {limit}, "ttl": "1m", "reason": "soak"}}"#
         );
         group[0].http([(format!("PUT /admin/overrides/{user}"), body)].into_iter());
-        // To list them brings a replica up to date.
+        // Listing the records brings a replica up to date.
         let list = || [("GET /admin/overrides".into(), String::new())].into_iter();
         assert!(
             group.iter().all(|server| server.http(list()).contains(&format!(r#""id":"{user}""#)))

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
     folder: TempDir,
-    /// The path of its own certificate.
+    /// The path of the authority's certificate.
     pub ca: String,
 }
 
@@ -35,7 +35,7 @@ impl Authority {
         Self { issuer, folder, ca }
     }
 
-    /// For a DNS name, an IP address or a URI.
+    /// Issues a certificate for a DNS name, an IP address or a URI.
     pub fn issue(&self, name: &str) -> Identity {
         let mut params = CertificateParams::new([name.to_owned()]).unwrap();
         if name.contains("://") {
@@ -49,7 +49,8 @@ impl Authority {
         identity
     }
 
-    /// Marked as X.509 version 1, which OpenSSL 3.0 makes when it is given no extensions.
+    /// Issues a certificate marked as X.509 version 1, which OpenSSL 3.0 makes when it is given no
+    /// extensions.
     pub fn issue_version_1(&self) -> Identity {
         const VERSION_3: [u8; 5] = [0xa0, 3, 2, 1, 2];
         let identity = self.issue("127.0.0.1");

@@ -23,7 +23,7 @@ const PIECES: [&str; 20] = [
     "18446744073709551615",
 ];
 
-/// The same ones on every run. `MUTANTS` in the environment is a factor for a longer search.
+/// Returns the same mutants on every run. The variable `MUTANTS` multiplies their number.
 pub fn mutants(seeds: &[&str], count: usize) -> impl Iterator<Item = String> {
     let factor = std::env::var("MUTANTS").map_or(1, |factor| factor.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(1);
@@ -31,9 +31,10 @@ pub fn mutants(seeds: &[&str], count: usize) -> impl Iterator<Item = String> {
         let mut text = seeds[random.usize(..seeds.len())].to_owned();
         for _ in 0..random.usize(1..4) {
             let donor = seeds[random.usize(..seeds.len())];
-            let piece = match random.bool() {
-                true => PIECES[random.usize(..PIECES.len())],
-                false => &donor[span(donor, &mut random)],
+            let piece = if random.bool() {
+                PIECES[random.usize(..PIECES.len())]
+            } else {
+                &donor[span(donor, &mut random)]
             };
             text.replace_range(span(&text, &mut random), piece);
         }

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 use tokio::net::TcpSocket;
 
-/// A program that `scripts/test` installs, or else one on the `PATH`.
+/// Makes a command for a program that `scripts/test` installs, or else for one on the `PATH`.
 pub fn tool(name: &str) -> Command {
     let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join(".tools/bin").join(name);
     Command::new(if installed.exists() { installed } else { PathBuf::from(name) })
@@ -41,7 +41,7 @@ pub fn free_port() -> u16 {
         let port = 12_000
             + ((std::process::id() % 200 * 97 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000)
                 as u16;
-        // It does not listen, since it may live on in a child that another test is starting.
+        // The probe does not listen, since it may live on in a child that another test is starting.
         let probe = TcpSocket::new_v4().unwrap();
         probe.set_reuseaddr(true).unwrap();
         if probe.bind(([127, 0, 0, 1], port).into()).is_ok() {
@@ -91,7 +91,7 @@ impl Process {
         });
     }
 
-    /// The first line that holds `text`, once there is one.
+    /// Waits for a line that holds `text`, and returns the first.
     #[track_caller]
     pub fn logged(&self, text: &str) -> String {
         let find = || {
@@ -104,7 +104,7 @@ impl Process {
         find().unwrap()
     }
 
-    /// Both of its outputs.
+    /// Returns the process's standard output and standard error.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
     }
@@ -117,7 +117,7 @@ impl Process {
         let pid = Pid::from_raw(self.id() as i32);
         nix::sys::signal::kill(pid, signal).unwrap();
         if signal == Signal::SIGSTOP {
-            // Its other threads run on for a moment.
+            // The process's other threads run on for a moment.
             waitid(Id::Pid(pid), WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT).unwrap();
         }
     }

@@ -34,7 +34,7 @@ impl Redis {
         Self { process: Self::launch(program, &folder, port), port, program, folder }
     }
 
-    /// Speaks only TLS, and wants a client certificate.
+    /// Starts a Redis that speaks only TLS, and requires a client certificate.
     pub fn over_tls(authority: &Authority) -> Self {
         Self::with("redis-server", &tls_config(authority))
     }
@@ -43,7 +43,7 @@ impl Redis {
         Process::listening(tool(program).arg(folder.path().join("redis.conf")), port)
     }
 
-    /// Starts it again, empty, on the same port.
+    /// Starts the server again, empty, on the same port.
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = Self::launch(self.program, &self.folder, self.port);
@@ -97,7 +97,7 @@ pub fn tls_config(authority: &Authority) -> String {
     tls_config_for(authority, "127.0.0.1")
 }
 
-/// With a certificate for only this name or address.
+/// Returns the TLS config for a certificate that has only this name or address.
 pub fn tls_config_for(authority: &Authority, name: &str) -> String {
     let identity = authority.issue(name);
     format!(
@@ -111,12 +111,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Three masters, with a third of the slots each.
+    /// Starts three masters, with a third of the slots each.
     pub fn start() -> Self {
         Self::with("", &[])
     }
 
-    /// With more lines of config, and the flags that `redis-cli` then needs.
+    /// Starts a cluster with more lines of config, and the flags that `redis-cli` then needs.
     pub fn with(config: &str, cli_flags: &[&str]) -> Self {
         Self::of("redis-server", config, cli_flags)
     }
@@ -140,8 +140,8 @@ impl Cluster {
         Self { nodes }
     }
 
-    /// One master with every slot. Like a managed cluster's endpoint, it takes any key, but no
-    /// script across slots.
+    /// Starts one master with every slot. Like a managed cluster's endpoint, it takes any key, but
+    /// no script across slots.
     pub fn of_one() -> Redis {
         let node = Self::node("");
         node.run("CLUSTER ADDSLOTSRANGE 0 16383");
@@ -151,7 +151,7 @@ impl Cluster {
         node
     }
 
-    /// One that knows no other, and has no slots.
+    /// Starts a node that knows no other, and has no slots.
     pub fn node(config: &str) -> Redis {
         Self::node_of("redis-server", config)
     }
@@ -166,7 +166,7 @@ impl Cluster {
     pub fn add_replica(&self, index: usize) -> Redis {
         let (replica, master) = (Self::node(""), &self.nodes[index]);
         let (_, bus_port): (String, String) = master.query("CONFIG GET cluster-port");
-        let (id, own_id): (String, String) =
+        let (id, replica_id): (String, String) =
             (master.query("CLUSTER MYID"), replica.query("CLUSTER MYID"));
         replica.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus_port}", master.port));
         eventually("the replica meets its master", || {
@@ -176,7 +176,7 @@ impl Cluster {
         let knows = |node: &Redis| {
             node.query::<String>("CLUSTER NODES")
                 .lines()
-                .any(|line| line.starts_with(&own_id) && line.contains("slave"))
+                .any(|line| line.starts_with(&replica_id) && line.contains("slave"))
         };
         eventually("the replica is in step", || {
             replica.is_synced_replica() && self.nodes.iter().all(knows)

@@ -17,7 +17,7 @@ fn admin(server: &Weir, arguments: &str) -> Command {
     at(&server.http.address, &format!("{arguments} --admin-token secret"))
 }
 
-/// Its status, and that it prints these words, however they are spaced.
+/// Asserts the command's status, and that it prints these words, however they are spaced.
 #[track_caller]
 fn expect(command: &mut Command, status: i32, words: &str) {
     let (actual, text) = run(command);
@@ -148,7 +148,7 @@ fn a_search_that_was_not_complete_says_so() {
 }
 
 #[test]
-fn errors_name_the_cure() {
+fn errors_name_the_fix() {
     let mut redis = Redis::start();
     let (server, closed) = (on_redis(&redis), Weir::serve(&yearly(1), ""));
     let mock = |status: u16, body: Value| {

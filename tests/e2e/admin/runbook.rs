@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::harness::*;
 
-/// Without what depends on the minute: the time until a reset, and so the widths of columns.
+/// Removes what depends on the minute: the time until a reset, and so the widths of columns.
 fn timeless(text: &str) -> String {
     let reset = Regex::new(r"(per hour) +(\d+ (hour|minute|second)s? ?)+").unwrap();
     reset.replace_all(text, "$1 SOON ").split_whitespace().collect::<Vec<_>>().join(" ")

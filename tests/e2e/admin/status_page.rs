@@ -117,7 +117,7 @@ fn it_finds_an_identity_and_resets_or_overrides_it_from_any_replica() {
     browser.shows("#overrides", "10\t2 hours");
     browser.shows("#overrides", HOSTILE);
     browser.shows("#counters", "override");
-    let usage = || other.client().answer(look("app", &user));
+    let usage = || other.client().answer(check_request("app", &user));
     eventually("the other replica has it", || usage() == "OK 8/10");
 
     browser.resize(375, 700);
@@ -137,7 +137,7 @@ fn it_finds_an_identity_and_resets_or_overrides_it_from_any_replica() {
     assert_eq!(browser.eval("document.querySelectorAll('body script, body img').length"), 0);
 }
 
-fn look(domain: &str, descriptor: &str) -> proto::RateLimitRequest {
+fn check_request(domain: &str, descriptor: &str) -> proto::RateLimitRequest {
     let mut request = request(domain, descriptor);
     request.descriptors[0].hits_addend = Some(0);
     request

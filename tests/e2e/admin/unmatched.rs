@@ -46,7 +46,7 @@ fn shapes_are_counted_with_the_nearest_rule_and_no_value() {
 }
 
 #[test]
-fn a_reload_forgets_the_shapes_that_it_may_have_cured() {
+fn a_reload_forgets_the_shapes_that_it_may_have_fixed() {
     let weir = Weir::serve(CONFIG, "--admin-open");
     weir.ask("user=ann other=x other=y plan=gold,client=c");
     fs::write(weir.file("limits.yaml"), format!("{CONFIG}- {{key: user, rate_limit: *limit}}\n"))

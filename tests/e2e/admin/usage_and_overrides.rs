@@ -48,12 +48,12 @@ impl Desk {
         &self.asked.as_ref().unwrap_or(&self.traffic).process
     }
 
-    /// The last of so many answers.
+    /// Makes several calls, and returns the last answer.
     fn spend(&self, descriptor: &str, calls: usize) -> String {
         (0..calls).map(|_| self.traffic.ask(descriptor)).collect::<Vec<_>>().remove(calls - 1)
     }
 
-    /// The same, where the caller sends a limit of so many in so many units.
+    /// Makes several calls that bring their own limit, and returns the last answer.
     fn spend_under(
         &self,
         descriptor: &str,
@@ -99,7 +99,7 @@ impl Desk {
         self.http.send("POST", "/admin/usage/reset", body).json()
     }
 
-    /// For an hour, unless the body says otherwise.
+    /// Sets an override, which lasts an hour unless the body says otherwise.
     fn set(&self, id: &str, mut body: Value) -> (u16, Value) {
         body["reason"] = "a ticket".into();
         if body["ttl"].is_null() && body["expires_at"].is_null() {
@@ -114,7 +114,7 @@ impl Desk {
     }
 }
 
-/// These read whole keys, and so work behind a proxy too.
+/// These calls read whole keys, and so work behind a proxy too.
 const DIRECT: [fn(&Desk); 4] = [each_algorithm, odd_values, several_limits, quotas];
 
 fn everything(store: &str) {

@@ -1,4 +1,4 @@
-//! An admin call either bites, or its answer says why it cannot.
+//! An admin change is enforced, or its answer warns why it cannot be.
 
 use serde_json::{Value, json};
 
@@ -127,7 +127,7 @@ fn a_block_says_when_its_rule_may_not_decide() {
     let replaced = "domain: app\ndescriptors:\n\
         - {key: user, rate_limit: {name: a, unit: year, requests_per_unit: 2}}\n\
         - {key: org, rate_limit: {replaces: [{name: a}], unit: year, requests_per_unit: 2}}";
-    for (config, flags, doubt) in [
+    for (config, flags, expected) in [
         (solo(""), "", Some("outweighs or replaces its own: org")),
         (replaced.into(), "", Some("outweighs or replaces its own: org")),
         (solo("weight: 1,"), "--quota-mode", Some("in quota mode")),
@@ -135,15 +135,17 @@ fn a_block_says_when_its_rule_may_not_decide() {
     ] {
         let server = Weir::serve(&config, &format!("--admin-open {flags}"));
         let warning = &set(&server, json!({"user": "bob"}), 0)["warning"];
-        doubt.inspect(|words| says(warning, words));
+        if let Some(words) = expected {
+            says(warning, words);
+        }
         let is_blocked = server.ask("user=bob org=a").starts_with("OVER");
-        assert_eq!([warning.is_null(), is_blocked], [doubt.is_none(); 2], "{config}");
+        assert_eq!([warning.is_null(), is_blocked], [expected.is_none(); 2], "{config}");
     }
 }
 
 #[test]
 fn a_quota_that_no_action_can_reach_warns() {
-    for (flags, doubt) in [
+    for (flags, expected) in [
         ("", Some("no action sends the entry api_key")),
         ("--api-key-entry client --shadow", Some("--shadow")),
         ("--api-key-entry client", None),
@@ -154,7 +156,9 @@ fn a_quota_that_no_action_can_reach_warns() {
         let reply =
             server.http.send("PUT", "/admin/rate-limit/quota/k/tier", json!({"tier": "free"}));
         let warning = json!(reply.header("weir-warning"));
-        doubt.inspect(|words| says(&warning, words));
-        assert_eq!((reply.status, warning == ""), (200, doubt.is_none()));
+        if let Some(words) = expected {
+            says(&warning, words);
+        }
+        assert_eq!((reply.status, warning == ""), (200, expected.is_none()));
     }
 }

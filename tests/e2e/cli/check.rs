@@ -13,7 +13,7 @@ fn on_one(config: &str, arguments: &str) -> (i32, String) {
     run_on_files(&[("a.yaml", config)], arguments)
 }
 
-/// Two an hour for requests whose `:path` passes this test.
+/// Makes a limit of two an hour for requests whose `:path` passes this test.
 fn by_matcher(test: &str) -> String {
     let action = format!("{{descriptorValue: hit, headers: [{{name: ':path', {test}}}]}}");
     two_per_hour("header_match", &format!("{{actions: [{{headerValueMatch: {action}}}]}}"))
@@ -24,7 +24,7 @@ fn by_value(test: &str) -> String {
 }
 
 #[test]
-fn the_cure_for_an_exact_path_holds_in_envoy_whatever_the_query() {
+fn the_fix_for_an_exact_path_holds_in_envoy_whatever_the_query() {
     for (config, test) in [
         (by_value as fn(&str) -> String, "value: /sign-in.do"),
         (by_matcher, "exactMatch: /sign-in.do"),
@@ -106,7 +106,7 @@ const COSTS: &str = r#"
 %CEL(size('\.'))% ; %CEL(size('a))% ; %CEL(has(a['b']))% ; %CEL(a.matches('(?=b)'))% ; %CEL(size(a,))%
 %CEL(9223372036854775808)% ; %CEL(if)% ; %CEL(a and b)% ; %CEL(a.matches('[a-z]{200}'))%"#;
 
-/// The list that looks first, and then one with each of these costs.
+/// Makes a `rateLimits` entry that only checks, followed by one with each of these costs.
 fn with_costs<'a>(formats: impl IntoIterator<Item = &'a str>) -> String {
     let actions = "actions: [{remoteAddress: {}}]";
     let mut lists = format!("{{{actions}, hitsAddend: {{number: 0}}}}");

@@ -128,7 +128,7 @@ fn json_and_rlconfig() {
     ));
 }
 
-/// With its folder under `root`, and no port that a test did not choose.
+/// Runs Weir as `ratelimit`, with its folder under `root` and no port that a test did not choose.
 fn stand_in(root: &TempDir, variables: &[(&str, &str)]) -> Weir {
     let mut command = weir("-config stray.yaml");
     command.env("RUNTIME_ROOT", root.path());

@@ -79,8 +79,8 @@ fn envoys_own_log_gives_the_denials_that_envoy_gave() {
 const PERIOD_MS: u64 = 10_000;
 const AMOUNT: u64 = 7;
 
-/// From the times of all the requests that were allowed before.
-fn has_room(algorithm: &str, allowed: &[u64], now: u64) -> bool {
+/// Decides a request from the times of all the requests that were allowed before it.
+fn is_allowed(algorithm: &str, allowed: &[u64], now: u64) -> bool {
     let since = |start: u64| allowed.iter().filter(|time| **time >= start).count() as u64;
     match algorithm {
         "fixed_window" => since(now - now % PERIOD_MS) < AMOUNT,
@@ -108,7 +108,7 @@ fn each_algorithm_agrees_with_a_naive_model_on_logs_that_are_out_of_order() {
             let client = format!("192.0.2.{}", random.u8(..8).min(random.u8(..8)));
             lines.push((now + random.u64(..3000), envoy_line(now, &client)));
             let times = allowed.entry(client.clone()).or_default();
-            match has_room(algorithm, times, START_MS + now) {
+            match is_allowed(algorithm, times, START_MS + now) {
                 true => times.push(START_MS + now),
                 false => {
                     *expected

@@ -1,4 +1,4 @@
-//! Documents and files that once were skipped without a word.
+//! Which documents and files Weir reads, and what it says of those that it skips.
 
 use std::fs;
 
@@ -32,7 +32,7 @@ fn a_config_map_is_checked_served_and_reloaded() {
 }
 
 #[test]
-fn a_slip_in_a_config_maps_kind_keeps_its_limits() {
+fn a_typo_in_a_config_maps_kind_keeps_its_limits() {
     for kind in ["configmap", "ConfigMap.", "ＣｏｎｆｉｇＭａｐ"] {
         let (status, text) =
             run_on_files(&[("a.yaml", &config_map("2").replace("ConfigMap", kind))], "check");
@@ -41,7 +41,7 @@ fn a_slip_in_a_config_maps_kind_keeps_its_limits() {
 }
 
 #[test]
-fn a_slip_rejects_the_document_but_rules_emptied_on_purpose_go() {
+fn a_typo_rejects_the_document_but_rules_emptied_on_purpose_go() {
     let rules = "[{key: user, rateLimit: {unit: YEAR, requestsPerUnit: 100}}]";
     let solo = format!(
         "kind: RateLimitConfig\nmetadata: {{name: a, annotations: {{weir/domain: app}}}}\nspec:\n  raw:\n    descriptors: {rules}"

@@ -146,7 +146,7 @@ fn a_silent_list_watch_or_status_write_is_given_up() {
     let api = ApiServer::start();
     api.cluster().apply("shop/a", json!({}), limit(5));
     api.cluster().unanswered = Some(Method::GET);
-    let weir = api.hurried_weir();
+    let weir = api.weir_with_fast_clock();
     weir.process.logged(
         "not in force yet, since there is no contact with the Kubernetes API: it has gone silent",
     );

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::harness::*;
 
-/// Waits until a look at ann's counter gives this answer.
+/// Waits until a check of ann's counter gives this answer.
 #[track_caller]
 fn expect(weir: &Weir, answer: &str) {
     let (client, mut look) = (weir.client(), request("app", "user=ann"));

@@ -31,7 +31,7 @@ impl Objects {
         Self(documents.map(|document| Value::deserialize(document).unwrap()).collect())
     }
 
-    /// Rendered and linted, and checked against the schemas of Kubernetes' own kinds.
+    /// Renders and lints the chart, and checks it against the schemas of Kubernetes' own kinds.
     fn render(release: &str, values: &Value, flags: &str) -> Self {
         let file = NamedTempFile::with_suffix(".yaml").unwrap();
         serde_json::to_writer(&file, values).unwrap();

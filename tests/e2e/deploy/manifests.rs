@@ -184,7 +184,7 @@ fn the_compose_files_envoy_config_is_current_and_limits() {
 }
 
 #[test]
-fn the_schema_takes_the_examples_and_refuses_a_slip() {
+fn the_schema_takes_the_examples_and_refuses_a_typo() {
     let texts: Vec<String> =
         examples().iter().map(|path| fs::read_to_string(path).unwrap()).collect();
     let good: Vec<Value> = texts.iter().flat_map(|text| documents(text)).collect();

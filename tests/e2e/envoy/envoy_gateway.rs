@@ -46,7 +46,7 @@ impl Image {
         self.0.path().join(name).display().to_string()
     }
 
-    /// With its variables, but on loopback ports of our own.
+    /// Starts Weir with the Deployment's variables, but on loopback ports of the test's own.
     fn command(&self, redis: &Redis, ads: &Ads, debug_port: u16) -> Command {
         let mut command = Command::new(self.path("ratelimit"));
         command.env_clear().current_dir(Path::new("/"));
@@ -165,7 +165,7 @@ fn envoy(image: &Image, replicas: &[Weir]) -> Envoy {
 }
 
 #[test]
-fn each_limit_bites_exactly_across_two_replicas() {
+fn each_limit_is_enforced_exactly_across_two_replicas() {
     let (image, redis) = (Image::new(), Redis::start());
     let control = Identity { cert: image.path("control.crt"), key: image.path("control.key") };
     let ads = Ads::on(free_port(), Some((&control, &image.path("ca.crt"))));

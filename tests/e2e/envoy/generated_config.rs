@@ -126,7 +126,7 @@ fn throttling(endpoint: &str, method: &str) -> String {
 }
 
 #[test]
-fn a_token_budget_bites() {
+fn a_token_budget_is_enforced() {
     let (weir, envoy) =
         serve_behind_envoy(&fs::read_to_string("examples/token-budget.yaml").unwrap(), "");
     let team = envoy.http.with("x-team: red");
@@ -238,10 +238,10 @@ fn the_tutorial_works_as_written() {
         page = whole_number.replace_all(&page, free_port().to_string()).into();
     }
     // On a busy machine, Envoy must not give up on a call and let its request through.
-    let patient =
+    let with_long_timeout =
         page.replace("> envoy.yaml", "| sed 's/timeout: 0.10s/timeout: 20s/' > envoy.yaml");
-    assert_ne!(patient, page);
-    let blocks: Vec<(&str, &str)> = patient
+    assert_ne!(with_long_timeout, page);
+    let blocks: Vec<(&str, &str)> = with_long_timeout
         .split("```")
         .skip(1)
         .step_by(2)

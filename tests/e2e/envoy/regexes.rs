@@ -244,7 +244,7 @@ fn taken_by_envoy(cases: &[Case]) -> BTreeSet<usize> {
     numbers(r"\bn(\d+)::", &Http::new(format!("127.0.0.1:{admin}")).get("/listeners").body)
 }
 
-/// All on one connection, for speed. No reply has a body.
+/// Sends all the requests on one connection, for speed. No reply has a body.
 fn matched_by_envoy(envoy: &Envoy, number: usize, values: &[Vec<u8>]) -> Vec<bool> {
     let start = format!("GET /{number} HTTP/1.1\r\nhost: a\r\nv: ");
     let mut socket = &TcpStream::connect(&envoy.http.address).unwrap();

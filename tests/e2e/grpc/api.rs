@@ -61,7 +61,7 @@ fn reflection_speaks_v1_too() {
 }
 
 #[test]
-fn costs_looks_refunds_and_overrides_cross_the_wire() {
+fn costs_checks_refunds_and_overrides_cross_the_wire() {
     let redis = Redis::start();
     for store in ["memory", &redis.url()] {
         let weir = Weir::serve(&yearly(10), &format!("--store {store} {LONG_TIMEOUTS}"));
@@ -146,7 +146,7 @@ fn an_app_that_is_denied_does_not_use_up_its_organisation() {
 }
 
 #[test]
-fn a_call_to_an_old_api_is_logged_once_with_the_cure() {
+fn a_call_to_an_old_api_is_logged_once_with_the_fix() {
     for service in ["envoy.service.ratelimit.v2", "pb.lyft.ratelimit"] {
         let weir = Weir::serve(&yearly(1), "");
         let path = format!("/{service}.RateLimitService/ShouldRateLimit");

@@ -29,7 +29,7 @@ const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLi
 pub struct Ads {
     pub port: u16,
     state: Arc<State>,
-    /// Its own, so that dropping it ends every connection.
+    /// The server has a runtime of its own, so that dropping it ends every connection.
     runtime: Option<Runtime>,
 }
 
@@ -90,7 +90,7 @@ impl Ads {
         self.state.requests.lock().clone()
     }
 
-    /// Those of the latest stream.
+    /// Returns the requests of the latest stream.
     pub fn headers(&self) -> http::HeaderMap {
         self.state.headers.lock().clone()
     }
@@ -135,7 +135,7 @@ impl AggregatedDiscoveryService for State {
     }
 }
 
-/// From `descriptors` as in a file, where `limit: N` is N a year.
+/// Makes a resource from `descriptors` as a file has them, where `limit: N` is N a year.
 pub fn resource(domain: &str, descriptors: &str) -> Any {
     fn list(items: &Value) -> Vec<RateLimitDescriptor> {
         let one = |item: &Value| RateLimitDescriptor {

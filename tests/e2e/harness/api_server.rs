@@ -18,8 +18,8 @@ use tempfile::NamedTempFile;
 use super::{Weir, serve_http, weir, with_wrong_clock};
 
 const PAGE: usize = 200;
-/// How much faster time passes for [`ApiServer::hurried_weir`].
-const HURRY: u32 = 20;
+/// How much faster time passes for [`ApiServer::weir_with_fast_clock`].
+const TIME_SPEEDUP: u32 = 20;
 
 pub struct ApiServer {
     cluster: Arc<Mutex<Cluster>>,
@@ -28,19 +28,19 @@ pub struct ApiServer {
 
 #[derive(Default)]
 pub struct Cluster {
-    /// By `namespace/name`.
+    /// The objects, by `namespace/name`.
     pub objects: BTreeMap<String, Value>,
     /// Each event with its version. Those up to `compacted` are no longer to be had.
     log: Vec<(u64, &'static str, Value)>,
     version: u64,
     compacted: u64,
-    /// Raising it breaks every open watch.
+    /// Raising this number breaks every open watch.
     pub connections: u64,
-    /// Raising it leaves every open watch open and mute.
+    /// Raising this number leaves every open watch open but silent.
     pub silences: u64,
     /// Requests with this method get no answer.
     pub unanswered: Option<Method>,
-    is_hurried: bool,
+    has_fast_clock: bool,
     /// Every request gets this status.
     pub refusal: Option<StatusCode>,
     /// Requests for this namespace are refused.
@@ -81,18 +81,20 @@ impl ApiServer {
         Weir::start(self.command(flags))
     }
 
-    /// One whose timers run fast, as this server's then do.
-    pub fn hurried_weir(&self) -> Weir {
-        self.cluster().is_hurried = true;
+    /// Starts a Weir whose timers run fast, and makes this server's run as fast.
+    pub fn weir_with_fast_clock(&self) -> Weir {
+        self.cluster().has_fast_clock = true;
         let mut command = self.command("");
-        with_wrong_clock(&mut command)
-            .envs([("FAKETIME", &*format!("+0 x{HURRY}")), ("FAKETIME_DONT_FAKE_MONOTONIC", "0")]);
+        with_wrong_clock(&mut command).envs([
+            ("FAKETIME", &*format!("+0 x{TIME_SPEEDUP}")),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "0"),
+        ]);
         Weir::start(command)
     }
 }
 
 impl Cluster {
-    /// As `kubectl apply` does. Each new object is a second younger than the last.
+    /// Stores an object as `kubectl apply` does. Each new object is a second younger than the last.
     pub fn apply(&mut self, key: &str, mut metadata: Value, spec: Value) {
         let ((namespace, name), old) =
             (key.split_once('/').unwrap(), self.objects.get(key).cloned().unwrap_or_default());
@@ -127,7 +129,7 @@ impl Cluster {
         (self.connections, self.compacted) = (self.connections + 1, self.version);
     }
 
-    /// As an etcd restore of an empty backup does: versions start again, and connections break.
+    /// Acts like an etcd restore of an empty backup: versions start again, and connections break.
     pub fn restore(&mut self) {
         *self = Self { connections: self.connections + 1, ..Self::default() };
     }
@@ -240,7 +242,7 @@ async fn answer(
     }
     let (shared, connections, silences) = (shared.0.clone(), cluster.connections, cluster.silences);
     let time = Duration::from_secs(query["timeoutSeconds"].parse().unwrap());
-    let end = Instant::now() + time / if cluster.is_hurried { HURRY } else { 1 };
+    let end = Instant::now() + time / if cluster.has_fast_clock { TIME_SPEEDUP } else { 1 };
     let events = futures_util::stream::unfold(from, move |seen| {
         let (shared, selects) = (shared.clone(), selects.clone());
         async move {

@@ -99,7 +99,7 @@ impl Browser {
         self.when_visible(selector, "e.click()");
     }
 
-    /// Types in place of what the field holds.
+    /// Replaces the field's content by typing.
     #[track_caller]
     pub fn fill(&mut self, selector: &str, text: &str) {
         self.when_visible(selector, "e.focus(), e.select()");
@@ -128,7 +128,7 @@ impl Browser {
         self.until(&format!("innerWidth === {width}"));
     }
 
-    /// Tab or Enter.
+    /// Presses Tab or Enter.
     pub fn press(&mut self, key: &str) {
         let (code, text) = if key == "Tab" { (9, "") } else { (13, "\r") };
         for kind in ["keyDown", "keyUp"] {
@@ -141,7 +141,7 @@ impl Browser {
 }
 
 impl Drop for Browser {
-    /// Closing the pipe ends it, with its helper processes.
+    /// Closing the pipe ends the browser and its child processes.
     fn drop(&mut self) {
         drop(self.child.stdin.take());
         let _ = self.child.wait();

@@ -1,3 +1,5 @@
+//! A real Envoy, in front of an upstream that answers every request.
+
 use std::fs;
 use std::sync::LazyLock;
 
@@ -21,12 +23,12 @@ pub struct Envoy {
 }
 
 impl Envoy {
-    /// Runs the example bootstrap against `weir`, after `change` has had its way with it.
+    /// Runs the example bootstrap against `weir`, after `change` has edited it.
     pub fn example(weir: &Weir, change: impl FnOnce(&mut Value)) -> Self {
         Self::example_at(weir.grpc_port(), change)
     }
 
-    /// The same, with the rate limit service on `rls_port`.
+    /// Runs the example bootstrap with the rate limit service on `rls_port`.
     pub fn example_at(rls_port: &str, change: impl FnOnce(&mut Value)) -> Self {
         let port = free_port();
         let text = fs::read_to_string("deploy/envoy/bootstrap.yaml")
@@ -47,7 +49,7 @@ impl Envoy {
         Self::start(&output(&mut weir(&format!("envoy {paths} {flags}"))), port, change)
     }
 
-    /// A change that has it pass trace headers on to the rate limit service.
+    /// Edits a bootstrap so that Envoy passes trace headers on to the rate limit service.
     pub fn with_tracing(bootstrap: &mut Value) {
         let config = json!({
             "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",
@@ -63,7 +65,8 @@ impl Envoy {
         &mut bootstrap["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
     }
 
-    /// Each rate limit filter is made patient and strict, so that no error passes for an answer.
+    /// Gives each rate limit filter a long timeout and `failure_mode_deny`, so that no error passes
+    /// for an answer.
     pub fn start(bootstrap: &str, port: u16, change: impl FnOnce(&mut Value)) -> Self {
         let mut bootstrap: Value = serde_yaml_ng::from_str(bootstrap).unwrap();
         let filters = Self::manager(&mut bootstrap)["http_filters"].as_array_mut();
@@ -73,7 +76,8 @@ impl Envoy {
             .map(|filter| &mut filter["typed_config"])
             .filter(|config| config.get("domain").is_some())
         {
-            (config["timeout"], config["failure_mode_deny"]) = ("20s".into(), true.into());
+            config["timeout"] = "20s".into();
+            config["failure_mode_deny"] = true.into();
         }
         change(&mut bootstrap);
 

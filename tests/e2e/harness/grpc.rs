@@ -1,3 +1,5 @@
+//! A gRPC client for the rate limit service.
+
 use std::fs;
 
 use tonic::Status;

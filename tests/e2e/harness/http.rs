@@ -58,7 +58,7 @@ impl Http {
 }
 
 impl Reply {
-    /// Empty if it is absent.
+    /// Returns a header's value, or an empty string if the header is absent.
     pub fn header(&self, name: &str) -> &str {
         let fields = self.head.lines().filter_map(|line| line.split_once(": "));
         fields

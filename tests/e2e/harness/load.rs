@@ -1,3 +1,5 @@
+//! Concurrent calls, and a tally of their answers.
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -9,7 +11,7 @@ use super::proto::RateLimitRequest;
 use super::proto::rate_limit_response::Code;
 use super::{Client, RUNTIME, Weir, eventually, request};
 
-/// Calls in the background.
+/// Calls that run in the background.
 pub struct Load {
     shared: Arc<Shared>,
     callers: Vec<JoinHandle<()>>,
@@ -41,7 +43,7 @@ impl Load {
         Self::on(servers.iter().map(|server| server.client()), in_flight, calls, make)
     }
 
-    /// The same, on these connections.
+    /// Makes `calls` calls in all, with `in_flight` at a time on each of these connections.
     pub fn on(
         clients: impl Iterator<Item = Client>,
         in_flight: usize,
@@ -52,17 +54,19 @@ impl Load {
         let caller = |client: Client| {
             let shared = shared.clone();
             RUNTIME.spawn(async move {
-                while let Some(number) = Some(shared.sent.fetch_add(1, SeqCst))
-                    .filter(|number| *number < calls && !shared.stop.load(SeqCst))
-                {
+                loop {
+                    let number = shared.sent.fetch_add(1, SeqCst);
+                    if number >= calls || shared.stop.load(SeqCst) {
+                        break;
+                    }
                     let answer = client.send(make(number)).await;
                     let mut tally = shared.tally.lock();
                     match answer {
                         Ok(response) if response.overall_code() == Code::Ok => tally.ok += 1,
                         Ok(_) => tally.over += 1,
                         Err(error) => {
-                            (tally.errors, tally.last_error) =
-                                (tally.errors + 1, Some(error.to_string()))
+                            tally.errors += 1;
+                            tally.last_error = Some(error.to_string());
                         }
                     }
                 }

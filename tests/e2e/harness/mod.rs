@@ -1,4 +1,9 @@
-//! Makes a test read as config, calls and answers.
+//! The helpers that tests share, so that a test reads as config, calls and answers.
+//!
+//! - `weir`, `envoy`, `redis` and `browser` start real programs, and `commands` runs short ones.
+//! - `grpc`, `http`, `raw` and `load` make calls.
+//! - `ads`, `api_server` and `gate` are fakes of what cannot be run or paused in a test.
+//! - `configs`, `scenarios` and `replay` hold the inputs and checks that several files use.
 
 mod ads;
 mod api_server;
@@ -43,7 +48,7 @@ pub use crate::support::redis::{Cluster, Redis};
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
     LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
 
-/// For tests of counting, which a busy machine must not turn into tests of timeouts.
+/// Tests of counting pass these flags, so that a busy machine does not cause timeouts.
 pub const LONG_TIMEOUTS: &str = "--store-timeout 20s --request-timeout 30s";
 
 pub const ALGORITHMS: [&str; 3] = ["fixed_window", "sliding_window", "token_bucket"];
@@ -53,8 +58,8 @@ pub fn with_wrong_clock(command: &mut Command) -> &mut Command {
     let folders =
         [concat!(env!("CARGO_MANIFEST_DIR"), "/.tools/debian/usr/lib"), "/usr/lib", "/usr"];
     let inside = folders.into_iter().flat_map(std::fs::read_dir).flatten().flatten();
-    let mut places = inside.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
-    let library = places.find(|path| path.exists()).expect("libfaketime; run scripts/test");
+    let mut candidates = inside.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
+    let library = candidates.find(|path| path.exists()).expect("libfaketime; run scripts/test");
     command.env("LD_PRELOAD", library).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
 }
 
@@ -76,7 +81,7 @@ pub fn stay_inside_window(seconds: u64) {
     }
 }
 
-/// For each document, the first reason that it does not fit the JSON Schema, or else "".
+/// Returns, for each document, the first reason that it does not fit the JSON Schema, or else "".
 pub fn schema_errors(schema: &str, documents: &[serde_json::Value]) -> Vec<String> {
     const SCRIPT: &str = "
 import json, sys, jsonschema

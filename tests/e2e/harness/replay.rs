@@ -40,8 +40,8 @@ impl ReplayFolder {
 
     #[track_caller]
     pub fn expect(&self, flags: &str, status: i32, text: &str) {
-        let said = self.run(flags);
-        assert!(said.0 == status && said.1.contains(text), "{}: {}", said.0, said.1);
+        let result = self.run(flags);
+        assert!(result.0 == status && result.1.contains(text), "{}: {}", result.0, result.1);
     }
 }
 
@@ -68,6 +68,7 @@ pub fn envoy_line(ms: u64, forwarded_for: &str) -> String {
 }
 
 pub fn json_line(ms: u64, mut fields: Value) -> String {
-    (fields["start_time"], fields["method"]) = (log_time(ms).into(), "GET".into());
+    fields["start_time"] = log_time(ms).into();
+    fields["method"] = "GET".into();
     format!("{fields}\n")
 }

@@ -1,3 +1,5 @@
+//! Starts the built binary as a server, and reads its metrics.
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -7,7 +9,8 @@ use tempfile::TempDir;
 
 use super::{Client, Http, Process, Signal};
 
-/// The binary with these space-separated arguments, and none of this process's variables.
+/// Makes a command for the binary, with these space-separated arguments and none of this process's
+/// variables.
 pub fn weir(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
     command.env_clear().args(arguments.split_whitespace());
@@ -35,7 +38,7 @@ impl Weir {
         Self { folder, ..Self::start(command) }
     }
 
-    /// On ports that the system picks, unless a flag says otherwise.
+    /// Starts the server on ports that the system picks, unless a flag says otherwise.
     pub fn start(mut command: Command) -> Self {
         command.envs([
             ("WEIR_GRPC_ADDR", "127.0.0.1:0"),
@@ -45,7 +48,7 @@ impl Weir {
         Self::exactly(command)
     }
 
-    /// The command must make it log as JSON.
+    /// Starts the command as it is. It must make the server log as JSON.
     pub fn exactly(mut command: Command) -> Self {
         let mut process = Process::start(&mut command);
         process.until("it serves", |process| process.log().contains(r#""serving""#));

@@ -17,7 +17,7 @@ fn costing(weir: &Weir, descriptors: &str, cost: u64) -> String {
     weir.client().answer(call)
 }
 
-/// Of ten requests that each look first and then report 60 tokens, how many are served.
+/// Returns how many of ten requests are served, when each checks first and then reports 60 tokens.
 fn served(weir: &Weir, descriptors: &str) -> usize {
     let serve = |_: &_| {
         let has_room = costing(weir, descriptors, 0).starts_with("OK");

@@ -17,7 +17,7 @@ fn nats(config: &str) -> (Process, u16) {
     (Process::listening(tool("nats-server").arg("-c").arg(file.path()), port), port)
 }
 
-/// Sent, and dropped.
+/// Returns how many events were sent, and how many were dropped.
 fn totals(weir: &Weir, sink: &str) -> [u64; 2] {
     ["sent", "dropped"]
         .map(|fate| weir.metric(&format!(r#"weir_events_{fate}_total{{sink="{sink}"}}"#)))

@@ -1,4 +1,4 @@
-//! A real Prometheus.
+//! Metrics, as a real Prometheus scrapes them.
 
 use std::fs;
 

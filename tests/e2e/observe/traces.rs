@@ -28,7 +28,7 @@ impl Collector {
         Self { port: serve_http(axum::Router::new().fallback(collect)), posts }
     }
 
-    /// It wants a client certificate from the same authority.
+    /// The collector requires a client certificate from the same authority.
     fn over_tls(authority: &Authority) -> Self {
         let (plain, identity) = (Self::start(), authority.issue("127.0.0.1"));
         let mut roots = rustls::RootCertStore::empty();
@@ -60,7 +60,7 @@ impl Collector {
         Self { port, ..plain }
     }
 
-    /// All that it has once the server has stopped.
+    /// Returns all that the collector has received once the server has stopped.
     fn after(&self, mut weir: Weir) -> String {
         weir.process.signal(Signal::SIGINT);
         assert!(weir.process.wait().success());

@@ -1,4 +1,4 @@
-//! What may be behind a plain `redis://` URL, other than one Redis that stays put.
+//! Weir detects what is behind a plain `redis://` URL: a proxy, a cluster or a master that moves.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU16;

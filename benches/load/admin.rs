@@ -1,4 +1,5 @@
-//! What an operator's questions, overrides and records cost, and what they cost the traffic beside them.
+//! Measures what admin queries, overrides and records cost, and what they cost the traffic beside
+//! them.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,7 +10,7 @@ use crate::generator::{Keys, Load, Pace, USUAL};
 use crate::report::median;
 use crate::servers::{CONFIG, Server};
 
-/// Its counters last until the year ends.
+/// This config's counters last until the year ends.
 const YEARLY: &str = "
 domain: bench
 descriptors:
@@ -45,8 +46,8 @@ pub fn searches(options: &Options) {
     }
 }
 
-/// In milliseconds: the slowest answer to the question, and the calls' p99 while it is asked again
-/// and again, and while it is not.
+/// Returns three times in milliseconds: the slowest answer to the query, and the p99 of calls while
+/// the query is repeated and while it is not.
 fn round(server: &Server, route: &str, time: Duration) -> [f64; 3] {
     let p99 = || Load { pace: Pace::Rate(5_000), ..CALLS }.run(server.port, time).quantile_ms(0.99);
     let alone = p99();
