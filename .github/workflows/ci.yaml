@@ -18,3 +18,16 @@ jobs:
       - run: rustup component add clippy rustfmt
       - uses: Swatinem/rust-cache@v2
       - run: bash .ci/run
+  # This is not part of .ci/run, because it needs the network and can fail with no change to the code.
+  advisories:
+    runs-on: ubuntu-latest
+    container: rust:1.95-bookworm
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/cache@v4
+        with:
+          path: .tools
+          key: cargo-deny-${{ hashFiles('scripts/install-tools') }}
+      - run: scripts/install-tools cargo-deny
+      - run: .tools/bin/cargo-deny --locked check advisories
