@@ -27,13 +27,13 @@ descriptors:
 const HOUR: i32 = 3;
 const YEAR: i32 = 6;
 
-struct Desk {
+struct Servers {
     traffic: Weir,
     asked: Option<Weir>,
     http: Http,
 }
 
-impl Desk {
+impl Servers {
     fn on(store: &str) -> Self {
         let flags = format!(
             "--store {store} {LONG_TIMEOUTS} --admin-token ops:secret --quota-tiers free=3 --api-key-entry token"
@@ -115,14 +115,14 @@ impl Desk {
 }
 
 /// These calls read whole keys, and so work behind a proxy too.
-const DIRECT: [fn(&Desk); 4] = [each_algorithm, odd_values, several_limits, quotas];
+const DIRECT: [fn(&Servers); 4] = [each_algorithm, odd_values, several_limits, quotas];
 
 fn everything(store: &str) {
-    let desk = Desk::on(store);
+    let servers = Servers::on(store);
     DIRECT
         .iter()
-        .chain(&[searches as fn(&Desk), runtime_limits, callers_limits])
-        .for_each(|one| one(&desk));
+        .chain(&[searches as fn(&Servers), runtime_limits, callers_limits])
+        .for_each(|one| one(&servers));
 }
 
 #[test]
@@ -150,100 +150,100 @@ fn behind_a_sentinel() {
 #[test]
 fn behind_a_proxy_what_needs_a_search_says_why_not() {
     let proxy = Proxy::twemproxy(false);
-    let desk = Desk::on(&proxy.url());
-    DIRECT.iter().for_each(|one| one(&desk));
-    desk.spend("user=ann user=ann,path=/a", 1);
-    assert_eq!(desk.read("usage?entry=user=ann&entry=path=/a"), ["ann,/a 1/5"]);
-    let partial = desk.http.get("/admin/usage?entry=user=ann").json();
+    let servers = Servers::on(&proxy.url());
+    DIRECT.iter().for_each(|one| one(&servers));
+    servers.spend("user=ann user=ann,path=/a", 1);
+    assert_eq!(servers.read("usage?entry=user=ann&entry=path=/a"), ["ann,/a 1/5"]);
+    let partial = servers.http.get("/admin/usage?entry=user=ann").json();
     assert_eq!((&partial["counters"][0]["used"], &partial["complete"]), (&json!(1), &json!(false)));
-    let top = desk.http.get("/admin/top");
+    let top = servers.http.get("/admin/top");
     assert_eq!(top.status, 503);
     for said in [partial["warning"].as_str().unwrap(), &top.body] {
         assert!(said.contains("a proxy that cannot search"), "{said}");
     }
 
-    desk.spend_under("fixed_window=kim", (3, 1, YEAR), 4);
-    let unsure = desk.http.get("/admin/usage?entry=fixed_window=kim").json();
+    servers.spend_under("fixed_window=kim", (3, 1, YEAR), 4);
+    let unsure = servers.http.get("/admin/usage?entry=fixed_window=kim").json();
     assert_eq!(unsure["complete"], false);
     assert!(unsure["warning"].as_str().unwrap().contains("callers send limits of their own"));
 }
 
-fn each_algorithm(desk: &Desk) {
+fn each_algorithm(servers: &Servers) {
     for key in ALGORITHMS {
         let (ann, usage) = (&format!("{key}=ann"), &format!("usage?entry={key}=ann"));
-        assert_eq!(desk.spend(ann, 5), "OK 0/5");
-        assert_eq!(desk.read(usage), ["ann 5/5"]);
+        assert_eq!(servers.spend(ann, 5), "OK 0/5");
+        assert_eq!(servers.read(usage), ["ann 5/5"]);
 
-        let (status, set) = desk.set("raise", json!({"entries": {key: "ann"}, "factor": 2}));
+        let (status, set) = servers.set("raise", json!({"entries": {key: "ann"}, "factor": 2}));
         assert_eq!((status, &set["changes"][0]["to"]), (200, &json!(10)), "{set}");
-        desk.await_limit(ann, 10);
-        assert_eq!(desk.spend(ann, 2), "OK 3/10", "{key}");
-        assert_eq!(desk.spend(&format!("{key}=bob"), 1), "OK 4/5");
-        let counter = &desk.http.get(&format!("/admin/{usage}")).json()["counters"][0];
+        servers.await_limit(ann, 10);
+        assert_eq!(servers.spend(ann, 2), "OK 3/10", "{key}");
+        assert_eq!(servers.spend(&format!("{key}=bob"), 1), "OK 4/5");
+        let counter = &servers.http.get(&format!("/admin/{usage}")).json()["counters"][0];
         let told = ["domain", "used", "remaining", "override"].map(|field| &counter[field]);
         assert_eq!(json!(told), json!(["app", 7, 3, "raise"]), "{key}");
 
-        assert_eq!([desk.end("raise"), desk.end("raise")], [204, 404]);
-        desk.await_limit(ann, 5);
-        assert_eq!(desk.spend(ann, 1), "OVER 0/5");
-        let cleared = desk.reset(json!({"entries": {key: "ann"}}));
+        assert_eq!([servers.end("raise"), servers.end("raise")], [204, 404]);
+        servers.await_limit(ann, 5);
+        assert_eq!(servers.spend(ann, 1), "OVER 0/5");
+        let cleared = servers.reset(json!({"entries": {key: "ann"}}));
         assert_eq!(cleared, json!({"cleared": 1, "complete": true}));
-        assert!(desk.read(usage).is_empty());
-        assert_eq!(desk.spend(ann, 1), "OK 4/5");
+        assert!(servers.read(usage).is_empty());
+        assert_eq!(servers.spend(ann, 1), "OK 4/5");
 
-        desk.set(key, json!({"entries": {key: "eve"}, "amount": 0}));
-        desk.await_limit(&format!("{key}=eve"), 0);
-        assert_eq!(desk.spend(&format!("{key}=eve"), 1), "OVER 0/0");
+        servers.set(key, json!({"entries": {key: "eve"}, "amount": 0}));
+        servers.await_limit(&format!("{key}=eve"), 0);
+        assert_eq!(servers.spend(&format!("{key}=eve"), 1), "OVER 0/0");
     }
 }
 
-fn odd_values(desk: &Desk) {
+fn odd_values(servers: &Servers) {
     let long = "x".repeat(5000);
     for value in [&b"*?[a]\\{t}:|=%+ &"[..], b"\xff\0\n", b"", long.as_bytes()] {
         let mut call = request("app", "fixed_window=x");
         call.descriptors[0].entries[0].value = value.to_vec().into();
-        assert_eq!(desk.traffic.client().answer(call), "OK 4/5");
+        assert_eq!(servers.traffic.client().answer(call), "OK 4/5");
         let encoded: String = value.iter().map(|byte| format!("%{byte:02x}")).collect();
-        let rows = desk.read(&format!("usage?entry=fixed_window={encoded}"));
+        let rows = servers.read(&format!("usage?entry=fixed_window={encoded}"));
         assert!(rows.len() == 1 && rows[0].ends_with(" 1/5"), "{rows:?}");
     }
-    desk.set("long", json!({"entries": {"fixed_window": long}, "amount": 9}));
-    desk.await_limit(&format!("fixed_window={long}"), 9);
+    servers.set("long", json!({"entries": {"fixed_window": long}, "amount": 9}));
+    servers.await_limit(&format!("fixed_window={long}"), 9);
 
-    desk.spend("peer=2001:db8::1", 2);
-    assert!(desk.read("usage?entry=peer=2001:DB8:0::1")[0].ends_with(" 2/5"));
-    desk.set("peer", json!({"entries": {"peer": "2001:DB8::0:1"}, "amount": 7}));
-    desk.await_limit("peer=2001:db8::1", 7);
+    servers.spend("peer=2001:db8::1", 2);
+    assert!(servers.read("usage?entry=peer=2001:DB8:0::1")[0].ends_with(" 2/5"));
+    servers.set("peer", json!({"entries": {"peer": "2001:DB8::0:1"}, "amount": 7}));
+    servers.await_limit("peer=2001:db8::1", 7);
 }
 
-fn several_limits(desk: &Desk) {
-    desk.spend("team=red", 2);
-    assert_eq!(desk.read("usage?entry=team=red"), ["red 2/5", "red 2/8"]);
-    desk.set("team", json!({"entries": {"team": "red"}, "rule": "yearly", "amount": 100}));
-    desk.await_limit("team=red", 8);
-    assert_eq!(desk.reset(json!({"entries": {"team": "red"}, "rule": "longer"}))["cleared"], 1);
-    assert_eq!(desk.read("usage?entry=team=red"), ["red 2/100"]);
+fn several_limits(servers: &Servers) {
+    servers.spend("team=red", 2);
+    assert_eq!(servers.read("usage?entry=team=red"), ["red 2/5", "red 2/8"]);
+    servers.set("team", json!({"entries": {"team": "red"}, "rule": "yearly", "amount": 100}));
+    servers.await_limit("team=red", 8);
+    assert_eq!(servers.reset(json!({"entries": {"team": "red"}, "rule": "longer"}))["cleared"], 1);
+    assert_eq!(servers.read("usage?entry=team=red"), ["red 2/100"]);
 }
 
-fn quotas(desk: &Desk) {
+fn quotas(servers: &Servers) {
     let route = "/admin/rate-limit/quota/k1";
-    desk.http.send("PUT", &format!("{route}/tier"), json!({"tier": "free"}));
-    desk.await_limit("token=k1", 3);
-    assert_eq!(desk.reset(json!({"entries": {"token": "k1"}}))["complete"], true);
-    assert_eq!(desk.spend("token=k1", 4), "OVER 0/3");
-    assert_eq!(desk.read("usage?entry=token=k1"), ["k1 3/3"]);
-    desk.set("quota", json!({"entries": {"token": "k1"}, "amount": 6}));
-    desk.await_limit("token=k1", 6);
-    assert_eq!(desk.spend("token=k1", 1), "OK 2/6");
-    assert_eq!(desk.reset(json!({"entries": {"token": "k1"}}))["cleared"], 1);
-    assert_eq!(desk.spend("token=k1", 1), "OK 5/6");
+    servers.http.send("PUT", &format!("{route}/tier"), json!({"tier": "free"}));
+    servers.await_limit("token=k1", 3);
+    assert_eq!(servers.reset(json!({"entries": {"token": "k1"}}))["complete"], true);
+    assert_eq!(servers.spend("token=k1", 4), "OVER 0/3");
+    assert_eq!(servers.read("usage?entry=token=k1"), ["k1 3/3"]);
+    servers.set("quota", json!({"entries": {"token": "k1"}, "amount": 6}));
+    servers.await_limit("token=k1", 6);
+    assert_eq!(servers.spend("token=k1", 1), "OK 2/6");
+    assert_eq!(servers.reset(json!({"entries": {"token": "k1"}}))["cleared"], 1);
+    assert_eq!(servers.spend("token=k1", 1), "OK 5/6");
 
-    assert_eq!([(); 2].map(|()| desk.http.send("DELETE", route, "").status), [204, 404]);
-    eventually("it is unregistered", || desk.traffic.ask("token=k1") == "OK -");
-    assert!(!desk.log().log().contains("=k1"), "the audit masks a key");
+    assert_eq!([(); 2].map(|()| servers.http.send("DELETE", route, "").status), [204, 404]);
+    eventually("it is unregistered", || servers.traffic.ask("token=k1") == "OK -");
+    assert!(!servers.log().log().contains("=k1"), "the audit masks a key");
 }
 
-fn searches(desk: &Desk) {
+fn searches(servers: &Servers) {
     let long = "y".repeat(5000);
     for (descriptor, calls) in [
         ("user=an*", 1),
@@ -252,106 +252,107 @@ fn searches(desk: &Desk) {
         ("user=ann,path=/a", 4),
         (&format!("user={long},path=/c"), 5),
     ] {
-        desk.spend(descriptor, calls);
+        servers.spend(descriptor, calls);
     }
-    assert_eq!(desk.read("usage?entry=user=an*"), ["an*,/a 3/5", "an*,/b 2/5", "an* 1/5"]);
-    assert_eq!(desk.read("usage?entry=path=/a&domain=app"), ["ann,/a 4/5", "an*,/a 3/5"]);
-    assert_eq!(desk.read(&format!("usage?entry=user={long}")), [format!("{long},/c 5/5")]);
-    let top = desk.read("top?rule=each&count=2");
+    assert_eq!(servers.read("usage?entry=user=an*"), ["an*,/a 3/5", "an*,/b 2/5", "an* 1/5"]);
+    assert_eq!(servers.read("usage?entry=path=/a&domain=app"), ["ann,/a 4/5", "an*,/a 3/5"]);
+    assert_eq!(servers.read(&format!("usage?entry=user={long}")), [format!("{long},/c 5/5")]);
+    let top = servers.read("top?rule=each&count=2");
     assert!(top.len() == 2 && top[0].starts_with('#') && top[1] == "ann,/a 4/5", "{top:?}");
-    assert!(desk.read("top?count=100").contains(&"ann 1/5".to_owned()));
+    assert!(servers.read("top?count=100").contains(&"ann 1/5".to_owned()));
 
-    assert_eq!(desk.reset(json!({"entries": {"user": "an*"}}))["cleared"], 3);
-    assert_eq!(desk.read("usage?entry=path=/a"), ["ann,/a 4/5"]);
+    assert_eq!(servers.reset(json!({"entries": {"user": "an*"}}))["cleared"], 3);
+    assert_eq!(servers.read("usage?entry=path=/a"), ["ann,/a 4/5"]);
 }
 
-fn callers_limits(desk: &Desk) {
+fn callers_limits(servers: &Servers) {
     stay_inside_window(86_400);
     let first_row = |entry: &str| {
-        let answer = desk.http.get(&format!("/admin/usage?entry={entry}")).json();
+        let answer = servers.http.get(&format!("/admin/usage?entry={entry}")).json();
         json!(["period", "remaining", "caller_limit"].map(|field| &answer["counters"][0][field]))
     };
     for key in ALGORITHMS {
         // With the rule's period it is the rule's counter, and the latest limit is shown.
         let (kim, usage) = (&format!("{key}=kim"), &format!("usage?entry={key}=kim"));
-        desk.spend_under(kim, (9, 1, YEAR), 1);
-        assert_eq!(desk.spend_under(kim, (3, 1, YEAR), 2), "OK 0/3");
-        assert_eq!(desk.read(usage), ["kim 3/3"], "{key}");
+        servers.spend_under(kim, (9, 1, YEAR), 1);
+        assert_eq!(servers.spend_under(kim, (3, 1, YEAR), 2), "OK 0/3");
+        assert_eq!(servers.read(usage), ["kim 3/3"], "{key}");
         assert_eq!(first_row(kim), json!(["year", 0, true]));
 
         // With another period it is a counter of its own, and one reset clears both.
         let (lee, usage) = (&format!("{key}=lee"), &format!("usage?entry={key}=lee"));
-        desk.spend(lee, 1);
-        desk.spend_under(lee, (3, 48, HOUR), 3);
-        assert_eq!(desk.read(usage), ["lee 3/3", "lee 1/5"], "{key}");
+        servers.spend(lee, 1);
+        servers.spend_under(lee, (3, 48, HOUR), 3);
+        assert_eq!(servers.read(usage), ["lee 3/3", "lee 1/5"], "{key}");
         assert_eq!(first_row(lee), json!(["2 days", 0, true]));
-        assert!(desk.read(&format!("top?rule={key}")).contains(&"lee 3/3".to_owned()));
+        assert!(servers.read(&format!("top?rule={key}")).contains(&"lee 3/3".to_owned()));
         assert_eq!(
-            desk.reset(json!({"entries": {key: "lee"}})),
+            servers.reset(json!({"entries": {key: "lee"}})),
             json!({"cleared": 2, "complete": true})
         );
-        assert!(desk.read(usage).is_empty());
-        assert_eq!(desk.spend_under(lee, (3, 48, HOUR), 1), "OK 2/3");
+        assert!(servers.read(usage).is_empty());
+        assert_eq!(servers.spend_under(lee, (3, 48, HOUR), 1), "OK 2/3");
     }
 
     // A caller's limit also counts under an unlimited rule, and under none.
     for (descriptor, key, row) in
         [("staff=max", "staff", "max 2/3"), ("app=max,plan=gold", "app", "max,gold 2/3")]
     {
-        desk.spend_under(descriptor, (3, 1, YEAR), 2);
-        assert_eq!(desk.read(&format!("usage?entry={key}=max")), [row]);
-        assert_eq!(desk.reset(json!({"entries": {key: "max"}}))["cleared"], 1);
-        assert_eq!(desk.spend_under(descriptor, (3, 1, YEAR), 1), "OK 2/3");
+        servers.spend_under(descriptor, (3, 1, YEAR), 2);
+        assert_eq!(servers.read(&format!("usage?entry={key}=max")), [row]);
+        assert_eq!(servers.reset(json!({"entries": {key: "max"}}))["cleared"], 1);
+        assert_eq!(servers.spend_under(descriptor, (3, 1, YEAR), 1), "OK 2/3");
     }
 }
 
-fn runtime_limits(desk: &Desk) {
+fn runtime_limits(servers: &Servers) {
     let check = |client| {
         let body = json!({"limit_id": "signup", "client_id": client});
-        desk.traffic.http.send("POST", "/check", body).json()
+        servers.traffic.http.send("POST", "/check", body).json()
     };
-    desk.http.send("PUT", "/limits/signup", json!({"period": 86400, "limit": 2}));
+    servers.http.send("PUT", "/limits/signup", json!({"period": 86400, "limit": 2}));
     eventually("it is known", || check("probe")["allowed"] == true);
     assert_eq!(check("cat")["remaining"], 1);
-    assert_eq!(desk.read("usage?entry=client_id=cat"), ["signup,cat 1/2"]);
+    assert_eq!(servers.read("usage?entry=client_id=cat"), ["signup,cat 1/2"]);
 
     let cat = json!({"type": "user_id", "identifier": "cat", "reason": "test"});
-    assert_eq!(desk.http.send("POST", "/admin/rate-limit/allowlist", &cat).status, 200);
+    assert_eq!(servers.http.send("POST", "/admin/rate-limit/allowlist", &cat).status, 200);
     eventually("the allowlist reaches it", || (0..3).all(|_| check("cat")["allowed"] == true));
     check("dog");
     let dog = json!({"type": "user_id", "identifier": "dog"});
-    assert!(desk.http.send("POST", "/admin/rate-limit/reset", dog).status < 300);
+    assert!(servers.http.send("POST", "/admin/rate-limit/reset", dog).status < 300);
     assert_eq!(check("dog")["remaining"], 1);
-    desk.set("client", json!({"entries": {"client_id": "probe"}, "amount": 50}));
+    servers.set("client", json!({"entries": {"client_id": "probe"}, "amount": 50}));
     eventually("the override reaches it", || check("probe")["remaining"].as_u64() > Some(10));
 }
 
 #[test]
 fn the_override_that_names_most_wins_and_then_the_newest() {
-    let desk = Desk::on("memory");
+    let servers = Servers::on("memory");
     let limits =
-        || ["user=ann", "user=ann,path=/a", "user=ann,path=/b"].map(|one| desk.spend(one, 1));
-    desk.set("narrow", json!({"entries": {"user": "ann", "path": "/a"}, "amount": 30}));
-    desk.set("a", json!({"entries": {"user": "ann"}, "amount": 10}));
+        || ["user=ann", "user=ann,path=/a", "user=ann,path=/b"].map(|one| servers.spend(one, 1));
+    servers.set("narrow", json!({"entries": {"user": "ann", "path": "/a"}, "amount": 30}));
+    servers.set("a", json!({"entries": {"user": "ann"}, "amount": 10}));
     assert_eq!(limits(), ["OK 9/10", "OK 29/30", "OK 9/10"]);
-    desk.set("b", json!({"entries": {"user": "ann"}, "amount": 20}));
+    servers.set("b", json!({"entries": {"user": "ann"}, "amount": 20}));
     assert_eq!(limits(), ["OK 18/20", "OK 28/30", "OK 18/20"]);
 
-    desk.set(
+    servers.set(
         "brief",
         json!({"entries": {"user": "ann"}, "rule": "whole", "amount": 0, "ttl": "1s"}),
     );
-    desk.await_limit("user=ann", 20);
-    let listed = desk.http.get("/admin/overrides").json();
+    servers.await_limit("user=ann", 20);
+    let listed = servers.http.get("/admin/overrides").json();
     let ids: Vec<_> = listed.as_array().unwrap().iter().map(|one| &one["id"]).collect();
     assert_eq!(ids, ["a", "b", "narrow"]);
-    let audit: Value = serde_json::from_str(&desk.log().logged("set the override narrow")).unwrap();
+    let audit: Value =
+        serde_json::from_str(&servers.log().logged("set the override narrow")).unwrap();
     assert_eq!([&audit["who"], &audit["why"]], ["ops", "a ticket"]);
 }
 
 #[test]
 fn what_could_do_nothing_says_so() {
-    let desk = Desk::on("memory");
+    let servers = Servers::on("memory");
     let ann = json!({"user": "ann"});
     for (body, cause) in [
         (
@@ -370,29 +371,29 @@ fn what_could_do_nothing_says_so() {
             "expired already",
         ),
     ] {
-        let (status, answer) = desk.set("x", body);
+        let (status, answer) = servers.set("x", body);
         assert!(status == 400 && answer.to_string().contains(cause), "{cause}: {answer}");
     }
-    let (_, trial) = desk.set("x", json!({"entries": {"trial": "ann"}, "amount": 0}));
+    let (_, trial) = servers.set("x", json!({"entries": {"trial": "ann"}, "amount": 0}));
     assert!(trial["warning"].as_str().unwrap().contains("shadow mode"));
 
     let user = json!({"type": "user_id", "identifier": "ann", "reason": "test"});
     for reply in [
-        desk.http.send("POST", "/admin/rate-limit/allowlist", &user),
-        desk.http.send("POST", "/admin/rate-limit/reset", &user),
-        desk.http.send("POST", "/admin/usage/reset", json!({"entries": {"user_id": "ann"}})),
-        desk.http.get("/admin/usage?entry=user_id=ann"),
+        servers.http.send("POST", "/admin/rate-limit/allowlist", &user),
+        servers.http.send("POST", "/admin/rate-limit/reset", &user),
+        servers.http.send("POST", "/admin/usage/reset", json!({"entries": {"user_id": "ann"}})),
+        servers.http.get("/admin/usage?entry=user_id=ann"),
     ] {
         let warning = reply.header("weir-warning");
         assert!(reply.status < 300 && warning.contains("trial, user"), "{reply:?}");
     }
-    desk.log().logged("no rule has the entry user_id");
+    servers.log().logged("no rule has the entry user_id");
 
     for route in ["usage?entry=user=ann", "top", "overrides"] {
-        assert_eq!(desk.traffic.http.get(&format!("/admin/{route}")).status, 401);
+        assert_eq!(servers.traffic.http.get(&format!("/admin/{route}")).status, 401);
     }
     for route in ["usage", "usage?entry=user", "usage?entries=a=b", "top?count=0"] {
-        assert_eq!(desk.http.get(&format!("/admin/{route}")).status, 400, "{route}");
+        assert_eq!(servers.http.get(&format!("/admin/{route}")).status, 400, "{route}");
     }
 }
 

@@ -90,7 +90,7 @@ impl Ads {
         self.state.requests.lock().clone()
     }
 
-    /// Returns the requests of the latest stream.
+    /// Returns the headers of the latest stream.
     pub fn headers(&self) -> http::HeaderMap {
         self.state.headers.lock().clone()
     }
