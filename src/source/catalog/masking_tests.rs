@@ -1,12 +1,10 @@
 //! Checks that a server's rejections and warnings hold no secret, and that `weir check` hides nothing.
 
-use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::{Catalog, DocumentSet};
 use crate::config::{self, Document};
 use crate::policy::Secrets;
-use crate::seeded;
 
 const SECRET: &str = "sk-live-0123456789abcdef";
 
@@ -125,13 +123,19 @@ fn pointers(value: &Value, pointer: String, found: &mut Vec<String>) {
     found.push(pointer);
 }
 
-/// Returns copies of the document with `text` at the pointer: as the value, and in a field's name.
-fn plant(document: &Value, pointer: &str, text: &str) -> Vec<Value> {
+/// Each of these ways to write a secret, which stands at `#`, provokes a message from some field.
+const SURROUNDINGS: [&str; 11] =
+    ["#", "-#", "0#", "(#", "“#", "#*", "#é+", "//#", "%#%", "%RESP(#)%", "{{ .# }}"];
+
+/// Returns copies of the document with the secret at the pointer: in its value, and in a field's name.
+fn plant(document: &Value, pointer: &str, secret: &str) -> Vec<Value> {
     let (parent, name) = pointer.rsplit_once('/').unwrap_or_default();
-    let mut values = vec![json!({text: null}), json!({text: [{"requestsPerUnit": 1}]})];
+    let mut values = vec![json!({secret: null}), json!({secret: [{"requestsPerUnit": 1}]})];
     // These fields identify a document, a rule or a descriptor, so they are shown everywhere.
     if !["kind", "name", "domain", "key", "descriptorKey"].contains(&name) {
-        values.extend([json!(text), json!([text])]);
+        let is_text = document.pointer(pointer).unwrap().is_string();
+        let forms = if is_text { &SURROUNDINGS[..] } else { &SURROUNDINGS[..3] };
+        values.extend(forms.iter().map(|form| json!(form.replace('#', secret))));
     }
     let mut copies = Vec::new();
     for value in values {
@@ -140,7 +144,7 @@ fn plant(document: &Value, pointer: &str, text: &str) -> Vec<Value> {
         copies.push(copy);
     }
     for (new_name, value) in
-        [(format!("{name}:{text}"), Value::Null), (text.into(), json!("{{ .a }}"))]
+        [(format!("{name}:{secret}"), Value::Null), (secret.into(), json!("{{ .a }}"))]
     {
         let mut copy = document.clone();
         if let Some(fields) = copy.pointer_mut(parent).unwrap().as_object_mut() {
@@ -173,60 +177,52 @@ fn the_documents_that_secrets_are_planted_in_are_valid() {
     }
 }
 
-/// Returns a way to write a secret, with `#` in its place. Each provokes some message or other.
-fn surroundings() -> impl Strategy<Value = &'static str> {
-    prop::sample::select(
-        &[
-            "#",
-            "-#",
-            "0#",
-            "(#",
-            "“#",
-            "#*",
-            "#é+",
-            "(?<n>#)\\Z",
-            "//#",
-            "%#%",
-            "%RESP(#)%",
-            "a #",
-            "{{ .# }}",
-        ][..],
-    )
+/// Returns something like an API key, or a card's number.
+fn random_secret(random: &mut fastrand::Rng) -> String {
+    if random.bool() {
+        return random.u64(1 << 50..1 << 53).to_string();
+    }
+    format!("sk-{}", (0..24).map(|_| random.alphanumeric()).collect::<String>())
 }
 
-proptest! {
-    #![proptest_config(seeded(1500))]
-
-    #[test]
-    fn no_diagnostic_of_a_server_holds_a_secret_wherever_it_is_planted(
-        document in prop::sample::select(valid_documents()),
-        position in any::<prop::sample::Index>(),
-        secret in "sk-[a-zA-Z]{8}[0-9][a-zA-Z0-9]{12}|[A-Z]{2}[a-zA-Z]{22}|[1-9][0-9]{15}",
-        surroundings in surroundings(),
-        is_duplicated in any::<bool>(),
-    ) {
+#[test]
+fn no_diagnostic_of_a_server_holds_a_secret_wherever_it_is_planted() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (server, check) = (Secrets::default(), Secrets::none());
+    let mut quoted_by_check = 0;
+    for document in valid_documents() {
         let mut all = Vec::new();
         pointers(&document, String::new(), &mut all);
-        let pointer = position.get(&all);
-        let text = surroundings.replace('#', &secret);
-        // The documented mask keeps the start of a value, so the test looks for the end.
-        let end = secret[secret.len() - 10..].to_lowercase();
-        for mut planted in plant(&document, pointer, &text) {
-            if is_duplicated {
-                duplicate_item(&mut planted, pointer);
-            }
-            let quoted = planted.to_string();
-            let unquoted = quoted.replace(&json!(text).to_string(), &text);
-            // The second document repeats the rules of the first under another name.
-            let twice = format!("{quoted}\n---\n{}", quoted.replace(r#""name":"a""#, r#""name":"b""#));
-            let mut loads = vec![config::tests::documents(twice), config::tests::documents(&unquoted)];
-            if let Ok(json) = serde_json::from_str(&unquoted) {
-                loads.push(config::read_json(&"kubernetes:a/a".into(), &json));
-            }
-            for documents in loads {
-                let shown = diagnostics(documents, &Secrets::default());
-                prop_assert!(!shown.to_lowercase().contains(&end), "{shown}\nfrom {quoted}");
+        for pointer in all {
+            let secret = random_secret(&mut random);
+            // The documented mask keeps the start of a value, so the test looks for the end.
+            let end = secret[secret.len() - 10..].to_lowercase();
+            for mut planted in plant(&document, &pointer, &secret) {
+                if random.u8(..4) == 0 {
+                    duplicate_item(&mut planted, &pointer);
+                }
+                let text = planted.to_string();
+                let unquoted = text.replace(&format!("\"{secret}\""), &secret);
+                let documents = match random.u8(..4) {
+                    0 => config::tests::documents(&unquoted),
+                    1 => config::read_json(
+                        &"kubernetes:a/a".into(),
+                        &serde_json::from_str(&unquoted).unwrap_or(planted),
+                    ),
+                    // The second document repeats the rules of the first under another name.
+                    2 => config::tests::documents(format!(
+                        "{text}\n---\n{}",
+                        text.replace(r#""name":"a""#, r#""name":"b""#)
+                    )),
+                    _ => config::tests::documents(&text),
+                };
+                let shown = diagnostics(documents.clone(), &server);
+                assert!(!shown.to_lowercase().contains(&end), "{shown}\nfrom {text}");
+                if diagnostics(documents, &check).to_lowercase().contains(&end) {
+                    quoted_by_check += 1;
+                }
             }
         }
     }
+    assert!(quoted_by_check > 500, "only {quoted_by_check} secrets had to be masked");
 }
