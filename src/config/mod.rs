@@ -42,7 +42,7 @@ pub mod tests;
 mod yaml;
 
 pub(crate) use diagnostics::message;
-pub use diagnostics::{Message, closest, is_harmful, one_line};
+pub use diagnostics::{Message, closest, is_harmful, one_line, quote};
 pub use document::{Body, Document, Id, SourceText};
 pub use formats::solo::{DOMAIN_ANNOTATION, is_meant_for_weir};
 pub use formats::{looks_like_config, xds};

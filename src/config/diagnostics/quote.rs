@@ -5,6 +5,9 @@ use super::message::Message;
 use super::spelling::closest;
 use crate::policy::Step;
 
+/// The Kubernetes source puts this text in place of whatever is nested too deep to be read.
+pub const TOO_DEEP: &str = "(nested too deep)";
+
 const MASK: &str = "`…`";
 const MAX_QUOTED_CHARS: usize = 80;
 /// A longer number may be that of a card or an account.
@@ -14,7 +17,7 @@ const MAX_PLAIN_NAME_BYTES: usize = 32;
 const UNUSUAL_FIELDS: [&str; 4] =
     ["v4PrefixMaskLen", "v6PrefixMaskLen", "googleRe2", "targetEndpointHTTPMethod"];
 
-/// Quotes a value. A server shows it only if it is a short number, `true` or `false`.
+/// Quotes a value. A server shows it only if it is a short number, a boolean or [`TOO_DEEP`].
 pub fn value(text: &str) -> Message {
     value_or(text, MASK)
 }
@@ -22,7 +25,7 @@ pub fn value(text: &str) -> Message {
 /// Quotes a value as [`value`] does, with other words to stand in its place.
 pub fn value_or(text: &str, mask: &'static str) -> Message {
     let is_short_number = text.len() <= MAX_HARMLESS_NUMBER_BYTES && text.parse::<f64>().is_ok();
-    if is_short_number || text.parse::<bool>().is_ok() {
+    if is_short_number || text.parse::<bool>().is_ok() || text == TOO_DEEP {
         return harmless(text);
     }
     Message::sensitive(backquoted(text), mask)

@@ -7,6 +7,8 @@ use serde::de::{
 };
 use serde_json::Value;
 
+use crate::config::quote::TOO_DEEP;
+
 /// This holds 47 levels of descriptors, and is short of the JSON reader's own limit.
 const MAX_DEPTH: u8 = 100;
 
@@ -24,7 +26,7 @@ impl<'de> DeserializeSeed<'de> for Shallow {
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
         match self.0.checked_sub(1) {
             Some(depth) => deserializer.deserialize_any(Self(depth)),
-            None => IgnoredAny::deserialize(deserializer).map(|_| "(nested too deep)".into()),
+            None => IgnoredAny::deserialize(deserializer).map(|_| TOO_DEEP.into()),
         }
     }
 }
