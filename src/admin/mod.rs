@@ -19,11 +19,11 @@ mod with_redis;
 use std::sync::Arc;
 
 pub use audit::{AUDIT, Actor};
-use changes::Changes;
+use changes::RecordEditor;
 pub use changes::{LimitChange, OverrideSet};
 use sync::RegistrySync;
 pub use usage::{Cleared, CounterUsage, Counters, MAX_COUNTERS, Quota};
-use usage::{CounterReader, Usage};
+use usage::{CounterAdmin, CounterReader};
 use warnings::Warnings;
 
 use crate::policy::Secrets;
@@ -51,8 +51,8 @@ pub struct Modes {
 /// The parts of the admin API, wired together.
 pub struct Admin {
     pub sync: Arc<RegistrySync>,
-    pub changes: Changes,
-    pub usage: Usage,
+    pub changes: RecordEditor,
+    pub usage: CounterAdmin,
     pub warnings: Arc<Warnings>,
 }
 
@@ -68,7 +68,7 @@ impl Admin {
         let sync = Arc::new(RegistrySync::new(store.clone(), registry.clone(), secrets.clone()));
         let warnings = Arc::new(Warnings::new(registry.clone(), secrets.clone(), modes));
         let reader = CounterReader { store: store.clone(), registry: registry.clone(), modes };
-        let changes = Changes {
+        let changes = RecordEditor {
             store: store.clone(),
             registry: registry.clone(),
             secrets: secrets.clone(),
@@ -76,7 +76,7 @@ impl Admin {
             warnings: warnings.clone(),
             reader: reader.clone(),
         };
-        let usage = Usage {
+        let usage = CounterAdmin {
             store,
             local,
             registry,

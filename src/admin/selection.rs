@@ -18,14 +18,14 @@ pub struct LimitedRule<'a> {
 }
 
 /// Every rule in force at one moment.
-pub struct Rules {
+pub struct RulesInForce {
     policies: [Arc<Policy>; 2],
     tiers: Vec<Arc<Rule>>,
 }
 
-impl Rules {
-    /// They include the quota tiers of all keys, or only that of the key which `scope` names.
-    pub fn in_force(policy: Arc<Policy>, registry: &Registry, scope: &Scope) -> Self {
+impl RulesInForce {
+    /// The rules include the quota tiers of all keys, or only that of the key which `scope` names.
+    pub fn new(policy: Arc<Policy>, registry: &Registry, scope: &Scope) -> Self {
         let tiers = match &scope.entries[..] {
             [] => registry.tiers_in_use(),
             [only] => registry.records().quotas.get(&*only.value).cloned().into_iter().collect(),
@@ -139,11 +139,11 @@ impl<'a> Selection<'a> {
     /// Whether the scope names the rule, and each of its entries picks among the rule's counters.
     pub fn covers(self, domain: &Domain, rule: &Rule) -> bool {
         let is_used = |entry| rule.steps.iter().any(|step| self.is_keyed(rule, step, entry));
-        self.scope.entries.iter().all(is_used) && self.scope.names(&domain.name, rule)
+        self.scope.entries.iter().all(is_used) && self.scope.includes(&domain.name, rule)
     }
 
     /// The rules in the scope whose counters can be keyed by all of its entries.
-    pub fn within<'r>(self, rules: &'r Rules) -> Vec<LimitedRule<'r>> {
+    pub fn within<'r>(self, rules: &'r RulesInForce) -> Vec<LimitedRule<'r>> {
         let is_within = |limited: &LimitedRule<'_>| self.covers(limited.domain, limited.rule);
         let is_reached = |limited: &LimitedRule<'_>| {
             self.whole_key(limited.rule).is_none_or(|entries| limited.is_reached_by(&entries))

@@ -17,6 +17,7 @@ const PURGED_AT_ONCE: usize = 500;
 /// This many syncs must fail in a row before a warning. Fewer still keep the copy within a second of the store.
 const WARN_AFTER: u64 = 3;
 
+/// Copies changes from the store to the registry, and deletes expired records.
 pub struct RegistrySync {
     store: Store,
     registry: Arc<Registry>,
@@ -81,9 +82,10 @@ impl RegistrySync {
         }
     }
 
-    /// Gives the name and the JSON of each.
+    /// Gives the name and the JSON of each expired record.
     fn expired(&self, now: Timestamp) -> Vec<(String, Option<String>)> {
-        let (records, mut expired) = (self.registry.records(), Vec::new());
+        let records = self.registry.records();
+        let mut expired = Vec::new();
         for entry in
             records.allowlist.entries().filter(|entry| !entry.is_active(now)).take(PURGED_AT_ONCE)
         {
@@ -91,8 +93,10 @@ impl RegistrySync {
                 expired.push((allow_name(&subject), to_json(entry)));
             }
         }
-        for one in records.overrides.all().filter(|one| !one.is_active(now)).take(PURGED_AT_ONCE) {
-            expired.push((override_name(&one.record.id), to_json(&one.record)));
+        for entry in
+            records.overrides.all().filter(|entry| !entry.is_active(now)).take(PURGED_AT_ONCE)
+        {
+            expired.push((override_name(&entry.record.id), to_json(&entry.record)));
         }
         expired
     }

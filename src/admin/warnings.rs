@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use tracing::warn;
 
 use super::Modes;
-use super::selection::{LimitedRule, Rules, Selection};
+use super::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
     Action, ActionList, Domain, Entry, Policy, Request, Rule, Secrets, Shown, Timestamp, ValueTest,
     parse_range, spell_range,
@@ -47,6 +47,7 @@ pub fn is_exempt(registry: &Registry, domain: &str, entries: &[Entry], now: Time
     registry.is_allowlisted(&Request::new(domain, [entries.to_vec()]), now)
 }
 
+/// Words the warnings that go with the answers of the admin API.
 pub struct Warnings {
     registry: Arc<Registry>,
     secrets: Arc<Secrets>,
@@ -61,13 +62,13 @@ impl Warnings {
 
     /// Says that no rule is in the scope, and what there is instead.
     pub fn nothing_within(&self, policy: &Arc<Policy>, scope: &Scope) -> String {
-        let rules = Rules::in_force(policy.clone(), &self.registry, &Scope::default());
+        let rules = RulesInForce::new(policy.clone(), &self.registry, &Scope::default());
         let selection = Selection::new(&self.registry, scope);
         let in_domain = |limited: &LimitedRule<'_>| {
             scope.domain.as_ref().is_none_or(|name| *name == *limited.domain.name)
         };
         let named =
-            || rules.limited().filter(|limited| scope.names(&limited.domain.name, limited.rule));
+            || rules.limited().filter(|limited| scope.includes(&limited.domain.name, limited.rule));
         if scope.domain.is_some() && !rules.limited().any(|limited| in_domain(&limited)) {
             let domains = rules.limited().map(|limited| Shown::public(&*limited.domain.name));
             return format!("there is no such domain; the domains are: {}", list(domains));
@@ -90,8 +91,8 @@ impl Warnings {
         )
     }
 
-    /// Says and logs it if no rule has the entry that an allowlist entry or a reset goes by, or that of
-    /// a reset's class.
+    /// Returns and logs a warning if no rule has the entry key that names this subject, or the one
+    /// that names a reset's class.
     pub fn missing_entry(
         &self,
         policy: &Policy,
@@ -153,7 +154,8 @@ impl Warnings {
         })
     }
 
-    /// The value of the entry that holds one client's address. A masked one holds a range as text.
+    /// Parses the entry's value if it is a client's address. `masked_remote_address` is left out,
+    /// because it holds a range as text.
     fn address_in(&self, Entry { key, value }: &Entry) -> Option<IpNet> {
         parse_range(value)
             .filter(|_| *key == self.registry.identities.ip && key != "masked_remote_address")
@@ -173,15 +175,15 @@ impl Warnings {
         })
     }
 
-    /// Says and logs it if a quota can deny nothing.
-    pub fn idle_quota(&self, policy: &Policy) -> Option<String> {
+    /// Returns and logs a warning if a quota can deny nothing.
+    pub fn ineffective_quota(&self, policy: &Policy) -> Option<String> {
         let (key, resources) = (&*self.registry.identities.api_key, policy.resources());
-        let lists = || resources.iter().flat_map(|resource| &resource.actions);
+        let rate_limits_entries = || resources.iter().flat_map(|resource| &resource.actions);
         // Where the config does not hold every action, the entry may come from anywhere.
         let is_known = !resources.is_empty()
             && resources.iter().all(|resource| !resource.actions.is_empty())
-            && !lists().any(ActionList::has_unknown_action);
-        let sent = || lists().flat_map(|list| list.shape().0).map(Action::key);
+            && !rate_limits_entries().any(ActionList::has_unknown_action);
+        let sent = || rate_limits_entries().flat_map(|list| list.shape().0).map(Action::key);
         let unsent = (is_known && !sent().any(|sent| sent == key)).then(|| {
             format!(
                 "no action sends the entry {key}, so this may do nothing; they send: {}; name the right one with --api-key-entry",
@@ -197,7 +199,7 @@ impl Warnings {
     }
 
     /// Why an override that meets these rules is sure to do nothing.
-    pub fn void_override(
+    pub fn ineffective_override(
         &self,
         new: &Override,
         within: &[LimitedRule<'_>],
@@ -215,10 +217,10 @@ impl Warnings {
     }
 
     /// Why an override that meets these rules may do less than it seems to.
-    pub fn weak_override(
+    pub fn partly_effective_override(
         &self,
         new: &Override,
-        rules: &Rules,
+        rules: &RulesInForce,
         within: &[LimitedRule<'_>],
         now: Timestamp,
     ) -> Option<String> {
@@ -227,7 +229,7 @@ impl Warnings {
             is_idle.then(|| "these are the limits that the rules have anyway".into()),
             self.misspelt_address(&new.scope, within),
             self.outranked(new, within, now),
-            self.ways_round(new, rules, within),
+            self.gaps_in_block(new, rules, within),
         ])
     }
 
@@ -248,10 +250,10 @@ impl Warnings {
     }
 
     /// An override changes limits, so a block misses a request that its rules do not decide.
-    fn ways_round(
+    fn gaps_in_block(
         &self,
         new: &Override,
-        rules: &Rules,
+        rules: &RulesInForce,
         within: &[LimitedRule<'_>],
     ) -> Option<String> {
         let blocked: Vec<_> =

@@ -17,7 +17,7 @@ use super::flags::{Serve, misspelt};
 use super::{sources, state, traces};
 use crate::cores::Cores;
 use crate::limiter::Limiter;
-use crate::net::{Endpoint, Handler, Listener, Phase, Port, Protocol, Tls, TlsSettings};
+use crate::net::{Endpoint, Handler, Listener, Phase, Port, Tls, TlsSettings};
 use crate::observe::Observer;
 use crate::observe::events::{BreachDetector, Events};
 use crate::observe::metrics::Metrics;
@@ -29,7 +29,7 @@ use crate::store::Store;
 use crate::{grpc, http};
 
 /// How long a stop waits for the decision log, then for events, and then for traces, to leave.
-const FLUSH: Duration = Duration::from_secs(5);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(
     flags: &Serve,
@@ -37,7 +37,9 @@ pub fn run(
     variables: &Variables,
     warnings: &[String],
 ) -> anyhow::Result<ExitCode> {
-    warnings.iter().chain(&misspelt(variables)).for_each(|warning| warn!("{warning}"));
+    for warning in warnings.iter().chain(&misspelt(variables)) {
+        warn!("{warning}");
+    }
 
     let runtime = Runtime::new()?;
     // The number of workers follows a container's CPU quota.
@@ -49,7 +51,9 @@ pub fn run(
             .map(Arc::new)
     };
     let result = runtime.block_on(serve(flags, stand_in, traces.clone(), cores));
-    traces.inspect(|traces| traces.flush(FLUSH));
+    if let Some(traces) = traces {
+        traces.flush(FLUSH_TIMEOUT);
+    }
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
     others.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
     result.map(|()| ExitCode::SUCCESS)
@@ -131,13 +135,13 @@ async fn serve(
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
     if let Some(log) = &service.observer.log {
-        log.flush(FLUSH).await;
+        log.flush(FLUSH_TIMEOUT).await;
     }
-    if timeout(FLUSH, service.observer.breaches.flush()).await.is_err() {
+    if timeout(FLUSH_TIMEOUT, service.observer.breaches.flush()).await.is_err() {
         warn!("some events could not be sent before stopping");
     }
     if let Some(statsd) = statsd {
-        let _ = timeout(FLUSH / 5, statsd.stop()).await;
+        let _ = timeout(FLUSH_TIMEOUT / 5, statsd.stop()).await;
     }
     store.flush().await?;
     info!("stopped");
@@ -150,38 +154,43 @@ async fn open_ports(
     app: Arc<http::App>,
     cores: Arc<Cores>,
 ) -> anyhow::Result<JoinSet<()>> {
-    let open = async |endpoint: &Endpoint, protocol, tls: Option<TlsSettings>| {
-        let tls = tls.map(|settings| Tls::start(settings, protocol)).transpose()?;
+    let open = async |endpoint: &Endpoint, handler: Handler, tls: Option<TlsSettings>| {
+        let tls = tls.map(|settings| Tls::start(settings, handler.alpn())).transpose()?;
         let listener = Listener::bind(endpoint)
             .await
             .with_context(|| format!("cannot listen on {endpoint}"))?;
         // Only the gRPC port's refusals let traffic through, so only they are a metric.
-        let refusals =
-            if protocol == Protocol::Grpc { app.refusals.clone() } else { Arc::default() };
-        anyhow::Ok(Port { listener, tls, lifetimes: flags.ports.lifetimes(), refusals })
+        let refusals = if matches!(handler, Handler::Grpc(..)) {
+            app.refusals.clone()
+        } else {
+            Arc::default()
+        };
+        anyhow::Ok(Port { listener, handler, tls, lifetimes: flags.ports.lifetimes(), refusals })
     };
     let router = grpc::Router::start(app.service.clone(), app.phase.clone()).await?;
-    let grpc = open(&flags.ports.grpc_addr, Protocol::Grpc, flags.ports.grpc_tls()?).await?;
-    let http = open(&flags.ports.http_addr, Protocol::Http, flags.ports.http_tls()?).await?;
+    let handler = Handler::Grpc(Arc::new(router), cores);
+    let grpc = open(&flags.ports.grpc_addr, handler, flags.ports.grpc_tls()?).await?;
+    let handler = Handler::Http(http::router(app.clone()));
+    let http = open(&flags.ports.http_addr, handler, flags.ports.http_tls()?).await?;
     let mut ports = JoinSet::new();
     if let Some(endpoint) = &flags.reporting.metrics_addr {
-        let router =
+        let handler =
             Handler::Http(http::metrics_router(app.clone(), flags.reporting.metrics_path.clone()));
-        ports.spawn(open(endpoint, Protocol::Http, None).await?.serve(router, app.phase.clone()));
+        ports.spawn(open(endpoint, handler, None).await?.serve(app.phase.clone()));
     }
     if let Some(endpoint) = &flags.ports.debug_addr {
-        // It is on unasked where Weir stands in, and no limit depends on it.
-        match open(endpoint, Protocol::Http, None).await {
+        // The debug port is on by default where Weir stands in for envoyproxy/ratelimit, and no
+        // limit depends on it, so a failure to open it is only a warning.
+        match open(endpoint, Handler::Http(http::debug_router(app.clone())), None).await {
             Ok(port) => {
-                let router = Handler::Http(http::debug_router(app.clone()));
-                ports.spawn(port.serve(router, app.phase.clone()));
+                ports.spawn(port.serve(app.phase.clone()));
             }
             Err(error) => warn!("there is no debug port: {error:#}"),
         }
     }
     info!(grpc = %grpc.listener, http = %http.listener, "serving");
-    ports.spawn(grpc.serve(Handler::Grpc(Arc::new(router), cores), app.phase.clone()));
-    ports.spawn(http.serve(Handler::Http(http::router(app.clone())), app.phase.clone()));
+    ports.spawn(grpc.serve(app.phase.clone()));
+    ports.spawn(http.serve(app.phase.clone()));
     Ok(ports)
 }
 
@@ -209,7 +218,11 @@ impl Signals {
     async fn until_stop(&mut self, files: Option<&FileWatcher>) -> Stop {
         loop {
             tokio::select! {
-                _ = self.hangup.recv() => files.into_iter().for_each(FileWatcher::reload),
+                _ = self.hangup.recv() => {
+                    if let Some(files) = files {
+                        files.reload();
+                    }
+                }
                 _ = self.interrupt.recv() => return Stop::Now,
                 _ = self.terminate.recv() => return Stop::Drain,
             }

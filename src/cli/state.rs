@@ -17,6 +17,7 @@ use crate::store::{MemoryStore, RedisStore, Store};
 /// A start waits this long at most for the records, so that the first calls meet the allowlist.
 const START_WAIT: Duration = Duration::from_secs(2);
 
+/// The store, and the parts that keep their state in it.
 pub struct State {
     pub store: Store,
     /// This counts while the store is away, if that is asked for.

@@ -1,4 +1,4 @@
-//! Envoy's messages to ours and back.
+//! Converts Envoy's messages to ours, and back.
 
 use prost_types::value::Kind;
 use serde_json::Value;

@@ -48,15 +48,17 @@ pub async fn answer(
     let answer = tokio::select! {
         biased;
         answer = decide => answer,
-        // To drop the decision withdraws it from the store's queue.
+        // Dropping the decision withdraws it from the store's queue.
         _ = poll_fn(|context| responder.poll_reset(context)) => return,
     };
     // A failure to send means that the caller has gone.
     match answer {
-        Ok(Ok(response)) => drop(send(&response, &mut responder)),
+        Ok(Ok(response)) => {
+            let _ = send(&response, &mut responder);
+        }
         Ok(Err(status)) => {
             refusal::record(PATH, &status, refusals);
-            drop(responder.send_response(status.into_http(), true));
+            let _ = responder.send_response(status.into_http(), true);
         }
         Err(start) => {
             let body = StreamBody::new(stream::iter(start).chain(BodyStream::new(body)));
@@ -100,13 +102,14 @@ fn send(response: &RateLimitResponse, responder: &mut Responder) -> Result<(), h
 
     let mut head = Response::new(());
     *head.headers_mut() =
-        only(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+        single_header(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
     let mut stream = responder.send_response(head, false)?;
     stream.send_data(message.into(), false)?;
-    stream.send_trailers(only(Status::GRPC_STATUS, const { HeaderValue::from_static("0") }))
+    stream
+        .send_trailers(single_header(Status::GRPC_STATUS, const { HeaderValue::from_static("0") }))
 }
 
-fn only(name: HeaderName, value: HeaderValue) -> HeaderMap {
+fn single_header(name: HeaderName, value: HeaderValue) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(1);
     headers.insert(name, value);
     headers

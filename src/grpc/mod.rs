@@ -2,6 +2,10 @@
 //!
 //! All three are tonic services. The usual rate limit call takes a shortcut past tonic's layers,
 //! to the same handler.
+//!
+//! `direct` is the shortcut, and `routed` the way through tonic. `rate_limit` is the handler,
+//! `codec` and `convert` read and write its messages, and `refusal` counts the calls that are
+//! turned away.
 
 mod codec;
 mod convert;
@@ -90,7 +94,7 @@ async fn report_health(reporter: &mut HealthReporter, phase: &mut watch::Receive
             if phase == Phase::Ready { ServingStatus::Serving } else { ServingStatus::NotServing };
         reporter.set_service_status(name, status).await;
         if phase == Phase::Stopping {
-            // Ends the `Watch` streams, which would otherwise hold their connections open.
+            // This ends the `Watch` streams, which would otherwise hold their connections open.
             reporter.clear_service_status(name).await;
         }
     }

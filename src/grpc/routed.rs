@@ -53,17 +53,17 @@ async fn send(
                 Ok(data) => data,
                 Err(last) => return stream.send_trailers(last.into_trailers().unwrap_or_default()),
             },
-            // To drop the stream resets it.
+            // Dropping the stream resets it.
             Some(Err(_)) => return Ok(()),
             None => return stream.send_data(Default::default(), true),
         };
         // `h2` would hold any amount for a client that does not read.
         stream.reserve_capacity(1);
         while stream.capacity() == 0 {
-            let Some(room) = poll_fn(|context| stream.poll_capacity(context)).await else {
+            let Some(capacity) = poll_fn(|context| stream.poll_capacity(context)).await else {
                 return Ok(());
             };
-            room?;
+            capacity?;
         }
         stream.send_data(data, false)?;
     }

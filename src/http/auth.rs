@@ -1,4 +1,4 @@
-//! Bearer tokens.
+//! Checks the bearer tokens that guard the admin API.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,15 +15,16 @@ use super::input::Reason;
 use super::{ApiError, App};
 use crate::admin::Actor;
 
+/// The admin tokens, from the flag and from the token file.
 pub struct Auth {
     given: Vec<Token>,
-    /// With the tokens that it held when it was last readable.
+    /// The token file, with the tokens that it held when it was last readable.
     file: Option<(PathBuf, Mutex<Vec<Token>>)>,
     /// Whether changes need no token when none is set.
     open: bool,
 }
 
-/// Digests all have one length, so comparing them shows nothing of a token's.
+/// Digests all have one length, so comparing them shows nothing of a token's length.
 #[derive(Clone)]
 struct Token {
     name: Arc<str>,
@@ -50,18 +51,21 @@ fn parse(text: &str) -> Vec<Token> {
 
 impl Auth {
     pub fn new(token: Option<&str>, file: Option<PathBuf>, open: bool) -> io::Result<Self> {
-        let some = |text: &str| {
+        let parse_nonempty = |text: &str| {
             Some(parse(text))
                 .filter(|tokens| !tokens.is_empty())
                 .ok_or(io::Error::other("it holds no token"))
         };
         let named =
             |source: String| move |error: io::Error| io::Error::other(format!("{source}: {error}"));
-        let given =
-            token.map(some).transpose().map_err(named("--admin-token".into()))?.unwrap_or_default();
+        let given = token
+            .map(parse_nonempty)
+            .transpose()
+            .map_err(named("--admin-token".into()))?
+            .unwrap_or_default();
         let file = file.map(|path| {
             let tokens = fs::read_to_string(&path)
-                .and_then(|text| some(&text))
+                .and_then(|text| parse_nonempty(&text))
                 .map_err(named(path.display().to_string()))?;
             io::Result::Ok((path, Mutex::new(tokens)))
         });
@@ -77,12 +81,13 @@ impl Auth {
         self.is_set() || self.open
     }
 
-    /// For what anyone may do unless a token is set. `None` if there is none.
+    /// Identifies the caller of a route that is open to anyone unless a token is set. It gives
+    /// `None` if no token is set.
     pub(super) async fn holder(&self, headers: &HeaderMap) -> Result<Option<Operator>, ApiError> {
-        match self.is_set() {
-            true => Ok(Some(Operator(self.identify(headers).await?))),
-            false => Ok(None),
+        if !self.is_set() {
+            return Ok(None);
         }
+        Ok(Some(Operator(self.identify(headers).await?)))
     }
 
     /// The name of the request's token. The file is read each time, so a token can be revoked.
@@ -103,9 +108,13 @@ impl Auth {
             tokens.extend_from_slice(&known.lock());
         }
         let digest = Sha256::digest(secret.trim());
-        let matching = tokens.into_iter().fold(None, |found, token| {
-            if token.digest.ct_eq(&digest).into() { Some(token.name) } else { found }
-        });
+        // Every token is compared, so that the time taken does not show which one matched.
+        let mut matching = None;
+        for token in tokens {
+            if token.digest.ct_eq(&digest).into() {
+                matching = Some(token.name);
+            }
+        }
         matching.ok_or(refuse("the token is wrong"))
     }
 }
@@ -123,28 +132,20 @@ impl FromRequestParts<Arc<App>> for Operator {
     type Rejection = ApiError;
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self, ApiError> {
-        match &app.auth {
-            auth if auth.is_set() => auth.identify(&request.headers).await.map(Self),
-            // A web page can make a browser post to loopback, and only browsers send this header.
-            auth if auth.open
-                && request
-                    .headers
-                    .get("sec-fetch-site")
-                    .is_some_and(|site| site == "cross-site") =>
-            {
-                Err(ApiError::new(
-                    StatusCode::FORBIDDEN,
-                    "forbidden",
-                    "another site may not use the admin API",
-                ))
-            }
-            auth if auth.open => Ok(Self("anonymous".into())),
-            _ => Err(ApiError::new(
-                StatusCode::FORBIDDEN,
-                "forbidden",
-                "the admin API is off: start the server with --admin-token, --admin-token-file or --admin-open",
-            )),
+        let forbid = |cause| Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", cause));
+        if app.auth.is_set() {
+            return app.auth.identify(&request.headers).await.map(Self);
         }
+        if !app.auth.open {
+            return forbid(
+                "the admin API is off: start the server with --admin-token, --admin-token-file or --admin-open",
+            );
+        }
+        // A web page can make a browser post to loopback, and only browsers send this header.
+        if request.headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site") {
+            return forbid("another site may not use the admin API");
+        }
+        Ok(Self("anonymous".into()))
     }
 }
 

@@ -26,10 +26,8 @@ pub async fn decide(
     Body(message): Body<RateLimitRequest, { Request::MAX_BYTES }>,
 ) -> Result<Response, ApiError> {
     let request = Request::from(message);
-    let operator = match request.descriptors.iter().any(|descriptor| descriptor.is_negative_hits) {
-        true => app.auth.holder(&headers).await?,
-        false => None,
-    };
+    let is_refund = request.descriptors.iter().any(|descriptor| descriptor.is_negative_hits);
+    let operator = if is_refund { app.auth.holder(&headers).await? } else { None };
     let refund =
         operator.as_ref().map(|who| who.because(None).attempts_refund(&request, &app.secrets));
     let now = app.store.now();

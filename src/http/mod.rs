@@ -1,4 +1,11 @@
 //! The HTTP port: one module for each group of routes.
+//!
+//! - `json` and `limits` decide requests, and `limits` also sets runtime limits.
+//! - `allowlist`, `overrides`, `quotas`, `usage` and `unmatched` are the admin API.
+//! - `status`, `scrape`, `openapi` and `page` show what the server is doing.
+//! - `auth`, `input`, `values` and `error` are what the routes have in common.
+//!
+//! A doc comment on a route or a schema type is published in `/openapi.json`.
 
 mod allowlist;
 mod auth;
@@ -63,12 +70,15 @@ impl App {
 
 type State = axum::extract::State<Arc<App>>;
 
-/// The metrics alone, for a port of their own.
+/// Serves only the metrics, for a port of their own.
 pub fn metrics_router(app: Arc<App>, path: String) -> Router {
-    // Not a route, whose syntax would give some characters of the path a meaning.
-    let scrape = async move |uri: http::Uri, app| match uri.path() == path {
-        true => scrape::metrics(app).await,
-        false => Err(ApiError::not_found("there is no such route")),
+    // This is not a route, because a route's syntax would give some characters of the path a
+    // meaning.
+    let scrape = async move |uri: http::Uri, app| {
+        if uri.path() != path {
+            return Err(ApiError::not_found("there is no such route"));
+        }
+        scrape::metrics(app).await
     };
     Router::new().fallback(scrape).with_state(app)
 }

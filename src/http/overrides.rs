@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
-use super::usage::aside;
+use super::usage::run_off_thread;
 use super::{ApiError, App, State, warning_header};
 use crate::admin::OverrideSet;
 use crate::registry::OverrideRecord;
@@ -72,7 +72,7 @@ pub async fn set_override(
         let actor = operator.because(Some(&body.reason));
         app.admin.changes.set_override(app.policy(), record, actor, now).await
     };
-    let set = aside(app.0, set).await?;
+    let set = run_off_thread(app.0, set).await?;
     Ok((warning_header(set.warning.as_deref()), Json(set)))
 }
 

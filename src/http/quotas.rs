@@ -69,7 +69,7 @@ pub async fn set_tier(
         .changes
         .set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref()))
         .await?;
-    let warning = warning_header(app.admin.warnings.idle_quota(&app.policy()).as_deref());
+    let warning = warning_header(app.admin.warnings.ineffective_quota(&app.policy()).as_deref());
     Ok((warning, Json(QuotaChanged { status: "updated", tier: Some(body.tier) })))
 }
 

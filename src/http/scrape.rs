@@ -19,7 +19,8 @@ pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
 }
 
 fn gauges(app: &App) -> Gauges {
-    let (reports, memory) = (app.publisher.reports(), app.memory.as_deref());
+    let reports = app.publisher.reports();
+    let memory = app.memory.as_deref();
     let rejected = reports.iter().filter(|report| report.state == source::State::Rejected).count();
     let (clean_loads, loads_with_rejections) = app.publisher.loads();
     Gauges {

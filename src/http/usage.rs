@@ -30,7 +30,7 @@ pub async fn usage(
     RawQuery(query): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let (scope, _) = read_query(query.as_deref(), "entry")?;
-    let counters = aside(app.0, async move |app| {
+    let counters = run_off_thread(app.0, async move |app| {
         app.admin.usage.counters(app.policy(), &scope, app.store.now()).await
     })
     .await?;
@@ -48,7 +48,7 @@ pub async fn top(
     RawQuery(query): RawQuery,
 ) -> Result<impl IntoResponse, ApiError> {
     let (scope, count) = read_query(query.as_deref(), "count")?;
-    let counters = aside(app.0, async move |app| {
+    let counters = run_off_thread(app.0, async move |app| {
         app.admin.usage.top(app.policy(), &scope, count, app.store.now()).await
     })
     .await?;
@@ -81,12 +81,12 @@ pub async fn reset_usage(
             .reset(app.policy(), &scope, operator.because(body.reason.as_ref()), app.store.now())
             .await
     };
-    let cleared = aside(app.0, reset).await?;
+    let cleared = run_off_thread(app.0, reset).await?;
     Ok((warning_header(cleared.warning.as_deref()), Json(cleared)))
 }
 
 /// Runs a search on a thread of its own, so that no decision waits behind its work.
-pub(super) async fn aside<T: Send + 'static>(
+pub(super) async fn run_off_thread<T: Send + 'static>(
     app: Arc<App>,
     work: impl AsyncFnOnce(&App) -> Result<T, crate::admin::Error> + Send + 'static,
 ) -> Result<T, ApiError> {
@@ -96,8 +96,8 @@ pub(super) async fn aside<T: Send + 'static>(
         .map_err(ApiError::unavailable)??)
 }
 
-/// `domain`, `rule` and the route's `own` parameter. An entry's value may be any bytes.
-fn read_query(query: Option<&str>, own: &str) -> Result<(Scope, usize), ApiError> {
+/// Reads `domain`, `rule` and the route's one `extra` parameter. An entry's value may be any bytes.
+fn read_query(query: Option<&str>, extra: &str) -> Result<(Scope, usize), ApiError> {
     let (mut scope, mut count) = (Scope::default(), DEFAULT_COUNT);
     for pair in query.unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
@@ -106,12 +106,12 @@ fn read_query(query: Option<&str>, own: &str) -> Result<(Scope, usize), ApiError
         match name {
             "domain" => scope.domain = given,
             "rule" => scope.rule = given,
-            "entry" if name == own => {
-                let at = memchr::memchr(b'=', &value)
+            "entry" if name == extra => {
+                let equals = memchr::memchr(b'=', &value)
                     .ok_or(ApiError::bad_request("entry: expected KEY=VALUE"))?;
-                scope.entries.push(Entry::new(&value[..at], &value[at + 1..]));
+                scope.entries.push(Entry::new(&value[..equals], &value[equals + 1..]));
             }
-            "count" if name == own => {
+            "count" if name == extra => {
                 let number = given.map_or(Some(DEFAULT_COUNT), |text| text.parse().ok());
                 count = number.filter(|count| (1..=MAX_COUNTERS).contains(count)).ok_or(
                     ApiError::bad_request(format!(
@@ -121,7 +121,7 @@ fn read_query(query: Option<&str>, own: &str) -> Result<(Scope, usize), ApiError
             }
             _ => {
                 return Err(ApiError::bad_request(format!(
-                    "unknown parameter {name:?}; there are {own}, domain and rule"
+                    "unknown parameter {name:?}; there are {extra}, domain and rule"
                 )));
             }
         }

@@ -20,7 +20,8 @@ pub struct Decision<'a> {
     pub verdict: Result<Verdict, Error>,
     /// Every rule that the request reached, whether it applied or not, and then its quotas.
     pub matches: Matches<'a>,
-    /// One for each limit that applied, except those that a store error left without an answer.
+    /// There is one for each limit that applied, except those that a store error left without an
+    /// answer.
     pub counts: SmallVec<[Count<'a>; 2]>,
     /// If the store failed, it may or may not have counted the request.
     pub store_error: Option<StoreError>,

@@ -46,7 +46,7 @@ impl<'a> Plan<'a> {
         self.matches.push(found);
     }
 
-    /// Keeps the quota groups from denying, for when one of them is known to have room.
+    /// Keeps the quota groups from denying, because one of them is known to have quota remaining.
     pub fn excuse_groups(&mut self) {
         for charge in &mut self.charges {
             if matches!(charge.role, Role::Group(_)) {

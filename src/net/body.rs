@@ -8,14 +8,16 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
+/// The error of a [`TimedBody`] whose time is up.
 #[derive(Debug, thiserror::Error)]
 #[error("the body took too long to arrive")]
 pub struct TooSlow;
 
+/// A body that fails with [`TooSlow`] if it has not arrived in time.
 pub struct TimedBody<B> {
     body: B,
     limit: Duration,
-    /// Set only once the body keeps us waiting, which a rate limit call hardly ever does.
+    /// This is set only once the body keeps us waiting, which a rate limit call hardly ever does.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 

@@ -10,17 +10,20 @@ use tokio::time::sleep;
 use super::{Phase, stopping};
 use crate::timing::when_woken;
 
+/// The timeouts of a port's connections.
 #[derive(Clone, Copy, Debug)]
 pub struct Lifetimes {
-    /// For a handshake, for a new connection's first request, and for a request to arrive whole.
+    /// The time allowed for a handshake, for a new connection's first request, and for a request to
+    /// arrive whole.
     pub request: Duration,
     pub idle: Duration,
     pub keepalive: Duration,
     pub max_age: Duration,
-    /// For calls in flight once a connection has been told to go away.
+    /// The time allowed for calls in flight once a connection has been told to go away.
     pub grace: Duration,
 }
 
+/// Tracks one connection's age and use, and tells it when to shut down.
 pub struct Life {
     pub times: Lifetimes,
     used: AtomicBool,
@@ -36,12 +39,13 @@ impl Life {
         self.used.store(true, Relaxed);
     }
 
-    /// True once, when the connection should tell its client to go away. It must ask at each poll.
+    /// This is true once, when the connection should tell its client to go away. The connection
+    /// must ask at each poll.
     pub fn take_notice(&self) -> bool {
         self.has_notice.swap(false, Relaxed)
     }
 
-    /// Runs a connection until it ends, or has outstayed its notice.
+    /// Runs a connection until it ends, or its grace period has passed.
     pub async fn bound<E>(
         &self,
         connection: impl Future<Output = Result<(), E>>,
@@ -51,7 +55,7 @@ impl Life {
             tokio::select! {
                 () = stopping(&mut phase) => {}
                 () = self.unused() => {}
-                // Spread out, or a client's connections would all be replaced at once.
+                // The age has jitter, or a client's connections would all be replaced at once.
                 () = sleep(self.times.max_age.mul_f64(0.9 + fastrand::f64() / 10.0)) => {}
             }
             self.has_notice.store(true, Relaxed);

@@ -13,9 +13,10 @@ const BACKLOG: u32 = 1024;
 
 pub type Socket = Either<TcpStream, UnixStream>;
 
+/// An address to listen on, as the user wrote it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
-    /// `HOST:PORT`. The host `[::]` is every address of both families.
+    /// The address is `HOST:PORT`. The host `[::]` is every address of both families.
     Tcp(String),
     Unix(PathBuf),
 }
@@ -44,6 +45,7 @@ impl fmt::Display for Endpoint {
     }
 }
 
+/// A bound socket. A Unix socket's file is removed when this is dropped.
 pub enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener, PathBuf),
@@ -74,12 +76,12 @@ impl Listener {
         }
     }
 
-    /// A connection, and who it is from.
+    /// Waits for a connection, and gives it with its peer's address.
     pub async fn accept(&self) -> io::Result<(Socket, String)> {
         match self {
             Self::Tcp(listener) => {
                 let (stream, peer) = listener.accept().await?;
-                // Fails only if the peer has already gone, which the first read will show.
+                // This fails only if the peer has already gone, which the first read will show.
                 let _ = stream.set_nodelay(true);
                 let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
                 Ok((Either::Left(stream), peer.to_string()))
@@ -110,7 +112,7 @@ async fn bind_everywhere(port: u16, socket: io::Result<TcpSocket>) -> io::Result
     TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await
 }
 
-/// With the port that the system chose, where 0 was asked for.
+/// This shows the port that the system chose, where 0 was asked for.
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,4 +1,8 @@
 //! Accepts connections for both ports, and ends them when they are old, idle or no longer wanted.
+//!
+//! `listener` accepts a connection, `tls` shakes hands, and `connection` serves it, through `http2`
+//! on the gRPC port. `life` and `body` bound how long it may take, and `refusals` counts the
+//! clients that are turned away. `trust` is for Weir's own connections as a TLS client.
 
 mod body;
 mod connection;
@@ -29,19 +33,13 @@ use crate::cores::Cores;
 /// Where the server is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    /// Serving, but for this reason not fit for traffic.
+    /// It is serving, but for this reason is not fit for traffic.
     Unready(&'static str),
     Ready,
-    /// Still serving, while load balancers learn that it is leaving.
+    /// It is still serving, while load balancers learn that it is leaving.
     Draining,
-    /// Accepting nothing, and finishing the calls in flight.
+    /// It accepts nothing, and is finishing the calls in flight.
     Stopping,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Protocol {
-    Grpc,
-    Http,
 }
 
 /// Answers the requests of a port.
@@ -51,9 +49,20 @@ pub enum Handler {
     Http(axum::Router),
 }
 
+impl Handler {
+    /// The name of its protocol in a TLS handshake.
+    pub fn alpn(&self) -> &'static str {
+        match self {
+            Self::Grpc(..) => "h2",
+            Self::Http(_) => "http/1.1",
+        }
+    }
+}
+
 /// One port, and how its connections are served.
 pub struct Port {
     pub listener: Listener,
+    pub handler: Handler,
     pub tls: Option<Tls>,
     pub lifetimes: Lifetimes,
     pub refusals: Arc<Refusals>,
@@ -61,8 +70,8 @@ pub struct Port {
 
 impl Port {
     /// Serves until [`Phase::Stopping`], and returns when every connection has closed.
-    pub async fn serve(self, handler: Handler, mut phase: watch::Receiver<Phase>) {
-        let Self { listener, tls, lifetimes, refusals } = self;
+    pub async fn serve(self, mut phase: watch::Receiver<Phase>) {
+        let Self { listener, handler, tls, lifetimes, refusals } = self;
         let server = connection::Server { handler, tls, lifetimes, phase: phase.clone() };
         let connections = TaskTracker::new();
         loop {
@@ -76,7 +85,7 @@ impl Port {
                     let recorder = RefusalRecorder { port: refusals.clone(), peer };
                     connections.spawn(server.clone().serve(socket, recorder));
                 }
-                // Most likely out of file descriptors, which time may mend.
+                // The process is most likely out of file descriptors, which may pass.
                 Err(error) => {
                     warn!("cannot accept a connection on {listener}: {error}");
                     tokio::time::sleep(Duration::from_millis(250)).await;
@@ -92,7 +101,8 @@ impl Port {
     }
 }
 
-/// An error and those behind it, on one line. A client's own says little more than "transport error".
+/// Puts an error and its sources on one line. A client's error alone says little more than
+/// "transport error".
 pub fn causes(error: &dyn std::error::Error) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     let mut causes: Vec<String> = chain.map(tls::in_words).collect();

@@ -19,6 +19,7 @@ const MAX_CAUSES: usize = 5;
 /// A cause may quote the caller.
 const MAX_CAUSE_CHARS: usize = 300;
 
+/// Why a call or connection was turned away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Http1,
@@ -59,7 +60,7 @@ impl Reason {
         }
     }
 
-    fn cure(self) -> &'static str {
+    fn remedy(self) -> &'static str {
         match self {
             Self::Http1 => "give Envoy's cluster for Weir `http2_protocol_options`",
             Self::UnexpectedTls => {
@@ -125,8 +126,8 @@ impl RefusalRecorder {
         tally.count.fetch_add(count.into(), Relaxed);
         let cause: String = cause.to_string().chars().take(MAX_CAUSE_CHARS).collect();
         if tally.is_due(&cause, Instant::now()) {
-            let (peer, cure) = (&self.peer, reason.cure());
-            warn!(peer, reason = reason.label(), "refused a client: {cause}; {cure}");
+            let (peer, remedy) = (&self.peer, reason.remedy());
+            warn!(peer, reason = reason.label(), "refused a client: {cause}; {remedy}");
         }
     }
 }

@@ -16,21 +16,22 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 use tracing::{info, warn};
 
-use super::Protocol;
 use super::roaming::Roaming;
 
-const POLL: Duration = Duration::from_millis(500);
+const RELOAD_INTERVAL: Duration = Duration::from_millis(500);
 
+/// The certificate of a port, and what it asks of clients.
 #[derive(Clone)]
 pub struct TlsSettings {
     pub cert: PathBuf,
     pub key: PathBuf,
-    /// With it, a client must show a certificate that it signed.
+    /// If this is set, a client must show a certificate that this CA signed.
     pub client_ca: Option<PathBuf>,
     /// If there are any, the client's certificate must hold one: a DNS name, IP address or URI.
     pub client_names: Vec<String>,
 }
 
+/// Accepts TLS connections with the port's current certificate.
 #[derive(Clone)]
 pub struct Tls {
     config: Arc<ArcSwap<ServerConfig>>,
@@ -38,14 +39,14 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn start(settings: TlsSettings, protocol: Protocol) -> anyhow::Result<Self> {
+    pub fn start(settings: TlsSettings, alpn: &'static str) -> anyhow::Result<Self> {
         let content = settings.content();
-        let config = Arc::new(ArcSwap::from_pointee(settings.load(protocol)?));
+        let config = Arc::new(ArcSwap::from_pointee(settings.load(alpn)?));
         let tls = Self { config, client_names: settings.client_names.clone().into() };
         let config = Arc::downgrade(&tls.config);
         thread::Builder::new()
             .name("weir-tls".into())
-            .spawn(move || settings.follow(protocol, content, &config))?;
+            .spawn(move || settings.follow(alpn, content, &config))?;
         Ok(tls)
     }
 
@@ -111,17 +112,19 @@ impl TlsSettings {
     /// leaves the old one in use.
     fn follow(
         &self,
-        protocol: Protocol,
+        alpn: &str,
         mut content: Vec<Option<Vec<u8>>>,
         config: &Weak<ArcSwap<ServerConfig>>,
     ) {
         loop {
-            thread::sleep(POLL);
+            thread::sleep(RELOAD_INTERVAL);
             let Some(config) = config.upgrade() else { return };
-            if std::mem::replace(&mut content, self.content()) == content {
+            let latest = self.content();
+            if latest == content {
                 continue;
             }
-            match self.load(protocol) {
+            content = latest;
+            match self.load(alpn) {
                 Ok(loaded) => {
                     config.store(Arc::new(loaded));
                     info!("loaded the new certificate {}", self.cert.display());
@@ -131,7 +134,7 @@ impl TlsSettings {
         }
     }
 
-    fn load(&self, protocol: Protocol) -> anyhow::Result<ServerConfig> {
+    fn load(&self, alpn: &str) -> anyhow::Result<ServerConfig> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?;
@@ -152,8 +155,7 @@ impl TlsSettings {
                 _ => anyhow!("cannot use {cert} with {key}: {}", in_words(&error)),
             }
         })?;
-        config.alpn_protocols =
-            vec![if protocol == Protocol::Grpc { "h2" } else { "http/1.1" }.into()];
+        config.alpn_protocols = vec![alpn.into()];
         Ok(config)
     }
 }

@@ -10,9 +10,10 @@ use tonic::transport::{ClientTlsConfig, Identity};
 
 use super::tls::{add_roots, certificates, private_key};
 
+/// The TLS settings of a connection that Weir makes.
 #[derive(Default)]
 pub struct Trust {
-    /// Trusted beside the system's CAs.
+    /// This CA is trusted beside the system's CAs.
     pub ca: Option<PathBuf>,
     /// Our certificate and its key.
     pub identity: Option<(PathBuf, PathBuf)>,
@@ -47,6 +48,9 @@ impl Trust {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             roots
         });
-        self.ca.iter().try_fold(SYSTEM.clone(), |roots, path| add_roots(roots, path))
+        match &self.ca {
+            Some(path) => add_roots(SYSTEM.clone(), path),
+            None => Ok(SYSTEM.clone()),
+        }
     }
 }

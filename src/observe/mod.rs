@@ -24,7 +24,7 @@ use http::HeaderMap;
 use metrics::{CallTimer, Metrics};
 use traces::{Span, Traces};
 use unmatched::{Miss, Unmatched};
-use warnings::Warnings;
+use warnings::TrafficWarnings;
 
 use crate::limiter::{Decision, Error};
 use crate::policy::{Request, Secrets, Shown, Target};
@@ -36,7 +36,7 @@ pub struct Observer {
     pub log: Option<DecisionLog>,
     pub traces: Option<Arc<Traces>>,
     pub unmatched: Arc<Unmatched>,
-    warnings: Warnings,
+    warnings: TrafficWarnings,
     secrets: Arc<Secrets>,
 }
 
@@ -63,7 +63,8 @@ impl Observer {
     /// Counts the descriptors that reached no rule, and warns of an unknown domain.
     fn record_unmatched(&self, decision: &Decision<'_>) {
         let Decision { request, policy, now, .. } = *decision;
-        let (mut first_unknown, mut unknown_count) = (None, 0);
+        let mut first_unknown = None;
+        let mut unknown_count = 0;
         for index in decision.unmatched() {
             let descriptor = &request.descriptors[index];
             let miss = match policy.target(&request.domain, &descriptor.entries) {

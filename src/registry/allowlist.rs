@@ -29,6 +29,7 @@ impl AllowlistEntry {
     }
 }
 
+/// The entries, indexed by user and by address range.
 #[derive(Default)]
 pub struct Allowlist {
     users: HashMap<Box<[u8]>, AllowlistEntry>,

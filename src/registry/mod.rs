@@ -3,6 +3,9 @@
 //!
 //! The records live in the store, and `admin` keeps this copy up to date. So a decision makes no
 //! round trip for them.
+//!
+//! `records` holds the copy and knows the stored form. `allowlist`, `overrides`, `quotas` and
+//! `runtime_limits` each index one kind of record. `subject` and `scope` say whom a record is for.
 
 mod allowlist;
 mod overrides;
@@ -115,7 +118,8 @@ impl Registry {
 
     /// The tiers that some key has, smallest first.
     pub fn tiers_in_use(&self) -> Vec<Arc<Rule>> {
-        let (records, mut seen) = (self.records(), hashbrown::HashSet::new());
+        let records = self.records();
+        let mut seen = hashbrown::HashSet::new();
         let mut tiers: Vec<_> =
             records.quotas.values().filter(|tier| seen.insert(&tier.name)).cloned().collect();
         tiers.sort_by_key(|tier| (tier_limit(tier).amount, tier.name.clone()));

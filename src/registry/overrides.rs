@@ -38,6 +38,7 @@ pub struct Override {
     pub scope: Scope,
 }
 
+/// Every override, indexed by id and by entry value.
 #[derive(Default)]
 pub struct OverrideTable {
     by_id: BTreeMap<String, Arc<Override>>,
@@ -103,9 +104,8 @@ impl OverrideTable {
 
     pub fn set(&mut self, id: &str, record: Option<OverrideRecord>) {
         let old = self.by_id.remove(id);
-        for value in
-            old.iter().flat_map(|old| &old.scope.entries).flat_map(|entry| spellings(&entry.value))
-        {
+        let old_entries = old.iter().flat_map(|old| &old.scope.entries);
+        for value in old_entries.flat_map(|entry| spellings(&entry.value)) {
             if let hashbrown::hash_map::Entry::Occupied(mut slot) = self.by_value.entry(value) {
                 slot.get_mut().retain(|other| other.record.id != id);
                 if slot.get().is_empty() {
@@ -115,8 +115,8 @@ impl OverrideTable {
         }
         let Some(record) = record else { return };
         let new = Arc::new(Override::new(OverrideRecord { id: id.into(), ..record }));
-        let crowding = |entry: &&Entry| self.by_value.get(&*entry.value).map_or(0, Vec::len);
-        if let Some(entry) = new.scope.entries.iter().min_by_key(crowding) {
+        let bucket_size = |entry: &&Entry| self.by_value.get(&*entry.value).map_or(0, Vec::len);
+        if let Some(entry) = new.scope.entries.iter().min_by_key(bucket_size) {
             for value in spellings(&entry.value) {
                 self.by_value.entry(value).or_default().push(new.clone());
             }
@@ -139,19 +139,19 @@ impl OverrideTable {
             }
             _ => self.by_value.get(&*entry.value),
         });
-        let has = |wanted: &Entry| {
+        let is_keyed_by = |wanted: &Entry| {
             keyed.clone().any(|(step, entry)| {
                 entry.key == wanted.key && is_same_identity(step, &entry.value, &wanted.value)
             })
         };
         candidates
             .flatten()
-            .filter(|one| {
-                one.is_active(now)
-                    && one.scope.entries.iter().all(has)
-                    && one.scope.names(domain, rule)
+            .filter(|candidate| {
+                candidate.is_active(now)
+                    && candidate.scope.entries.iter().all(is_keyed_by)
+                    && candidate.scope.includes(domain, rule)
             })
-            .max_by_key(|one| one.rank())
+            .max_by_key(|candidate| candidate.rank())
             .map(Arc::as_ref)
     }
 }

@@ -42,21 +42,18 @@ impl FromStr for Tiers {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let tier = |pair: &str| match pair
-            .split_once('=')
-            .map(|(name, amount)| (name.trim(), amount.trim().parse()))
-        {
-            Some((name, Ok(amount))) if !name.is_empty() => {
-                Ok((name.to_owned(), tier_rule(name, amount)))
+        let mut tiers = BTreeMap::new();
+        for pair in DEFAULT_TIERS.split(',').chain(text.split(',')) {
+            let malformed = || format!("{pair:?} is not NAME=AMOUNT");
+            let (name, amount) = pair.split_once('=').ok_or_else(malformed)?;
+            let name = name.trim();
+            if name.is_empty() {
+                return Err(malformed());
             }
-            _ => Err(format!("{pair:?} is not NAME=AMOUNT")),
-        };
-        DEFAULT_TIERS
-            .split(',')
-            .chain(text.split(','))
-            .map(tier)
-            .collect::<Result<_, _>>()
-            .map(Self)
+            let amount = amount.trim().parse().map_err(|_| malformed())?;
+            tiers.insert(name.to_owned(), tier_rule(name, amount));
+        }
+        Ok(Self(tiers))
     }
 }
 
@@ -114,7 +111,9 @@ impl<'r> QuotaClaims<'r> {
                 Some((earlier, ..)) if taken(descriptor) > taken(*earlier) => *earlier = descriptor,
                 Some(_) => {}
                 None => {
-                    claims.0.extend(tier_of(&entry.value).map(|tier| (descriptor, entry, tier)))
+                    if let Some(tier) = tier_of(&entry.value) {
+                        claims.0.push((descriptor, entry, tier));
+                    }
                 }
             }
         }

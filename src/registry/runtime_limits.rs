@@ -10,6 +10,7 @@ use crate::policy::{
     Unit, ValueTest,
 };
 
+/// The domain in which runtime limits are counted.
 pub const LIMITS_DOMAIN: &str = "limits";
 pub const CLIENT_KEY: &str = "client_id";
 

@@ -13,7 +13,7 @@ pub struct Scope {
 
 impl Scope {
     /// Whether the scope's domain and rule, where it has them, are these.
-    pub fn names(&self, domain: &str, rule: &Rule) -> bool {
+    pub fn includes(&self, domain: &str, rule: &Rule) -> bool {
         let is_called = |name: &String| {
             rule.name.as_deref() == Some(name)
                 || rule.to_string() == *name

@@ -1,4 +1,6 @@
 //! Small tools for deciding when to act: retries, repeated warnings and task wake-ups.
+//!
+//! `backoff` spaces out retries, `throttle` spaces out warnings, and `wake_coalescing` saves polls.
 
 mod backoff;
 mod throttle;

@@ -2,14 +2,14 @@
 
 use chrono::{DateTime, Utc};
 
-use super::Changes;
+use super::RecordEditor;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::Timestamp;
 use crate::registry::records::{allow_name, to_json};
 use crate::registry::{AllowlistEntry, Subject};
 
-impl Changes {
-    /// Takes the place of any entry for the same subject.
+impl RecordEditor {
+    /// Adds an entry, which replaces any for the same subject.
     pub async fn allow(
         &self,
         subject: &Subject,

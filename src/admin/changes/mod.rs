@@ -17,7 +17,8 @@ use crate::policy::Secrets;
 use crate::registry::Registry;
 use crate::store::{Store, StoreError, Write};
 
-pub struct Changes {
+/// Checks, writes and audits changes to the admin records.
+pub struct RecordEditor {
     pub(super) store: Store,
     pub(super) registry: Arc<Registry>,
     pub(super) secrets: Arc<Secrets>,
@@ -26,7 +27,7 @@ pub struct Changes {
     pub(super) reader: CounterReader,
 }
 
-impl Changes {
+impl RecordEditor {
     /// Writes a record, and says whether there was one. This replica acts on it at once.
     async fn write(
         &self,
@@ -35,7 +36,8 @@ impl Changes {
         actor: Actor<'_>,
         what: String,
     ) -> Result<bool, StoreError> {
-        let (attempt, is_deletion) = (actor.attempts(what), value.is_none());
+        let attempt = actor.attempts(what);
+        let is_deletion = value.is_none();
         let existed = self.store.write(Write { name, value, only_if: None }).await?;
         if is_deletion && !existed {
             attempt.changed_nothing()

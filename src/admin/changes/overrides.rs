@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Changes;
-use crate::admin::selection::{LimitedRule, Rules, Selection};
+use super::RecordEditor;
+use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::{Policy, Shown, Timestamp};
@@ -41,8 +41,8 @@ pub struct LimitChange {
     pub to: u32,
 }
 
-impl Changes {
-    /// Takes the place of any with the same id.
+impl RecordEditor {
+    /// Sets an override, which replaces any with the same id.
     pub async fn set_override(
         &self,
         policy: Arc<Policy>,
@@ -74,7 +74,7 @@ impl Changes {
         if is_full {
             return invalid(&format!("there are {MAX_OVERRIDES} overrides already; delete some"));
         }
-        let rules = Rules::in_force(policy.clone(), &self.registry, &new.scope);
+        let rules = RulesInForce::new(policy.clone(), &self.registry, &new.scope);
         let within = selection.within(&rules);
         if within.is_empty() {
             return invalid(&self.warnings.nothing_within(&policy, &new.scope));
@@ -102,11 +102,13 @@ impl Changes {
             from: limited.limit.amount,
             to: new.apply(limited.limit).amount,
         };
-        let mut warning = self.warnings.void_override(&new, &within, now);
+        let mut warning = self.warnings.ineffective_override(&new, &within, now);
         if warning.is_none() {
             let still_limited = self.still_limited(&new, &within, now).await;
-            warning =
-                joined([self.warnings.weak_override(&new, &rules, &within, now), still_limited]);
+            warning = joined([
+                self.warnings.partly_effective_override(&new, &rules, &within, now),
+                still_limited,
+            ]);
         }
         Ok(OverrideSet {
             changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
@@ -130,8 +132,8 @@ impl Changes {
         Ok(records
             .overrides
             .all()
-            .filter(|one| one.is_active(now))
-            .map(|one| one.record.clone())
+            .filter(|entry| entry.is_active(now))
+            .map(|entry| entry.record.clone())
             .collect())
     }
 
@@ -148,14 +150,16 @@ impl Changes {
         let raised: Vec<_> = within.iter().filter(is_raised).copied().collect();
         let mut full = None;
         let read =
-            self.reader.read(&raised, Selection::new(&self.registry, &new.scope), now, |reading| {
-                if full.is_none() && reading.is_full() {
-                    full = Some(self.reader.describe(reading, now));
+            self.reader.read(&raised, Selection::new(&self.registry, &new.scope), now, |counter| {
+                if full.is_none() && counter.is_full() {
+                    full = Some(self.reader.describe(counter, now));
                 }
             });
-        let gap = read.await.unwrap_or_else(|error| Some(error.to_string()));
+        let missing = read.await.unwrap_or_else(|error| Some(error.to_string()));
         let Some(full) = full else {
-            return gap.map(|gap| format!("it is set, but its usage could not be checked: {gap}"));
+            return missing.map(|missing| {
+                format!("it is set, but its usage could not be checked: {missing}")
+            });
         };
         Some(format!(
             "it is still limited under {}, with {} used of {}; raise it further, or reset its usage",

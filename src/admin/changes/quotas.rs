@@ -1,10 +1,10 @@
 //! Gives API keys their quota tiers.
 
-use super::Changes;
+use super::RecordEditor;
 use crate::admin::{Actor, Error};
 use crate::registry::records::{quota_name, to_json};
 
-impl Changes {
+impl RecordEditor {
     /// Registers the key if it is new. Its usage stays.
     pub async fn set_tier(&self, api_key: &str, tier: &str, actor: Actor<'_>) -> Result<(), Error> {
         let Some(registration) = self.registry.tiers.registration(tier) else {

@@ -1,12 +1,12 @@
 //! Sets and deletes the limits of `/limits`.
 
-use super::Changes;
+use super::RecordEditor;
 use crate::admin::{Actor, Error};
 use crate::policy::Period;
 use crate::registry::RuntimeLimit;
 use crate::registry::records::{limit_name, to_json};
 
-impl Changes {
+impl RecordEditor {
     pub fn limits(&self) -> Result<Vec<RuntimeLimit>, Error> {
         self.registry.require_loaded()?;
         Ok(self.registry.records().limits.values().map(|(limit, _)| limit.clone()).collect())

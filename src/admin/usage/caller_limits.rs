@@ -2,8 +2,8 @@
 
 use hashbrown::HashMap;
 
-use super::reader::{CounterReader, CounterReading, SEARCH_TIME, TIMEOUT};
-use crate::admin::selection::{LimitedRule, Rules, Selection};
+use super::reader::{CounterReader, LiveCounter, SEARCH_TIME, TIMEOUT};
+use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, NO_RULE, Override, Rule, RuleKind, Timestamp, Unit,
 };
@@ -15,9 +15,9 @@ const MAX_NOTES: usize = 50_000;
 #[derive(Default)]
 pub struct CallerLimited<'r> {
     /// Each has the limit that a caller last sent.
-    pub readings: Vec<CounterReading<'r>>,
+    pub live_counters: Vec<LiveCounter<'r>>,
     /// Why some may be missing.
-    pub gap: Option<String>,
+    pub missing: Option<String>,
 }
 
 impl CounterReader {
@@ -25,7 +25,7 @@ impl CounterReader {
     /// some caller has lately sent one.
     pub async fn caller_limited<'r>(
         &self,
-        rules: &'r Rules,
+        rules: &'r RulesInForce,
         selection: Selection<'_>,
         now: Timestamp,
     ) -> Result<CallerLimited<'r>, StoreError> {
@@ -33,15 +33,16 @@ impl CounterReader {
             return Ok(CallerLimited::default());
         }
         let by_shape = self.rules_by_shape(rules, selection);
-        let (mut noted, mut is_cut) = (Vec::new(), false);
+        let mut noted = Vec::new();
+        let mut is_cut = false;
         let selector = selection.selector();
         let search = self.store.search(&selector, SEARCH_TIME, |note| {
             let Some((key, sent)) = read_note(&note) else { return };
             for (domain, rule) in by_shape.get(&key.shape_under_any_limit()).into_iter().flatten() {
                 let limited =
                     LimitedRule { domain, rule, limit: Limit::overridden(rule.limit, sent) };
-                match self.noted_reading(limited, &key, selection, now) {
-                    Some(reading) if noted.len() < MAX_NOTES => noted.push(reading),
+                match self.noted_counter(limited, &key, selection, now) {
+                    Some(counter) if noted.len() < MAX_NOTES => noted.push(counter),
                     Some(_) => is_cut = true,
                     None => {}
                 }
@@ -52,12 +53,12 @@ impl CounterReader {
             Ok(false) => Some(format!("the search was stopped after {SEARCH_TIME:?}")),
             Err(error) => Some(error.to_string()),
         };
-        let gap = cause.map(|cause| {
+        let missing = cause.map(|cause| {
             format!("callers send limits of their own, and such a counter may be missing or show its rule's limit: {cause}")
         });
-        let mut readings = Vec::new();
-        self.read_directly(noted, now, |reading| readings.push(reading)).await?;
-        Ok(CallerLimited { readings, gap })
+        let mut live_counters = Vec::new();
+        self.read_directly(noted, now, |counter| live_counters.push(counter)).await?;
+        Ok(CallerLimited { live_counters, missing })
     }
 
     async fn has_notes(&self, now: Timestamp) -> Result<bool, StoreError> {
@@ -72,12 +73,12 @@ impl CounterReader {
     /// A caller's limit also counts under an unlimited rule, and in a known domain under no rule.
     fn rules_by_shape<'r>(
         &self,
-        rules: &'r Rules,
+        rules: &'r RulesInForce,
         selection: Selection<'_>,
     ) -> HashMap<String, Vec<(&'r Domain, &'r Rule)>> {
         let written = rules.each().filter(|(domain, rule)| selection.covers(domain, rule));
         let domains =
-            rules.domains().filter(|domain| selection.scope.names(&domain.name, &NO_RULE));
+            rules.domains().filter(|domain| selection.scope.includes(&domain.name, &NO_RULE));
         let mut by_shape = HashMap::<_, Vec<_>>::new();
         for (domain, rule) in written.chain(domains.map(|domain| (domain, &*NO_RULE))) {
             let shape = Key::rule_shape_under_any_limit(&domain.name, rule);
@@ -86,24 +87,24 @@ impl CounterReader {
         by_shape
     }
 
-    fn noted_reading<'r>(
+    fn noted_counter<'r>(
         &self,
         limited: LimitedRule<'r>,
         key: &Key,
         selection: Selection<'_>,
         now: Timestamp,
-    ) -> Option<CounterReading<'r>> {
+    ) -> Option<LiveCounter<'r>> {
         if !key.is_current_under(limited.limit, now) {
             return None;
         }
-        let mut reading = match limited.rule.kind {
+        let mut counter = match limited.rule.kind {
             RuleKind::Override => {
-                self.reading(limited, key.clone(), entries_of(key, selection.scope), now)
+                self.live_counter(limited, key.clone(), entries_of(key, selection.scope), now)
             }
             _ => self.recognise(limited, key, selection, &HashMap::new(), now)?,
         };
-        reading.has_caller_limit = true;
-        Some(reading)
+        counter.has_caller_limit = true;
+        Some(counter)
     }
 }
 

@@ -1,4 +1,7 @@
 //! Reads and resets counters, for the engineer on call.
+//!
+//! `reader` finds the live counters of rules, and `caller_limits` those under a limit that a caller
+//! sent. `reset` clears counters, `quotas` covers monthly quotas, and `report` has the answers.
 
 mod caller_limits;
 mod quotas;
@@ -10,11 +13,11 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 pub use reader::CounterReader;
-use reader::CounterReading;
+use reader::LiveCounter;
 pub use report::{Cleared, CounterUsage, Counters, Quota};
 
 use super::Error;
-use super::selection::{Rules, Selection};
+use super::selection::{RulesInForce, Selection};
 use super::sync::RegistrySync;
 use super::warnings::{OVER_QUOTA, SHADOW, Warnings, joined};
 use crate::policy::{Policy, Secrets, Timestamp};
@@ -23,7 +26,8 @@ use crate::store::{Key, MemoryStore, Store};
 
 pub const MAX_COUNTERS: usize = 10_000;
 
-pub struct Usage {
+/// Looks up and resets counters and quotas.
+pub struct CounterAdmin {
     pub(super) store: Store,
     pub(super) local: Option<Arc<MemoryStore>>,
     pub(super) registry: Arc<Registry>,
@@ -33,34 +37,34 @@ pub struct Usage {
     pub(super) reader: CounterReader,
 }
 
-/// Keeps the fullest of however many readings it is offered.
+/// Keeps the fullest of however many counters it is offered.
 struct Fullest<'r> {
-    readings: Vec<CounterReading<'r>>,
+    live_counters: Vec<LiveCounter<'r>>,
     count: usize,
-    /// Once it has had to drop some, nothing as empty as this can be among those that stay.
+    /// The fullness of the fullest counter that was dropped. Only a fuller one can still be kept.
     floor: f64,
 }
 
 impl<'r> Fullest<'r> {
-    fn offer(&mut self, reading: CounterReading<'r>) {
-        if reading.fullness() > self.floor {
-            self.readings.push(reading);
+    fn offer(&mut self, counter: LiveCounter<'r>) {
+        if counter.fullness() > self.floor {
+            self.live_counters.push(counter);
         }
-        if self.readings.len() > 2 * self.count {
+        if self.live_counters.len() > 2 * self.count {
             self.trim();
         }
     }
 
     fn trim(&mut self) {
-        self.readings.sort_by(|one, other| other.fullness().total_cmp(&one.fullness()));
-        if let Some(dropped) = self.readings.get(self.count) {
+        self.live_counters.sort_by(|one, other| other.fullness().total_cmp(&one.fullness()));
+        if let Some(dropped) = self.live_counters.get(self.count) {
             self.floor = dropped.fullness();
         }
-        self.readings.truncate(self.count);
+        self.live_counters.truncate(self.count);
     }
 }
 
-impl Usage {
+impl CounterAdmin {
     /// Every live counter that is keyed by the scope's entries.
     pub async fn counters(
         &self,
@@ -97,41 +101,42 @@ impl Usage {
         now: Timestamp,
     ) -> Result<(Counters, bool), Error> {
         self.sync.run_once().await?;
-        let rules = Rules::in_force(policy.clone(), &self.registry, scope);
+        let rules = RulesInForce::new(policy.clone(), &self.registry, scope);
         let selection = Selection::new(&self.registry, scope);
         let within = selection.within(&rules);
         let exempt = self.warnings.allowlisted(&within, scope, now);
         let by_callers = self.reader.caller_limited(&rules, selection, now).await?;
-        if within.is_empty() && by_callers.readings.is_empty() {
-            let complete = by_callers.gap.is_none();
+        if within.is_empty() && by_callers.live_counters.is_empty() {
+            let complete = by_callers.missing.is_none();
             let warning = joined([
                 Some(self.warnings.nothing_within(&policy, scope)),
-                by_callers.gap,
+                by_callers.missing,
                 exempt,
             ]);
             return Ok((Counters { complete, warning, ..Counters::default() }, false));
         }
-        let mut fullest = Fullest { readings: Vec::new(), count, floor: 0.0 };
-        let noted: HashSet<Key> = by_callers.readings.iter().map(|one| one.key.clone()).collect();
-        for reading in by_callers.readings {
-            fullest.offer(reading);
+        let mut fullest = Fullest { live_counters: Vec::new(), count, floor: 0.0 };
+        let noted: HashSet<Key> =
+            by_callers.live_counters.iter().map(|one| one.key.clone()).collect();
+        for counter in by_callers.live_counters {
+            fullest.offer(counter);
         }
-        let read = self.reader.read(&within, selection, now, |reading| {
-            if !noted.contains(&reading.key) {
-                fullest.offer(reading);
+        let read = self.reader.read(&within, selection, now, |counter| {
+            if !noted.contains(&counter.key) {
+                fullest.offer(counter);
             }
         });
-        let gap = joined([read.await?, by_callers.gap]);
+        let missing = joined([read.await?, by_callers.missing]);
         fullest.trim();
         let counters: Vec<_> =
-            fullest.readings.into_iter().map(|one| self.reader.describe(one, now)).collect();
-        let complete = gap.is_none();
+            fullest.live_counters.into_iter().map(|one| self.reader.describe(one, now)).collect();
+        let complete = missing.is_none();
         let unlikely = self.warnings.unlikely_value(scope).filter(|_| counters.is_empty());
         let is_over_quota =
             |one: &CounterUsage| one.quota_mode && !one.shadow && one.remaining == 0;
         let over_quota = counters.iter().any(is_over_quota).then(|| OVER_QUOTA.into());
         let warning = joined([
-            gap,
+            missing,
             unlikely,
             exempt,
             over_quota,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Usage;
+use super::CounterAdmin;
 use super::reader::{PAGE, TIMEOUT};
 use super::report::Quota;
 use crate::admin::{Actor, Error};
@@ -10,7 +10,7 @@ use crate::policy::{Cost, Entry, Rule, Timestamp};
 use crate::registry::{QUOTA_DOMAIN, tier_limit};
 use crate::store::{Charge, Key};
 
-impl Usage {
+impl CounterAdmin {
     pub async fn quota(&self, api_key: &str, now: Timestamp) -> Result<Quota, Error> {
         let key = self.registered(api_key).await?;
         Ok(self.settle(&[key], Cost::Look, now).await?.remove(0))

@@ -13,13 +13,13 @@ use crate::policy::{Cost, Entry, Limit, RuleKind, Step, Timestamp, text};
 use crate::registry::{Registry, Scope, is_same_identity};
 use crate::store::{Charge, Key, Outcome, Store, StoreError};
 
-/// Nobody's traffic waits on these reads.
+/// This can be long, because no decision waits for these reads.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 pub const PAGE: usize = 256;
 pub const SEARCH_TIME: Duration = Duration::from_secs(10);
 
 /// One live counter, as one rule sees it.
-pub struct CounterReading<'r> {
+pub struct LiveCounter<'r> {
     pub key: Key,
     limited: LimitedRule<'r>,
     entries: Vec<Entry>,
@@ -29,7 +29,7 @@ pub struct CounterReading<'r> {
     outcome: Outcome,
 }
 
-impl CounterReading<'_> {
+impl LiveCounter<'_> {
     pub fn fullness(&self) -> f64 {
         self.outcome.used as f64 / f64::from(self.limit.capacity)
     }
@@ -39,6 +39,7 @@ impl CounterReading<'_> {
     }
 }
 
+/// Finds live counters in the store, and describes them.
 #[derive(Clone)]
 pub struct CounterReader {
     pub store: Store,
@@ -47,30 +48,30 @@ pub struct CounterReader {
 }
 
 impl CounterReader {
-    pub fn describe(&self, reading: CounterReading<'_>, now: Timestamp) -> CounterUsage {
-        let steps = &reading.limited.rule.steps;
-        let entries = reading.entries.iter().enumerate();
+    pub fn describe(&self, counter: LiveCounter<'_>, now: Timestamp) -> CounterUsage {
+        let steps = &counter.limited.rule.steps;
+        let entries = counter.entries.iter().enumerate();
         let keyed = entries.filter(|(index, _)| !steps.get(*index).is_some_and(Step::is_shared));
         CounterUsage {
-            domain: reading.limited.domain.name.to_string(),
-            rule: reading.limited.title(),
+            domain: counter.limited.domain.name.to_string(),
+            rule: counter.limited.title(),
             entries: keyed
                 .map(|(_, entry)| (text(&entry.key), text(&entry.value).into()))
                 .collect(),
-            limit: reading.limit.amount,
-            period: reading.limit.period.to_string(),
-            period_seconds: reading.limit.period.millis() / 1000,
-            used: reading.outcome.used,
-            remaining: u64::from(reading.limit.capacity).saturating_sub(reading.outcome.used),
-            reset_seconds: reading.outcome.reset_ms.div_ceil(1000),
-            override_id: reading.override_id,
-            caller_limit: reading.has_caller_limit,
-            shadow: self.modes.shadow || reading.limited.rule.shadow,
-            quota_mode: reading.limited.rule.is_in_quota_mode(self.modes.quota_mode),
+            limit: counter.limit.amount,
+            period: counter.limit.period.to_string(),
+            period_seconds: counter.limit.period.millis() / 1000,
+            used: counter.outcome.used,
+            remaining: u64::from(counter.limit.capacity).saturating_sub(counter.outcome.used),
+            reset_seconds: counter.outcome.reset_ms.div_ceil(1000),
+            override_id: counter.override_id,
+            caller_limit: counter.has_caller_limit,
+            shadow: self.modes.shadow || counter.limited.rule.shadow,
+            quota_mode: counter.limited.rule.is_in_quota_mode(self.modes.quota_mode),
             allowlisted: is_exempt(
                 &self.registry,
-                &reading.limited.domain.name,
-                &reading.entries,
+                &counter.limited.domain.name,
+                &counter.entries,
                 now,
             ),
         }
@@ -83,19 +84,20 @@ impl CounterReader {
         within: &[LimitedRule<'r>],
         selection: Selection<'_>,
         now: Timestamp,
-        mut take: impl FnMut(CounterReading<'r>) + Send,
+        mut take: impl FnMut(LiveCounter<'r>) + Send,
     ) -> Result<Option<String>, StoreError> {
-        let (mut known, mut open) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        let mut known = Vec::new();
+        let mut to_search = HashMap::<_, Vec<_>>::new();
         for limited in within {
             let LimitedRule { domain, rule, limit } = *limited;
             match selection.whole_key(rule) {
-                Some(entries) => known.push(self.reading(
+                Some(entries) => known.push(self.live_counter(
                     *limited,
                     Key::new(&domain.name, rule, &entries, limit, now),
                     entries,
                     now,
                 )),
-                None => open
+                None => to_search
                     .entry(Key::shape_of(&domain.name, rule, limit, now))
                     .or_default()
                     .push(*limited),
@@ -103,19 +105,19 @@ impl CounterReader {
         }
         let has_known = !known.is_empty();
         self.read_directly(known, now, &mut take).await?;
-        if open.is_empty() {
+        if to_search.is_empty() {
             return Ok(None);
         }
 
         let selector = selection.selector();
         let hashed_keys = self.hashed_api_keys(selection.scope);
         let search = self.store.search(&selector, SEARCH_TIME, |found| {
-            let candidates = open.get(&found.key.shape()).into_iter().flatten();
-            let readings = candidates.filter_map(|limited| {
-                let reading = self.recognise(*limited, &found.key, selection, &hashed_keys, now)?;
-                Some(CounterReading { outcome: found.usage(reading.limit, now), ..reading })
+            let candidates = to_search.get(&found.key.shape()).into_iter().flatten();
+            let live_counters = candidates.filter_map(|limited| {
+                let counter = self.recognise(*limited, &found.key, selection, &hashed_keys, now)?;
+                Some(LiveCounter { outcome: found.usage(counter.limit, now), ..counter })
             });
-            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
+            live_counters.filter(|counter| counter.outcome.used > 0).for_each(&mut take);
         });
         match search.await {
             Ok(is_whole) => {
@@ -128,31 +130,31 @@ impl CounterReader {
         }
     }
 
-    /// Asks the store for each reading's outcome, and hands over those whose counters are in use.
+    /// Asks the store for each counter's outcome, and hands over those whose counters are in use.
     pub async fn read_directly<'r>(
         &self,
-        mut known: Vec<CounterReading<'r>>,
+        mut known: Vec<LiveCounter<'r>>,
         now: Timestamp,
-        mut take: impl FnMut(CounterReading<'r>) + Send,
+        mut take: impl FnMut(LiveCounter<'r>) + Send,
     ) -> Result<(), StoreError> {
         while !known.is_empty() {
             let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
             let checks: Vec<_> = page
                 .iter()
-                .map(|one| Charge::observing(one.key.clone(), one.limit, Cost::Look))
+                .map(|counter| Charge::observing(counter.key.clone(), counter.limit, Cost::Look))
                 .collect();
             let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
-            let readings = page
+            let live_counters = page
                 .into_iter()
                 .zip(outcomes)
-                .map(|(one, outcome)| CounterReading { outcome, ..one });
-            readings.filter(|one| one.outcome.used > 0).for_each(&mut take);
+                .map(|(counter, outcome)| LiveCounter { outcome, ..counter });
+            live_counters.filter(|counter| counter.outcome.used > 0).for_each(&mut take);
         }
         Ok(())
     }
 
     /// A key that has the shape of this rule's keys is the rule's, unless it is a sibling's or another
-    /// tier's. The reading has no outcome yet.
+    /// tier's. The result has no outcome yet.
     pub fn recognise<'r>(
         &self,
         limited: LimitedRule<'r>,
@@ -160,8 +162,9 @@ impl CounterReader {
         selection: Selection<'_>,
         hashed_keys: &HashMap<Vec<u8>, Vec<u8>>,
         now: Timestamp,
-    ) -> Option<CounterReading<'r>> {
-        let (rule, mut is_whole) = (limited.rule, true);
+    ) -> Option<LiveCounter<'r>> {
+        let rule = limited.rule;
+        let mut is_whole = true;
         let mut entries = Vec::with_capacity(rule.steps.len());
         for (step, stored) in rule.steps.iter().zip(key.values()) {
             let given = selection.given(rule, step).map(|entry| entry.value.to_vec());
@@ -183,30 +186,30 @@ impl CounterReader {
             };
             entries.push(Entry::new(selection.entry_key(rule, step), value));
         }
-        let is_its = match rule.kind {
+        let belongs_to_rule = match rule.kind {
             RuleKind::Quota => {
                 self.registry.records().quotas.get(&*entries.first()?.value)?.name == rule.name
             }
             _ => !is_whole || limited.is_reached_by(&entries),
         };
-        is_its.then(|| self.reading(limited, key.clone(), entries, now))
+        belongs_to_rule.then(|| self.live_counter(limited, key.clone(), entries, now))
     }
 
-    /// The reading has the limit in force, and no outcome yet.
-    pub fn reading<'r>(
+    /// The result has the limit in force, and no outcome yet.
+    pub fn live_counter<'r>(
         &self,
         limited: LimitedRule<'r>,
         key: Key,
         entries: Vec<Entry>,
         now: Timestamp,
-    ) -> CounterReading<'r> {
+    ) -> LiveCounter<'r> {
         let LimitedRule { domain, rule, limit } = limited;
         let records = self.registry.records();
         let chosen =
             records.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now);
-        let (limit, override_id) =
-            (chosen.map_or(limit, |one| one.apply(limit)), chosen.map(|one| one.record.id.clone()));
-        CounterReading {
+        let limit = chosen.map_or(limit, |chosen| chosen.apply(limit));
+        let override_id = chosen.map(|chosen| chosen.record.id.clone());
+        LiveCounter {
             key,
             limited,
             entries,
@@ -219,8 +222,10 @@ impl CounterReader {
 
     /// The registered keys that are too long to be stored whole, by their hashes.
     fn hashed_api_keys(&self, scope: &Scope) -> HashMap<Vec<u8>, Vec<u8>> {
+        if !scope.entries.is_empty() {
+            return HashMap::new();
+        }
         let records = self.registry.records();
-        let keys = records.quotas.keys().take_while(|_| scope.entries.is_empty());
-        keys.filter_map(|key| Some((Key::hash_of(key)?, key.to_vec()))).collect()
+        records.quotas.keys().filter_map(|key| Some((Key::hash_of(key)?, key.to_vec()))).collect()
     }
 }

@@ -1,20 +1,20 @@
-//! Gives one identity a fresh start.
+//! Clears the counters of one identity.
 
 use std::sync::Arc;
 
 use tracing::warn;
 
-use super::Usage;
+use super::CounterAdmin;
 use super::reader::{PAGE, SEARCH_TIME};
 use super::report::Cleared;
-use crate::admin::selection::{Rules, Selection};
+use crate::admin::selection::{RulesInForce, Selection};
 use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::{Entry, Policy, Timestamp};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN, Scope, Subject};
 use crate::store::{Key, Selector, Store, StoreError};
 
-impl Usage {
+impl CounterAdmin {
     /// Clears the counters that [`counters`](Self::counters) would show.
     pub async fn reset(
         &self,
@@ -27,19 +27,21 @@ impl Usage {
         self.sync.run_once().await?;
         let attempt =
             actor.attempts(format!("reset the counters of {}", audit::scope(&self.secrets, scope)));
-        let rules = Rules::in_force(policy.clone(), &self.registry, scope);
+        let rules = RulesInForce::new(policy.clone(), &self.registry, scope);
         let mut keys = Vec::new();
         let within = selection.within(&rules);
-        let gap =
-            self.reader.read(&within, selection, now, |reading| keys.push(reading.key)).await?;
+        let missing =
+            self.reader.read(&within, selection, now, |counter| keys.push(counter.key)).await?;
         let by_callers = self.reader.caller_limited(&rules, selection, now).await?;
-        let notes: Vec<Key> = by_callers.readings.iter().map(|one| one.key.note()).collect();
-        keys.extend(by_callers.readings.into_iter().map(|reading| reading.key));
-        let gap = joined([gap, by_callers.gap]);
+        let notes: Vec<Key> =
+            by_callers.live_counters.iter().map(|counter| counter.key.note()).collect();
+        keys.extend(by_callers.live_counters.into_iter().map(|counter| counter.key));
+        let missing = joined([missing, by_callers.missing]);
 
-        let (selector, mut unsearched) = (selection.selector(), None);
+        let selector = selection.selector();
+        let mut unsearched = None;
         // A counter under a caller's limit may have no note, if an older replica counted it.
-        if keys.is_empty() && gap.is_none() && scope.rule.is_none() {
+        if keys.is_empty() && missing.is_none() && scope.rule.is_none() {
             let search = self.store.search(&selector, SEARCH_TIME, |found| {
                 if found.key.noted_counter().is_none() {
                     keys.push(found.key);
@@ -56,7 +58,7 @@ impl Usage {
             attempt.changed_nothing();
             return Err(Error::Invalid(warning));
         }
-        keys.sort_unstable_by(|one, other| one.as_str().cmp(other.as_str()));
+        keys.sort_unstable_by(|key, other| key.as_str().cmp(other.as_str()));
         keys.dedup();
         self.clear_local(&selector).await?;
         self.delete(&[&keys[..], &notes].concat()).await?;
@@ -69,8 +71,8 @@ impl Usage {
         }
         Ok(Cleared {
             cleared: keys.len(),
-            complete: gap.is_none(),
-            warning: joined([gap, nothing, unsearched]),
+            complete: missing.is_none(),
+            warning: joined([missing, nothing, unsearched]),
         })
     }
 

@@ -76,9 +76,15 @@ impl Allow {
             }
             Self::List => {
                 let answer = client.get(ROUTE)?;
-                let rows = answer.read::<Vec<AllowlistEntry>>()?.into_iter().map(|one| {
-                    let left = one.expires_at.map_or("never".into(), words::time_left);
-                    [one.kind.name().into(), one.identifier, left, one.created_by, one.reason]
+                let rows = answer.read::<Vec<AllowlistEntry>>()?.into_iter().map(|entry| {
+                    let left = entry.expires_at.map_or("never".into(), words::time_left);
+                    [
+                        entry.kind.name().into(),
+                        entry.identifier,
+                        left,
+                        entry.created_by,
+                        entry.reason,
+                    ]
                 });
                 let heading = ["TYPE", "IDENTIFIER", "ENDS IN", "BY", "REASON"];
                 Ok(Report::new(answer).table(heading, rows, "The allowlist is empty."))

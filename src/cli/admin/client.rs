@@ -8,19 +8,19 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::failure::Call;
+use super::failure::CallContext;
 use crate::cli::WrongCall;
 use crate::config::one_line;
 
 pub struct Client {
     http: reqwest::blocking::Client,
-    /// With no slash at its end.
+    /// The server's URL has no slash at its end.
     server: String,
     authorization: Option<HeaderValue>,
 }
 
 pub struct Answer {
-    /// Null if it had no body.
+    /// This is null if the answer had no body.
     pub json: Value,
     /// Why the call may have done nothing, or less than was asked.
     pub warning: Option<String>,
@@ -52,7 +52,7 @@ impl Client {
     }
 
     fn call(&self, method: Method, path: &str, body: Vec<u8>) -> anyhow::Result<Answer> {
-        let call = Call {
+        let call = CallContext {
             server: &self.server,
             has_token: self.authorization.is_some(),
             is_change: method != Method::GET,
@@ -82,12 +82,12 @@ impl Client {
     }
 }
 
-/// For a query, or a part of a path.
+/// Percent-encodes text for a query, or for a part of a path.
 pub fn encoded(text: impl AsRef<[u8]>) -> String {
     percent_encode(text.as_ref(), NON_ALPHANUMERIC).to_string()
 }
 
-/// An id or key as one part of a path.
+/// Encodes an id or key as one part of a path.
 pub fn segment(name: &str) -> Result<String, WrongCall> {
     match name {
         // A URL drops these however they are spelt, and the call would go to another route.

@@ -16,7 +16,7 @@ use crate::policy::parse_ip;
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Longer than the server's own searches.
+/// This is longer than the server's searches may take.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
@@ -96,5 +96,6 @@ fn http_client(server: &Url, ca: Option<PathBuf>) -> anyhow::Result<reqwest::blo
     let host = server.host_str().unwrap_or_default().trim_matches(['[', ']']);
     let is_local =
         host == "localhost" || parse_ip(host.as_bytes()).is_some_and(|ip| ip.is_loopback());
-    if is_local { client.no_proxy() } else { client }.build().context("cannot set up HTTP")
+    let client = if is_local { client.no_proxy() } else { client };
+    client.build().context("cannot set up HTTP")
 }

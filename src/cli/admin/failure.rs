@@ -5,15 +5,17 @@ use serde_json::Value;
 
 const WHICH_PORT: &str = "give --server the address of Weir's --http-addr (port 8080 by default)";
 
-pub struct Call<'a> {
+/// What the wording of a failure depends on.
+pub struct CallContext<'a> {
     pub server: &'a str,
     pub has_token: bool,
     pub is_change: bool,
 }
 
-impl Call<'_> {
+impl CallContext<'_> {
     pub fn unanswered(&self, error: reqwest::Error) -> anyhow::Error {
-        let (server, doubt) = (self.server, self.doubt());
+        let server = self.server;
+        let uncertainty_note = self.uncertainty_note();
         let (is_connect, is_timeout) = (error.is_connect(), error.is_timeout());
         // The URL may hold an API key.
         let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
@@ -28,12 +30,12 @@ impl Call<'_> {
         } else if is_connect {
             format!("cannot reach {server}: {cause}; check that Weir is running, and {WHICH_PORT}")
         } else if is_timeout {
-            format!("{server} did not answer in time; try another replica{doubt}")
+            format!("{server} did not answer in time; try another replica{uncertainty_note}")
         } else {
             let tls = if is_tls { "" } else { "; if it serves TLS, use https://" };
             format!(
                 "{server} gave no HTTP answer ({cause}); if that is the gRPC port, \
-                 {WHICH_PORT}{tls}{doubt}"
+                 {WHICH_PORT}{tls}{uncertainty_note}"
             )
         })
     }
@@ -61,13 +63,16 @@ impl Call<'_> {
                 env!("CARGO_PKG_VERSION")
             ),
             // The server has named the remedy, and it is not to wait.
-            503 if cause.contains("; give ") => format!("{cause}{}", self.doubt()),
-            503 => format!("{cause}; check the server's store and try again{}", self.doubt()),
+            503 if cause.contains("; give ") => format!("{cause}{}", self.uncertainty_note()),
+            503 => format!(
+                "{cause}; check the server's store and try again{}",
+                self.uncertainty_note()
+            ),
             _ => cause.into(),
         }
     }
 
-    fn doubt(&self) -> &'static str {
+    fn uncertainty_note(&self) -> &'static str {
         if self.is_change { "; the change may have been made" } else { "" }
     }
 }

@@ -37,7 +37,7 @@ impl Limits {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         let answer = client.get("/limits")?;
         let all: Vec<RuntimeLimit> = answer.read()?;
-        let find = |id: &str| all.iter().find(|one| one.id == id);
+        let find = |id: &str| all.iter().find(|limit| limit.id == id);
         match self {
             Self::Set { id, amount, period, why } => {
                 let body = json!({"limit": amount, "period": period, "reason": why.reason});
@@ -61,7 +61,7 @@ impl Limits {
                 Ok(Report::new(answer).json(json!(new)).line(line))
             }
             Self::List => {
-                let rows = all.iter().map(|one| [one.id.clone(), rate(one)]);
+                let rows = all.iter().map(|limit| [limit.id.clone(), rate(limit)]);
                 Ok(Report::new(answer).table(["ID", "LIMIT"], rows, "No runtime limit is set."))
             }
             Self::Delete { id, why } => {

@@ -1,4 +1,8 @@
 //! `weir admin`: a running server's admin API, from a terminal.
+//!
+//! `usage`, `overrides`, `allow`, `quota`, `limits` and `unmatched` are the subcommands, and
+//! `scope` has the arguments that they share. `connection` and `client` make the calls, and
+//! `failure` explains a call that failed. `report` and `words` print the answers.
 
 mod allow;
 mod client;

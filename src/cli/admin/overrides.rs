@@ -60,7 +60,8 @@ impl Override {
             Self::Set(set) => set.run(client),
             Self::List => list(client),
             Self::Delete { id, why } => {
-                let (path, old) = (format!("{ROUTE}/{}", segment(&id)?), find(client, &id)?);
+                let path = format!("{ROUTE}/{}", segment(&id)?);
+                let old = find(client, &id)?;
                 let answer = client.send(Method::DELETE, &path, why)?;
                 let was = old.map(|old| format!(" ({})", summary(&old))).unwrap_or_default();
                 let line = format!("Ended the override {id}{was}. The usage is kept.");
@@ -80,7 +81,8 @@ impl Set {
         body["ttl"] = json!(self.ttl.map(|seconds| format!("{seconds}s")));
         body["expires_at"] = json!(self.expires_at);
         body["reason"] = json!(self.reason);
-        let (path, old) = (format!("{ROUTE}/{}", segment(&id)?), find(client, &id)?);
+        let path = format!("{ROUTE}/{}", segment(&id)?);
+        let old = find(client, &id)?;
         let answer = client.send(Method::PUT, &path, body)?;
         let OverrideSet { record: new, changes, .. } = answer.read()?;
 
@@ -93,8 +95,8 @@ impl Set {
         let rows =
             changes.into_iter().map(|LimitChange { domain, rule, period, from, to, .. }| {
                 let rate = |amount| format!("{amount} per {period}");
-                let (usual, now) = (rate(from), if to == 0 { "blocked".into() } else { rate(to) });
-                [domain, rule, usual, now]
+                let now = if to == 0 { "blocked".into() } else { rate(to) };
+                [domain, rule, rate(from), now]
             });
         Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule."))
     }
@@ -102,29 +104,30 @@ impl Set {
 
 fn list(client: &Client) -> anyhow::Result<Report> {
     let answer = client.get(ROUTE)?;
-    let rows = answer.read::<Vec<OverrideRecord>>()?.into_iter().map(|one| {
-        let (whom, change, left) = (whom(&one), change(&one), words::time_left(one.expires_at));
-        [one.id, whom, change, left, one.created_by, one.reason]
+    let rows = answer.read::<Vec<OverrideRecord>>()?.into_iter().map(|record| {
+        let (whom, change, left) =
+            (whom(&record), change(&record), words::time_left(record.expires_at));
+        [record.id, whom, change, left, record.created_by, record.reason]
     });
     let heading = ["ID", "FOR", "CHANGE", "ENDS IN", "BY", "REASON"];
     Ok(Report::new(answer).table(heading, rows, "No override is in force."))
 }
 
 fn find(client: &Client, id: &str) -> anyhow::Result<Option<OverrideRecord>> {
-    Ok(client.get(ROUTE)?.read::<Vec<OverrideRecord>>()?.into_iter().find(|one| one.id == id))
+    Ok(client.get(ROUTE)?.read::<Vec<OverrideRecord>>()?.into_iter().find(|record| record.id == id))
 }
 
-fn summary(one: &OverrideRecord) -> String {
-    format!("{}: {}", whom(one), change(one))
+fn summary(record: &OverrideRecord) -> String {
+    format!("{}: {}", whom(record), change(record))
 }
 
-fn whom(one: &OverrideRecord) -> String {
-    let within = Within { domain: one.domain.clone(), rule: one.rule.clone() };
-    words::entries(&one.entries) + &within.describe()
+fn whom(record: &OverrideRecord) -> String {
+    let within = Within { domain: record.domain.clone(), rule: record.rule.clone() };
+    words::entries(&record.entries) + &within.describe()
 }
 
-fn change(one: &OverrideRecord) -> String {
-    match (one.amount, one.factor.unwrap_or(1.0)) {
+fn change(record: &OverrideRecord) -> String {
+    match (record.amount, record.factor.unwrap_or(1.0)) {
         (Some(0), _) | (None, 0.0) => "blocked".into(),
         (Some(amount), _) => format!("limit {amount}"),
         (None, factor) => format!("{factor} times the limit"),

@@ -41,13 +41,15 @@ pub enum Quota {
 impl Quota {
     pub fn run(self, client: &Client) -> anyhow::Result<Report> {
         let route = |key: &str| segment(key).map(|key| format!("/admin/rate-limit/quota/{key}"));
-        // Only to say what changed. If it fails for another reason than a new key, so will the change.
+        // The quota is read only to say what changed. If the read fails for any reason but a new
+        // key, the change will fail too.
         let current =
             |route: &str| client.get(route).and_then(|old| old.read::<admin::Quota>()).ok();
         match self {
             Self::Register { api_key, tier, why } => {
                 let route = route(&api_key)?;
-                let (old, body) = (current(&route), json!({"tier": tier, "reason": why.reason}));
+                let old = current(&route);
+                let body = json!({"tier": tier, "reason": why.reason});
                 let answer = client.send(Method::PUT, &format!("{route}/tier"), body)?;
                 let report = Report::new(answer).line(match old.map(|old| old.tier) {
                     None => format!("Registered {api_key} in the tier {tier}."),
@@ -62,8 +64,8 @@ impl Quota {
             }
             Self::Show { api_key } => {
                 let answer = client.get(&route(&api_key)?)?;
-                let one = answer.read()?;
-                Ok(table(Report::new(answer), [one], ""))
+                let quota = answer.read()?;
+                Ok(table(Report::new(answer), [quota], ""))
             }
             Self::List => {
                 let answer = client.get("/admin/rate-limit/quotas")?;
@@ -87,9 +89,17 @@ impl Quota {
 }
 
 fn table(report: Report, all: impl IntoIterator<Item = admin::Quota>, otherwise: &str) -> Report {
-    let rows = all.into_iter().map(|one| {
-        let (limit, left) = (format!("{} per month", one.limit), words::time_left(one.reset_at));
-        [one.api_key_id, one.tier, one.usage.to_string(), one.remaining.to_string(), limit, left]
+    let rows = all.into_iter().map(|quota| {
+        let limit = format!("{} per month", quota.limit);
+        let left = words::time_left(quota.reset_at);
+        [
+            quota.api_key_id,
+            quota.tier,
+            quota.usage.to_string(),
+            quota.remaining.to_string(),
+            limit,
+            left,
+        ]
     });
     report.table(["API KEY", "TIER", "USED", "LEFT", "LIMIT", "RESETS IN"], rows, otherwise)
 }

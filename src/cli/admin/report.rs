@@ -22,7 +22,7 @@ impl Report {
         Self { json, text: String::new(), warnings: Vec::from_iter(warning), has_failed: false }
     }
 
-    /// In place of an answer that has no body, or says too little.
+    /// Replaces the JSON of an answer that has no body, or says too little.
     pub fn json(self, json: Value) -> Self {
         Self { json, ..self }
     }
@@ -32,7 +32,8 @@ impl Report {
         self
     }
 
-    /// Or the line `otherwise`, if there are no rows. A column with no text is left out.
+    /// Adds a table, or the line `otherwise` if there are no rows. A column with no text is left
+    /// out.
     pub fn table<const N: usize>(
         mut self,
         heading: [&str; N],
@@ -45,16 +46,21 @@ impl Report {
             return self.line(otherwise);
         }
         let columns: Vec<_> = (0..N)
-            .filter(|&at| rows.iter().any(|row| !row[at].is_empty()))
-            .map(|at| {
-                (at, rows.iter().map(|row| row[at].width()).fold(heading[at].len(), usize::max))
+            .filter(|&column| rows.iter().any(|row| !row[column].is_empty()))
+            .map(|column| {
+                (
+                    column,
+                    rows.iter()
+                        .map(|row| row[column].width())
+                        .fold(heading[column].len(), usize::max),
+                )
             })
             .collect();
         rows.insert(0, heading.map(Into::into));
         for row in rows {
-            let cells = columns
-                .iter()
-                .map(|&(at, width)| row[at].clone() + &" ".repeat(width + 2 - row[at].width()));
+            let cells = columns.iter().map(|&(column, width)| {
+                row[column].clone() + &" ".repeat(width + 2 - row[column].width())
+            });
             self.text.extend([cells.collect::<String>().trim_end(), "\n"]);
         }
         self
@@ -75,7 +81,9 @@ impl Report {
             fields.insert("warning".into(), self.warnings.join("; ").into());
         }
         print(&if as_json { harmless_json(&self.json) } else { self.text })?;
-        self.warnings.iter().for_each(|text| note(&format!("warning: {text}")));
+        for text in &self.warnings {
+            note(&format!("warning: {text}"));
+        }
         Ok(if self.has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 }
@@ -84,10 +92,11 @@ impl Report {
 fn harmless_json(json: &Value) -> String {
     let mut out = String::new();
     for c in format!("{json:#}\n").chars() {
-        let _ = match c != '\n' && is_harmful(c) {
-            true => write!(out, "\\u{:04x}", u32::from(c)),
-            false => out.write_char(c),
-        };
+        if c != '\n' && is_harmful(c) {
+            let _ = write!(out, "\\u{:04x}", u32::from(c));
+        } else {
+            out.push(c);
+        }
     }
     out
 }

@@ -37,7 +37,7 @@ impl Within {
             .collect()
     }
 
-    /// Empty, or words that follow an identity.
+    /// Gives the words that follow an identity, such as ` in shop`, or nothing.
     pub fn describe(&self) -> String {
         let parts = [("in", &self.domain), ("under", &self.rule)].into_iter();
         parts.filter_map(|(word, text)| Some(format!(" {word} {}", text.as_ref()?))).collect()

@@ -8,9 +8,10 @@ use crate::observe::unmatched::UnmatchedShapes;
 pub fn run(client: &Client) -> anyhow::Result<Report> {
     let answer = client.get("/admin/unmatched")?;
     let UnmatchedShapes { shapes, unlisted, .. } = answer.read()?;
-    let rows = shapes.into_iter().map(|one| {
-        let (nearest, last) = (one.nearest.unwrap_or("none".into()), words::ago(one.last_seen));
-        [one.domain, one.keys.join(", "), one.count.to_string(), last, nearest, one.reason]
+    let rows = shapes.into_iter().map(|shape| {
+        let nearest = shape.nearest.unwrap_or("none".into());
+        let last = words::ago(shape.last_seen);
+        [shape.domain, shape.keys.join(", "), shape.count.to_string(), last, nearest, shape.reason]
     });
     let heading = ["DOMAIN", "KEYS", "COUNT", "LAST SEEN", "NEAREST RULE", "WHY"];
     let gap = format!("the table had no room for {}", words::plural(unlisted, "more descriptor"));

@@ -19,7 +19,7 @@ fn exactly(mut seconds: u64) -> String {
     parts.reduce(|all, part| all + " " + &part).unwrap_or("0 seconds".into())
 }
 
-/// The longer it is, the less its seconds and minutes matter.
+/// Rounds a long time to minutes or hours.
 pub fn roughly(seconds: u64) -> String {
     let step = match seconds {
         0..600 => 1,
@@ -41,7 +41,7 @@ pub fn now() -> DateTime<Utc> {
     std::time::SystemTime::now().into()
 }
 
-/// `5 per hour`, or `5 per 2 minutes`.
+/// Gives `5 per hour`, or `5 per 2 minutes`.
 pub fn rate(amount: u32, period_seconds: u64) -> String {
     match UNITS.iter().find(|(_, length)| *length == period_seconds) {
         Some((unit, _)) => format!("{amount} per {unit}"),
@@ -49,7 +49,7 @@ pub fn rate(amount: u32, period_seconds: u64) -> String {
     }
 }
 
-/// As they are typed. A value that could pass for more than one is quoted.
+/// Writes entries as they are typed. A value that could pass for more than one is quoted.
 pub fn entries(entries: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
     let pairs = entries.into_iter().map(|(key, value)| match (key.as_ref(), value.as_ref()) {
         (key, value) if value.contains([' ', '"']) => format!("{key}={value:?}"),

@@ -5,7 +5,7 @@ import "./counters.js";
 import { element, find, update, updateRows } from "./dom.js";
 import "./explain.js";
 import { loadOverrides, showOverrides } from "./overrides.js";
-import { ask, isSigningIn, Refusal } from "./server.js";
+import { ask, HttpError, isSigningIn } from "./server.js";
 import { loadUnmatched } from "./unmatched.js";
 import { causeOf, number, partOf, plural } from "./words.js";
 
@@ -25,7 +25,7 @@ import { causeOf, number, partOf, plural } from "./words.js";
 /** The admin API's lists can be long. */
 const LISTS_EVERY_MS = 5000;
 
-/** By a rule's id, and under "" for all calls. @type {Map<string, History>} */
+/** Each rule's history is under its id, and that of all calls is under "". @type {Map<string, History>} */
 let histories = new Map();
 let listsDueAt = 0;
 
@@ -120,7 +120,7 @@ async function poll() {
     if (data.hasAdmin) loadLists();
     show(data);
   } catch (error) {
-    if (!(error instanceof Refusal && error.status === 401)) showHealth([["bad", `No answer from the server: ${causeOf(error)}`]]);
+    if (!(error instanceof HttpError && error.status === 401)) showHealth([["bad", `No answer from the server: ${causeOf(error)}`]]);
   }
   setTimeout(poll, isSigningIn() ? 100 : 1000);
 }

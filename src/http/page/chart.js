@@ -1,4 +1,4 @@
-// Totals, as rates over the last minute.
+// Turns totals into rates, and draws the last minute of them.
 
 import { number } from "./words.js";
 
@@ -6,7 +6,7 @@ import { number } from "./words.js";
 /** @typedef {{at: number, totals: Counts, rates: Required<Counts>[]}} History the last totals, and the rates, oldest first */
 
 const SECONDS = 60;
-/** From the bottom of a bar to its top. */
+/** The layers of a bar, from its bottom to its top. */
 const STACK = /** @type {const} */ (["allowed", "denied", "failed"]);
 
 /** @param {History | undefined} last @param {Counts} totals @param {number} now @returns {History} */
@@ -25,7 +25,7 @@ const height = (rate, layers) => STACK.slice(0, layers).reduce((sum, key) => sum
 /** @param {History["rates"]} rates */
 export const peakOf = (rates) => Math.max(0, ...rates.map((rate) => height(rate, STACK.length)));
 
-/** One bar a second. @param {History["rates"]} rates */
+/** Draws one bar for each second. @param {History["rates"]} rates */
 export function chart(rates) {
   const make = (/** @type {string} */ tag, /** @type {Record<string, string>} */ attributes) => {
     const made = document.createElementNS("http://www.w3.org/2000/svg", tag);

@@ -21,12 +21,12 @@ let latest;
 /** @param {string} path @param {string} title */
 async function search(path, title) {
   const question = (latest = { path, title });
-  say([["quiet", "Searching…"]]);
+  showSearchState([["quiet", "Searching…"]]);
   try {
     const { counters, complete, warning } = await ask("GET", path);
     const rows = await withMasks(/** @type {Counter[]} */ (counters).slice(0, MAX_ROWS));
     if (question !== latest) return;
-    say([
+    showSearchState([
       ["quiet", `${title}: ${partOf(rows.length, counters.length)}, at ${new Date().toLocaleTimeString([], { hour12: false })}`],
       ["warn", complete ? "" : "The search was not complete, so it may have missed counters."],
       ["warn", warning ?? ""],
@@ -35,13 +35,13 @@ async function search(path, title) {
     find("#found").hidden = false;
   } catch (error) {
     if (question !== latest) return;
-    say([["bad", causeOf(error)]]);
+    showSearchState([["bad", causeOf(error)]]);
     find("#found").hidden = true;
   }
 }
 
 /** @param {[tone: string, text: string][]} lines */
-const say = (lines) => update("#search-state", lines, () => lines.map(([tone, text]) => element(`p.${tone}`, text)));
+const showSearchState = (lines) => update("#search-state", lines, () => lines.map(([tone, text]) => element(`p.${tone}`, text)));
 
 /** @param {Counter} counter */
 function counterRow(counter) {

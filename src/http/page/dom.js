@@ -1,4 +1,4 @@
-// Building the page. Everything from the server goes in as text nodes, never as markup.
+// Helpers that build the page. Everything from the server goes in as text nodes, never as markup.
 
 /** What each part last showed. @type {Map<string, string>} */
 const shown = new Map();
@@ -36,7 +36,7 @@ export function update(selector, data, draw) {
 }
 
 /**
- * The same, for a table's body. A narrow screen has no room for headings, so each cell carries its own.
+ * Redraws a table's body when its data has changed. A narrow screen has no room for headings, so each cell carries its own.
  * @param {string} selector @param {unknown} data @param {() => HTMLElement[]} draw @param {string} otherwise
  */
 export function updateRows(selector, data, draw, otherwise) {
@@ -44,7 +44,7 @@ export function updateRows(selector, data, draw, otherwise) {
     const headings = find(selector).parentElement?.querySelectorAll("th") ?? [];
     const rows = draw();
     for (const row of rows) {
-      row.querySelectorAll("td").forEach((cell, place) => (cell.dataset.label = headings[place]?.dataset.label ?? ""));
+      row.querySelectorAll("td").forEach((cell, index) => (cell.dataset.label = headings[index]?.dataset.label ?? ""));
     }
     const none = element("td.quiet", otherwise);
     none.setAttribute("colspan", String(headings.length));

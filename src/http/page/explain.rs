@@ -13,7 +13,7 @@ use crate::http::{ApiError, App, State};
 use crate::policy::{Entry, Limit, Match, Policy, Request, Secrets};
 use crate::registry::LIMITS_DOMAIN;
 
-/// Raw descriptors if there are any, and else a request.
+/// What to explain: the raw descriptors if there are any, and otherwise the HTTP request.
 #[derive(Deserialize)]
 pub struct Question {
     method: String,
@@ -42,8 +42,10 @@ pub async fn explain(
 }
 
 fn answer(app: &App, question: &Question) -> Result<Answer, String> {
-    let (files, runtime) = (app.policy(), app.registry.runtime_policy());
-    let (secrets, now) = (&*app.secrets, app.store.now());
+    let files = app.policy();
+    let runtime = app.registry.runtime_policy();
+    let secrets = &*app.secrets;
+    let now = app.store.now();
     let mut explanation = question.explain(&files, &runtime, secrets)?;
     let mut notes = Vec::new();
     if app.admin.warnings.modes.quota_mode {
@@ -101,9 +103,14 @@ impl Question {
         // Files may use this domain too, and get the descriptors that no runtime limit takes.
         let (mut taken, mut left) = (Vec::new(), Vec::new());
         for (text, sent) in self.descriptors.iter().zip(by_runtime.descriptors) {
-            if sent.reaches.is_empty() { &mut left } else { &mut taken }.push(text.clone());
+            if sent.reaches.is_empty() {
+                left.push(text.clone());
+            } else {
+                taken.push(text.clone());
+            }
         }
-        let (mut all, rest) = (explain(runtime, &taken)?, explain(files, &left)?);
+        let mut all = explain(runtime, &taken)?;
+        let rest = explain(files, &left)?;
         all.descriptors.extend(rest.descriptors);
         all.rules.extend(rest.rules);
         all.more_rules += rest.more_rules;

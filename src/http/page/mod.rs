@@ -1,4 +1,8 @@
-//! The status page, and the routes that feed it. Those are the page's own, and may change with it.
+//! The status page, and the routes that feed it. Only the page uses those routes, so they may
+//! change with it.
+//!
+//! `snapshot` gives what the page polls, and `explain` answers its form. The scripts start at
+//! `app.js`.
 
 mod explain;
 mod snapshot;
@@ -31,22 +35,23 @@ const SCRIPTS: [(&str, &str); 10] = [
 ];
 
 /// Even if some value did get in as markup, no script of its own would run.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 pub fn routes() -> Router<Arc<App>> {
     let asset = |kind: &'static str, text: &'static str| {
         let headers = [
             (header::CONTENT_TYPE, kind),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
             (header::CACHE_CONTROL, "no-cache"),
         ];
         get(async move || (headers, text))
     };
-    let scripts = SCRIPTS.into_iter().fold(Router::new(), |routes, (path, text)| {
-        routes.route(path, asset("text/javascript; charset=utf-8", text))
-    });
-    scripts
+    let mut routes = Router::new();
+    for (path, text) in SCRIPTS {
+        routes = routes.route(path, asset("text/javascript; charset=utf-8", text));
+    }
+    routes
         .route("/", asset("text/html; charset=utf-8", include_str!("index.html")))
         .route("/page/style.css", asset("text/css; charset=utf-8", include_str!("style.css")))
         .route("/page/data", get(snapshot::data))
@@ -65,7 +70,7 @@ struct Scope {
     rule: Option<String>,
 }
 
-/// How to show what the admin API gave whole.
+/// Masks the secrets in entries and rules that the admin API gave unmasked.
 async fn masks(app: State, _: Operator, Body(body): Body<Scopes, { 4 << 20 }>) -> Json<Value> {
     let secrets = &app.secrets;
     let shown = body.scopes.0.iter().map(|Scope { entries, rule }| {

@@ -22,7 +22,9 @@ export async function loadOverrides() {
     /** @type {Override[]} */
     const all = await ask("GET", "admin/overrides");
     all.sort((one, other) => Date.parse(other.created_at) - Date.parse(one.created_at));
-    [rows, count, failure] = [await withMasks(all.slice(0, MAX_ROWS)), all.length, ""];
+    rows = await withMasks(all.slice(0, MAX_ROWS));
+    count = all.length;
+    failure = "";
   } catch (error) {
     failure = `Cannot read the overrides: ${causeOf(error)}`;
   }
@@ -35,8 +37,8 @@ export function showOverrides(now) {
   find("#override-count").textContent = failure ? "" : partOf(live.length, count - (rows.length - live.length));
   find("#override-error").textContent = failure;
   updateRows("#overrides", live, () => live.map(overrideRow), failure ? "Unknown." : "No override is in force.");
-  // In place, since a new row would take the focus from its button.
-  document.querySelectorAll("#overrides time").forEach((time, place) => (time.textContent = roughly(left(live[place]))));
+  // The times are updated in place, since a new row would take the focus from its button.
+  document.querySelectorAll("#overrides time").forEach((time, index) => (time.textContent = roughly(left(live[index]))));
 }
 
 /** @param {Row} row */
@@ -59,7 +61,7 @@ function overrideRow({ id, shown, domain, amount, factor, reason, created_by: wh
 
 /** @param {Scope} scope @param {string} subject @param {(name: string) => string} field */
 export async function setOverride(scope, subject, field) {
-  // It takes the place of one for the same scope, which would otherwise come back when this ends.
+  // The new override replaces any for the same scope, which would otherwise come back when this ends.
   const key = (/** @type {Scope} */ { entries, domain, rule }) => JSON.stringify([Object.entries(entries).sort(), domain, rule]);
   /** @type {Override[]} */
   const all = await ask("GET", "admin/overrides");

@@ -4,7 +4,7 @@ import { find, onSubmit } from "./dom.js";
 
 /** @typedef {{entries: Record<string, string>, domain?: string, rule?: string}} Scope */
 
-export class Refusal extends Error {
+export class HttpError extends Error {
   /** @param {number} status @param {string} cause */
   constructor(status, cause) {
     super(cause);
@@ -25,7 +25,7 @@ export async function ask(method, path, body) {
   // A late answer to an earlier token says nothing of this one.
   if (response.status === 401 && token === sessionStorage.getItem("token")) askForToken(token !== null);
   const answer = response.status === 204 ? null : await response.json();
-  if (!response.ok) throw new Refusal(response.status, answer.error_description);
+  if (!response.ok) throw new HttpError(response.status, answer.error_description);
   return answer;
 }
 
@@ -35,7 +35,7 @@ export async function ask(method, path, body) {
  */
 export async function withMasks(scopes) {
   const masks = await ask("POST", "page/masks", { scopes: scopes.map(({ entries, rule }) => ({ entries: Object.entries(entries), rule })) });
-  return scopes.map((scope, place) => ({ ...scope, shown: masks[place] }));
+  return scopes.map((scope, index) => ({ ...scope, shown: masks[index] }));
 }
 
 /** @param {boolean} wasWrong */

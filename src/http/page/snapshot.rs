@@ -22,7 +22,8 @@ fn snapshot(app: &App) -> Value {
     documents.sort_by_key(|report| {
         (report.state == source::State::Accepted, report.warnings.is_empty())
     });
-    let ((rules, rule_count), [allowed, denied]) = (busiest_rules(app), app.metrics.decisions());
+    let (rules, rule_count) = busiest_rules(app);
+    let [allowed, denied] = app.metrics.decisions();
     let metrics = &app.metrics;
     let store_errors = [&metrics.store_timeouts, &metrics.store_overloads, &metrics.store_failures];
     json!({
@@ -45,26 +46,26 @@ fn snapshot(app: &App) -> Value {
     })
 }
 
-/// In the order written, and with how many rules there are in all.
+/// Gives the busiest rules in the order written, and how many rules there are in all.
 fn busiest_rules(app: &App) -> (Value, usize) {
-    let (metrics, policies) =
-        (&app.metrics.rules, [app.publisher.policy().load_full(), app.registry.runtime_policy()]);
+    let metrics = &app.metrics.rules;
+    let policies = [app.policy(), app.registry.runtime_policy()];
     let calls = metrics.calls();
     let resources = policies.iter().flat_map(|policy| policy.resources());
     let rules =
         resources.flat_map(|resource| resource.rules().map(|rule| (&resource.domain, rule)));
-    let (quotas, tiers) = (&QUOTA_DOMAIN.name, app.registry.tiers_in_use());
+    let tiers = app.registry.tiers_in_use();
     let mut rows: Vec<_> = rules
-        .chain(tiers.iter().map(|tier| (quotas, &**tier)))
+        .chain(tiers.iter().map(|tier| (&QUOTA_DOMAIN.name, &**tier)))
         .enumerate()
-        .map(|(place, (domain, rule))| {
-            (place, domain, rule, calls.get(&metrics.id(domain, rule)).copied().unwrap_or_default())
+        .map(|(index, (domain, rule))| {
+            (index, domain, rule, calls.get(&metrics.id(domain, rule)).copied().unwrap_or_default())
         })
         .collect();
     let count = rows.len();
     rows.sort_by_key(|(.., [within, over])| std::cmp::Reverse(within + over));
     rows.truncate(MAX_ROWS);
-    rows.sort_by_key(|(place, ..)| *place);
+    rows.sort_by_key(|(index, ..)| *index);
     let rows = rows.into_iter().map(|(_, domain, rule, [within, over])| {
         json!({
             "id": metrics.id(domain, rule).to_string(),

@@ -21,7 +21,7 @@ function exactly(seconds) {
   return parts.join(" ") || "0 seconds";
 }
 
-/** The longer it is, the less its seconds and minutes matter. @param {number} seconds */
+/** Rounds a long time to minutes or hours. @param {number} seconds */
 export function roughly(seconds) {
   const step = seconds < 60 ? 1 : seconds < 86400 ? 60 : 3600;
   return exactly(Math.round(seconds / step) * step);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::status::Usage;
+use super::status::CounterStatus;
 use crate::limiter::Count;
 use crate::policy::Period;
 
@@ -26,7 +26,7 @@ pub struct HeaderNames {
 }
 
 impl HeaderNames {
-    pub(super) fn headers(&self, usage: Option<&Usage>) -> Vec<(String, String)> {
+    pub(super) fn headers(&self, usage: Option<&CounterStatus>) -> Vec<(String, String)> {
         let Some(usage) = usage else { return Vec::new() };
         vec![
             (self.limit.clone(), usage.limit.amount.to_string()),

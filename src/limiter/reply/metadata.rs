@@ -6,7 +6,8 @@ use super::status::Status;
 use crate::limiter::{Decision, Effect, Verdict};
 use crate::policy::{BACKEND_KEY, Descriptor, Entry, MODEL_KEY, QuotaGroups, Secrets, Shown, text};
 
-/// It holds the request, the rules and quota groups that the request passed, and those that it did not.
+/// The metadata holds the request, the rules and quota groups that the request passed, and those
+/// that it did not.
 pub fn build(
     decision: &Decision<'_>,
     statuses: &[Status],

@@ -1,4 +1,7 @@
 //! What the caller is told of a decision: statuses, and what Envoy is to pass on.
+//!
+//! `status` gives each descriptor's status, `headers` the rate limit headers, and `metadata` the
+//! dynamic metadata.
 
 mod headers;
 mod metadata;
@@ -9,7 +12,7 @@ use std::sync::Arc;
 pub use headers::{HeaderNames, ResponseHeaders};
 use serde_json::{Map, Value, json};
 pub use status::Status;
-use status::{Statuses, Usage};
+use status::{CounterStatus, Statuses};
 
 use super::{Decision, Error, Verdict};
 use crate::policy::{Identities, Match, Secrets, Timestamp};
@@ -73,7 +76,7 @@ impl Reply {
     }
 
     /// The one counter that best explains the decision to an end user.
-    pub fn tightest(&self) -> Option<&Usage> {
+    pub fn tightest(&self) -> Option<&CounterStatus> {
         status::tightest_enforced(&self.statuses)
     }
 
@@ -129,7 +132,7 @@ impl Reply {
 }
 
 /// This goes to the end user, so it names no rule and no value.
-fn denial_body(usage: &Usage, found: &Match<'_>, identities: &Identities) -> Value {
+fn denial_body(usage: &CounterStatus, found: &Match<'_>, identities: &Identities) -> Value {
     let error = if found.is_keyed_by(&identities.user) {
         "user_rate_limit_exceeded"
     } else if found.is_keyed_by(&identities.api_key) {

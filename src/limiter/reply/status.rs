@@ -15,12 +15,12 @@ pub type Statuses = SmallVec<[Status; 2]>;
 pub enum Status {
     NoRule,
     Unlimited,
-    Counted(Usage),
+    Counted(CounterStatus),
 }
 
 /// Where one counter stands after the request.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Usage {
+pub struct CounterStatus {
     /// Whether the limit is exceeded, and not in shadow mode.
     pub over: bool,
     is_shadow: bool,
@@ -40,7 +40,7 @@ pub fn statuses(decision: &Decision<'_>) -> Statuses {
     }
     for (index, count) in decision.counts.iter().enumerate() {
         let rule = count.found.rule;
-        let usage = Usage {
+        let usage = CounterStatus {
             over: count.outcome.over && !rule.shadow,
             is_shadow: rule.shadow,
             limit: count.charge.limit,
@@ -58,17 +58,17 @@ pub fn statuses(decision: &Decision<'_>) -> Statuses {
 }
 
 /// The one counter that best explains the decision. It may be in shadow mode.
-pub fn tightest(statuses: &[Status]) -> Option<&Usage> {
+pub fn tightest(statuses: &[Status]) -> Option<&CounterStatus> {
     statuses.iter().filter_map(Status::usage).min_by_key(|usage| usage.urgency())
 }
 
-/// The same for an end user, who must not hear of a limit in shadow mode.
-pub fn tightest_enforced(statuses: &[Status]) -> Option<&Usage> {
+/// The counter to show to an end user, who must not hear of a limit in shadow mode.
+pub fn tightest_enforced(statuses: &[Status]) -> Option<&CounterStatus> {
     tightest(statuses).filter(|usage| !usage.is_shadow)
 }
 
 impl Status {
-    pub fn usage(&self) -> Option<&Usage> {
+    pub fn usage(&self) -> Option<&CounterStatus> {
         match self {
             Self::Counted(usage) => Some(usage),
             Self::NoRule | Self::Unlimited => None,
@@ -88,7 +88,7 @@ impl Status {
     }
 }
 
-impl Usage {
+impl CounterStatus {
     /// Envoy puts the rule's name between quotes in `x-ratelimit-limit`, unchecked.
     pub fn quotable_name(&self) -> Option<String> {
         self.name.as_deref().map(|name| Shown::public(name).quotable())

@@ -52,7 +52,7 @@ pub struct Filter {
 struct Block {
     first: Head,
     bytes: Vec<u8>,
-    /// With the frames' heads, so that a run of empty frames comes to an end too.
+    /// This includes the frames' heads, so that a run of empty frames comes to an end too.
     wire_size: usize,
 }
 

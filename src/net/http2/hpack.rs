@@ -19,7 +19,8 @@ const REPLACEMENT: &[u8] = &[0x01, 1, b'x'];
 pub struct Table(u128);
 
 impl Table {
-    /// Takes note of a block that needs no change. For any other it does nothing, and is false.
+    /// Takes note of a block that needs no change. For any other it does nothing, and returns
+    /// false.
     pub fn try_pass(&mut self, mut block: &[u8]) -> bool {
         let mut table = *self;
         while let Some(field) = table.read_field(&mut block) {

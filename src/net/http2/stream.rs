@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::filter::{Filter, FilterError};
 use crate::net::refusals::{Reason, RefusalRecorder};
 
+/// Passes what is read through the filter, and what is written unchanged.
 pub struct FilteredStream<'a, S> {
     inner: S,
     filter: Filter,

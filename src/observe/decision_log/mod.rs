@@ -1,4 +1,6 @@
 //! The decision log's queue. A thread of its own writes, so a call never waits for a disk or a pipe.
+//!
+//! `line` formats a decision, and `output` writes to the file or standard output.
 
 mod line;
 mod output;
@@ -38,7 +40,7 @@ pub struct DecisionLog {
 }
 
 struct Shared {
-    /// What is queued or being written.
+    /// These count the lines and bytes that are queued or being written.
     lines: AtomicUsize,
     bytes: AtomicUsize,
     counts: LogCounts,
@@ -48,7 +50,8 @@ struct Shared {
 impl DecisionLog {
     pub fn start(destination: Destination, wants_all: bool, counts: LogCounts) -> io::Result<Self> {
         let output = Output::open(destination)?;
-        let ((lines, queued), (warnings, heard)) = (mpsc::channel(), mpsc::sync_channel(1));
+        let (lines, queued) = mpsc::channel();
+        let (warnings, queued_warnings) = mpsc::sync_channel(1);
         let shared = Arc::new(Shared { lines: 0.into(), bytes: 0.into(), counts, warnings });
         let writer = shared.clone();
         thread::Builder::new()
@@ -56,7 +59,7 @@ impl DecisionLog {
             .spawn(move || writer.write(&queued, output))?;
         // Neither the writer nor a call can warn: one may be stuck, and standard error may be the same pipe.
         thread::Builder::new().name("decision-warn".into()).spawn(move || {
-            for warning in heard {
+            for warning in queued_warnings {
                 warn!("the decision log {warning}");
                 thread::sleep(BETWEEN_WARNINGS);
             }
@@ -71,12 +74,12 @@ impl DecisionLog {
         if shared.lines.load(Relaxed) >= MAX_QUEUED_LINES
             || shared.bytes.load(Relaxed) >= MAX_QUEUED_BYTES
         {
-            return shared.lose(&shared.counts.queue_full, 1, BEHIND.into());
+            return shared.count_dropped(&shared.counts.queue_full, 1, BEHIND.into());
         }
         let mut line = line();
         line.push(b'\n');
         if line.len() > MAX_LINE_BYTES {
-            return shared.lose(
+            return shared.count_dropped(
                 &shared.counts.too_long,
                 1,
                 "has dropped a line of over 1 MiB".into(),
@@ -90,12 +93,15 @@ impl DecisionLog {
 
     /// Waits for the queued lines while the destination takes them, and warns of any that are left.
     pub async fn flush(&self, timeout: Duration) {
-        let (start, left) = (Instant::now(), || self.shared.lines.load(Relaxed));
-        let (mut least, mut progress) = (left(), start);
+        let start = Instant::now();
+        let left = || self.shared.lines.load(Relaxed);
+        let mut least = left();
+        let mut progress = start;
         while least > 0 && progress.elapsed() < STUCK && start.elapsed() < timeout {
             tokio::time::sleep(GATHER).await;
             if left() < least {
-                (least, progress) = (left(), Instant::now());
+                least = left();
+                progress = Instant::now();
             }
         }
         if least > 0 {
@@ -116,7 +122,8 @@ impl Shared {
                     waiting.next_if(|line| lines == 0 || batch.len() + line.len() <= WRITE_BYTES)
                 {
                     batch.extend_from_slice(&line);
-                    (lines, held) = (lines + 1, held + line.capacity());
+                    lines += 1;
+                    held += line.capacity();
                 }
                 self.write_batch(&mut output, &batch, lines);
                 self.bytes.fetch_sub(held, Relaxed);
@@ -130,7 +137,7 @@ impl Shared {
         if let Err(error) = output.follow_rotation() {
             let warning = format!("cannot be opened again after its rotation: {error}");
             if output.is_deleted() {
-                return self.lose(&self.counts.write_failed, lines, warning.into());
+                return self.count_dropped(&self.counts.write_failed, lines, warning.into());
             }
             let _ =
                 self.warnings.try_send(format!("{warning}; the old file gets its lines").into());
@@ -141,11 +148,11 @@ impl Shared {
         self.counts.written.inc_by((lines - lost) as u64);
         if let Err(error) = result {
             let warning = format!("is dropping lines, because it cannot be written: {error}");
-            self.lose(&self.counts.write_failed, lost, warning.into());
+            self.count_dropped(&self.counts.write_failed, lost, warning.into());
         }
     }
 
-    fn lose(&self, count: &IntCounter, lines: usize, warning: Cow<'static, str>) {
+    fn count_dropped(&self, count: &IntCounter, lines: usize, warning: Cow<'static, str>) {
         count.inc_by(lines as u64);
         let _ = self.warnings.try_send(warning);
     }

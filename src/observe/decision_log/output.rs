@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+/// Where the user asked for the decision log to be written.
 pub enum Destination {
     Stdout,
     Path(PathBuf),
@@ -32,7 +33,8 @@ impl Output {
         let Some((path, file)) = &mut self.file else { return Ok(()) };
         let id = |file: Metadata| (file.dev(), file.ino());
         if fs::metadata(&path).map(id).ok() != Some(id(file.metadata()?)) {
-            (*file, self.is_torn) = (open(path)?, false);
+            *file = open(path)?;
+            self.is_torn = false;
         }
         Ok(())
     }
@@ -53,7 +55,7 @@ impl Output {
 }
 
 fn open(path: &Path) -> io::Result<File> {
-    // Opened only to write, a FIFO would hold up the start until it had a reader.
+    // A FIFO that was opened only for writing would hold up the start until it had a reader.
     let is_fifo = fs::metadata(path).is_ok_and(|file| file.file_type().is_fifo());
     // The lines say who did what, which is not for every user of the machine.
     File::options().read(is_fifo).append(true).create(true).mode(0o640).open(path)
@@ -67,7 +69,10 @@ fn write(to: &mut impl Write, lines: &mut &[u8], is_torn: &mut bool) -> io::Resu
     while !lines.is_empty() {
         match to.write(lines) {
             Ok(0) => return Err(ErrorKind::WriteZero.into()),
-            Ok(count) => (*is_torn, *lines) = (lines[count - 1] != b'\n', &lines[count..]),
+            Ok(count) => {
+                *is_torn = lines[count - 1] != b'\n';
+                *lines = &lines[count..];
+            }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }

@@ -1,6 +1,6 @@
 //! Makes one event of a breach that many replicas see.
 //!
-//! Behind the decision, each replica tries to take the one hit that a marker counter allows in a
+//! In the background, each replica tries to take the one hit that a marker counter allows in a
 //! period. The one that gets it publishes.
 
 use std::sync::Arc;
@@ -73,7 +73,7 @@ impl Announcer {
             _unfinished: self.unfinished.token(),
         };
         if let Err(refused) = self.claims.try_send(claim) {
-            refused.into_inner().lose(&self.events);
+            refused.into_inner().count_dropped(&self.events);
         }
     }
 
@@ -92,15 +92,15 @@ impl Claim {
             .await
             .ok()
             .or_else(|| Some(local?.charge(marker, now)));
-        let Some(outcomes) = outcomes else { return self.lose(events) };
+        let Some(outcomes) = outcomes else { return self.count_dropped(events) };
         events.seen.set(self.counter, Timestamp(now.0 + outcomes[0].reset_ms));
         if !outcomes[0].over {
             events.publish(&self.breach, &self.policy);
         }
     }
 
-    fn lose(&self, events: &Events) {
-        events.lose();
+    fn count_dropped(&self, events: &Events) {
+        events.count_dropped();
         events.seen.set(self.counter, Timestamp(self.breach.at.0 + RETRY_MS));
     }
 }

@@ -15,7 +15,7 @@ use crate::policy::{Limit, Policy, Rule, Secrets, Shown, Timestamp};
 pub struct Envelope {
     pub kind: String,
     pub source: String,
-    /// On NATS.
+    /// The subject that events are published to on NATS.
     pub subject: String,
     pub host: Shown,
 }
@@ -29,17 +29,18 @@ pub enum NotEnforced {
     QuotaMode,
 }
 
+/// A counter that went over its limit, and who took it there.
 #[derive(Debug)]
 pub struct Breach {
     pub at: Timestamp,
-    /// When room returns.
+    /// When the counter admits requests again.
     pub until: Timestamp,
     pub domain: Arc<str>,
     pub rule: Rule,
     pub limit: Limit,
     /// The entries that pick the counter, as `key=value`.
     pub entries: Vec<Shown>,
-    /// The same, each as its key and its value.
+    /// The same entries, each as its key and its value.
     pub pairs: Vec<[Shown; 2]>,
     pub not_enforced: Option<NotEnforced>,
     /// Whether one caller has the counter alone, as against a whole tenant.

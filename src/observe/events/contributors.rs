@@ -22,7 +22,7 @@ struct User {
     id: u64,
     name: Shown,
     hits: u64,
-    /// What it took over from the user that it displaced, which counts only for its rank.
+    /// The hits of the user that this one displaced. They count only for its rank.
     inherited: u64,
 }
 
@@ -64,7 +64,7 @@ impl Contributors {
         }
     }
 
-    /// Heaviest first. Each count is at most the true one.
+    /// Gives the heaviest users first. Each count is at most the true one.
     pub fn top(&self, counter: u64) -> Vec<(Shown, u64)> {
         let shard = self.0[counter as usize % SHARDS].lock();
         let mut users: Vec<_> = shard
@@ -79,7 +79,7 @@ impl Contributors {
     }
 }
 
-/// Keeps the busier half at most.
+/// Drops at least half of the tallies, and keeps the busiest.
 fn make_room(shard: &mut HashMap<u64, Tally>, now: Timestamp) {
     let total = |tally: &Tally| {
         if tally.until > now.0 {

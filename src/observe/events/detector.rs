@@ -35,7 +35,8 @@ impl BreachDetector {
     }
 
     pub fn check(&self, decision: &Decision<'_>, headers: &HeaderMap) {
-        for count in decision.real_counts() {
+        // A refund is never a breach.
+        for count in decision.real_counts().filter(|count| count.cost().is_some()) {
             if self.events.has_sinks() {
                 self.add_contributor(decision, count);
             }
@@ -132,7 +133,7 @@ impl BreachDetector {
     }
 }
 
-/// How many milliseconds pass before another breach of this counter is news.
+/// How many milliseconds pass before another breach of this counter is reported.
 fn period_left(count: &Count<'_>) -> u64 {
     match count.charge.limit.algorithm {
         Algorithm::FixedWindow => count.outcome.reset_ms,

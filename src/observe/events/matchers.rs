@@ -36,7 +36,8 @@ impl RequestMatcher {
                 .map_or((&*endpoint.0, "EXACT"), |(start, _)| (start, "PREFIX")),
             _ => return false,
         };
-        (self.path, self.path_type) = (Some(path.into()), Some(kind));
+        self.path = Some(path.into());
+        self.path_type = Some(kind);
         true
     }
 }
@@ -48,33 +49,38 @@ pub fn of(
     rule: &Rule,
     secrets: &Secrets,
 ) -> [Vec<RequestMatcher>; 2] {
-    let lists = policy
+    let entries = policy
         .resources()
         .iter()
         .filter(|resource| *resource.domain == *domain)
         .flat_map(|resource| &resource.actions);
-    let mut all = [Vec::new(), Vec::new()];
-    for list in lists.filter(|list| list.could_satisfy(rule)) {
-        let (include, excludes) = of_list(list, rule, secrets);
-        for (side, matcher) in
-            [(0, include)].into_iter().chain(excludes.into_iter().map(|matcher| (1, matcher)))
-        {
-            if matcher != RequestMatcher::default() && !all[side].contains(&matcher) {
-                all[side].push(matcher);
-            }
+    let mut all_includes = Vec::new();
+    let mut all_excludes = Vec::new();
+    for entry in entries.filter(|entry| entry.could_satisfy(rule)) {
+        let (include, excludes) = of_entry(entry, rule, secrets);
+        add_new(&mut all_includes, include);
+        for exclude in excludes {
+            add_new(&mut all_excludes, exclude);
         }
     }
-    all
+    [all_includes, all_excludes]
 }
 
-fn of_list(
-    list: &ActionList,
+fn add_new(all: &mut Vec<RequestMatcher>, matcher: RequestMatcher) {
+    if matcher != RequestMatcher::default() && !all.contains(&matcher) {
+        all.push(matcher);
+    }
+}
+
+/// What one `rateLimits` entry includes, and what it excludes.
+fn of_entry(
+    entry: &ActionList,
     rule: &Rule,
     secrets: &Secrets,
 ) -> (RequestMatcher, Vec<RequestMatcher>) {
     let (mut include, mut excludes) = (RequestMatcher::default(), Vec::new());
-    let mut required: Vec<&HeaderMatcher> = list.only_when.iter().collect();
-    for action in &list.actions {
+    let mut required: Vec<&HeaderMatcher> = entry.only_when.iter().collect();
+    for action in &entry.actions {
         match action {
             Action::HeaderValueMatch { expect: true, headers, .. } => required.extend(headers),
             Action::HeaderValueMatch { headers, .. } => {
@@ -100,7 +106,8 @@ fn of_list(
     // The schema has no way to say that case does not matter.
     for header in required.into_iter().filter(|header| !header.ignore_case) {
         let mut exclude = RequestMatcher::default();
-        if header.invert { &mut exclude } else { &mut include }.add(&header.name, &header.test);
+        let matcher = if header.invert { &mut exclude } else { &mut include };
+        matcher.add(&header.name, &header.test);
         excludes.push(exclude);
     }
     (include, excludes)

@@ -1,7 +1,8 @@
 //! Says when a counter goes over its limit: to the status page, and as CloudEvents to sinks.
 //!
 //! `detector` finds a breach in a decision, `announcer` has the replicas agree on who sends it, and
-//! each `sink` has a `queue` of its own.
+//! each `sink` has a `queue` of its own. `breach` is the event, which `contributors` and `matchers`
+//! add to, and `seen` filters repeats. `webhook` and `nats` deliver it.
 
 mod announcer;
 mod breach;
@@ -10,8 +11,8 @@ mod detector;
 mod matchers;
 mod nats;
 mod queue;
-mod refusal;
 mod seen;
+mod send_error;
 mod sink;
 mod webhook;
 
@@ -44,7 +45,8 @@ pub struct Events {
     contributors: Contributors,
     /// The newest breach comes first.
     recent: Mutex<VecDeque<Arc<Breach>>>,
-    /// A second times [`MAX_NOTED_PER_SECOND`], plus how many breaches it has had.
+    /// This holds the current Unix second times [`MAX_NOTED_PER_SECOND`], plus the number of
+    /// breaches in that second.
     noted: AtomicU64,
 }
 
@@ -104,12 +106,14 @@ impl Events {
     pub fn publish(&self, breach: &Breach, policy: &Policy) {
         let event =
             bytes::Bytes::from(breach.to_event(&self.envelope, policy, &self.secrets).to_string());
-        self.queues.iter().for_each(|queue| queue.push(event.clone()));
+        for queue in &self.queues {
+            queue.push(event.clone());
+        }
     }
 
     /// Counts an event that could not be published at all.
-    pub fn lose(&self) {
-        self.queues.iter().for_each(Queue::lose);
+    pub fn count_dropped(&self) {
+        self.queues.iter().for_each(Queue::count_dropped);
     }
 
     /// Returns when every queued event is sent or given up.

@@ -18,7 +18,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::refusal::Refusal;
+use super::send_error::SendError;
 use crate::net::Trust;
 use crate::policy::Shown;
 
@@ -27,18 +27,23 @@ pub const MAX_BATCH: usize = 64;
 const MAX_LINE_BYTES: usize = 64 << 10;
 const DEFAULT_PORT: u16 = 4222;
 
-type Receipt = Result<(), Refusal>;
+type Receipt = Result<(), SendError>;
 type Job = (Bytes, oneshot::Sender<Receipt>);
 
 pub struct Nats(mpsc::Sender<Job>);
 
 impl Nats {
-    /// It connects on first use, and again whenever it must.
-    pub fn start(url: Url, subject: &str, patience: Duration) -> Self {
+    /// The publisher connects on first use, and again whenever it must.
+    pub fn start(url: Url, subject: &str, time_limit: Duration) -> Self {
         let (jobs, queued) = mpsc::channel(MAX_BATCH);
-        let publisher =
-            Publisher { url, subject: subject.into(), peers: Vec::new(), turn: 0, link: None };
-        tokio::spawn(publisher.run(queued, patience));
+        let publisher = Publisher {
+            url,
+            subject: subject.into(),
+            peers: Vec::new(),
+            next_server: 0,
+            connection: None,
+        };
+        tokio::spawn(publisher.run(queued, time_limit));
         Self(jobs)
     }
 
@@ -54,44 +59,44 @@ struct Publisher {
     subject: String,
     /// The cluster's servers, as `host:port`.
     peers: Vec<String>,
-    /// Which to try next: the URL's for 0, and then each peer.
-    turn: usize,
-    link: Option<Link>,
+    /// Which server to try next: the URL's for 0, and then each peer.
+    next_server: usize,
+    connection: Option<Connection>,
 }
 
 impl Publisher {
-    async fn run(mut self, mut queued: mpsc::Receiver<Job>, patience: Duration) {
+    async fn run(mut self, mut queued: mpsc::Receiver<Job>, time_limit: Duration) {
         let mut jobs = Vec::new();
         loop {
-            let heard = async {
-                match &mut self.link {
-                    Some(link) => link.read().await,
+            let incoming = async {
+                match &mut self.connection {
+                    Some(connection) => connection.read().await,
                     None => std::future::pending().await,
                 }
             };
             tokio::select! {
-                // A connection that has closed is seen to first, so that no event is spent on it.
+                // A connection that has closed is handled first, so that no event is spent on it.
                 biased;
-                line = heard => {
-                    let heeded = timeout(patience, async { self.heed(&line?).await }).await;
-                    if !matches!(heeded, Ok(Ok(()))) {
-                        self.link = None;
+                line = incoming => {
+                    let handled = timeout(time_limit, async { self.handle_line(&line?).await }).await;
+                    if !matches!(handled, Ok(Ok(()))) {
+                        self.connection = None;
                     }
                 }
                 count = queued.recv_many(&mut jobs, MAX_BATCH) => match count {
                     0 => return,
-                    _ => self.settle(&mut jobs, patience).await,
+                    _ => self.settle(&mut jobs, time_limit).await,
                 },
             }
         }
     }
 
-    async fn settle(&mut self, jobs: &mut Vec<Job>, patience: Duration) {
+    async fn settle(&mut self, jobs: &mut Vec<Job>, time_limit: Duration) {
         let mut receipts = Vec::new();
-        let result = timeout(patience, self.exchange(jobs, &mut receipts)).await;
+        let result = timeout(time_limit, self.exchange(jobs, &mut receipts)).await;
         if let Err(error) = result.unwrap_or_else(|_| Err(anyhow!("NATS does not answer"))) {
-            self.link = None;
-            self.turn = (self.turn + 1) % (self.peers.len() + 1);
+            self.connection = None;
+            self.next_server = (self.next_server + 1) % (self.peers.len() + 1);
             receipts.resize(jobs.len(), Err(error.into()));
         }
         for ((_, reply), receipt) in jobs.drain(..).zip(receipts) {
@@ -100,7 +105,7 @@ impl Publisher {
     }
 
     async fn exchange(&mut self, jobs: &[Job], receipts: &mut Vec<Receipt>) -> anyhow::Result<()> {
-        if self.link.is_none() {
+        if self.connection.is_none() {
             self.connect().await?;
         }
         let mut batch = Vec::new();
@@ -108,7 +113,7 @@ impl Publisher {
             batch.extend(format!("PUB {} {}\r\n", self.subject, event.len()).bytes());
             batch.extend([&**event, b"\r\nPING\r\n"].concat());
         }
-        self.link()?.write(&batch).await?;
+        self.connection()?.write(&batch).await?;
         for _ in jobs {
             receipts.push(self.receipt().await?);
         }
@@ -119,53 +124,56 @@ impl Publisher {
     async fn receipt(&mut self) -> anyhow::Result<Receipt> {
         let mut receipt = Ok(());
         loop {
-            let line = self.link()?.read().await?;
+            let line = self.connection()?.read().await?;
             match line.strip_prefix("-ERR ").map(Shown::public) {
                 None if line == "PONG" => return Ok(receipt),
-                None => self.heed(&line).await?,
+                None => self.handle_line(&line).await?,
                 // After any other error, the server closes the connection.
                 Some(error) if error.contains("Permissions Violation") => {
                     let refusal = anyhow!("NATS answered {error}").into();
-                    receipt = Err(Refusal { is_final: true, ..refusal });
+                    receipt = Err(SendError { is_final: true, ..refusal });
                 }
                 Some(error) => bail!("NATS answered {error}"),
             }
         }
     }
 
-    /// Acts on what the server says unasked.
-    async fn heed(&mut self, line: &str) -> anyhow::Result<()> {
+    /// Handles a line that the server sent unprompted.
+    async fn handle_line(&mut self, line: &str) -> anyhow::Result<()> {
         if let Some(info) = Info::parse(line) {
             self.peers = info.connect_urls;
         } else if line == "PING" {
-            self.link()?.write(b"PONG\r\n").await?;
+            self.connection()?.write(b"PONG\r\n").await?;
         }
         Ok(())
     }
 
     async fn connect(&mut self) -> anyhow::Result<()> {
         let host = self.url.host_str().unwrap_or_default();
-        let own = format!("{host}:{}", self.url.port().unwrap_or(DEFAULT_PORT));
-        let address = self.turn.checked_sub(1).and_then(|peer| self.peers.get(peer));
-        let socket = TcpStream::connect(address.unwrap_or(&own)).await?;
+        let url_address = format!("{host}:{}", self.url.port().unwrap_or(DEFAULT_PORT));
+        let address = self.next_server.checked_sub(1).and_then(|peer| self.peers.get(peer));
+        let socket = TcpStream::connect(address.unwrap_or(&url_address)).await?;
         socket.set_nodelay(true)?;
-        let mut link = Link::new(socket);
-        let info = Info::parse(&link.read().await?).context("it does not speak NATS")?;
+        let mut connection = Connection::new(socket);
+        let info = Info::parse(&connection.read().await?).context("it does not speak NATS")?;
         let is_tls = info.tls_required || self.url.scheme() == "tls";
         if is_tls {
             // Peers are announced by address, so each must have a certificate for the URL's name.
             let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
             let tls = tokio::task::spawn_blocking(|| Trust::default().for_rustls()).await??;
             let tls = TlsConnector::from(Arc::new(tls));
-            link = Link::new(tls.connect(name, link.stream.into_inner()).await?);
+            connection = Connection::new(tls.connect(name, connection.stream.into_inner()).await?);
         }
-        link.write(format!("CONNECT {}\r\nPING\r\n", login(&self.url, is_tls)).as_bytes()).await?;
-        (self.link, self.peers) = (Some(link), info.connect_urls);
+        connection
+            .write(format!("CONNECT {}\r\nPING\r\n", login(&self.url, is_tls)).as_bytes())
+            .await?;
+        self.connection = Some(connection);
+        self.peers = info.connect_urls;
         self.receipt().await?.map_err(|refusal| anyhow!(refusal.cause))
     }
 
-    fn link(&mut self) -> anyhow::Result<&mut Link> {
-        self.link.as_mut().context("the connection to NATS is lost")
+    fn connection(&mut self) -> anyhow::Result<&mut Connection> {
+        self.connection.as_mut().context("the connection to NATS is lost")
     }
 }
 
@@ -191,7 +199,10 @@ fn login(url: &Url, is_tls: bool) -> serde_json::Value {
     match (url.username(), url.password()) {
         ("", _) => {}
         (token, None) => login["auth_token"] = decode(token),
-        (user, Some(password)) => (login["user"], login["pass"]) = (decode(user), decode(password)),
+        (user, Some(password)) => {
+            login["user"] = decode(user);
+            login["pass"] = decode(password);
+        }
     }
     login
 }
@@ -200,20 +211,20 @@ trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-struct Link {
+struct Connection {
     stream: BufReader<Box<dyn Stream>>,
     /// What has come of the next line, kept here so that a read can be cancelled.
     line: Vec<u8>,
 }
 
-impl Link {
+impl Connection {
     fn new(stream: impl Stream + 'static) -> Self {
         Self { stream: BufReader::new(Box::new(stream)), line: Vec::new() }
     }
 
     async fn read(&mut self) -> anyhow::Result<String> {
-        let room = MAX_LINE_BYTES.saturating_sub(self.line.len()) as u64;
-        (&mut self.stream).take(room).read_until(b'\n', &mut self.line).await?;
+        let bytes_left = MAX_LINE_BYTES.saturating_sub(self.line.len()) as u64;
+        (&mut self.stream).take(bytes_left).read_until(b'\n', &mut self.line).await?;
         match std::mem::take(&mut self.line) {
             line if line.ends_with(b"\n") => Ok(String::from_utf8_lossy(&line).trim_end().into()),
             line if line.len() >= MAX_LINE_BYTES => bail!("it does not speak NATS"),
@@ -242,9 +253,14 @@ mod tests {
         let (url, mut taken) = ("nats://host".parse::<Url>().unwrap(), 0);
         for text in mutants(&seeds, 2000) {
             let server = tokio::io::join(std::io::Cursor::new(text.clone()), tokio::io::sink());
-            let (url, link) = (url.clone(), Some(Link::new(server)));
-            let mut publisher =
-                Publisher { url, subject: "s".into(), peers: Vec::new(), turn: 0, link };
+            let (url, connection) = (url.clone(), Some(Connection::new(server)));
+            let mut publisher = Publisher {
+                url,
+                subject: "s".into(),
+                peers: Vec::new(),
+                next_server: 0,
+                connection,
+            };
             if let Ok(Ok(())) = publisher.receipt().await {
                 let mut lines = text.lines().map(str::trim_end);
                 let end = lines.find(|line| *line == "PONG" || line.starts_with("-ERR "));

@@ -14,7 +14,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tracing::{info, warn};
 
-use super::refusal::Refusal;
+use super::send_error::SendError;
 use super::sink::Connection;
 use crate::timing::Backoff;
 
@@ -61,11 +61,11 @@ impl Queue {
 
     pub fn push(&self, event: Bytes) {
         if self.events.try_send((event, self.unfinished.token())).is_err() {
-            self.lose();
+            self.count_dropped();
         }
     }
 
-    pub fn lose(&self) {
+    pub fn count_dropped(&self) {
         self.totals.dropped.fetch_add(1, Relaxed);
     }
 
@@ -83,7 +83,8 @@ impl Queue {
     }
 }
 
-/// Until when nothing is sent. A sink that asks for a wait means all events, not only the refused one.
+/// The time before which nothing is sent. A sink that asks for a wait means all events, not only
+/// the refused one.
 struct Pause(Mutex<Instant>);
 
 impl Pause {
@@ -105,11 +106,11 @@ async fn deliver(connection: &Connection, event: Bytes, pause: &Pause, totals: &
     for retry in 0..=RETRIES {
         pause.ended().await;
         let result = connection.send(event.clone()).await;
-        if let Err(Refusal { retry_after: Some(wait), .. }) = result {
+        if let Err(SendError { retry_after: Some(wait), .. }) = result {
             pause.extend(wait);
         }
         match (&result, totals.failing.swap(result.is_err(), Relaxed)) {
-            (Err(Refusal { cause, .. }), false) => {
+            (Err(SendError { cause, .. }), false) => {
                 warn!(sink = totals.name, "cannot send events: {cause}")
             }
             (Ok(()), true) => info!(sink = totals.name, "events are being sent again"),

@@ -1,6 +1,6 @@
 //! Remembers which counters' breaches are already known, in fixed space and with no lock.
 //!
-//! It may forget. That only costs a question to the store, which has the last word.
+//! It may forget. That only costs a round trip to the store, which decides whether to announce.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

@@ -8,12 +8,13 @@ use reqwest::Url;
 use tokio::io::AsyncWriteExt;
 
 use super::nats::{self, Nats};
-use super::refusal::Refusal;
+use super::send_error::SendError;
 use super::webhook::Webhook;
 
-/// For one try.
+/// This is the timeout of one attempt.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A destination for events, as the user configured it.
 #[derive(Clone)]
 pub enum Sink {
     Stdout,
@@ -73,14 +74,14 @@ impl Connection {
         }
     }
 
-    pub async fn send(&self, event: Bytes) -> Result<(), Refusal> {
+    pub async fn send(&self, event: Bytes) -> Result<(), SendError> {
         match self {
             Self::Stdout => {
                 let mut stdout = tokio::io::stdout();
                 let written = async {
                     stdout.write_all(&[&event, &b"\n"[..]].concat()).await.and(stdout.flush().await)
                 };
-                written.await.map_err(|error| Refusal { is_final: true, ..error.into() })
+                written.await.map_err(|error| SendError { is_final: true, ..error.into() })
             }
             Self::Webhook(webhook) => webhook.post(event).await,
             Self::Nats(nats) => nats.publish(event).await,

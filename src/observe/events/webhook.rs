@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use reqwest::{Client, Url, redirect};
 
-use super::refusal::Refusal;
+use super::send_error::SendError;
 
 pub struct Webhook {
     client: Client,
@@ -22,7 +22,7 @@ impl Webhook {
         Ok(Self { client: client.context("cannot set up the webhook")?, url })
     }
 
-    pub async fn post(&self, event: Bytes) -> Result<(), Refusal> {
+    pub async fn post(&self, event: Bytes) -> Result<(), SendError> {
         let post = self
             .client
             .post(self.url.clone())
@@ -32,17 +32,17 @@ impl Webhook {
         if status.is_success() {
             return Ok(());
         }
-        let may_pass = status.is_server_error()
+        let is_temporary = status.is_server_error()
             || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-        Err(Refusal {
+        Err(SendError {
             cause: format!("the webhook answered {status}"),
-            is_final: !may_pass,
-            retry_after: retry_after(response.headers()).filter(|_| may_pass),
+            is_final: !is_temporary,
+            retry_after: retry_after(response.headers()).filter(|_| is_temporary),
         })
     }
 }
 
-/// In seconds, or as a date.
+/// Reads `Retry-After`, which is a number of seconds or a date.
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
     let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();

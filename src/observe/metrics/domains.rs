@@ -9,6 +9,7 @@ use crate::policy::Shown;
 
 const MAX_DOMAINS: usize = 100;
 
+/// How many descriptors have named each unknown domain.
 #[derive(Default)]
 pub struct UnknownDomains(Mutex<BTreeMap<String, u64>>);
 
@@ -19,7 +20,9 @@ impl UnknownDomains {
         let name = if has_room { domain } else { "_other" };
         match totals.get_mut(name) {
             Some(total) => *total += descriptors,
-            None => drop(totals.insert(name.into(), descriptors)),
+            None => {
+                totals.insert(name.into(), descriptors);
+            }
         }
     }
 

@@ -1,4 +1,4 @@
-//! What the other parts say of themselves at the moment of a scrape.
+//! The metrics that are read from other parts at the moment of a scrape.
 
 use prometheus::proto::MetricFamily;
 
@@ -12,7 +12,7 @@ pub struct Gauges {
     pub rejected_documents: u64,
     /// Each Redis node, and whether its breaker is open.
     pub nodes: Vec<(String, bool)>,
-    /// Each remote source of config, and whether it is being heard.
+    /// Each remote source of config, and whether it is connected.
     pub sources: Vec<(&'static str, bool)>,
     pub clock_skew: f64,
     pub live_counters: u64,
@@ -56,9 +56,9 @@ impl Gauges {
             gauge(
                 "weir_source_connected",
                 "0 while a source of config is not heard, so that the policy may be stale.",
-                self.sources
-                    .iter()
-                    .map(|(source, is_heard)| (vec![("source", *source)], u64::from(*is_heard))),
+                self.sources.iter().map(|(source, is_connected)| {
+                    (vec![("source", *source)], u64::from(*is_connected))
+                }),
             ),
             measure(
                 "weir_clock_skew_seconds",

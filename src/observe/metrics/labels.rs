@@ -49,7 +49,7 @@ fn name(text: &str) -> Shown {
     Shown::distinct(text, MAX_NAME_BYTES)
 }
 
-/// `key_value`, or the key alone.
+/// Gives `key_value`, or the key alone if there is no value.
 fn level(key: &str, value: Option<Shown>) -> Shown {
     Shown::join([name(key)].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
 }
@@ -72,7 +72,7 @@ fn which_limit(rule: &Rule) -> Option<String> {
 pub fn sanitize(label: &str) -> String {
     static IPV4: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r"[0-9]{1,3}(\.[0-9]{1,3}){3}").ok());
-    IPV4.iter().fold(label.replace([':', '|'], "_"), |label, ipv4| {
-        ipv4.replace_all(&label, |address: &Captures<'_>| address[0].replace('.', "_")).into()
-    })
+    let label = label.replace([':', '|'], "_");
+    let Some(ipv4) = &*IPV4 else { return label };
+    ipv4.replace_all(&label, |address: &Captures<'_>| address[0].replace('.', "_")).into()
 }

@@ -1,6 +1,10 @@
 //! The numbers that Prometheus scrapes and StatsD is sent.
 //!
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
+//!
+//! `record` adds a decision to the metrics. `rules` counts hits by rule under the names from
+//! `labels`, and `domains` counts unknown domains. `gauges` and `family` cover what is read at a
+//! scrape, `stripes` keeps threads from sharing a count, and `statsd` sends the counts.
 
 mod domains;
 mod family;
@@ -21,17 +25,19 @@ use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, TextEncoder,
 };
-pub use rules::Rules;
+pub use rules::RuleMetrics;
 use stripes::Stripes;
 
 use crate::policy::Timestamp;
 
-/// From 10 µs. The upper ones are Prometheus's defaults, which existing queries may name.
+/// The latency buckets start at 10 µs. The upper ones are Prometheus's defaults, which existing
+/// queries may name.
 const SECONDS: [f64; 19] = [
     1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
     1.0, 2.5, 5.0, 10.0,
 ];
 
+/// The settings that say which metrics are kept.
 #[derive(Clone, Debug)]
 pub struct Options {
     /// Whether each decision is recorded.
@@ -55,11 +61,11 @@ pub struct LogCounts {
 pub struct Metrics {
     pub enabled: bool,
     registry: Registry,
-    pub rules: Rules,
+    pub rules: RuleMetrics,
     response_time: Histogram,
-    /// Allowed, then denied.
+    /// The first counts allowed calls, and the second denied ones.
     decisions: [IntCounter; 2],
-    /// What has not yet been added to the two above.
+    /// What each thread has not yet added to `response_time` and `decisions`.
     calls: Stripes<(LocalHistogram, [LocalIntCounter; 2])>,
     /// For StatsD, how many calls have taken each whole number of milliseconds.
     call_times: Option<Stripes<BTreeMap<u64, u64>>>,
@@ -117,7 +123,7 @@ impl Metrics {
         let sizes = prometheus::exponential_buckets(1.0, 2.0, 11)?;
         Ok(Self {
             enabled: options.enabled,
-            rules: Rules::new(options),
+            rules: RuleMetrics::new(options),
             calls: Stripes::new(|| {
                 (response_time.local(), decisions.each_ref().map(IntCounter::local))
             }),
@@ -201,9 +207,11 @@ impl Metrics {
 
     fn take_call_times(&self) -> BTreeMap<u64, u64> {
         let mut all = BTreeMap::new();
-        let stripes = self.call_times.iter().flat_map(Stripes::each);
-        for (millis, calls) in stripes.flat_map(|mut own| std::mem::take(&mut *own)) {
-            *all.entry(millis).or_default() += calls;
+        let Some(stripes) = &self.call_times else { return all };
+        for mut stripe in stripes.each() {
+            for (millis, calls) in std::mem::take(&mut *stripe) {
+                *all.entry(millis).or_default() += calls;
+            }
         }
         all
     }
@@ -213,7 +221,7 @@ impl Metrics {
         self.store_latency.observe(took.as_secs_f64());
     }
 
-    /// In Prometheus's text format.
+    /// Writes every metric in Prometheus's text format.
     pub fn render(&self, gauges: &Gauges, now: Timestamp) -> prometheus::Result<String> {
         self.collect_calls();
         let calls =
@@ -241,13 +249,15 @@ fn register<C: Collector + Clone + 'static>(
     registry: &Registry,
     collector: C,
 ) -> prometheus::Result<C> {
-    registry.register(Box::new(collector.clone())).map(|()| collector)
+    registry.register(Box::new(collector.clone()))?;
+    Ok(collector)
 }
 
+/// Records a call's duration and result when it is dropped.
 pub struct CallTimer<'a> {
     metrics: &'a Metrics,
     start: Instant,
-    /// Set once the call has a decision.
+    /// This is set once the call has a decision.
     pub denied: Option<bool>,
 }
 
@@ -255,9 +265,9 @@ impl Drop for CallTimer<'_> {
     fn drop(&mut self) {
         let took = self.start.elapsed();
         if let Some(times) = &self.metrics.call_times {
-            *times.own().entry(took.as_millis() as u64).or_default() += 1;
+            *times.for_this_thread().entry(took.as_millis() as u64).or_default() += 1;
         }
-        let (time, decisions) = &*self.metrics.calls.own();
+        let (time, decisions) = &*self.metrics.calls.for_this_thread();
         time.observe(took.as_secs_f64());
         if let Some(denied) = self.denied {
             decisions[usize::from(denied)].inc();

@@ -15,7 +15,7 @@ use super::labels::{labels, levels, path, shown_entries};
 use super::stripes::Stripes;
 use crate::policy::{Match, Rule, RuleKind, Secrets, Timestamp};
 
-/// When there is no room, series that have been quiet for this long make way.
+/// When the table is full, series that have been quiet for this long make way.
 const QUIET_MS: u64 = 600_000;
 
 const FAMILIES: [(&str, &str); 5] = [
@@ -29,7 +29,7 @@ const FAMILIES: [(&str, &str); 5] = [
     ("ratelimit_service_rate_limit_shadow_mode", "Hits that did not fit a rule in shadow mode."),
 ];
 
-/// The same, as StatsD names them.
+/// These are StatsD's names for [`FAMILIES`].
 pub(super) const STATS: [&str; 5] =
     ["total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode"];
 
@@ -44,16 +44,18 @@ pub struct Hit {
     pub capacity: u64,
 }
 
-/// In the order of [`FAMILIES`], and then the calls that were within and over the limit.
+/// The counts are in the order of [`FAMILIES`], followed by the calls that were within and over the
+/// limit.
 type Counts = [u64; 7];
 
-/// `domain`, `key1`, `key2` and `limit`.
+/// The values of the labels `domain`, `key1`, `key2` and `limit`.
 type Labels = [String; 4];
 
-/// The series of the rules that found no room.
+/// The id of the series that counts every rule which does not fit in the table.
 const OTHER: u64 = 0;
 
-pub struct Rules {
+/// The hit counts of each rule.
+pub struct RuleMetrics {
     series: RwLock<Table>,
     /// What each thread has counted since the last scrape, by series.
     recent: Stripes<Recent>,
@@ -72,7 +74,8 @@ struct Recent {
 #[derive(Default)]
 struct Table {
     by_id: HashMap<u64, Series>,
-    /// How many hold request values. They may fill only half, so end users cannot crowd out rules.
+    /// How many series hold request values. They may fill only half, so end users cannot crowd out
+    /// rules.
     with_values: usize,
     /// What pruned series had counted. Others may have the same labels, now or soon, and their sum
     /// must not fall.
@@ -93,7 +96,7 @@ struct Series {
     sent: Counts,
 }
 
-impl Rules {
+impl RuleMetrics {
     pub(super) fn new(options: &Options) -> Self {
         Self {
             series: RwLock::default(),
@@ -129,7 +132,7 @@ impl Rules {
             self.hasher.hash_one((rule, values.collect::<SmallVec<[_; 2]>>()))
         });
 
-        let mut recent = self.recent.own();
+        let mut recent = self.recent.for_this_thread();
         for id in with_values.into_iter().chain([rule]) {
             if recent.counts.contains_key(&id) || self.admit(id, rule, found, secrets) {
                 return add(recent.counts.entry(id).or_default(), &counts);
@@ -139,13 +142,13 @@ impl Rules {
         add(recent.counts.entry(OTHER).or_default(), &counts);
     }
 
-    /// As envoyproxy/ratelimit shares a cost out.
+    /// Divides a cost among the counts, as envoyproxy/ratelimit does.
     fn split(&self, hit: &Hit, shadow: bool) -> Counts {
         let Hit { cost, over, is_charged, after, capacity } = *hit;
-        let (before, near) =
-            (after.saturating_sub(cost), (capacity as f32 * self.near_limit_ratio) as u64);
+        let before = after.saturating_sub(cost);
+        let near_threshold = (capacity as f32 * self.near_limit_ratio) as u64;
         let beyond = if over { after.saturating_sub(capacity.max(before)) } else { 0 };
-        let near = after.min(capacity).saturating_sub(near.max(before));
+        let near = after.min(capacity).saturating_sub(near_threshold.max(before));
         // One absurd cost must not spoil a sum for good.
         let counts = [
             cost,
@@ -214,11 +217,9 @@ impl Rules {
     pub fn calls(&self) -> HashMap<u64, [u64; 2]> {
         self.collect();
         let mut sums = HashMap::<u64, Counts>::new();
-        self.series
-            .read()
-            .by_id
-            .values()
-            .for_each(|series| add(sums.entry(series.rule).or_default(), &series.counts));
+        for series in self.series.read().by_id.values() {
+            add(sums.entry(series.rule).or_default(), &series.counts);
+        }
         sums.into_iter().map(|(rule, [.., within, over])| (rule, [within, over])).collect()
     }
 
@@ -244,14 +245,16 @@ impl Rules {
         let must_prune =
             !self.has_room(&table, true) && now.0.abs_diff(table.pruned_at) >= QUIET_MS;
         // Rules that agree in their first two steps have the same labels.
-        let (mut sums, overflows) = (BTreeMap::<Labels, Counts>::new(), table.overflows);
-        table
-            .by_id
-            .values()
-            .for_each(|series| add(sums.entry(series.labels.clone()).or_default(), &series.counts));
-        for (labels, sum) in &mut sums {
-            table.pruned.get(labels).inspect(|counts| add(sum, counts));
+        let mut sums = BTreeMap::<Labels, Counts>::new();
+        for series in table.by_id.values() {
+            add(sums.entry(series.labels.clone()).or_default(), &series.counts);
         }
+        for (labels, sum) in &mut sums {
+            if let Some(counts) = table.pruned.get(labels) {
+                add(sum, counts);
+            }
+        }
+        let overflows = table.overflows;
         drop(table);
         if must_prune {
             self.series.write().prune(now);
@@ -279,7 +282,7 @@ impl Rules {
 
 impl Table {
     fn prune(&mut self, now: Timestamp) {
-        // Two scrapes may both have found it due.
+        // Two scrapes may both have found that pruning is due.
         if now.0.abs_diff(self.pruned_at) < QUIET_MS {
             return;
         }
@@ -300,7 +303,9 @@ impl Table {
 }
 
 fn add(sums: &mut Counts, counts: &Counts) {
-    sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum = sum.saturating_add(*count));
+    for (sum, count) in sums.iter_mut().zip(counts) {
+        *sum = sum.saturating_add(*count);
+    }
 }
 
 #[cfg(test)]
@@ -309,8 +314,13 @@ mod tests {
     use crate::config::tests::policy;
     use crate::policy::{Entry, Request};
 
-    fn rules(max_series: usize) -> Rules {
-        Rules::new(&Options { enabled: true, near_limit_ratio: 0.8, max_series, statsd: false })
+    fn rules(max_series: usize) -> RuleMetrics {
+        RuleMetrics::new(&Options {
+            enabled: true,
+            near_limit_ratio: 0.8,
+            max_series,
+            statsd: false,
+        })
     }
 
     #[test]
@@ -326,7 +336,7 @@ mod tests {
     }
 
     /// `total_hits` by `key1`, after one hit for each of these addresses.
-    fn hits_after(rules: &Rules, values: &[&str], now: u64) -> String {
+    fn hits_after(rules: &RuleMetrics, values: &[&str], now: u64) -> String {
         let policy = policy(
             "domain: d\ndescriptors: [{key: ip, detailed_metric: true, rate_limit: {unit: day, requests_per_unit: 1}}]",
         );

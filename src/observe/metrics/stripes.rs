@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 const STRIPES: usize = 32;
 
+/// A value that is kept in several copies, of which each thread uses one.
 pub struct Stripes<T>(Box<[Stripe<T>]>);
 
 #[repr(align(128))]
@@ -18,10 +19,10 @@ impl<T> Stripes<T> {
         Self((0..STRIPES).map(|_| Stripe(Mutex::new(make()))).collect())
     }
 
-    pub fn own(&self) -> MutexGuard<'_, T> {
+    pub fn for_this_thread(&self) -> MutexGuard<'_, T> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static PLACE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
-        self.0[PLACE.with(|place| *place)].0.lock()
+        thread_local!(static INDEX: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
+        self.0[INDEX.with(|index| *index)].0.lock()
     }
 
     pub fn each(&self) -> impl Iterator<Item = MutexGuard<'_, T>> {

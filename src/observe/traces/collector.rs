@@ -1,4 +1,4 @@
-//! The way to a trace collector that is behind TLS.
+//! The connection to a trace collector that is behind TLS.
 
 use std::time::Duration;
 
@@ -9,7 +9,8 @@ use opentelemetry_otlp::{
 
 use crate::net::Trust;
 
-/// The exporter reads none of the standard variables for TLS, and over gRPC trusts nobody.
+/// The TLS settings for a collector. They are needed because the exporter reads none of the
+/// standard variables for TLS, and over gRPC trusts nobody.
 pub struct TlsCollector {
     pub is_grpc: bool,
     pub timeout: Duration,

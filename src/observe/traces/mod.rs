@@ -1,4 +1,5 @@
-//! One span for each decision, as a child of the caller's.
+//! One span for each decision, as a child of the caller's. `collector` sets up TLS for the
+//! exporter.
 
 mod collector;
 
@@ -20,21 +21,23 @@ use crate::policy::{Request, Shown};
 /// End users write the trace headers, and a span that waits to be sent holds its `tracestate`.
 const MAX_HEADER_BYTES: usize = 2048;
 
+/// Starts spans, and exports them over OTLP.
 pub struct Traces {
     provider: SdkTracerProvider,
     tracer: SdkTracer,
 }
 
-/// What is set apart from the standard variables, and wins over them.
+/// These settings win over the standard OpenTelemetry variables.
 #[derive(Clone, Debug, Default)]
 pub struct TraceSettings {
-    /// Attributes of the resource.
+    /// These become attributes of the resource.
     pub service: Vec<(&'static str, String)>,
-    /// For calls that come with no trace.
+    /// This applies to calls that come with no trace.
     pub sampling_rate: Option<f64>,
     pub is_grpc: Option<bool>,
 }
 
+/// The span of one decision.
 pub struct Span(opentelemetry_sdk::trace::Span);
 
 impl Traces {

@@ -1,6 +1,7 @@
 //! The shapes of descriptors that meet no rule: their domain and keys, and never their values.
 //!
-//! A decision only counts. What needs a look at all the rules happens when someone asks.
+//! A decision only counts. `nearest` compares a shape with all the rules, and does so only when
+//! someone asks.
 
 mod nearest;
 
@@ -14,7 +15,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use chrono::{DateTime, Utc};
 use hashbrown::{DefaultHashBuilder, HashMap};
-use nearest::Rules;
+use nearest::RuleIndex;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -35,7 +36,7 @@ pub struct Unmatched {
     table: RwLock<Table>,
     hasher: DefaultHashBuilder,
     unlisted: AtomicU64,
-    news: Notify,
+    changed: Notify,
 }
 
 #[derive(Default)]
@@ -119,7 +120,9 @@ impl Unmatched {
     pub fn add(&self, miss: &Miss<'_>, policy: &Arc<Policy>, secrets: &Secrets, now: Timestamp) {
         let mut hasher = self.hasher.build_hasher();
         (miss.domain, miss.is_set).hash(&mut hasher);
-        miss.entries.iter().for_each(|entry| entry.key.hash(&mut hasher));
+        for entry in miss.entries {
+            entry.key.hash(&mut hasher);
+        }
         let id = hasher.finish();
 
         let table = self.table.read();
@@ -150,19 +153,19 @@ impl Unmatched {
         }
         let generation = table.generation;
         table.shapes.entry(id).or_insert(new).add(generation, now);
-        self.news.notify_one();
+        self.changed.notify_one();
     }
 
     fn count_unlisted(&self) {
         self.unlisted.fetch_add(1, Relaxed);
-        self.news.notify_one();
+        self.changed.notify_one();
     }
 
     /// The shapes that still hold, most frequent first, each with its count.
     ///
     /// With no values, there is no telling whether a new rule with a shape's keys takes it. So such
     /// a shape is forgotten, and comes back with the next descriptor that misses.
-    fn review(&self, rules: &mut Rules<'_>, now: Timestamp) -> Vec<(u64, Arc<Tally>)> {
+    fn review(&self, rules: &mut RuleIndex<'_>, now: Timestamp) -> Vec<(u64, Arc<Tally>)> {
         let (shapes, generation) = {
             let mut table = self.table.write();
             table.follow(rules.policy);
@@ -187,7 +190,7 @@ impl Unmatched {
         kept
     }
 
-    fn list(&self, rules: &mut Rules<'_>, now: Timestamp) -> UnmatchedShapes {
+    fn list(&self, rules: &mut RuleIndex<'_>, now: Timestamp) -> UnmatchedShapes {
         let kept = self.review(rules, now);
         let full = kept.len() >= MAX_SHAPES;
         let describe = |(count, tally): (u64, Arc<Tally>)| {
@@ -207,7 +210,7 @@ impl Unmatched {
     }
 
     /// Names the most frequent of the shapes that are new since the last time.
-    fn warning(&self, rules: &mut Rules<'_>, now: Timestamp) -> Option<String> {
+    fn warning(&self, rules: &mut RuleIndex<'_>, now: Timestamp) -> Option<String> {
         let kept = self.review(rules, now);
         // An unknown domain has a warning of its own, and other values are how a rule for one plan or
         // one network lets the rest pass.
@@ -216,7 +219,8 @@ impl Unmatched {
                 && !tally.is_warned_of.swap(true, Relaxed)
                 && !rules.has_keys(&tally.shape)
         });
-        let (shape, more) = (&new.next()?.shape, new.count());
+        let shape = &new.next()?.shape;
+        let more = new.count();
         let keys: Vec<&str> = shape.keys.iter().map(|key| &**key).collect();
         let mut text = format!(
             "descriptors with the keys {keys:?} meet no rule of domain {:?}",
@@ -242,7 +246,7 @@ impl Unmatched {
         secrets: &Secrets,
         now: Timestamp,
     ) -> UnmatchedShapes {
-        self.list(&mut Rules::new(policy, secrets), now)
+        self.list(&mut RuleIndex::new(policy, secrets), now)
     }
 
     /// Warns of new shapes until the process ends.
@@ -253,10 +257,10 @@ impl Unmatched {
         store: Store,
     ) {
         loop {
-            self.news.notified().await;
+            self.changed.notified().await;
             let (this, policy, secrets, now) =
                 (self.clone(), policy.load_full(), secrets.clone(), store.now());
-            let warning = move || this.warning(&mut Rules::new(&policy, &secrets), now);
+            let warning = move || this.warning(&mut RuleIndex::new(&policy, &secrets), now);
             if let Ok(Some(text)) = tokio::task::spawn_blocking(warning).await {
                 warn!("{text}");
             }
@@ -274,7 +278,7 @@ mod tests {
     fn a_full_table_says_so_warns_once_and_lets_quiet_shapes_make_way() {
         let config = "domain: app\ndescriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 1}}]";
         let (policy, secrets) = (Arc::new(policy(config)), Secrets::default());
-        let (table, mut rules) = (Unmatched::default(), Rules::new(&policy, &secrets));
+        let (table, mut rules) = (Unmatched::default(), RuleIndex::new(&policy, &secrets));
         let add = |key: &str, now| {
             let miss = Miss { domain: b"app", entries: &[Entry::new(key, "")], is_set: false };
             table.add(&miss, &policy, &secrets, now);

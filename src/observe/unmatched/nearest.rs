@@ -12,7 +12,7 @@ use crate::policy::{Domain, Policy, Rule, RuleKind, SCOPE_DOMAINS, Secrets, Show
 const MAX_TYPED_BYTES: usize = 32;
 
 /// A policy's rules, one for each list of keys.
-pub struct Rules<'a> {
+pub struct RuleIndex<'a> {
     pub policy: &'a Arc<Policy>,
     secrets: &'a Secrets,
     by_domain: HashMap<&'a str, Vec<Candidate<'a>>>,
@@ -20,11 +20,11 @@ pub struct Rules<'a> {
 
 struct Candidate<'a> {
     rule: &'a Rule,
-    /// Masked and cut as a shape's are.
+    /// The keys are masked and cut as a shape's are.
     keys: Vec<Shown>,
 }
 
-impl<'a> Rules<'a> {
+impl<'a> RuleIndex<'a> {
     pub fn new(policy: &'a Arc<Policy>, secrets: &'a Secrets) -> Self {
         Self { policy, secrets, by_domain: HashMap::new() }
     }
@@ -35,7 +35,7 @@ impl<'a> Rules<'a> {
 
     /// Whether some values would bring this shape to a rule.
     pub fn may_take(&mut self, shape: &Shape) -> bool {
-        // There a value names the domain.
+        // In a scope domain, a value names the real domain.
         SCOPE_DOMAINS.contains(&&*shape.domain)
             || !shape.is_set && self.domain(shape).is_some_and(|domain| domain.catch_all.is_some())
             || self.has_keys(shape)
@@ -102,7 +102,7 @@ impl Candidate<'_> {
     }
 
     fn likeness(&self, shape: &Shape) -> usize {
-        let best = |own: &Shown| shape.keys.iter().map(|key| likeness(own, key)).max();
+        let best = |rule_key: &Shown| shape.keys.iter().map(|key| likeness(rule_key, key)).max();
         self.keys.iter().filter_map(best).sum()
     }
 
@@ -118,7 +118,8 @@ impl Candidate<'_> {
     }
 }
 
-/// 2 for the same key, and 1 for what may be a slip: `user`, `userId` or `usr_id` for `user_id`.
+/// Gives 2 for the same key, and 1 for what may be a typo: `user`, `userId` or `usr_id` for
+/// `user_id`.
 fn likeness(one: &str, other: &str) -> usize {
     if one == other {
         return 2;
@@ -129,9 +130,9 @@ fn likeness(one: &str, other: &str) -> usize {
     let mut both = [one, other].map(|key| key.replace(['_', '-'], "").to_lowercase());
     both.sort_by_key(String::len);
     let [short, long] = &both;
-    let slips = long.len() / 4;
+    let typos = long.len() / 4;
     usize::from(
         short.len() >= 2 && (long.starts_with(short) || long.ends_with(short))
-            || long.len() - short.len() <= slips && strsim::osa_distance(short, long) <= slips,
+            || long.len() - short.len() <= typos && strsim::osa_distance(short, long) <= typos,
     )
 }

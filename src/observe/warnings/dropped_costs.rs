@@ -33,13 +33,13 @@ impl DroppedCosts {
         let Some(is_due) = is_due else { return };
         metrics.dropped_costs.inc();
         if is_due {
-            let cure = match found.rule.kind {
+            let remedy = match found.rule.kind {
                 RuleKind::Tree | RuleKind::Set => "give it `overdraft: true`, or pass --overdraft",
                 RuleKind::Quota | RuleKind::Override => "pass --overdraft",
             };
             warn!(
                 "the rule `{}` of domain `{}` gets looks, and has dropped a cost because the call was over a limit; \
-                 if costs are reported after the response, its budget may never run out: {cure}",
+                 if costs are reported after the response, its budget may never run out: {remedy}",
                 secrets.rule(found.rule),
                 Shown::public(&**found.domain()),
             );

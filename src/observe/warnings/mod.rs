@@ -1,4 +1,6 @@
 //! Warnings that traffic causes. Each is throttled, so that traffic cannot flood the log.
+//!
+//! `dropped_costs` and `uncharged` each find one way in which a budget never runs out.
 
 mod dropped_costs;
 mod uncharged;
@@ -18,14 +20,14 @@ const MAX_NAMES: usize = 20;
 const MAX_RULES: usize = 100_000;
 
 #[derive(Default)]
-pub struct Warnings {
+pub struct TrafficWarnings {
     unknown_domain: Throttle<10_000>,
     store_error: Throttle<10_000>,
     dropped_costs: DroppedCosts,
     uncharged: UnchargedBudgets,
 }
 
-impl Warnings {
+impl TrafficWarnings {
     pub fn check(&self, decision: &Decision<'_>, metrics: &Metrics, secrets: &Secrets) {
         if let Some(error) = &decision.store_error
             && self.store_error.is_due(decision.now)

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use regex::{Captures, Regex};
 
+/// Plain StatsD, or DogStatsD with its rules for rewriting names.
 pub enum Dialect {
     Plain,
     Dog(Vec<Mogrifier>),
@@ -38,7 +39,7 @@ impl<'a> Lines<'a> {
         }
     }
 
-    /// One line for each of `sampled` calls, which stand for `calls`.
+    /// Writes one line for each of `sampled` calls, which stand for `calls`.
     pub fn times(&mut self, name: &str, millis: u64, sampled: u64, calls: u64) {
         let mut figure = format!("{millis}|ms");
         if sampled < calls {
@@ -52,31 +53,33 @@ impl<'a> Lines<'a> {
         let extra = self.tags.iter().map(|(key, value)| (key, value.clone()));
         let Dialect::Dog(mogrifiers) = self.dialect else {
             let tag = |(key, value): (&String, String)| {
-                format!(".__{}={}", plain(key, ":|"), plain(&value, ".:|"))
+                format!(".__{}={}", sanitize(key, ":|"), sanitize(&value, ".:|"))
             };
             return format!("{name}{}:{figure}\n", extra.map(tag).collect::<String>());
         };
 
-        let found = mogrifiers.iter().find_map(|one| Some((one, one.pattern.captures(name)?)));
-        let name = found
-            .as_ref()
-            .map_or(name.into(), |(one, groups)| plain(&expand(&one.name, groups), ":|"));
-        let own = found.iter().flat_map(|(one, groups)| {
-            one.tags.iter().map(|(key, value)| (key, expand(value, groups)))
+        let found = mogrifiers
+            .iter()
+            .find_map(|mogrifier| Some((mogrifier, mogrifier.pattern.captures(name)?)));
+        let name = found.as_ref().map_or(name.into(), |(mogrifier, groups)| {
+            sanitize(&expand(&mogrifier.name, groups), ":|")
+        });
+        let captured_tags = found.iter().flat_map(|(mogrifier, groups)| {
+            mogrifier.tags.iter().map(|(key, value)| (key, expand(value, groups)))
         });
         let tag = |(key, value): (&String, String)| {
-            format!("{}:{}", plain(key, ",|"), plain(&value, ",|"))
+            format!("{}:{}", sanitize(key, ",|"), sanitize(&value, ",|"))
         };
-        match extra.chain(own).map(tag).collect::<Vec<_>>().join(",") {
+        match extra.chain(captured_tags).map(tag).collect::<Vec<_>>().join(",") {
             tags if tags.is_empty() => format!("{name}:{figure}\n"),
             tags => format!("{name}:{figure}|#{tags}\n"),
         }
     }
 }
 
-/// With `_` for the signs that would end this part of a line.
-fn plain(text: &str, signs: &str) -> String {
-    text.replace(|c: char| c.is_control() || signs.contains(c), "_")
+/// Puts `_` in place of the characters that would end this part of a line.
+fn sanitize(text: &str, separators: &str) -> String {
+    text.replace(|c: char| c.is_control() || separators.contains(c), "_")
 }
 
 /// A `$` with no such group stays as text.

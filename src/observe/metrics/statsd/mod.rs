@@ -2,6 +2,8 @@
 //!
 //! A thread of its own sends what has grown since the last time. Nothing is queued: while the
 //! receiver is away, the counts just go on growing.
+//!
+//! `lines` writes the text, and `socket` sends it.
 
 pub mod lines;
 mod socket;
@@ -27,15 +29,17 @@ const CALL: &str = "ratelimit_server.ShouldRateLimit";
 /// Past this many calls in an interval, their times are a sample.
 const MAX_TIMES: u64 = 2000;
 
+/// Where statistics are sent, in which dialect, and how often.
 pub struct Settings {
     pub receiver: Receiver,
     pub dialect: Dialect,
     pub tags: Vec<(String, String)>,
     pub interval: Duration,
-    /// It is on only because that is envoyproxy/ratelimit's default.
+    /// Whether StatsD is on only because that is envoyproxy/ratelimit's default.
     pub is_unasked: bool,
 }
 
+/// The handle of the thread that sends statistics.
 pub struct Statsd {
     stop: mpsc::Sender<()>,
     stopped: oneshot::Receiver<()>,
@@ -48,11 +52,14 @@ impl Statsd {
         metrics: Arc<Metrics>,
         loads: impl Fn() -> (u64, u64) + Send + 'static,
     ) -> io::Result<Self> {
-        let ((stop, asked), (done, stopped)) = (mpsc::channel(), oneshot::channel());
+        let (stop, stop_requested) = mpsc::channel();
+        let (done, stopped) = oneshot::channel();
         let mut sender =
             Sender { settings, metrics, socket: None, totals: HashMap::new(), is_failing: false };
         thread::Builder::new().name("weir-statsd".into()).spawn(move || {
-            while asked.recv_timeout(sender.settings.interval) == Err(RecvTimeoutError::Timeout) {
+            while stop_requested.recv_timeout(sender.settings.interval)
+                == Err(RecvTimeoutError::Timeout)
+            {
                 sender.flush(loads());
             }
             sender.flush(loads());
@@ -82,13 +89,17 @@ impl Sender {
         let result = self.send(loads);
         let Settings { receiver, is_unasked, .. } = &self.settings;
         match result {
-            Err(error) if !std::mem::replace(&mut self.is_failing, true) => match is_unasked {
-                true => warn!(
-                    "nobody takes StatsD at {receiver} ({error}); it is envoyproxy/ratelimit's default, \
+            Err(error) if !self.is_failing => {
+                self.is_failing = true;
+                if *is_unasked {
+                    warn!(
+                        "nobody takes StatsD at {receiver} ({error}); it is envoyproxy/ratelimit's default, \
                      and USE_STATSD=false turns it off"
-                ),
-                false => warn!("cannot send to StatsD at {receiver}: {error}"),
-            },
+                    );
+                } else {
+                    warn!("cannot send to StatsD at {receiver}: {error}");
+                }
+            }
             // Over UDP, a send that works is no sign that anybody listens.
             Ok(()) if self.is_failing && receiver.is_tcp => {
                 self.is_failing = false;
@@ -109,8 +120,8 @@ impl Sender {
     }
 
     fn growth(&mut self, (clean_loads, other_loads): (u64, u64)) -> String {
-        let (metrics, mut lines) =
-            (&self.metrics, Lines::new(&self.settings.dialect, &self.settings.tags));
+        let metrics = &self.metrics;
+        let mut lines = Lines::new(&self.settings.dialect, &self.settings.tags);
         for (path, counts) in metrics.rules.growth(Timestamp::now()) {
             for (stat, count) in STATS.iter().zip(counts) {
                 lines.count(&format!("ratelimit.service.rate_limit.{path}.{stat}"), count);

@@ -1,4 +1,4 @@
-//! The way to a StatsD server.
+//! The connection to a StatsD server.
 
 use std::io::{self, ErrorKind, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
@@ -6,16 +6,17 @@ use std::str::FromStr;
 use std::time::Duration;
 use std::{fmt, thread};
 
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Fits a usual network's packets.
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// A datagram of this size fits a usual network's packets.
 const MAX_DATAGRAM: usize = 1432;
 /// After this many datagrams the receiver gets a moment to empty its buffer.
 const BURST: usize = 32;
 
+/// The address of a StatsD server, and whether it takes TCP or UDP.
 #[derive(Clone)]
 pub struct Receiver {
     pub(super) is_tcp: bool,
-    /// `HOST:PORT`.
+    /// This has the form `HOST:PORT`.
     address: String,
 }
 
@@ -57,15 +58,16 @@ impl Receiver {
 
     fn open(&self, address: SocketAddr) -> io::Result<Socket> {
         if self.is_tcp {
-            let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-            stream.set_write_timeout(Some(PATIENCE))?;
+            let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+            stream.set_write_timeout(Some(TIMEOUT))?;
             return Ok(Socket::Tcp(stream));
         }
         let socket = match address {
             SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?,
             SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?,
         };
-        socket.connect(address).map(|()| Socket::Udp(socket))
+        socket.connect(address)?;
+        Ok(Socket::Udp(socket))
     }
 }
 
@@ -98,7 +100,7 @@ impl Socket {
     }
 }
 
-/// Whole lines, as many as fit. One that is too long goes alone.
+/// Each datagram has as many whole lines as fit. A line that is too long goes alone.
 fn datagrams(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let end = memchr::memrchr(b'\n', &rest[..rest.len().min(MAX_DATAGRAM)])

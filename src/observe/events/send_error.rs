@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 #[derive(Clone)]
-pub struct Refusal {
+pub struct SendError {
     pub cause: String,
     /// Whether another try is of no use.
     pub is_final: bool,
@@ -11,7 +11,7 @@ pub struct Refusal {
     pub retry_after: Option<Duration>,
 }
 
-impl<E: Into<anyhow::Error>> From<E> for Refusal {
+impl<E: Into<anyhow::Error>> From<E> for SendError {
     fn from(error: E) -> Self {
         Self { cause: crate::net::causes(&*error.into()), is_final: false, retry_after: None }
     }
