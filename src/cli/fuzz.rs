@@ -8,7 +8,7 @@ use super::compat;
 use crate::net::Endpoint;
 use crate::observe::metrics::statsd::{Receiver, lines};
 use crate::store::Location;
-use crate::store::redis::url::Topology;
+use crate::store::redis::client::url::Topology;
 
 pub fn run(bytes: &[u8]) {
     let Ok(text) = str::from_utf8(bytes) else { return };

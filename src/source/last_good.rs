@@ -119,7 +119,7 @@ impl Synchronizer {
         let names: Vec<_> = sets.filter(|set| self.needs_fetch(set)).map(|set| set.name).collect();
         let mut found = Vec::new();
         for page in names.chunks(PAGE_SIZE) {
-            let records = page.iter().cloned().zip(self.redis.kept(page).await?);
+            let records = page.iter().cloned().zip(self.redis.read_last_good(page).await?);
             found.extend(records.filter_map(|(name, json)| Some((name, json?))));
         }
         if !found.is_empty() {
@@ -167,7 +167,7 @@ impl Synchronizer {
                 (page, records)
             });
             let (page, records) = encoding.await.unwrap_or_default();
-            self.redis.keep(&records).await?;
+            self.redis.write_last_good(&records).await?;
             for (name, now) in page {
                 if let Some(versions) = now {
                     self.stored.insert(name, versions);

@@ -5,9 +5,10 @@ use smallvec::SmallVec;
 use super::Key;
 use crate::policy::{Algorithm, Cost, Limit};
 
-/// Where counts saturate. Redis's Lua adds in doubles, and two of these still add exactly.
+/// Counts saturate here. Redis's Lua adds in doubles, and two of these still add exactly.
 pub const MAX_COUNT: u64 = 1 << 52;
 
+/// What one request asks of one counter.
 #[derive(Clone, Debug)]
 pub struct Charge {
     pub key: Key,
@@ -23,51 +24,54 @@ pub struct Charge {
 /// What it means for the request when this counter is exceeded, strictest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
-    /// It is denied.
+    /// The request is denied.
     Enforce,
     /// The quota group with this number is over. The request is denied if all of its groups are.
     Group(u16),
-    /// Nothing.
+    /// The request is not affected.
     Observe,
 }
 
 /// One step on one counter. `charge.lua` knows these by number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
-    /// Counts the amount, whether it fits or not.
+    /// The amount is counted, whether it fits or not.
     Add = 0,
-    /// Counts the amount if it fits.
+    /// The amount is counted if it fits.
     Take = 1,
-    /// Says whether the amount would fit.
+    /// Nothing is counted, but the outcome says whether the amount would fit.
     Peek = 2,
+    /// The amount is given back.
     Refund = 3,
 }
 
+/// What a counter answers to a charge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
     /// The cost did not fit.
     pub over: bool,
     /// How much of the capacity is in use after this request.
     pub used: u64,
-    /// If over, until the cost would fit. Otherwise until the window ends, the oldest hit leaves a
-    /// sliding window, or a bucket is full.
+    /// If the counter is over, this is the time until the cost would fit. Otherwise it is the time
+    /// until the window ends, the oldest hit leaves a sliding window, or a bucket is full.
     pub reset_ms: u64,
 }
 
+/// One outcome for each of a request's charges, in their order.
 pub type Outcomes = SmallVec<[Outcome; 2]>;
 
 impl Charge {
-    /// One that denies nothing, for admin work.
+    /// Makes a charge that denies nothing, for admin work.
     pub fn observing(key: Key, limit: Limit, cost: Cost) -> Self {
         Self { key, limit, cost, role: Role::Observe, count_denied: false, overdraft: false }
     }
 
     /// Whether its cost is counted whatever the decision.
     pub fn always_counts(&self) -> bool {
-        self.counts_denied() || self.overdraft && matches!(self.cost, Cost::Take(2..))
+        self.counts_denied() || (self.overdraft && matches!(self.cost, Cost::Take(2..)))
     }
 
-    /// Whether that would be so of a cost above 1.
+    /// Whether a cost above 1 is counted even when the request is denied.
     pub fn keeps_late_costs(&self) -> bool {
         self.counts_denied() || self.overdraft
     }
@@ -76,11 +80,11 @@ impl Charge {
         self.count_denied && self.limit.algorithm == Algorithm::FixedWindow
     }
 
+    /// Returns what the counter must do, and with what amount.
     pub(super) fn step(&self) -> (Verb, u64) {
         match self.cost {
-            Cost::Take(amount) => {
-                (if self.always_counts() { Verb::Add } else { Verb::Take }, amount.min(MAX_COUNT))
-            }
+            Cost::Take(amount) if self.always_counts() => (Verb::Add, amount.min(MAX_COUNT)),
+            Cost::Take(amount) => (Verb::Take, amount.min(MAX_COUNT)),
             Cost::Look => (Verb::Peek, 1),
             Cost::Refund(amount) => (Verb::Refund, amount.min(MAX_COUNT)),
         }

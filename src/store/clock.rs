@@ -1,13 +1,14 @@
 //! The time that all replicas agree on: the store's.
 //!
-//! It is kept as an offset from this machine's steady clock, so a wall clock that is wrong or jumps
+//! It is kept as an offset from this machine's monotonic clock, so a wall clock that is wrong or jumps
 //! changes nothing. Until the store has been read, it is the wall clock.
 
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use tracing::{info, warn};
 
 use crate::policy::Timestamp;
@@ -15,8 +16,9 @@ use crate::policy::Timestamp;
 const UNREAD: i64 = i64::MIN;
 const WARN_ABOVE_SECONDS: f64 = 1.0;
 /// Another node's clock takes over when the one in use has not been read for this long.
-const STALE: Duration = Duration::from_secs(5);
+const STALE_AFTER: Duration = Duration::from_secs(5);
 
+/// The store's time, as far as this replica can tell it.
 pub struct Clock {
     start: Instant,
     /// The store's Unix time at `start`, in microseconds.
@@ -32,11 +34,11 @@ struct Source {
 }
 
 /// What a node said the time was, at some moment between `asked` and `answered`.
-pub(super) struct Reading {
+pub(super) struct TimeSample {
     pub unix_micros: i64,
     pub asked: Instant,
     pub answered: Instant,
-    /// Of several nodes, every replica believes the one with the lowest.
+    /// Every replica believes the node with the lowest rank.
     pub rank: u32,
 }
 
@@ -56,33 +58,34 @@ impl Clock {
         ((wall_micros() - self.micros_at(Instant::now())) / 1000) as f64 / 1000.0
     }
 
-    pub(super) fn correct(&self, reading: &Reading) {
+    pub(super) fn correct(&self, sample: &TimeSample) {
         let mut source = self.source.lock();
         if source
             .latest
-            .is_some_and(|(rank, at)| rank < reading.rank && reading.answered - at < STALE)
+            .is_some_and(|(rank, at)| rank < sample.rank && sample.answered - at < STALE_AFTER)
         {
             return;
         }
-        source.latest = Some((reading.rank, reading.answered));
+        source.latest = Some((sample.rank, sample.answered));
 
-        // Moved only as far as the reading proves it wrong, so that a slow answer does no harm.
-        let earliest = reading.unix_micros;
-        let latest = earliest.saturating_add(micros(reading.answered - reading.asked));
-        let time = self.micros_at(reading.answered).clamp(earliest, latest);
-        self.offset.store(time - micros(reading.answered - self.start), Relaxed);
+        // The clock moves only as far as the sample proves it wrong, so that a slow answer does no harm.
+        let earliest = sample.unix_micros;
+        let latest = earliest.saturating_add(micros(sample.answered - sample.asked));
+        let time = self.micros_at(sample.answered).clamp(earliest, latest);
+        self.offset.store(time - micros(sample.answered - self.start), Relaxed);
 
         let skew = self.skew();
         let is_skewed = skew.abs() > WARN_ABOVE_SECONDS;
-        match (std::mem::replace(&mut source.is_skewed, is_skewed), is_skewed) {
-            (false, true) => warn!(
+        if is_skewed && !source.is_skewed {
+            warn!(
                 "this machine's clock is {:.1} s {} the store's; limits follow the store's",
                 skew.abs(),
                 if skew > 0.0 { "ahead of" } else { "behind" }
-            ),
-            (true, false) => info!("this machine's clock agrees with the store's again"),
-            _ => {}
+            );
+        } else if !is_skewed && source.is_skewed {
+            info!("this machine's clock agrees with the store's again");
         }
+        source.is_skewed = is_skewed;
     }
 
     fn micros_at(&self, moment: Instant) -> i64 {
@@ -106,7 +109,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_follows_the_first_node_as_far_as_each_reading_proves() {
+    fn it_follows_the_first_node_as_far_as_each_sample_proves() {
         let clock = Clock::default();
         let at = |ms| clock.start + Duration::from_millis(ms);
         for (rank, asked, answered, said, expected) in [
@@ -117,7 +120,7 @@ mod tests {
             (1, 11_000, 11_001, 61_000, 61_001),
         ] {
             let (asked, answered) = (at(asked), at(answered));
-            clock.correct(&Reading { unix_micros: said * 1000, asked, answered, rank });
+            clock.correct(&TimeSample { unix_micros: said * 1000, asked, answered, rank });
             assert_eq!(clock.micros_at(answered), expected * 1000);
         }
     }

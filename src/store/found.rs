@@ -1,17 +1,18 @@
 //! A counter that a search has found.
 
 use super::Key;
+use super::algorithms::Counter;
 use super::charge::{MAX_COUNT, Outcome, Verb};
-use super::memory::Counter;
 use crate::policy::{Limit, Timestamp};
 
+/// A copy of a counter, with its key.
 pub struct Found {
     pub key: Key,
     pub(super) counter: Counter,
 }
 
 impl Found {
-    /// What a look would be told.
+    /// Returns what a check, which costs nothing, would be told.
     pub fn usage(&self, limit: Limit, now: Timestamp) -> Outcome {
         self.counter.clone().step(Verb::Peek, 1, limit, now).0
     }
@@ -21,7 +22,7 @@ impl Found {
         if let Counter::Fixed(count) = self.counter { Some(count) } else { None }
     }
 
-    /// From a value that `charge.lua` wrote, if that is what it is.
+    /// Decodes a value that `charge.lua` wrote. Any other value gives `None`.
     pub(super) fn decode(key: &str, value: &[u8]) -> Option<Self> {
         let number = |bytes: &[u8]| Some(f64::from_le_bytes(bytes.try_into().ok()?));
         let slot = |bytes: &[u8; 12]| {
@@ -39,6 +40,6 @@ impl Found {
                 at: number(value.get(8..)?)? as u64,
             },
         };
-        counter.is_sound_for(key).then(|| Self { key: Key::stored(key), counter })
+        counter.is_valid_for(key).then(|| Self { key: Key::stored(key), counter })
     }
 }

@@ -28,6 +28,7 @@ pub const VERSION: u32 = 1;
 const MAX_TEXT: usize = 64;
 const DIGEST_BYTES: usize = 20;
 
+/// The name of one counter, without the store's prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key(String);
 
@@ -36,12 +37,12 @@ impl Key {
     pub fn new(domain: &str, rule: &Rule, entries: &[Entry], limit: Limit, now: Timestamp) -> Self {
         let mut key = Self::start(domain, rule.kind, limit, now);
         if rule.kind == RuleKind::Override {
-            entries
-                .iter()
-                .for_each(|entry| key.field(&entry.key, &ValueTest::Any, &entry.value, rule.kind));
+            for entry in entries {
+                key.push_field(&entry.key, &ValueTest::Any, &entry.value, rule.kind);
+            }
         }
         for (step, entry) in rule.bind(entries) {
-            key.field(step.key.as_bytes(), &step.test, &entry.value, rule.kind);
+            key.push_field(step.key.as_bytes(), &step.test, &entry.value, rule.kind);
         }
         key
     }
@@ -54,7 +55,7 @@ impl Key {
     pub fn shape_of(domain: &str, rule: &Rule, limit: Limit, now: Timestamp) -> String {
         let mut key = Self::start(domain, rule.kind, limit, now);
         for step in &rule.steps {
-            key.field(
+            key.push_field(
                 step.key.as_bytes(),
                 &step.test,
                 step.test.exact().unwrap_or_default().as_bytes(),
@@ -64,17 +65,20 @@ impl Key {
         key.0
     }
 
-    /// The same, of the rule that this key is for.
+    /// Returns [`shape_of`](Self::shape_of) for the rule that this key belongs to.
     pub fn shape(&self) -> String {
         let mut shape = String::with_capacity(self.0.len());
         for field in self.0.split('|') {
-            shape.extend([field.find('~').map_or(field, |at| &field[..=at]), "|"]);
+            let without_value = field.find('~').map_or(field, |index| &field[..=index]);
+            shape.push_str(without_value);
+            shape.push('|');
         }
         shape.pop();
         shape
     }
 
-    /// Each field's value, empty where the counter is shared. The error is a long value's hash.
+    /// Returns each field's value, which is empty where the counter is shared. A value that was too
+    /// long to store gives its hash as an error.
     pub fn values(&self) -> impl Iterator<Item = Result<Vec<u8>, Vec<u8>>> {
         self.0.split('|').skip(1).map(|field| {
             match field.rsplit_once(['=', '~']).map_or("", |(_, value)| value) {
@@ -84,7 +88,7 @@ impl Key {
         })
     }
 
-    /// What stands for a value that is too long to be stored whole.
+    /// Returns the hash that stands for a value, if the value is too long to be stored whole.
     pub fn hash_of(value: &[u8]) -> Option<Vec<u8>> {
         Some(escaped(value).into_bytes()).filter(|text| text.starts_with(b"#"))
     }
@@ -120,7 +124,7 @@ impl Key {
         key
     }
 
-    fn field(&mut self, key: &[u8], test: &ValueTest, value: &[u8], kind: RuleKind) {
+    fn push_field(&mut self, key: &[u8], test: &ValueTest, value: &[u8], kind: RuleKind) {
         self.push('|', key);
         match test {
             ValueTest::Exact(_) => self.push('=', value),
@@ -132,7 +136,7 @@ impl Key {
                 }
             }
             ValueTest::Ranges { ranges, shared } => {
-                // In a tree an address meets only one sibling, so its usage can outlast an edit of the list.
+                // In a tree an address meets only one sibling, so its usage can outlast an edit of the ranges.
                 if *shared || kind == RuleKind::Set {
                     self.push('*', format!("{:x}", ranges.digest).as_bytes());
                 }
@@ -151,12 +155,12 @@ impl Key {
         escape(text, &mut self.0);
     }
 
-    /// A name of its own for a further limit on this counter, for telling their breaches apart.
+    /// Names a further limit on this counter, so that their breaches can be told apart.
     pub fn beside(&self, limit: Limit) -> Self {
         Self(format!("{} {}", self.0, limit.capacity))
     }
 
-    /// A name of its own for a breach of this counter that denied nothing, so that the first denial
+    /// Names a breach of this counter that denied nothing, so that the first denial
     /// is still announced.
     pub fn spared(&self) -> Self {
         Self(format!("{} spared", self.0))
@@ -201,8 +205,8 @@ impl Key {
         let (count, suffix) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
         let count: u64 = count.parse().ok()?;
         Unit::ALL.into_iter().rev().find_map(|unit| {
-            let (length, own_suffix) = Period::from(unit).canonical();
-            let fits = own_suffix == suffix && count.is_multiple_of(length);
+            let (length, unit_suffix) = Period::from(unit).canonical();
+            let fits = unit_suffix == suffix && count.is_multiple_of(length);
             Period::new(unit, (count / length).try_into().ok()?).filter(|_| fits)
         })
     }
@@ -223,7 +227,7 @@ impl Key {
         }
     }
 
-    /// The same, from the rule.
+    /// Returns [`shape_under_any_limit`](Self::shape_under_any_limit) for a rule's counters.
     pub fn rule_shape_under_any_limit(domain: &str, rule: &Rule) -> String {
         let any = Limit::new(0, Unit::Second, Algorithm::SlidingWindow);
         Self(Self::shape_of(domain, rule, any, Timestamp(0))).shape_under_any_limit()
@@ -241,7 +245,7 @@ impl fmt::Display for Key {
     }
 }
 
-/// The keys and values by which a counter is told apart, still escaped.
+/// Returns the keys and values by which a counter is told apart. They are still escaped.
 pub(super) fn fields(key: &str) -> impl Iterator<Item = (&str, &str)> {
     key.split('|').skip(1).filter_map(|field| {
         let (name, _) = field.split_once(['=', '~', '*', '^'])?;
@@ -260,7 +264,7 @@ pub(super) fn lasts_a_day(key: &str) -> bool {
         .is_none_or(|seconds| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400))
 }
 
-/// Still escaped.
+/// Returns a counter's domain, which is still escaped.
 pub(super) fn domain(key: &str) -> &str {
     key.split('|').next().and_then(|start| start.split_once(':')).map_or("", |(_, domain)| domain)
 }

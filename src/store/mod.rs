@@ -1,5 +1,22 @@
 //! Counters and admin records behind one small interface, in memory or in Redis.
+//!
+//! - [`Store`] is that interface. `memory/` and `redis/` are its two implementations.
+//! - `charge` is what a request asks of a counter, and `algorithms` is the arithmetic.
+//! - `key` names counters. `selector` picks them out for a search, which returns a [`Found`].
+//! - `records` and `note` are what is stored besides counters.
+//! - `clock` is the time that all replicas agree on.
+//!
+//! **To add an algorithm,** add it to the end of `policy::Algorithm` and to `Algorithm::ALL`. Then:
+//!
+//! 1. Give it a letter in `Key::start`, in `key.rs`.
+//! 2. Write it in Rust in `algorithms.rs`, as a variant of `Counter` and a function.
+//! 3. Write it in Lua in `redis/commands/charge.lua`, and add it to `algorithms` there.
+//! 4. Decode the Lua's stored value in `Found::decode`, in `found.rs`.
+//! 5. Give it cases in `tests/suite.rs`, which also holds the Rust and the Lua to equal answers.
+//!
+//! **To add a Redis topology,** see [`redis`](self::redis).
 
+mod algorithms;
 mod charge;
 mod clock;
 mod found;
@@ -27,12 +44,14 @@ pub use selector::Selector;
 pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
 use crate::policy::Timestamp;
 
+/// Where counters and admin records are kept.
 #[derive(Clone)]
 pub enum Store {
     Memory(Arc<MemoryStore>),
     Redis(Arc<RedisStore>),
 }
 
+/// Why the store did not do what it was asked.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
     #[error("the store did not answer within {0:?}")]
@@ -67,7 +86,7 @@ impl Store {
         }
     }
 
-    /// None for the memory store.
+    /// Returns the health of each Redis node. The memory store has none.
     pub fn nodes(&self) -> Vec<Node> {
         match self {
             Self::Memory(_) => Vec::new(),
@@ -90,18 +109,31 @@ impl Store {
         }
     }
 
-    /// Hands over the selected counters, and says whether it got through them all in time. On Redis it
+    pub async fn write_note(
+        &self,
+        note: &Note,
+        now: Timestamp,
+        timeout: Duration,
+    ) -> Result<(), StoreError> {
+        match self {
+            Self::Memory(memory) => memory.write_note(note, now),
+            Self::Redis(redis) => redis.write_note(note, now, timeout).await?,
+        }
+        Ok(())
+    }
+
+    /// Visits the selected counters, and returns whether it reached them all in time. On Redis it
     /// can miss a key whose slot is migrating. It blocks between its waits, so give it a thread.
     pub async fn search(
         &self,
         selector: &Selector,
-        patience: Duration,
-        take: impl FnMut(Found),
+        timeout: Duration,
+        visit: impl FnMut(Found),
     ) -> Result<bool, StoreError> {
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         match self {
-            Self::Memory(memory) => Ok(memory.search(selector, deadline, take)),
-            Self::Redis(redis) => Ok(redis.search(selector, deadline, take).await?),
+            Self::Memory(memory) => Ok(memory.search(selector, deadline, visit)),
+            Self::Redis(redis) => Ok(redis.search(selector, deadline, visit).await?),
         }
     }
 
@@ -130,14 +162,15 @@ impl Store {
     pub async fn write(&self, write: Write) -> Result<bool, StoreError> {
         match self {
             Self::Memory(memory) => memory.write(write).await,
-            Self::Redis(redis) => Ok(redis.control.write(write).await?),
+            Self::Redis(redis) => Ok(redis.write(write).await?),
         }
     }
 
+    /// Returns the admin records that have changed since the cursor.
     pub async fn changes(&self, since: &Cursor) -> Result<Changes, StoreError> {
         match self {
             Self::Memory(memory) => Ok(memory.changes(since)),
-            Self::Redis(redis) => Ok(redis.control.changes(since).await?),
+            Self::Redis(redis) => Ok(redis.changes(since).await?),
         }
     }
 

@@ -1,23 +1,24 @@
 //! Admin records: text under a name, and a feed of changes from which each replica keeps a copy.
 
-/// Sets a record, or with no `value` deletes it.
+/// A change to one record. With no `value`, the record is deleted.
 #[derive(Clone, Debug)]
 pub struct Write {
     pub name: String,
     pub value: Option<String>,
-    /// Makes the write depend on the record still holding this.
+    /// If this is set, the write happens only while the record has this value.
     pub only_if: Option<String>,
 }
 
-/// How far a reader has come. The default is nowhere.
+/// How far a reader has come. The default is that of a reader that has read nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Cursor(pub(super) Option<String>);
 
+/// What has changed since a cursor, and the cursor to go on from.
 #[derive(Debug, Default)]
 pub struct Changes {
     /// Whether `records` is all there are, because the feed no longer reaches back to the cursor.
     pub complete: bool,
-    /// Oldest first. `None` is a deletion.
+    /// The oldest change comes first. `None` is a deletion.
     pub records: Vec<(String, Option<String>)>,
     pub cursor: Cursor,
 }

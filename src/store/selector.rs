@@ -5,19 +5,19 @@ use ipnet::IpNet;
 use super::key::{domain, escaped, fields, unescaped};
 use crate::policy::{Entry, parse_ip, parse_range, spell_range};
 
-/// The default takes every counter.
+/// Which counters a search or a reset is for. The default selects every counter.
 #[derive(Clone, Debug, Default)]
 pub struct Selector {
     domain: Option<String>,
     /// A counter must have all of these.
-    fields: Vec<(String, Wanted)>,
+    fields: Vec<(String, ValueFilter)>,
 }
 
 #[derive(Clone, Debug)]
-enum Wanted {
-    /// Any of these spellings, escaped.
+enum ValueFilter {
+    /// The value must be one of these spellings, which are escaped.
     Text(Vec<String>),
-    /// Any spelling of any address in the range.
+    /// The value must be an address in the range, in any spelling.
     Range(IpNet),
 }
 
@@ -31,17 +31,17 @@ impl Selector {
         let address = parse_range(value).map(|range| escaped(spell_range(range)));
         let mut spellings: Vec<_> = [escaped(value)].into_iter().chain(address).collect();
         spellings.dedup();
-        self.fields.push((escaped(key), Wanted::Text(spellings)));
+        self.fields.push((escaped(key), ValueFilter::Text(spellings)));
         self
     }
 
     pub fn within(mut self, key: &str, range: IpNet) -> Self {
-        self.fields.push((escaped(key), Wanted::Range(range)));
+        self.fields.push((escaped(key), ValueFilter::Range(range)));
         self
     }
 
     pub(super) fn matches(&self, counter: &str) -> bool {
-        let has = |(name, wanted): &(String, Wanted)| {
+        let has = |(name, wanted): &(String, ValueFilter)| {
             fields(counter).any(|(key, value)| key == name && wanted.matches(value))
         };
         self.domain.as_ref().is_none_or(|wanted| domain(counter) == wanted)
@@ -52,7 +52,7 @@ impl Selector {
     pub(super) fn glob(&self) -> String {
         let domain = self.domain.as_ref().map_or("*".into(), |domain| format!("*:{domain}*"));
         match self.fields.first() {
-            Some((key, Wanted::Text(spellings))) if spellings.len() == 1 => {
+            Some((key, ValueFilter::Text(spellings))) if spellings.len() == 1 => {
                 format!("{domain}|{key}*{}*", spellings[0])
             }
             Some((key, _)) => format!("{domain}|{key}*"),
@@ -61,7 +61,7 @@ impl Selector {
     }
 }
 
-impl Wanted {
+impl ValueFilter {
     fn matches(&self, value: &str) -> bool {
         match self {
             Self::Text(spellings) => spellings.iter().any(|text| text == value),

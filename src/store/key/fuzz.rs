@@ -29,7 +29,7 @@ fn key_of((domain, fields): &Tuple) -> key::Key {
     )
 }
 
-/// The byte 0xff parts the domain and each field's key, kind of test and value.
+/// The byte 0xff separates the domain and each field's key, kind of test and value.
 fn parse(bytes: &[u8]) -> Tuple {
     let text = |part: &[u8]| String::from_utf8_lossy(part).into_owned();
     let parts: Vec<&[u8]> = bytes.split(|byte| *byte == 0xff).collect();
@@ -55,9 +55,10 @@ pub fn run(bytes: &[u8]) {
         assert!(str::from_utf8(value).ok().is_none_or(|value| found.1 == key::escaped(value)));
     }
 
-    let selector = selector::Selector::default().in_domain(Some(&tuples[0].0));
-    let selector =
-        fields.iter().fold(selector, |all, (name, .., value)| all.with(&Entry::new(name, value)));
+    let mut selector = selector::Selector::default().in_domain(Some(&tuples[0].0));
+    for (name, .., value) in fields {
+        selector = selector.with(&Entry::new(name, value));
+    }
     assert!(selector.matches(text));
     // Redis is asked only for the keys that match the glob.
     for key in keys.iter().map(key::Key::as_str).filter(|key| selector.matches(key)) {

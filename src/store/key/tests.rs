@@ -60,7 +60,7 @@ setDescriptors:
     }
 }
 
-/// Few and hostile pieces, so that tuples which a careless join would confuse are common.
+/// The pieces are few and hostile, so that tuples which a careless join would confuse are common.
 fn text() -> impl Strategy<Value = String> {
     let long = "a".repeat(64);
     let piece = prop::sample::select(

@@ -3,9 +3,9 @@
 //! The bytes are a state file, or a key in Redis with its value on the next line. Any counter that
 //! is taken from either can be counted on, and every counter that Weir makes is taken.
 
-use super::counter::Counter;
 use super::state_file;
 use crate::policy::{Algorithm, Entry, Limit, Pattern, Period, Rule, Timestamp, Unit};
+use crate::store::algorithms::Counter;
 use crate::store::charge::{MAX_COUNT, Verb};
 use crate::store::{Key, found, key, selector};
 
@@ -17,7 +17,9 @@ pub fn run(bytes: &[u8]) {
     if let Ok(state) = state_file::parse(bytes) {
         let again = state_file::parse(&serde_json::to_vec(&state).unwrap()).unwrap();
         assert_eq!((&again.records, &again.counters), (&state.records, &state.counters));
-        state.counters.iter().for_each(|(_, counter, _)| count_on(counter));
+        for (_, counter, _) in &state.counters {
+            count_on(counter);
+        }
     }
 
     let Some(end) = memchr::memchr(b'\n', bytes) else { return };
@@ -37,7 +39,7 @@ pub fn run(bytes: &[u8]) {
     }
 }
 
-/// From the shortest period to the longest.
+/// Returns limits from the shortest period to the longest.
 fn limits(algorithm: Algorithm) -> [Limit; 3] {
     [(Unit::Second, 1, 5), (Unit::Day, 1, 0), (Unit::Year, 100, u32::MAX)].map(
         |(unit, count, amount)| Limit::new(amount, Period::new(unit, count).unwrap(), algorithm),
@@ -62,7 +64,7 @@ fn make_counters(steps: &[u8]) {
         for step in steps.iter().take(40).map(|step| usize::from(*step)) {
             now.0 += step as u64 / 16 * 10;
             counter.step(VERBS[step % 4], [0, 1, 3, MAX_COUNT][step / 4 % 4], limit, now);
-            assert!(counter.is_sound_for(key.as_str()), "{counter:?} for {limit}");
+            assert!(counter.is_valid_for(key.as_str()), "{counter:?} for {limit}");
         }
     }
 }

@@ -1,10 +1,13 @@
 //! Counters in this process, under many locks so that every core can count at once.
+//!
+//! - A `shard` is one lock's worth of counters, which it packs into `pages`.
+//! - `records` holds the admin records and their feed.
+//! - `persistence` restores a `state_file`, and asks the `saver` thread to write it.
 
-mod counter;
-mod durable;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod pages;
+mod persistence;
 mod records;
 mod saver;
 mod shard;
@@ -17,12 +20,12 @@ use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Once, OnceLock};
 use std::time::{Duration, Instant};
 
-pub(super) use counter::Counter;
 use parking_lot::{Mutex, MutexGuard};
 use shard::{Entry, Shard, hash};
 use smallvec::SmallVec;
 use tracing::warn;
 
+use super::algorithms::Counter;
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
 use super::{Clock, Found, Key, Note, Selector};
 use crate::policy::Timestamp;
@@ -34,17 +37,18 @@ const MIN_SHARD_SIZE: usize = 4096;
 /// A request may read the clock just before a window ends and reach its counter just after.
 const GRACE_MS: u64 = 500;
 
+/// The store of a single replica. [`Store`](super::Store) describes most of its methods.
 pub struct MemoryStore {
     shards: Box<[Mutex<Shard>]>,
-    /// Keyed at random, because end users choose the values in the keys.
+    /// The hasher has a random key, because end users choose the values in the keys.
     hasher: RandomState,
     max_counters: usize,
     live: AtomicUsize,
     evicted: AtomicU64,
     records: Mutex<records::Records>,
-    /// Set where there is a state file.
+    /// This is set if there is a state file.
     saver: OnceLock<SyncSender<saver::Save>>,
-    warned: Once,
+    volatile_warning: Once,
 }
 
 impl MemoryStore {
@@ -58,11 +62,11 @@ impl MemoryStore {
             evicted: AtomicU64::new(0),
             records: Mutex::default(),
             saver: OnceLock::new(),
-            warned: Once::new(),
+            volatile_warning: Once::new(),
         }
     }
 
-    /// A store that sweeps itself every second for as long as it is in use, by the clock that its
+    /// Makes a store that sweeps itself every second for as long as it is in use, by the clock that its
     /// callers read.
     pub fn start(max_counters: usize, clock: Arc<Clock>) -> Arc<Self> {
         let store = Arc::new(Self::new(max_counters));
@@ -91,23 +95,24 @@ impl MemoryStore {
         let hashes: SmallVec<[u64; 4]> =
             charges.iter().map(|charge| hash(&self.hasher, charge.key.as_str())).collect();
         // All locks are held at once, and taken in one order so that no two requests deadlock.
-        let mut places: SmallVec<[usize; 4]> =
-            hashes.iter().map(|hash| self.place(*hash)).collect();
-        places.sort_unstable();
-        places.dedup();
+        let mut shard_indexes: SmallVec<[usize; 4]> =
+            hashes.iter().map(|hash| self.shard_index(*hash)).collect();
+        shard_indexes.sort_unstable();
+        shard_indexes.dedup();
         let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> =
-            places.iter().map(|place| self.shards[*place].lock()).collect();
+            shard_indexes.iter().map(|index| self.shards[*index].lock()).collect();
 
         let mut step = |index: usize, (verb, cost)| {
-            let shard =
-                &mut shards[places.partition_point(|place| *place < self.place(hashes[index]))];
+            let wanted = self.shard_index(hashes[index]);
+            let shard = &mut shards[shard_indexes.partition_point(|locked| *locked < wanted)];
             self.step(shard, hashes[index], &charges[index], verb, cost, now)
         };
         let mut outcomes: Outcomes =
             charges.iter().enumerate().map(|(index, charge)| step(index, charge.step())).collect();
         if charges.len() > 1 && is_denied(charges, &outcomes) {
             for (index, outcome) in outcomes.iter_mut().enumerate() {
-                if let ((Verb::Take, cost), false) = (charges[index].step(), outcome.over) {
+                let (verb, cost) = charges[index].step();
+                if verb == Verb::Take && !outcome.over {
                     *outcome = step(index, (Verb::Refund, cost));
                 }
             }
@@ -115,15 +120,15 @@ impl MemoryStore {
         outcomes
     }
 
-    /// The table itself uses a hash's lowest and highest bits.
-    fn place(&self, hash: u64) -> usize {
+    /// This uses a hash's middle bits, since a shard's table uses the lowest and the highest.
+    fn shard_index(&self, hash: u64) -> usize {
         (hash >> 32) as usize & (self.shards.len() - 1)
     }
 
-    /// With the key's hash.
-    fn shard_of(&self, key: &str) -> (MutexGuard<'_, Shard>, u64) {
+    /// Locks the key's shard, and returns it with the key's hash.
+    fn lock_shard(&self, key: &str) -> (MutexGuard<'_, Shard>, u64) {
         let hash = hash(&self.hasher, key);
-        (self.shards[self.place(hash)].lock(), hash)
+        (self.shards[self.shard_index(hash)].lock(), hash)
     }
 
     fn step(
@@ -165,7 +170,7 @@ impl MemoryStore {
 
     pub fn write_note(&self, note: &Note, now: Timestamp) {
         let key = note.key.as_str();
-        let (mut shard, hash) = self.shard_of(key);
+        let (mut shard, hash) = self.lock_shard(key);
         let new = Entry::new(Counter::Fixed(note.value), expiry(now.0 + note.lifetime_ms));
         shard.next_expiry = new.expires.min(shard.next_expiry);
         match shard.find(hash, key) {
@@ -184,25 +189,31 @@ impl MemoryStore {
         &self,
         selector: &Selector,
         deadline: Instant,
-        mut take: impl FnMut(Found),
+        mut visit: impl FnMut(Found),
     ) -> bool {
-        self.shards.iter().all(|shard| {
+        for shard in &self.shards {
+            // The counters are copied, so that they are not visited under the lock.
             let mut page = Vec::new();
-            shard.lock().each(|key, entry| {
+            shard.lock().for_each(|key, entry| {
                 if selector.matches(key) {
                     page.push(Found { key: Key::stored(key), counter: entry.counter.clone() });
                 }
             });
-            page.into_iter().for_each(&mut take);
+            for found in page {
+                visit(found);
+            }
             // Where cores are few, a decision may be waiting for this one.
             std::thread::yield_now();
-            Instant::now() < deadline
-        })
+            if Instant::now() >= deadline {
+                return false;
+            }
+        }
+        true
     }
 
     pub fn delete(&self, keys: &[Key]) {
         for key in keys.iter().map(Key::as_str) {
-            let (mut shard, hash) = self.shard_of(key);
+            let (mut shard, hash) = self.lock_shard(key);
             if shard.remove(hash, key, &self.hasher) {
                 self.live.fetch_sub(1, Relaxed);
             }

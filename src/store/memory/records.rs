@@ -9,12 +9,13 @@ pub type Values = BTreeMap<String, String>;
 #[derive(Default)]
 pub struct Records {
     pub values: Values,
-    /// The names of the latest changes, and how many there have ever been.
+    /// The names of the records that changed last.
     feed: VecDeque<String>,
-    changes: usize,
+    /// How many changes there have ever been.
+    change_count: usize,
 }
 
-/// Says whether there was such a record.
+/// Applies a write, and returns whether there was such a record.
 pub fn apply(values: &mut Values, write: &Write) -> bool {
     let existing = values.get(&write.name);
     if write.only_if.is_some() && existing != write.only_if.as_ref() {
@@ -33,14 +34,14 @@ impl Records {
             self.feed.pop_front();
         }
         self.feed.push_back(write.name);
-        self.changes += 1;
+        self.change_count += 1;
         existed
     }
 
     pub fn changes(&self, since: &Cursor) -> Changes {
         let seen = since.0.as_ref().and_then(|count| count.parse::<usize>().ok());
         let unseen = seen
-            .and_then(|seen| self.changes.checked_sub(seen))
+            .and_then(|seen| self.change_count.checked_sub(seen))
             .filter(|unseen| *unseen <= self.feed.len());
         let current = |name: &String| (name.clone(), self.values.get(name).cloned());
         let records = match unseen {
@@ -50,7 +51,7 @@ impl Records {
         Changes {
             complete: unseen.is_none(),
             records,
-            cursor: Cursor(Some(self.changes.to_string())),
+            cursor: Cursor(Some(self.change_count.to_string())),
         }
     }
 }

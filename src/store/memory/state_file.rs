@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::counter::Counter;
 use super::records::Values;
+use crate::store::algorithms::Counter;
 
 const VERSION: u64 = 1;
 
@@ -36,7 +36,7 @@ pub struct StateFile {
 impl StateFile {
     /// A file that does not exist yet is an empty state. One that cannot be used is not touched.
     pub fn open(path: &Path) -> io::Result<(Self, State)> {
-        // Through any link, so that saving replaces the file and not the link.
+        // A link is followed, so that saving replaces the file and not the link.
         let path = path.canonicalize().unwrap_or_else(|_| path.into());
         let lock = File::create(path.with_added_extension("lock"))?;
         lock.try_lock().map_err(|_| io::Error::other("another server is using it"))?;
@@ -59,13 +59,8 @@ impl StateFile {
         serde_json::to_writer(&mut file, state)?;
         file.into_inner()?.sync_all()?;
         fs::rename(&draft, &self.path)?;
-        File::open(
-            self.path
-                .parent()
-                .filter(|folder| !folder.as_os_str().is_empty())
-                .unwrap_or(Path::new(".")),
-        )?
-        .sync_all()
+        let folder = self.path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
     }
 }
 
@@ -88,7 +83,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<State, String> {
         }
     }
     let state: State = serde_json::from_slice(bytes).map_err(|error| damaged(&error))?;
-    match state.counters.iter().find(|(key, counter, _)| !counter.is_sound_for(key)) {
+    match state.counters.iter().find(|(key, counter, _)| !counter.is_valid_for(key)) {
         Some((key, ..)) => Err(damaged(&format!("the counter {key:?} makes no sense"))),
         None => Ok(state),
     }

@@ -1,185 +1,96 @@
-//! Counters in Redis or Valkey: one node, a master found through Sentinel, a proxy or a cluster.
+//! Counters in Redis or Valkey: one server, a master found through Sentinel, a proxy or a cluster.
+//!
+//! Each part uses only those that are listed after it.
+//!
+//! | Part | Its job |
+//! | --- | --- |
+//! | `records/` | Admin records, last good versions and searches, on connections of their own. |
+//! | `cross_shard` | Settles a request whose counters are on different shards. |
+//! | `topology/` | Finds the node that has a key: one address, Sentinel or a cluster. |
+//! | `pool/` | The connections to one node, each with a queue that it sends in batches. |
+//! | `health/` | The circuit breaker, and the checks that a node takes writes and keeps its keys. |
+//! | `detect` | Finds out whether an address is one server, a sharding proxy or a cluster's node. |
+//! | `commands/` | Turns a batch into Lua script calls or `INCR`s, and the replies into outcomes. |
+//! | `shared_state` | What all connections know about the store. |
+//! | `clock/` | Reads the store's time, and limits the repair of counters after clock skew. |
+//! | `client/` | URLs, settings, DNS, TLS and errors: all that it takes to open a connection. |
+//!
+//! A charge goes from [`RedisStore::charge`] through `topology::Router` to a `pool::Lane`, whose
+//! task passes it to `commands::send_batch`.
+//!
+//! **To add a topology,** give it a variant of `Topology` and a URL in `client/url.rs`, and a file
+//! in `topology/`. Start it in `Router::start`. If it only finds one master, it need only publish an
+//! `AddressWatch`, as `topology/sentinel.rs` does. If it spreads keys over nodes, it also needs a
+//! variant of `Route`, as `topology/cluster.rs` has. Test it against `tests/fake.rs`.
+//!
+//! **To add an algorithm,** follow the steps in [`crate::store`]. Its Lua goes in
+//! `commands/charge.lua`.
 
-mod batch;
-mod breaker;
-mod cluster;
-mod cluster_admin;
-mod connect;
-mod control;
-mod failure;
-mod keepsakes;
-mod lane;
-mod lanes;
-mod link;
-mod losses;
-mod mends;
-mod names;
-mod note;
-mod op;
-mod plain;
-mod scan;
-mod script;
-mod sentinel;
-mod site;
-mod slots;
-mod spanning;
-mod survey;
-mod time;
-mod tls_names;
-pub mod url;
+pub mod client;
+mod clock;
+mod commands;
+mod cross_shard;
+mod detect;
+mod health;
+mod pool;
+mod records;
+mod shared_state;
+#[cfg(test)]
+mod tests;
+mod topology;
 
-use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use batch::Refusal;
-use cluster::Cluster;
-pub use connect::{RedisSettings, Secret, TlsFiles};
-use control::Control;
-use failure::Failure;
-use futures_util::future::join_all;
-use hashbrown::HashSet;
-use lane::Answer;
-use lanes::Lanes;
-use link::Known;
-use op::Op;
-use redis::ConnectionAddr;
-use scan::Scan;
-use site::{Layout, Site};
-use smallvec::smallvec;
-use tokio::sync::watch;
-pub use url::Location;
-use url::Topology;
+use client::Failure;
+pub use client::url::Location;
+pub use client::{RedisSettings, Secret, TlsFiles};
+use commands::{JobError, Op};
+use records::{AdminClient, AdminRecords, last_good, scan};
+use shared_state::SharedState;
+use topology::Router;
 
-use super::{Charge, Clock, Found, Key, Node, Outcome, Outcomes, Selector, StoreError};
-use crate::policy::Timestamp;
+use super::charge::Verb;
+use super::{
+    Changes, Charge, Clock, Cursor, Found, Key, Node, Note, Outcomes, Selector, StoreError, Write,
+};
+use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
 
-/// A start waits this long at most for the first connection, to spare the first calls the wait.
-const START_WAIT: Duration = Duration::from_secs(1);
-
+/// The store that replicas share. [`Store`](super::Store) describes most of its methods.
 pub struct RedisStore {
-    site: Arc<Site>,
-    /// The lanes to the URL's one address, or to Sentinel's master.
-    entrance: Option<Lanes>,
-    /// Started once the store is known to be one.
-    cluster: Arc<OnceLock<Arc<Cluster>>>,
-    pub(super) control: Control,
-}
-
-enum Route<'a> {
-    One(&'a Lanes),
-    Cluster(&'a Cluster),
+    shared: Arc<SharedState>,
+    router: Arc<Router>,
+    admin_client: Arc<AdminClient>,
+    records: AdminRecords,
 }
 
 impl RedisStore {
-    /// Fails only on faulty settings. A Redis that is down is joined when it comes.
+    /// Fails only on faulty settings. If Redis is down, the store connects once it is up.
     pub async fn open(settings: RedisSettings) -> Result<Self, Failure> {
         settings.validate()?;
-        let site = Arc::new(Site::new(settings));
-        let topology = &site.settings.location.topology;
-        let at = |address| Some((watch::channel(Ok(address)).1, Known::ByAddress));
-        let entrance = match topology.clone() {
-            Topology::Single(address) => at(site.settings.tcp(&address)),
-            Topology::Unix(path) => at(ConnectionAddr::Unix(path)),
-            Topology::Sentinel { sentinels, master } => {
-                Some((sentinel::follow(site.clone(), sentinels, master).await, Known::AsMaster))
-            }
-            Topology::Cluster(_) => None,
-        };
-        let cluster = Arc::new(OnceLock::new());
-        let store = Self {
-            control: Control::new(
-                site.clone(),
-                entrance.clone().map(|(whereabouts, _)| whereabouts),
-                cluster.clone(),
-            ),
-            entrance: entrance.map(|(whereabouts, known)| {
-                Lanes::start(&site, topology.to_string(), whereabouts, known)
-            }),
-            cluster,
-            site,
-        };
-        if let Some(lanes) = &store.entrance {
-            let _ = tokio::time::timeout(START_WAIT, lanes.breaker().first_attempt()).await;
-        }
-        if let Route::Cluster(cluster) = store.route() {
-            cluster.first_attempt().await;
-        }
-        Ok(store)
-    }
-
-    fn route(&self) -> Route<'_> {
-        let start = || Cluster::start(self.site.clone());
-        match &self.entrance {
-            Some(lanes) if self.site.layout() != Layout::Cluster => Route::One(lanes),
-            _ => Route::Cluster(self.cluster.get_or_init(start)),
-        }
+        let shared = Arc::new(SharedState::new(settings));
+        let router = Arc::new(Router::start(shared.clone()).await);
+        let admin_client = Arc::new(AdminClient::new(shared.clone(), router.clone()));
+        let records = AdminRecords::new(admin_client.clone());
+        Ok(Self { shared, router, admin_client, records })
     }
 
     pub fn clock(&self) -> &Arc<Clock> {
-        &self.site.clock
+        &self.shared.clock
     }
 
     #[cfg(test)]
-    pub(super) fn forget_mends(&self) {
-        self.site.mends.forget();
+    pub(super) fn forget_clock_repairs(&self) {
+        self.shared.clock_repairs.clear();
     }
 
     pub fn nodes(&self) -> Vec<Node> {
-        let breakers = match self.route() {
-            Route::One(lanes) => vec![lanes.breaker().clone()],
-            Route::Cluster(cluster) => cluster.breakers(),
-        };
-        breakers
-            .iter()
-            .map(|breaker| Node {
-                name: breaker.node.clone(),
-                failure: breaker.failure().map(|failure| failure.to_string()),
-            })
-            .collect()
-    }
-
-    fn masters(&self) -> Result<Vec<ConnectionAddr>, Failure> {
-        match self.route() {
-            Route::One(_) => Ok(self.control.master()?.into_iter().collect()),
-            Route::Cluster(cluster) => cluster.masters(),
+        let mut nodes = Vec::new();
+        for breaker in self.router.breakers() {
+            let failure = breaker.failure().map(|failure| failure.to_string());
+            nodes.push(Node { name: breaker.node.clone(), failure });
         }
-    }
-
-    pub async fn search(
-        &self,
-        selector: &Selector,
-        deadline: Instant,
-        mut take: impl FnMut(Found),
-    ) -> Result<bool, Failure> {
-        // A scan may give a key twice, so the keys that it has given are remembered by their hashes.
-        let (hasher, mut seen) = (RandomState::new(), HashSet::new());
-        for master in self.masters()? {
-            let mut scan = Scan::start(&self.site, master, selector).await?;
-            while let Some(mut keys) = scan.next().await? {
-                keys.retain(|key| seen.insert(hasher.hash_one(key)));
-                scan.read(&keys).await?.into_iter().for_each(&mut take);
-                if Instant::now() >= deadline {
-                    return Ok(false);
-                }
-            }
-        }
-        Ok(true)
-    }
-
-    pub async fn delete(&self, keys: &[Key]) -> Result<(), Failure> {
-        let keys: Vec<_> =
-            keys.iter().map(|key| [&self.site.prefix, key.as_str()].concat()).collect();
-        self.control.delete(&keys).await
-    }
-
-    /// Clears what it can on every master, and fails if any of them did.
-    pub async fn clear(&self, selector: &Selector) -> Result<(), Failure> {
-        let masters = self.masters()?;
-        join_all(masters.into_iter().map(|master| self.control.clear(master, selector)))
-            .await
-            .into_iter()
-            .collect()
+        nodes
     }
 
     pub async fn charge(
@@ -189,48 +100,79 @@ impl RedisStore {
         timeout: Duration,
     ) -> Result<Outcomes, StoreError> {
         let settle = async {
-            if let Some(answer) = self.submit_whole(charges, now, timeout) {
+            if let Some(answer) = self.router.submit(charges, now, timeout) {
                 match answer.await {
                     Ok(outcomes) => return Ok(outcomes),
-                    Err(Refusal::Failed(error)) => return Err(error),
-                    Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
+                    Err(JobError::Failed(error)) => return Err(error),
+                    Err(JobError::Misrouted | JobError::Redirect { .. }) => {}
                 }
             }
-            // Boxed, so that the common path does not carry this one's state.
-            Box::pin(spanning::charge(self, charges, now, timeout)).await
+            // The future is boxed so that the common path does not carry its state.
+            Box::pin(cross_shard::charge(&self.router, &self.shared.prefix, charges, now, timeout))
+                .await
         };
         tokio::time::timeout(timeout, settle).await.unwrap_or(Err(StoreError::Timeout(timeout)))
     }
 
-    /// Queues a request on the lane that can settle all of it, if there is one.
-    fn submit_whole(
+    /// A note travels as a charge does, so that it reaches its key's node on every topology.
+    pub async fn write_note(
         &self,
-        charges: &[Charge],
+        note: &Note,
         now: Timestamp,
         timeout: Duration,
-    ) -> Option<Answer> {
-        let op = |charge: &Charge| Op::new(&self.site.prefix, charge, charge.step(), now);
-        match (self.route(), charges) {
-            (Route::One(lanes), _) if charges.len() == 1 || self.site.layout() == Layout::Whole => {
-                Some(lanes.own().submit(charges.iter().map(op).collect(), false, timeout))
-            }
-            (Route::Cluster(cluster), [only]) => cluster.submit(op(only), timeout),
-            _ => None,
-        }
+    ) -> Result<(), StoreError> {
+        let limit = Limit::new(0, Unit::Second, Algorithm::FixedWindow);
+        let charge = Charge::observing(note.key.clone(), limit, Cost::Look);
+        let make_op = || Op {
+            overwrites: true,
+            span_ms: note.lifetime_ms,
+            ..Op::new(&self.shared.prefix, &charge, (Verb::Peek, note.value), now)
+        };
+        let written = tokio::time::timeout(timeout, self.router.run(make_op, timeout)).await;
+        written.unwrap_or(Err(StoreError::Timeout(timeout)))?;
+        Ok(())
     }
 
-    /// Runs one op where its key is. `op` makes it anew for each try.
-    async fn run(&self, op: impl Fn() -> Op, timeout: Duration) -> Result<Outcome, StoreError> {
-        if let Route::One(lanes) = self.route() {
-            match lanes.own().submit(smallvec![op()], false, timeout).await {
-                Ok(outcomes) => return Ok(outcomes[0]),
-                Err(Refusal::Failed(error)) => return Err(error),
-                Err(Refusal::Misrouted | Refusal::Redirect { .. }) => {}
-            }
-        }
-        match self.route() {
-            Route::Cluster(cluster) => cluster.run(op, timeout).await,
-            Route::One(_) => Err(Failure::broken("the store refuses a script with one key").into()),
-        }
+    pub async fn search(
+        &self,
+        selector: &Selector,
+        deadline: Instant,
+        visit: impl FnMut(Found),
+    ) -> Result<bool, Failure> {
+        scan::search(&self.admin_client, selector, deadline, visit).await
+    }
+
+    pub async fn delete(&self, keys: &[Key]) -> Result<(), Failure> {
+        let keys: Vec<_> =
+            keys.iter().map(|key| [&self.shared.prefix, key.as_str()].concat()).collect();
+        self.admin_client.delete(&keys).await
+    }
+
+    pub async fn clear(&self, selector: &Selector) -> Result<(), Failure> {
+        scan::clear(&self.admin_client, selector).await
+    }
+
+    pub async fn write(&self, write: Write) -> Result<bool, Failure> {
+        self.records.write(write).await
+    }
+
+    pub async fn changes(&self, since: &Cursor) -> Result<Changes, Failure> {
+        self.records.changes(since).await
+    }
+
+    /// Returns the last good version that is stored under each name, if there is one.
+    pub async fn read_last_good(
+        &self,
+        names: &[Arc<str>],
+    ) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+        Ok(last_good::read(&self.admin_client, names).await?)
+    }
+
+    /// Stores a last good version under each name. `None` removes one.
+    pub async fn write_last_good(
+        &self,
+        versions: &[(Arc<str>, Option<Vec<u8>>)],
+    ) -> Result<(), StoreError> {
+        Ok(last_good::write(&self.admin_client, versions).await?)
     }
 }

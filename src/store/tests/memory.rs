@@ -1,11 +1,11 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::{Ask, PATIENT, T0, ask};
+use super::{LONG_TIMEOUT, T0, TestCharge, ask};
 use crate::policy::{Algorithm, Cost, Timestamp, Unit};
 use crate::store::{MemoryStore, Selector};
 
-fn used(store: &MemoryStore, ask: &Ask, elapsed: u64) -> u64 {
+fn used(store: &MemoryStore, ask: &TestCharge, elapsed: u64) -> u64 {
     let now = Timestamp(T0 + elapsed);
     store.charge(&[ask.at(now)], now)[0].used
 }
@@ -88,7 +88,7 @@ fn counters_keep_their_counts_as_others_come_and_go() {
     }
     store.sweep(Timestamp(T0 + 200_000));
     let mut found = Vec::new();
-    store.search(&Selector::default(), Instant::now() + PATIENT, |one| {
+    store.search(&Selector::default(), Instant::now() + LONG_TIMEOUT, |one| {
         found.push(one.key.to_string())
     });
     found.sort();

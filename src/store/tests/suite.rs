@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
-use super::{Ask, ask, memory, settle};
+use super::{TestCharge, ask, memory, settle};
 use crate::policy::Algorithm::{self, FixedWindow, SlidingWindow, TokenBucket};
 use crate::policy::Cost::{self, Look, Refund, Take};
 use crate::policy::{Limit, Period, Unit};
@@ -13,7 +13,7 @@ pub async fn run(store: &Store) {
     sliding_window(store).await;
     token_bucket(store).await;
     for algorithm in Algorithm::ALL {
-        looks_and_refunds(store, algorithm).await;
+        checks_and_refunds(store, algorithm).await;
         an_overdraft_is_counted_in_full(store, algorithm).await;
         usage_survives_a_new_amount(store, algorithm).await;
         a_denied_request_consumes_nothing(store, algorithm).await;
@@ -27,7 +27,7 @@ pub async fn run(store: &Store) {
 }
 
 /// Each step is: when, the charge, and the expected over, used and reset.
-async fn script(store: &Store, steps: &[(u64, &Ask, bool, u64, u64)]) {
+async fn script(store: &Store, steps: &[(u64, &TestCharge, bool, u64, u64)]) {
     for (index, &(elapsed, ask, over, used, reset_ms)) in steps.iter().enumerate() {
         let outcome = settle(store, &[ask], elapsed).await[0];
         assert_eq!(
@@ -38,10 +38,10 @@ async fn script(store: &Store, steps: &[(u64, &Ask, bool, u64, u64)]) {
     }
 }
 
-/// Memory has no other replica to fear, so it mends a counter every time.
-fn forget_mends(store: &Store) {
+/// Memory has no other replica to fear, so it repairs a counter every time.
+fn forget_clock_repairs(store: &Store) {
     if let Store::Redis(redis) = store {
-        redis.forget_mends();
+        redis.forget_clock_repairs();
     }
 }
 
@@ -98,7 +98,7 @@ async fn token_bucket(store: &Store) {
     .await;
 }
 
-async fn looks_and_refunds(store: &Store, algorithm: Algorithm) {
+async fn checks_and_refunds(store: &Store, algorithm: Algorithm) {
     let one = ask("refunds", 3, algorithm);
     for (cost, over, used) in [
         (Refund(5), false, 0),
@@ -115,26 +115,26 @@ async fn looks_and_refunds(store: &Store, algorithm: Algorithm) {
 }
 
 async fn an_overdraft_is_counted_in_full(store: &Store, algorithm: Algorithm) {
-    let budget = Ask { overdraft: true, ..allowed_only("overdraft", 100, algorithm) };
-    let (look, cost) = (&budget.costing(Look), &budget.costing(Take(150)));
-    // When a look finds room again, and when the whole limit is back.
-    let (room, all) = match algorithm {
+    let budget = TestCharge { overdraft: true, ..allowed_only("overdraft", 100, algorithm) };
+    let (check, cost) = (&budget.costing(Look), &budget.costing(Take(150)));
+    // These are the times when a check passes again, and when the whole limit is back.
+    let (passes_at, all) = match algorithm {
         FixedWindow => (60_000, 60_000),
         SlidingWindow => (63_000, 63_000),
         TokenBucket => (30_600, 90_000),
     };
-    script(store, &[(0, cost, true, 150, all), (0, &budget, true, 150, room)]).await;
-    assert!(settle(store, &[look], room - 1).await[0].over, "{algorithm:?}");
-    assert!(!settle(store, &[look], room).await[0].over, "{algorithm:?}");
+    script(store, &[(0, cost, true, 150, all), (0, &budget, true, 150, passes_at)]).await;
+    assert!(settle(store, &[check], passes_at - 1).await[0].over, "{algorithm:?}");
+    assert!(!settle(store, &[check], passes_at).await[0].over, "{algorithm:?}");
 
     // One budget's running out does not excuse the cost on another.
-    let other = Ask { user: "overdraft too".into(), ..budget.costing(Take(7)) };
+    let other = TestCharge { user: "overdraft too".into(), ..budget.costing(Take(7)) };
     let outcomes = settle(store, &[&allowed_only("none", 0, algorithm), &other], 0).await;
     assert_eq!((outcomes[0].over, outcomes[1].used), (true, 7), "{algorithm:?}");
 }
 
 async fn a_full_sliding_window_keeps_its_newest_hits(store: &Store) {
-    let bytes = Ask { overdraft: true, ..ask("bytes", 4_000_000_000, SlidingWindow) };
+    let bytes = TestCharge { overdraft: true, ..ask("bytes", 4_000_000_000, SlidingWindow) };
     let most = u32::MAX.into();
     script(
         store,
@@ -152,7 +152,7 @@ async fn hits_from_a_clock_that_was_ahead_leave_in_their_period(store: &Store) {
         let one = &ask("ahead", 1, algorithm);
         let steps = [(2_400_000, false), (0, true), (wait, false)];
         script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
-        // A period on, it is mended again.
+        // A period on, it is repaired again.
         let steps = [(2_400_000, false), (wait, true), (wait * 2, false)];
         script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
     }
@@ -164,8 +164,8 @@ async fn usage_survives_a_new_amount(store: &Store, algorithm: Algorithm) {
     assert!(settle(store, &[&ask("amount", 2, algorithm)], 0).await[0].over);
 }
 
-fn allowed_only(user: impl ToString, amount: u32, algorithm: Algorithm) -> Ask {
-    Ask { count_denied: false, ..ask(user, amount, algorithm) }
+fn allowed_only(user: impl ToString, amount: u32, algorithm: Algorithm) -> TestCharge {
+    TestCharge { count_denied: false, ..ask(user, amount, algorithm) }
 }
 
 async fn a_denied_request_consumes_nothing(store: &Store, algorithm: Algorithm) {
@@ -180,14 +180,14 @@ async fn a_denied_request_consumes_nothing(store: &Store, algorithm: Algorithm) 
         assert_eq!(allowed, expected, "{algorithm:?} {app}");
     }
 
-    // The same counter twice needs room for both.
+    // The same counter twice needs quota for both.
     let twice = allowed_only("twice", 1, algorithm);
     assert!(settle(store, &[&twice, &twice], 0).await.iter().any(|outcome| outcome.over));
     assert!(!settle(store, &[&twice], 0).await[0].over);
 }
 
 async fn quota_groups_deny_when_each_has_a_counter_over(store: &Store, algorithm: Algorithm) {
-    let member = |user, amount, group| Ask {
+    let member = |user, amount, group| TestCharge {
         role: Role::Group(group),
         ..allowed_only(user, amount, algorithm)
     };
@@ -231,7 +231,7 @@ async fn racing_requests_never_pass_a_limit(store: &Store, algorithm: Algorithm)
 }
 
 async fn the_largest_request(store: &Store) {
-    let asks: Vec<Ask> =
+    let asks: Vec<TestCharge> =
         (0..4096).map(|number| ask(format!("many {number}"), 1, FixedWindow)).collect();
     for over in [false, true] {
         let outcomes = settle(store, &asks.iter().collect::<Vec<_>>(), 0).await;
@@ -267,17 +267,17 @@ async fn answers_equal_those_of_memory(store: &Store) {
     for round in 0..3000 {
         let mut users: Vec<u32> = (0..6).collect();
         random.shuffle(&mut users);
-        let asks: Vec<Ask> =
+        let asks: Vec<TestCharge> =
             users[..random.usize(1..6)].iter().map(|user| random_ask(&mut random, *user)).collect();
-        let asks: Vec<&Ask> = asks.iter().collect();
+        let asks: Vec<&TestCharge> = asks.iter().collect();
         elapsed += [0, 1, 700, 3_000, 20_000][random.usize(..5)];
-        forget_mends(store);
+        forget_clock_repairs(store);
         // Now and then a replica whose clock is ahead writes.
         if round % 20 == 19 {
-            let ahead = Ask { overdraft: true, ..asks[0].costing(Take(2)) };
+            let ahead = TestCharge { overdraft: true, ..asks[0].costing(Take(2)) };
             let at = elapsed + random.u64(..100_000);
             assert_eq!(settle(store, &[&ahead], at).await, settle(&reference, &[&ahead], at).await);
-            forget_mends(store);
+            forget_clock_repairs(store);
         }
         assert_eq!(
             settle(store, &asks, elapsed).await,
@@ -287,7 +287,7 @@ async fn answers_equal_those_of_memory(store: &Store) {
     }
 }
 
-fn random_ask(random: &mut fastrand::Rng, user: u32) -> Ask {
+fn random_ask(random: &mut fastrand::Rng, user: u32) -> TestCharge {
     let period =
         [Period::from(Unit::Minute), Period::new(Unit::Second, 77).unwrap(), Unit::Month.into()]
             [random.usize(..3)];
@@ -299,7 +299,7 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> Ask {
         [0, 7, 7, 7, 20, u32::MAX][random.usize(..6)]
     };
     let limit = Limit::new(amount, period, algorithm);
-    Ask {
+    TestCharge {
         user: format!("random {user}"),
         limit,
         cost: COSTS[random.usize(..COSTS.len())],

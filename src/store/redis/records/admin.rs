@@ -1,0 +1,99 @@
+//! Admin records in Redis. They are one hash, and each write is also added to a capped stream, the
+//! feed, which replicas follow.
+
+use std::sync::Arc;
+
+use redis::{FromRedisValue, ToRedisArgs, cmd};
+
+use super::PAGE_SIZE;
+use super::client::AdminClient;
+use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
+use crate::store::redis::client::Failure;
+
+const READ_SCRIPT: &str = include_str!("read.lua");
+const WRITE_SCRIPT: &str = include_str!("write.lua");
+
+/// Writes admin records, and reads what has changed.
+pub struct AdminRecords {
+    client: Arc<AdminClient>,
+    hash_key: String,
+    feed_key: String,
+}
+
+/// A stream entry's id, and its one name and value.
+type FeedEntry = (String, (String, String));
+
+impl AdminRecords {
+    pub fn new(client: Arc<AdminClient>) -> Self {
+        let hash_key = client.shared.admin_key("records");
+        let feed_key = client.shared.admin_key("feed");
+        Self { client, hash_key, feed_key }
+    }
+
+    pub async fn write(&self, Write { name, value, only_if }: Write) -> Result<bool, Failure> {
+        let arguments = (name, value.unwrap_or_default(), only_if.unwrap_or_default(), FEED_LENGTH);
+        self.eval(WRITE_SCRIPT, arguments).await
+    }
+
+    pub async fn changes(&self, since: &Cursor) -> Result<Changes, Failure> {
+        let mut changes = Changes { cursor: since.clone(), ..Changes::default() };
+        if self.follow_feed(&mut changes).await? {
+            return Ok(changes);
+        }
+        // A cursor that is gone from the feed was trimmed away, or lost in a restart or failover.
+        self.read_all().await
+    }
+
+    async fn read_all(&self) -> Result<Changes, Failure> {
+        let newest: Vec<FeedEntry> =
+            self.eval(READ_SCRIPT, ("XREVRANGE", &self.feed_key, "+", "-", "COUNT", 1)).await?;
+        let cursor = Cursor(newest.into_iter().next().map(|(id, _)| id));
+        let mut changes = Changes { complete: true, records: Vec::new(), cursor };
+        let mut scan_cursor = 0_u64;
+        loop {
+            let scan = ("HSCAN", &self.hash_key, scan_cursor, "COUNT", PAGE_SIZE);
+            let (next, records): (u64, Vec<(String, String)>) =
+                self.eval(READ_SCRIPT, scan).await?;
+            changes.records.extend(records.into_iter().map(|(name, value)| (name, Some(value))));
+            if next == 0 {
+                break;
+            }
+            scan_cursor = next;
+        }
+        // This adds what changed during the scan. If even that is gone, the next call starts over.
+        self.follow_feed(&mut changes).await?;
+        Ok(changes)
+    }
+
+    /// Adds what the feed holds after the cursor, and returns whether the cursor was in the feed.
+    async fn follow_feed(&self, changes: &mut Changes) -> Result<bool, Failure> {
+        while let Some(last_id) = &changes.cursor.0 {
+            let range = ("XRANGE", &self.feed_key, last_id, "+", "COUNT", PAGE_SIZE);
+            let page: Vec<FeedEntry> = self.eval(READ_SCRIPT, range).await?;
+            let is_last_page = page.len() < PAGE_SIZE;
+            let mut entries = page.into_iter();
+            if entries.next().is_none_or(|(id, _)| id != *last_id) {
+                break;
+            }
+            for (id, (name, value)) in entries {
+                changes.records.push((name, Some(value).filter(|value| !value.is_empty())));
+                changes.cursor = Cursor(Some(id));
+            }
+            if is_last_page {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Runs a script whose keys are the hash and the feed.
+    async fn eval<T: FromRedisValue + Default>(
+        &self,
+        script: &str,
+        arguments: impl ToRedisArgs,
+    ) -> Result<T, Failure> {
+        let command =
+            cmd("EVAL").arg((script, 2, &self.hash_key, &self.feed_key, arguments)).clone();
+        Ok(self.client.query(vec![command]).await?.pop().unwrap_or_default())
+    }
+}

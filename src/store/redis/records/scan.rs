@@ -1,0 +1,158 @@
+//! Searches the masters for counters, a page at a time, to read or to delete them.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::Instant;
+
+use futures_util::future::join_all;
+use hashbrown::HashSet;
+use redis::aio::MultiplexedConnection;
+use redis::{ConnectionAddr, FromRedisValue, Pipeline};
+
+use super::PAGE_SIZE;
+use super::client::AdminClient;
+use crate::store::redis::client::Failure;
+use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
+use crate::store::redis::shared_state::{Layout, SharedState};
+use crate::store::{Found, Selector};
+
+const MARKER_LIFETIME_MS: u64 = 600_000;
+
+const CANNOT_SEARCH: &str = "the store is behind a proxy that cannot search its keys; \
+                             give --store the address of Redis itself, or of its cluster";
+
+/// Visits the selected counters, and returns whether it reached them all before the deadline.
+pub async fn search(
+    client: &AdminClient,
+    selector: &Selector,
+    deadline: Instant,
+    mut visit: impl FnMut(Found),
+) -> Result<bool, Failure> {
+    // A scan may give a key twice, so the keys that it has given are remembered by their hashes.
+    let hasher = RandomState::new();
+    let mut seen = HashSet::new();
+    for master in client.router.masters()? {
+        let mut scan = Scan::start(&client.shared, master, selector).await?;
+        while let Some(mut keys) = scan.next_page().await? {
+            keys.retain(|key| seen.insert(hasher.hash_one(key)));
+            for found in scan.read(&keys).await? {
+                visit(found);
+            }
+            if Instant::now() >= deadline {
+                return Ok(false);
+            }
+        }
+    }
+    Ok(true)
+}
+
+/// Deletes the selected counters on every master that it can, and fails if any master did.
+pub async fn clear(client: &AdminClient, selector: &Selector) -> Result<(), Failure> {
+    let clear_master = |master| async move {
+        let mut scan = Scan::start(&client.shared, master, selector).await?;
+        while let Some(keys) = scan.next_page().await? {
+            client.delete(&keys).await?;
+        }
+        Ok(())
+    };
+    let results = join_all(client.router.masters()?.into_iter().map(clear_master)).await;
+    results.into_iter().collect()
+}
+
+/// Escapes text so that it matches only itself in a pattern of `SCAN`.
+pub(super) fn escape_glob(text: &str) -> String {
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if r"*?[]\".contains(character) {
+            escaped.push('\\');
+        }
+        escaped.push(character);
+    }
+    escaped
+}
+
+/// A search of one master.
+struct Scan<'a> {
+    shared: &'a SharedState,
+    selector: &'a Selector,
+    connection: MultiplexedConnection,
+    /// This is `None` after the last page.
+    cursor: Option<u64>,
+    /// The keys that were written to every shard and have not been found yet. They reveal a proxy
+    /// that silently searches only some of its shards.
+    markers: Vec<String>,
+}
+
+impl<'a> Scan<'a> {
+    async fn start(
+        shared: &'a SharedState,
+        master: ConnectionAddr,
+        selector: &'a Selector,
+    ) -> Result<Self, Failure> {
+        let connection = shared.settings.connect(master).await?;
+        let mut scan = Self { shared, selector, connection, cursor: Some(0), markers: Vec::new() };
+        if shared.layout() == Layout::Sharded {
+            // The suffix makes a marker match the search's pattern.
+            let suffix = selector.glob().replace('*', "");
+            let mut writes = Pipeline::new();
+            for _ in 0..SHARD_SAMPLE_SIZE * 4 {
+                let marker = shared.random_key() + &suffix;
+                writes.cmd("SET").arg((&marker, 1, "PX", MARKER_LIFETIME_MS));
+                scan.markers.push(marker);
+            }
+            scan.query::<()>(&writes).await?;
+        }
+        Ok(scan)
+    }
+
+    /// Returns the whole keys of the selected counters on the next page.
+    async fn next_page(&mut self) -> Result<Option<Vec<String>>, Failure> {
+        let Some(cursor) = self.cursor else {
+            if !self.markers.is_empty() {
+                return Err(Failure::other(CANNOT_SEARCH));
+            }
+            return Ok(None);
+        };
+        let prefix = &self.shared.prefix;
+        let pattern = escape_glob(prefix) + &self.selector.glob();
+        let mut scan = Pipeline::new();
+        scan.cmd("SCAN").arg((cursor, "MATCH", pattern, "COUNT", PAGE_SIZE));
+        let ((next, keys),): ((u64, Vec<Vec<u8>>),) = match self.query(&scan).await {
+            // twemproxy hangs up, and Envoy answers in a shape of its own.
+            Err(Failure::Other(cause))
+                if !self.markers.is_empty() && !cause.starts_with("NOPERM") =>
+            {
+                return Err(Failure::other(CANNOT_SEARCH));
+            }
+            result => result?,
+        };
+        self.cursor = (next != 0).then_some(next);
+
+        let mut keys: Vec<String> =
+            keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect();
+        self.markers.retain(|marker| !keys.contains(marker));
+        keys.retain(|key| key.strip_prefix(prefix).is_some_and(|key| self.selector.matches(key)));
+        Ok(Some(keys))
+    }
+
+    /// Reads the counters under these keys, and leaves out those that have gone since the scan.
+    async fn read(&mut self, keys: &[String]) -> Result<Vec<Found>, Failure> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let keys_per_read = if self.shared.layout() == Layout::Standalone { keys.len() } else { 1 };
+        let mut reads = Pipeline::new();
+        for keys in keys.chunks(keys_per_read) {
+            reads.cmd("MGET").arg(keys);
+        }
+        let values: Vec<Vec<Option<Vec<u8>>>> = self.query(&reads).await?;
+        let decode = |(key, value): (&String, Option<Vec<u8>>)| {
+            Found::decode(&key[self.shared.prefix.len()..], &value?)
+        };
+        Ok(keys.iter().zip(values.into_iter().flatten()).filter_map(decode).collect())
+    }
+
+    async fn query<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, Failure> {
+        let replies = async { Ok(commands.query_async(&mut self.connection).await?) };
+        self.shared.settings.with_timeout(replies).await
+    }
+}
