@@ -161,6 +161,62 @@ fn a_valkey_cluster_keeps_everything_in_the_urls_database() {
     );
 }
 
+/// The first release kept these in database 0 whatever the URL said. Their keys and values are the
+/// same today, so a server on database 0 stands in for it.
+#[test]
+fn records_left_in_database_0_come_into_force_by_the_logged_commands() {
+    let cluster = Cluster::of("valkey-server", "cluster-databases 4", &[]);
+    let folder = tempfile::TempDir::new().unwrap();
+    let serve = |database: u8, prefix: &str| {
+        let url = cluster.nodes[0].url();
+        let mut command =
+            weir(&format!("serve --store {url}/{database} --admin-open {LONG_TIMEOUTS}"));
+        command.args(["--key-prefix", prefix]).arg("--config").arg(folder.path());
+        Weir::start(command)
+    };
+    let limits = |weir: &Weir| weir.http.get("/limits").json();
+    let set_limit = |weir: &Weir| {
+        assert_eq!(weir.http.send("PUT", "/limits/a", r#"{"period": 60, "limit": 7}"#).status, 204);
+    };
+    // The prefix needs quoting in a command, and escaping in a pattern.
+    let prefix = r#"a "b"; [c]:"#;
+
+    fs::write(folder.path().join("limits.yaml"), yearly(2)).unwrap();
+    let old = serve(0, prefix);
+    set_limit(&old);
+    let expected = limits(&old);
+    eventually("the last good version is stored", || {
+        cluster.nodes.iter().any(|node| !node.query::<Vec<String>>("KEYS *:config:*").is_empty())
+    });
+    drop(old);
+
+    // A deployment with another prefix has nothing in database 0.
+    let unrelated = serve(2, "other:");
+    // The other file gives the server something to serve while this one is broken.
+    fs::write(folder.path().join("other.yaml"), "domain: other\ndescriptors: []").unwrap();
+    fs::write(folder.path().join("limits.yaml"), yearly(2).replace("unit:", "unti:")).unwrap();
+    let new = serve(2, prefix);
+    let warning = new.process.logged("database 2 has no admin records");
+    let warning: serde_json::Value = serde_json::from_str(&warning).unwrap();
+    assert_eq!(limits(&new), serde_json::json!([]));
+
+    let commands = NamedTempFile::new().unwrap();
+    fs::write(&commands, warning["commands"].as_str().unwrap().replace("; ", "\n")).unwrap();
+    let (host, port) = warning["node"].as_str().unwrap().split_once(':').unwrap();
+    let mut cli = tool("redis-cli");
+    cli.args(["-h", host, "-p", port]).stdin(commands.reopen().unwrap());
+    assert_eq!(output(&mut cli), "1\n1\n1\n");
+    eventually("the records are in force", || limits(&new) == expected);
+
+    // A replica looks for last good versions when it starts.
+    let restarted = serve(2, prefix);
+    assert_eq!(restarted.ask("user=ann"), "OK 1/2");
+    set_limit(&restarted);
+    for quiet in [&restarted, &unrelated] {
+        assert!(!quiet.process.log().contains("database 0"), "{}", quiet.process.log());
+    }
+}
+
 #[test]
 fn a_redis_cluster_has_only_one_database_and_weir_says_so() {
     let node = Cluster::of_one();

@@ -1,14 +1,15 @@
 //! Admin records in Redis. They are one hash, and each write is also added to a capped stream, the
 //! feed, which replicas follow.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use redis::{FromRedisValue, ToRedisArgs, cmd};
 
-use super::PAGE_SIZE;
 use super::client::AdminClient;
+use super::{PAGE_SIZE, database_zero};
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
 use crate::store::redis::client::Failure;
+use crate::store::redis::shared_state::Layout;
 
 const READ_SCRIPT: &str = include_str!("read.lua");
 const WRITE_SCRIPT: &str = include_str!("write.lua");
@@ -18,6 +19,7 @@ pub struct AdminRecords {
     client: Arc<AdminClient>,
     hash_key: String,
     feed_key: String,
+    database_zero_check: Once,
 }
 
 /// A stream entry's id, and its one name and value.
@@ -27,7 +29,7 @@ impl AdminRecords {
     pub fn new(client: Arc<AdminClient>) -> Self {
         let hash_key = client.shared.admin_key("records");
         let feed_key = client.shared.admin_key("feed");
-        Self { client, hash_key, feed_key }
+        Self { client, hash_key, feed_key, database_zero_check: Once::new() }
     }
 
     pub async fn write(&self, Write { name, value, only_if }: Write) -> Result<bool, Failure> {
@@ -41,7 +43,21 @@ impl AdminRecords {
             return Ok(changes);
         }
         // A cursor that is gone from the feed was trimmed away, or lost in a restart or failover.
-        self.read_all().await
+        let all = self.read_all().await?;
+        if all.records.is_empty() {
+            self.check_database_zero();
+        }
+        Ok(all)
+    }
+
+    /// The check runs once and in the background, since it may have to scan a large database.
+    fn check_database_zero(&self) {
+        let shared = &self.client.shared;
+        if shared.layout() == Layout::Cluster && shared.settings.location.database != 0 {
+            self.database_zero_check.call_once(|| {
+                tokio::spawn(database_zero::warn_of_records(self.client.clone()));
+            });
+        }
     }
 
     async fn read_all(&self) -> Result<Changes, Failure> {

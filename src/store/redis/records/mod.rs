@@ -5,10 +5,12 @@
 //! - `last_good` stores the last good versions of config documents.
 //! - `scan` searches for counters, and clears them.
 //! - `client` sends the commands of those three, through `cluster_client` on a cluster.
+//! - `database_zero` warns of records that the first release left in another database.
 
 mod admin;
 mod client;
 mod cluster_client;
+mod database_zero;
 pub mod last_good;
 pub mod scan;
 
