@@ -33,9 +33,6 @@ const MAX_BATCH_CHARGES: usize = 1024;
 /// That keeps a busy or distant Redis from standing idle.
 const EARLY_BATCH: usize = 48;
 const MAX_IN_FLIGHT: usize = 3;
-/// Tokio makes a system call for a timer that is due before all others, as each call's timeout would
-/// be. A lane that is in use keeps one going that is shorter than any usual timeout.
-const PACER: Duration = Duration::from_millis(12);
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const SLOWEST_RETRY: Duration = Duration::from_millis(400);
@@ -154,7 +151,6 @@ impl Driver {
             }
         }));
         let mut heartbeat = interval(HEARTBEAT);
-        let mut pacer = pin!(sleep(Duration::ZERO));
         let mut in_flight = Vec::new();
         let mut is_idle = false;
         loop {
@@ -190,10 +186,6 @@ impl Driver {
                 if !batch.is_empty() {
                     is_idle = false;
                     in_flight.push(Box::pin(link.round_trip(connection.clone(), batch)));
-                    let now = Instant::now();
-                    if pacer.deadline() <= now {
-                        pacer.as_mut().reset(now + PACER);
-                    }
                 }
             }
         }
