@@ -236,7 +236,7 @@ mod tests {
             for text in mutants(&seeds, 200) {
                 let words = ["weir", &format!("--x={text}")];
                 let Err(error) = alone.try_get_matches_from_mut(words) else { continue };
-                assert!(gives_a_cause(&error, &text), "{flag} {text:?}: {error}");
+                assert!(gives_a_cause(&error, &text), "{} {text:?}: {error}", flag.get_id());
                 refused += 1;
             }
         }
