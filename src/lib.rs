@@ -12,6 +12,8 @@ mod envoy;
 pub mod fuzzing;
 mod grpc;
 mod http;
+#[cfg(test)]
+mod layering;
 mod limiter;
 mod net;
 mod observe;

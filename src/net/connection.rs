@@ -16,8 +16,8 @@ use tracing::debug;
 
 use super::life::{Life, Lifetimes};
 use super::listener::Socket;
+use super::movable::MovableSocket;
 use super::refusals::{Reason, RefusalRecorder};
-use super::roaming::Roaming;
 use super::tls::in_words;
 use super::{Handler, Phase, TimedBody, Tls, http2};
 
@@ -31,7 +31,7 @@ pub struct Server {
 
 impl Server {
     pub async fn serve(self, socket: Socket, refusals: RefusalRecorder) {
-        let (stream, peer) = (Roaming::new(socket), refusals.peer.clone());
+        let (stream, peer) = (MovableSocket::new(socket), refusals.peer.clone());
         let result = match &self.tls {
             None => self.speak(stream, refusals).await,
             Some(tls) => match tls.accept(stream, self.lifetimes.request).await {
@@ -58,7 +58,7 @@ impl Server {
                 let calls = async move {
                     life.bound(http2::serve(stream, &*methods, &life, &refusals), phase).await
                 };
-                cores.run(calls).await
+                cores.run(calls).await?
             }
             Handler::Http(router) => life.bound(serve_http(stream, &router, &life), phase).await,
         }

@@ -9,8 +9,8 @@ mod connection;
 pub mod http2;
 mod life;
 mod listener;
+mod movable;
 mod refusals;
-mod roaming;
 mod tls;
 mod trust;
 

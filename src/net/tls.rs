@@ -16,7 +16,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 use tracing::{info, warn};
 
-use super::roaming::Roaming;
+use super::movable::MovableSocket;
 
 const RELOAD_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -53,9 +53,9 @@ impl Tls {
     /// Gives `None` for a client that never starts a handshake, such as a TCP probe.
     pub(super) async fn accept(
         &self,
-        stream: Roaming,
+        stream: MovableSocket,
         limit: Duration,
-    ) -> io::Result<Option<TlsStream<Roaming>>> {
+    ) -> io::Result<Option<TlsStream<MovableSocket>>> {
         let deadline = Instant::now() + limit;
         let hello = LazyConfigAcceptor::new(Acceptor::default(), stream);
         let handshake = match timeout_at(deadline, hello).await {

@@ -1,4 +1,4 @@
-//! Load that is too much for one core.
+//! Connections on several cores, each with its own lane to Redis.
 
 use crate::harness::*;
 
@@ -31,7 +31,7 @@ fn finish_exactly(load: Load, redis: &Redis) {
 }
 
 #[test]
-fn connections_move_to_cores_with_lanes_of_their_own_and_lose_no_call() {
+fn connections_are_spread_over_cores_with_lanes_of_their_own_and_lose_no_call() {
     let redis = Redis::start();
     let weir = serve(&redis, "");
     let load = heavy_load(|| weir.client());

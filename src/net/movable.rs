@@ -11,14 +11,15 @@ use tokio_util::either::Either;
 
 use super::listener::Socket;
 
-/// Left with the runtime that accepted it, each of its reads would wake a thread there first.
-pub struct Roaming {
-    /// `None` once a move has failed.
+/// A connection is accepted on the shared runtime, and moves to a core after its TLS handshake. If its
+/// socket stayed behind, each read would wake a thread there first.
+pub struct MovableSocket {
+    /// This is `None` once a move has failed.
     socket: Option<Socket>,
     runtime: Id,
 }
 
-impl Roaming {
+impl MovableSocket {
     pub fn new(socket: Socket) -> Self {
         Self { socket: Some(socket), runtime: Handle::current().id() }
     }
@@ -39,7 +40,7 @@ fn register_here(socket: Socket) -> io::Result<Socket> {
     })
 }
 
-impl AsyncRead for Roaming {
+impl AsyncRead for MovableSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -49,7 +50,7 @@ impl AsyncRead for Roaming {
     }
 }
 
-impl AsyncWrite for Roaming {
+impl AsyncWrite for MovableSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -95,7 +96,7 @@ mod tests {
             let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
             let tcp = [near, listener.accept().await.unwrap().0].map(Either::Left);
             let unix = <[_; 2]>::from(UnixStream::pair().unwrap()).map(Either::Right);
-            [tcp, unix].map(|pair| pair.map(Roaming::new))
+            [tcp, unix].map(|pair| pair.map(MovableSocket::new))
         });
         drop(first);
         for [mut near, mut far] in pairs {
