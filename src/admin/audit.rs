@@ -2,7 +2,7 @@
 
 use tracing::info;
 
-use crate::policy::{Cost, Identities, Request, Secrets, Shown};
+use crate::policy::{Cost, Identities, Request, SafeText, Secrets};
 use crate::registry::{Scope, Subject};
 
 const MAX_LISTED_REFUNDS: usize = 10;
@@ -44,7 +44,11 @@ impl<'a> Actor<'a> {
         if unlisted > 0 {
             parts.push(format!("and {unlisted} more"));
         }
-        self.attempts(format!("refund in {}: {}", Shown::public(&request.domain), parts.join("; ")))
+        self.attempts(format!(
+            "refund in {}: {}",
+            SafeText::public(&request.domain),
+            parts.join("; ")
+        ))
     }
 }
 
@@ -67,19 +71,19 @@ impl Drop for Attempt<'_> {
 }
 
 /// Names a subject by its type and its identifier, masked if that is secret.
-pub(super) fn subject(secrets: &Secrets, identities: &Identities, subject: &Subject) -> Shown {
+pub(super) fn subject(secrets: &Secrets, identities: &Identities, subject: &Subject) -> SafeText {
     let identifier = secrets.value_of(subject.entry_key(identities), &subject.to_string());
-    Shown::join([Shown::public(subject.kind().name()), identifier], " ")
+    SafeText::join([SafeText::public(subject.kind().name()), identifier], " ")
 }
 
 /// Describes a scope, with its secrets masked.
 pub(super) fn scope(secrets: &Secrets, scope: &Scope) -> String {
     let mut text = secrets.descriptor(&scope.entries).to_string();
     if let Some(domain) = &scope.domain {
-        text += &format!(" in {}", Shown::public(domain));
+        text += &format!(" in {}", SafeText::public(domain));
     }
     if let Some(rule) = &scope.rule {
-        text += &format!(" under {}", Shown::public(secrets.hide_path(rule)));
+        text += &format!(" under {}", SafeText::public(secrets.hide_path(rule)));
     }
     text
 }

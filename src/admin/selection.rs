@@ -65,7 +65,7 @@ impl LimitedRule<'_> {
             || steps.is_empty()
             || steps.iter().any(Step::is_shared)
             || self.domain.tree.find(entries).is_some_and(|first| {
-                first.with_others().any(|rule| rule.address() == self.rule.address())
+                first.with_extra_limits().any(|rule| rule.address() == self.rule.address())
             })
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
-use crate::policy::{Identities, Secrets, Shown, Timestamp};
+use crate::policy::{Identities, SafeText, Secrets, Timestamp};
 use crate::registry::records::{allow_name, override_name, to_json};
 use crate::registry::{Applied, Registry, Subject};
 use crate::store::{Cursor, Store, StoreError, Write};
@@ -53,7 +53,7 @@ impl RegistrySync {
     }
 
     /// Applies what has changed, and gives the names of any records that it could not read.
-    pub async fn run_once(&self) -> Result<Vec<Shown>, StoreError> {
+    pub async fn run_once(&self) -> Result<Vec<SafeText>, StoreError> {
         let mut cursor = self.cursor.lock().await;
         let changes = self.store.changes(&cursor).await?;
         let Applied { unreadable, lost_limits: limits, lost_quotas: quotas } =
@@ -102,7 +102,7 @@ impl RegistrySync {
     }
 
     /// A record's name ends in the identity that it is for, which may be secret.
-    fn masked_name(&self, name: &str) -> Shown {
+    fn masked_name(&self, name: &str) -> SafeText {
         let Identities { ip, user, api_key, .. } = &self.registry.identities;
         let known = [("limit", "limit_id"), ("allow/ip", ip), ("allow/user_id", user)];
         let (kind, key, value) = known
@@ -111,7 +111,7 @@ impl RegistrySync {
             // Any other is a quota, or a newer version's kind that might be as secret.
             .or_else(|| name.split_once('/').map(|(kind, value)| (kind, &**api_key, value)))
             .unwrap_or(("", api_key, name));
-        let parts = [Shown::public(kind), self.secrets.value_of(key, value)];
-        Shown::join(parts.into_iter().filter(|part| !part.is_empty()), "/")
+        let parts = [SafeText::public(kind), self.secrets.value_of(key, value)];
+        SafeText::join(parts.into_iter().filter(|part| !part.is_empty()), "/")
     }
 }

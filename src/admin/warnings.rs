@@ -9,8 +9,8 @@ use tracing::warn;
 use super::Modes;
 use super::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
-    Action, ActionList, Domain, Entry, Policy, Request, Rule, Secrets, Shown, Timestamp, ValueTest,
-    parse_range, spell_range,
+    Action, ActionList, Domain, Entry, Policy, Request, Rule, SafeText, Secrets, Timestamp,
+    ValueTest, format_range, parse_range,
 };
 use crate::registry::{Override, Registry, Scope, Subject};
 use crate::store::Key;
@@ -32,7 +32,7 @@ pub fn joined(warnings: impl IntoIterator<Item = Option<String>>) -> Option<Stri
 }
 
 /// Lists names in order and without repeats, and cuts a long list short.
-fn list(names: impl Iterator<Item = Shown>) -> String {
+fn list(names: impl Iterator<Item = SafeText>) -> String {
     let names: BTreeSet<String> = names.map(|name| name.to_string()).collect();
     let shown = names.iter().take(MAX_NAMED).map(String::as_str).collect::<Vec<_>>().join(", ");
     match names.len() {
@@ -70,7 +70,7 @@ impl Warnings {
         let named =
             || rules.limited().filter(|limited| scope.includes(&limited.domain.name, limited.rule));
         if scope.domain.is_some() && !rules.limited().any(|limited| in_domain(&limited)) {
-            let domains = rules.limited().map(|limited| Shown::public(&*limited.domain.name));
+            let domains = rules.limited().map(|limited| SafeText::public(&*limited.domain.name));
             return format!("there is no such domain; the domains are: {}", list(domains));
         }
         if scope.rule.is_some() && named().next().is_none() {
@@ -150,7 +150,7 @@ impl Warnings {
             } else {
                 return None;
             };
-            Some(format!("{} {warning}", Shown::public(&entry.key)))
+            Some(format!("{} {warning}", SafeText::public(&entry.key)))
         })
     }
 
@@ -164,7 +164,7 @@ impl Warnings {
     /// Only a rule with ranges reads an address. To the others it is text.
     fn misspelt_address(&self, scope: &Scope, within: &[LimitedRule<'_>]) -> Option<String> {
         scope.entries.iter().find_map(|entry| {
-            let usual = spell_range(self.address_in(entry)?);
+            let usual = format_range(self.address_in(entry)?);
             let mut steps =
                 within.iter().filter(|_| usual != entry.value).flat_map(|one| &one.rule.steps);
             steps.find(|step| {
@@ -244,7 +244,7 @@ impl Warnings {
             let entries = Selection::new(&self.registry, &new.scope).whole_key(rule)?;
             let chosen =
                 records.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now)?;
-            (chosen.record.id != new.record.id).then(|| Shown::public(&chosen.record.id))
+            (chosen.record.id != new.record.id).then(|| SafeText::public(&chosen.record.id))
         })?;
         Some(format!("the override {id} names more, and wins where both apply"))
     }

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 
 use super::{Actor, Admin, Modes};
 use crate::limiter::{Limiter, Options};
-use crate::policy::{Entry, Request, Shown, Timestamp};
+use crate::policy::{Entry, Request, SafeText, Timestamp};
 use crate::registry::{Registry, RuntimeLimit, Subject, SubjectType};
 use crate::store::{Cursor, MemoryStore, RedisSettings, RedisStore, Store, Write};
 use crate::support::redis::Redis;
@@ -167,7 +167,7 @@ async fn version_1_records_are_read() {
     redis.run("SET weir:v1:qf1mo@1798761600:quotas|api_key~k 42");
     let [_, store] = both_stores(&redis).await;
     let (admin, now) = (admin(&store), Timestamp::parse("2027-01-15T00:00:00Z"));
-    assert_eq!(admin.sync.run_once().await.unwrap(), [Shown::public("future/…5de94d691ae3")]);
+    assert_eq!(admin.sync.run_once().await.unwrap(), [SafeText::public("future/…5de94d691ae3")]);
     assert_eq!(
         admin.changes.limits().unwrap(),
         [RuntimeLimit { id: "a/b".into(), period: 90, limit: 3 }]

@@ -4,10 +4,10 @@ use std::{ptr, slice};
 
 use serde::Serialize;
 
-use crate::envoy::{HttpRequest, List, Miss, calls};
+use crate::envoy::{HttpRequest, Miss, RateLimitEntry, filters};
 use crate::policy::{
-    Action, Domain, Entry, Limit, Match, Policy, QuotaGroups, Request, Resource, Rule, RuleKind,
-    RuleSet, Secrets, Standing, Step, Target, text,
+    Action, Domain, Entry, Limit, Match, MatchStatus, Policy, QuotaGroups, Request, Resource, Rule,
+    RuleKind, RuleSet, Secrets, Step, Target, text,
 };
 
 /// The rules that do not apply are listed up to this many.
@@ -81,32 +81,33 @@ struct MissingEntry {
 
 /// Explains a request that comes through Envoy, whose descriptors the policy's actions make.
 pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
-    let calls = calls(policy);
+    let filters = filters(policy);
     let mut not_sent = Vec::new();
     let mut gaps = Vec::new();
-    let requests = http.requests(&calls, |list: &List<'_>, action, miss: Miss<'_>| {
-        let reason = miss.reason(http, secrets);
-        let drops_descriptor = !action.is_some_and(Action::is_optional);
-        if drops_descriptor {
-            not_sent.push(UnsentDescriptor {
-                resource: list.resource.name.clone(),
-                actions: secrets.hide_actions(list.written),
-                source: list.written.origin.to_string(),
-                reason: reason.clone(),
+    let requests =
+        http.requests(&filters, |rate_limit: &RateLimitEntry<'_>, action, miss: Miss<'_>| {
+            let reason = miss.reason(http, secrets);
+            let drops_descriptor = !action.is_some_and(Action::is_optional);
+            if drops_descriptor {
+                not_sent.push(UnsentDescriptor {
+                    resource: rate_limit.resource.name.clone(),
+                    actions: secrets.hide_actions(rate_limit.written),
+                    source: rate_limit.written.origin.to_string(),
+                    reason: reason.clone(),
+                    unknown: miss.is_unknown(),
+                });
+            }
+            let domain = policy.domain(rate_limit.resource.domain.as_bytes());
+            let rules = domain.map(|domain| rate_limit.written.reach(domain)).unwrap_or_default();
+            let key = action.map_or("", Action::key).into();
+            gaps.push(MissingEntry {
+                rules,
+                key,
+                drops_descriptor,
                 unknown: miss.is_unknown(),
+                reason,
             });
-        }
-        let domain = policy.domain(list.resource.domain.as_bytes());
-        let rules = domain.map(|domain| list.written.reach(domain)).unwrap_or_default();
-        let key = action.map_or("", Action::key).into();
-        gaps.push(MissingEntry {
-            rules,
-            key,
-            drops_descriptor,
-            unknown: miss.is_unknown(),
-            reason,
         });
-    });
     Explanation {
         not_sent,
         ..explain_all(policy, [&requests.before, &requests.after], &gaps, true, secrets)
@@ -273,23 +274,25 @@ fn describe_match(
     secrets: &Secrets,
 ) -> Option<String> {
     let cite = |by: &Rule| format!("`{}` at {}", secrets.hide_rule(by), by.origin);
-    match found.standing {
-        Standing::Applies if found.rule.shadow => Some("in shadow mode, so it never denies".into()),
-        Standing::Applies => found.is_in_quota_group(false).then(|| when_a_quota_denies(groups)),
-        Standing::OutweighedBy(by) => Some(format!(
+    match found.status {
+        MatchStatus::Applies if found.rule.shadow => {
+            Some("in shadow mode, so it never denies".into())
+        }
+        MatchStatus::Applies => found.is_in_quota_group(false).then(|| when_a_quota_denies(groups)),
+        MatchStatus::OutweighedBy(by) => Some(format!(
             "outweighed by {} (weight {} against {})",
             cite(by),
             by.weight,
             found.rule.weight
         )),
-        Standing::ReplacedBy(by) => Some(format!("replaced by {}", cite(by))),
-        Standing::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", cite(by))),
+        MatchStatus::ReplacedBy(by) => Some(format!("replaced by {}", cite(by))),
+        MatchStatus::AfterSetRule(by) => Some(format!("an earlier set rule matched: {}", cite(by))),
     }
 }
 
 fn when_a_quota_denies(groups: &QuotaGroups<'_>) -> String {
     match groups.groups.len() {
-        _ if groups.one_always_has_room() => {
+        _ if groups.has_unlimited_group() => {
             "in quota mode, and never denies this call: another quota group is all in shadow mode, so it always has room".into()
         }
         1 => "in quota mode, and in this call's only quota group, so it denies when it is over".into(),

@@ -25,7 +25,7 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
             let rules = rate_limit.reach(domain);
             // A descriptor that brings its own limit needs no rule, and an ambiguous entry may
             // bring one.
-            let needs_a_rule = rate_limit.limit.is_none() && rate_limit.doubt.is_none();
+            let needs_a_rule = rate_limit.limit.is_none() && rate_limit.ambiguity.is_none();
             if rules.is_empty() && needs_a_rule && found.len() < MAX_FINDINGS {
                 found.push(warning(
                     resource,

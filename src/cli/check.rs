@@ -4,14 +4,14 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{Input, print};
+use super::{ConfigFiles, print};
 use crate::config::one_line;
 use crate::source::{Report, State};
 
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
-    input: Input,
+    input: ConfigFiles,
     /// Print a JSON list, with one object for each document.
     #[arg(long)]
     json: bool,

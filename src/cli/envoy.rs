@@ -5,14 +5,14 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{Input, note, print};
+use super::{ConfigFiles, note, print};
 use crate::envoy::{self, HostPort};
 use crate::policy::Policy;
 
 #[derive(Args)]
 pub struct Envoy {
     #[command(flatten)]
-    input: Input,
+    input: ConfigFiles,
     /// The service that Envoy proxies to.
     #[arg(long, value_name = "HOST:PORT", required_unless_present = "fragment")]
     upstream: Option<HostPort>,
@@ -70,11 +70,13 @@ impl Envoy {
 /// Envoy throws away the answer to a call after the response, so a rule needs one before it too.
 fn warn_of_ignored_answers(policy: &Policy) {
     for (resource, domain) in policy.with_domains() {
-        let known = resource.actions.iter().filter(|list| !list.has_unknown_action());
-        for late in known.filter(|list| list.on_stream_done) {
+        let known = resource.actions.iter().filter(|rate_limit| !rate_limit.has_unknown_action());
+        for late in known.filter(|rate_limit| rate_limit.on_stream_done) {
             let mut rules = late.reach(domain);
             let peers = policy.resources().iter().filter(|other| other.domain == resource.domain);
-            for early in peers.flat_map(|other| &other.actions).filter(|list| !list.on_stream_done)
+            for early in peers
+                .flat_map(|other| &other.actions)
+                .filter(|rate_limit| !rate_limit.on_stream_done)
             {
                 rules = &rules - &early.reach(domain);
             }

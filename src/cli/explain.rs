@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::Args;
 use serde_json::Value;
 
-use super::{Input, WrongCall, print};
+use super::{ConfigFiles, UsageError, print};
 use crate::analysis::{Explanation, SentDescriptor, Verdict, explain_descriptors, explain_http};
 use crate::config::one_line;
 use crate::envoy::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
@@ -15,7 +15,7 @@ use crate::policy::{MetadataSource, Policy, Secrets};
 #[derive(Args)]
 pub struct Explain {
     #[command(flatten)]
-    input: Input,
+    input: ConfigFiles,
     /// The request's method.
     #[arg(
         short = 'X',
@@ -65,7 +65,7 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let explanation = self.explain(&self.input.whole_policy()?).map_err(WrongCall)?;
+        let explanation = self.explain(&self.input.whole_policy()?).map_err(UsageError)?;
         print(&if self.json {
             serde_json::to_string_pretty(&explanation)? + "\n"
         } else {

@@ -23,7 +23,7 @@ pub fn run(bytes: &[u8]) {
     }
 
     // No tag or template can forge a second line, or another figure.
-    let dialect = lines::Dialect::Dog(translation.stand_in(|_| false).mogrifiers);
+    let dialect = lines::Dialect::Dog(translation.compat_settings(|_| false).mogrifiers);
     let tags: Vec<_> = variables.into_iter().collect();
     let mut lines = lines::Lines::new(&dialect, &tags);
     lines.count("ratelimit.service.rate_limit.shop.over_limit", 7);

@@ -56,7 +56,7 @@ enum Command {
 /// An error in how Weir was called, and not in its input or its run. It makes the exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct WrongCall(String);
+struct UsageError(String);
 
 /// Runs the `weir` command with this process's arguments and environment.
 ///
@@ -86,12 +86,12 @@ pub fn run() -> ExitCode {
                 flags.config.clear();
             }
 
-            let stand_in = translation.stand_in(given);
-            flags.logging.start(stand_in.has_compat_log_fields);
+            let compat_settings = translation.compat_settings(given);
+            flags.logging.start(compat_settings.has_compat_log_fields);
             logs_json = flags.logging.is_json();
             translation.validate(given).and_then(|mut warnings| {
                 warnings.extend(flags::unused_flag_warnings(&flags, given));
-                serve::run(&flags, &stand_in, &variables, &warnings)
+                serve::run(&flags, &compat_settings, &variables, &warnings)
             })
         }
         Command::Check(check) => check.run(),
@@ -107,7 +107,7 @@ pub fn run() -> ExitCode {
         } else {
             note(&format!("error: {error:#}"));
         }
-        ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
+        ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
     })
 }
 
@@ -136,7 +136,7 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
 
 /// The config that a command other than `serve` works on.
 #[derive(Args)]
-struct Input {
+struct ConfigFiles {
     /// Config files, or folders of them.
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
@@ -145,7 +145,7 @@ struct Input {
     environment: Option<String>,
 }
 
-impl Input {
+impl ConfigFiles {
     fn load(&self, kubernetes_notes: bool) -> io::Result<Snapshot> {
         let mut files = Files::new(
             self.paths.clone(),

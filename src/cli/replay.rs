@@ -13,7 +13,7 @@ use clap::{ArgAction, Args};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::flags::secrets::SecretFlags;
-use super::{Input, WrongCall, note, print};
+use super::{ConfigFiles, UsageError, note, print};
 use crate::limiter;
 use crate::policy::Identities;
 use crate::replay::{Field, Log, Options, Report, replay};
@@ -21,7 +21,7 @@ use crate::replay::{Field, Log, Options, Report, replay};
 #[derive(Args)]
 pub struct Replay {
     #[command(flatten)]
-    input: Input,
+    input: ConfigFiles,
     /// Access logs or decision logs, plain or gzipped. `-` is standard input.
     #[arg(long, value_name = "FILE", required = true, num_args = 1..)]
     log: Vec<PathBuf>,
@@ -73,10 +73,12 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        self.check_files().map_err(WrongCall)?;
+        self.check_files().map_err(UsageError)?;
         let policy = self.input.whole_policy()?;
-        let old =
-            Input { paths: self.against.clone(), environment: self.input.environment.clone() };
+        let old = ConfigFiles {
+            paths: self.against.clone(),
+            environment: self.input.environment.clone(),
+        };
         let old = (!self.against.is_empty()).then(|| old.whole_policy()).transpose()?;
         if old.is_none()
             && policy.resources().iter().all(|resource| resource.rules().next().is_none())

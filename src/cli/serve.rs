@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::compat::{StandIn, Variables};
+use super::compat::{CompatSettings, Variables};
 use super::flags::{Serve, misspelt};
 use super::{sources, state, traces};
 use crate::cores::Cores;
@@ -33,7 +33,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn run(
     flags: &Serve,
-    stand_in: &StandIn,
+    compat_settings: &CompatSettings,
     variables: &Variables,
     warnings: &[String],
 ) -> anyhow::Result<ExitCode> {
@@ -46,11 +46,11 @@ pub fn run(
     let (cores, others) = Cores::start(runtime.metrics().num_workers())?;
     let traces = {
         let _runtime = runtime.enter();
-        traces::start(variables, stand_in.traces.clone())
+        traces::start(variables, compat_settings.traces.clone())
             .context("cannot set up traces")?
             .map(Arc::new)
     };
-    let result = runtime.block_on(serve(flags, stand_in, traces.clone(), cores));
+    let result = runtime.block_on(serve(flags, compat_settings, traces.clone(), cores));
     if let Some(traces) = traces {
         traces.flush(FLUSH_TIMEOUT);
     }
@@ -61,7 +61,7 @@ pub fn run(
 
 async fn serve(
     flags: &Serve,
-    stand_in: &StandIn,
+    compat_settings: &CompatSettings,
     traces: Option<Arc<Traces>>,
     cores: Arc<Cores>,
 ) -> anyhow::Result<()> {
@@ -72,8 +72,8 @@ async fn serve(
     let publisher = Arc::new(Publisher::new(secrets.clone()));
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
     let log = flags.reporting.start_log(&metrics)?;
-    let files = sources::start(flags, stand_in.file_selection, &publisher).await?;
-    let statsd = flags.statsd.settings(stand_in)?.map(|settings| {
+    let files = sources::start(flags, compat_settings.file_selection, &publisher).await?;
+    let statsd = flags.statsd.settings(compat_settings)?.map(|settings| {
         let publisher = publisher.clone();
         Statsd::start(settings, metrics.clone(), move || publisher.loads())
     });

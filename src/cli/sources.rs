@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use tracing::warn;
 
-use super::WrongCall;
+use super::UsageError;
 use super::flags::Serve;
 use crate::config;
 use crate::source::{
@@ -35,7 +35,7 @@ pub async fn start(
     let xds = flags.xds.settings()?;
     if kubernetes.is_none() && xds.is_none() {
         match &publisher.reports()[..] {
-            [] if files.is_none() => bail!(WrongCall(
+            [] if files.is_none() => bail!(UsageError(
                 "there is nothing to serve: give --config PATH, --kubernetes or --xds HOST:PORT"
                     .into()
             )),

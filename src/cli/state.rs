@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
-use super::WrongCall;
+use super::UsageError;
 use super::flags::Serve;
 use crate::admin::{Admin, Modes};
 use crate::cores::Cores;
@@ -35,7 +35,7 @@ pub async fn open(
     let memory = |clock| MemoryStore::start(flags.store.max_counters.get(), clock);
     let (store, local) = match flags.store.redis()? {
         None => (Store::Memory(memory(Arc::default())), None),
-        Some(_) if flags.store.state_file.is_some() => bail!(WrongCall(
+        Some(_) if flags.store.state_file.is_some() => bail!(UsageError(
             "--state-file is for the memory store; Redis holds its own state".into()
         )),
         Some(mut settings) => {

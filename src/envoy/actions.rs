@@ -9,8 +9,8 @@ use crate::policy::{
 
 /// Returns the fields of a `rateLimits` entry other than its actions, each as an object of its own.
 pub fn entry_fields(rate_limit: &ActionList) -> Result<Vec<Value>, String> {
-    if let Some(doubt) = &rate_limit.doubt {
-        return Err(doubt.clone());
+    if let Some(ambiguity) = &rate_limit.ambiguity {
+        return Err(ambiguity.clone());
     }
     let cost = match &rate_limit.cost {
         None if rate_limit.counts_tokens => {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::filter::{Call, List};
+use super::filter::{Filter, RateLimitEntry};
 use super::yaml::{self, flow, indent};
 use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
 use crate::policy::Policy;
@@ -75,10 +75,10 @@ pub fn bootstrap(
     upstream: &HostPort,
     options: &Options,
 ) -> Result<String, Error> {
-    let calls = calls(policy)?;
+    let filters = filters_within_stage_limit(policy)?;
     let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
-    let rate_limits = indent(&rate_limits(&calls)?, 22);
-    let filters = indent(&filters(&calls, options)?, 18);
+    let rate_limits = indent(&rate_limits(&filters)?, 22);
+    let http_filters = indent(&http_filters(&filters, options)?, 18);
     check_something_is_limited(policy)?;
     let hops = options.trusted_hops;
     let log = flow(&ACCESS_LOG.into());
@@ -118,7 +118,7 @@ static_resources:
                         - match: {{ prefix: / }}
                           route: {{ cluster: {DESTINATION_CLUSTER} }}
 {rate_limits}                http_filters:
-{filters}                  - name: envoy.filters.http.router
+{http_filters}                  - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
   clusters:
@@ -133,10 +133,10 @@ layered_runtime:
 
 /// Writes only the parts that an existing configuration lacks.
 pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
-    let calls = calls(policy)?;
-    let filters = indent(&filters(&calls, options)?, 2);
+    let filters = filters_within_stage_limit(policy)?;
+    let http_filters = indent(&http_filters(&filters, options)?, 2);
     let cluster = indent(&weir_cluster(&options.rls), 2);
-    let rate_limits = rate_limits(&calls)?;
+    let rate_limits = rate_limits(&filters)?;
     check_something_is_limited(policy)?;
     let hops = match options.trusted_hops {
         0 => String::new(),
@@ -145,27 +145,27 @@ pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
         ),
     };
     Ok(format!(
-        "{hops}# In the HTTP connection manager, before the router:\nhttp_filters:\n{filters}\n\
+        "{hops}# In the HTTP connection manager, before the router:\nhttp_filters:\n{http_filters}\n\
          # In static_resources:\nclusters:\n{cluster}\n\
          # In a virtual host, or in a route's `route`:\n{rate_limits}"
     ))
 }
 
-fn calls(policy: &Policy) -> Result<Vec<Call<'_>>, Error> {
-    let calls = super::calls(policy);
-    match calls.get(MAX_DOMAINS) {
-        Some(call) => Err(Error(format!(
+fn filters_within_stage_limit(policy: &Policy) -> Result<Vec<Filter<'_>>, Error> {
+    let filters = super::filters(policy);
+    match filters.get(MAX_DOMAINS) {
+        Some(filter) => Err(Error(format!(
             "Envoy can call at most {MAX_DOMAINS} domains, and `{}` is one more; resources with no `weir/domain` share one",
-            call.domain
+            filter.domain
         ))),
-        None => Ok(calls),
+        None => Ok(filters),
     }
 }
 
 fn check_something_is_limited(policy: &Policy) -> Result<(), Error> {
     let can_deny = policy.with_domains().any(|(resource, domain)| {
-        let mut early = resource.actions.iter().filter(|list| !list.on_stream_done);
-        early.any(|list| list.limit.is_some() || !list.reach(domain).is_empty())
+        let mut early = resource.actions.iter().filter(|rate_limit| !rate_limit.on_stream_done);
+        early.any(|rate_limit| rate_limit.limit.is_some() || !rate_limit.reach(domain).is_empty())
     });
     if can_deny {
         return Ok(());
@@ -177,17 +177,17 @@ fn check_something_is_limited(policy: &Policy) -> Result<(), Error> {
 }
 
 /// Writes the `rate_limits` that go in a route or a virtual host.
-fn rate_limits(calls: &[Call<'_>]) -> Result<String, Error> {
-    let staged = calls.iter().enumerate().filter(|(_, call)| !call.has_costs());
+fn rate_limits(filters: &[Filter<'_>]) -> Result<String, Error> {
+    let staged = filters.iter().enumerate().filter(|(_, filter)| !filter.has_costs());
     let text = staged
-        .map(|(stage, call)| rate_limit_entries(call, stage))
+        .map(|(stage, filter)| rate_limit_entries(filter, stage))
         .collect::<Result<String, _>>()?;
     Ok(if text.is_empty() { "rate_limits: []\n".into() } else { format!("rate_limits:\n{text}") })
 }
 
-fn rate_limit_entries(call: &Call<'_>, stage: usize) -> Result<String, Error> {
+fn rate_limit_entries(filter: &Filter<'_>, stage: usize) -> Result<String, Error> {
     let mut text = String::new();
-    for List { resource, written, actions, .. } in &call.lists {
+    for RateLimitEntry { resource, written, actions, .. } in &filter.rate_limits {
         let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
         let fields = actions::entry_fields(written).map_err(error)?;
         let _ = writeln!(
@@ -206,18 +206,20 @@ fn rate_limit_entries(call: &Call<'_>, stage: usize) -> Result<String, Error> {
     Ok(text)
 }
 
-fn filters(calls: &[Call<'_>], options: &Options) -> Result<String, Error> {
+fn http_filters(filters: &[Filter<'_>], options: &Options) -> Result<String, Error> {
     let deny = options.failure_mode_deny;
     let on_failure = if deny { "refuse the request" } else { "let the request through" };
     let headers = if options.headers { "DRAFT_VERSION_03" } else { "\"OFF\"" };
-    let filter = |(stage, call): (usize, &Call<'_>)| {
-        let timeouts =
-            call.lists.iter().flat_map(|list| list.resource.rules().next()?.store_timeout);
+    let write_filter = |(stage, filter): (usize, &Filter<'_>)| {
+        let timeouts = filter
+            .rate_limits
+            .iter()
+            .flat_map(|rate_limit| rate_limit.resource.rules().next()?.store_timeout);
         let timeout =
             (timeouts.max().unwrap_or(DEFAULT_STORE_TIMEOUT) + TIMEOUT_MARGIN).as_secs_f64();
-        let domain = flow(&call.domain.into());
-        let inline_rate_limits = if call.has_costs() {
-            let entries = rate_limit_entries(call, 0)?;
+        let domain = flow(&filter.domain.into());
+        let inline_rate_limits = if filter.has_costs() {
+            let entries = rate_limit_entries(filter, 0)?;
             format!(
                 "# Here and not in the route, where Envoy takes no costs.\nrate_limits:\n{entries}"
             )
@@ -242,7 +244,7 @@ fn filters(calls: &[Call<'_>], options: &Options) -> Result<String, Error> {
 {inline_rate_limits}"#
         ))
     };
-    calls.iter().enumerate().map(filter).collect()
+    filters.iter().enumerate().map(write_filter).collect()
 }
 
 fn cluster(name: &str, address: &HostPort) -> String {

@@ -9,13 +9,13 @@ use crate::policy::{
 };
 
 /// One of Envoy's rate limit filters. All resources on their default domains share one.
-pub struct Call<'a> {
+pub struct Filter<'a> {
     pub domain: &'a str,
-    pub lists: Vec<List<'a>>,
+    pub rate_limits: Vec<RateLimitEntry<'a>>,
 }
 
 /// A `rateLimits` entry that is prepared to run on many requests.
-pub struct List<'a> {
+pub struct RateLimitEntry<'a> {
     pub resource: &'a Resource,
     pub written: &'a ActionList,
     /// The actions as Envoy runs them, after those for the scope entry and the set marker. Each is
@@ -36,32 +36,35 @@ pub struct Requests {
 }
 
 /// Returns the filters that the policy needs, one for each domain that Envoy calls.
-pub fn calls(policy: &Policy) -> Vec<Call<'_>> {
-    let mut calls: Vec<Call<'_>> = Vec::new();
+pub fn filters(policy: &Policy) -> Vec<Filter<'_>> {
+    let mut filters: Vec<Filter<'_>> = Vec::new();
     for resource in policy.resources().iter().filter(|resource| !resource.actions.is_empty()) {
         let domain = if resource.scoped { SCOPE_DOMAINS[0] } else { &resource.domain };
-        let lists = resource.actions.iter().map(|list| List::new(resource, list));
-        match calls.iter_mut().find(|call| call.domain == domain) {
-            Some(call) => call.lists.extend(lists),
-            None => calls.push(Call { domain, lists: lists.collect() }),
+        let rate_limits =
+            resource.actions.iter().map(|rate_limit| RateLimitEntry::new(resource, rate_limit));
+        match filters.iter_mut().find(|filter| filter.domain == domain) {
+            Some(filter) => filter.rate_limits.extend(rate_limits),
+            None => filters.push(Filter { domain, rate_limits: rate_limits.collect() }),
         }
     }
-    let lists = calls.iter_mut().flat_map(|call| &mut call.lists);
-    for (index, list) in lists.enumerate() {
-        list.index = index;
+    let rate_limits = filters.iter_mut().flat_map(|filter| &mut filter.rate_limits);
+    for (index, rate_limit) in rate_limits.enumerate() {
+        rate_limit.index = index;
     }
-    calls
+    filters
 }
 
-impl Call<'_> {
+impl Filter<'_> {
     /// Envoy takes costs only from `rate_limits` in the filter itself, and then ignores the
     /// route's.
     pub fn has_costs(&self) -> bool {
-        self.lists.iter().any(|list| list.written.cost.is_some() || list.written.on_stream_done)
+        self.rate_limits.iter().any(|rate_limit| {
+            rate_limit.written.cost.is_some() || rate_limit.written.on_stream_done
+        })
     }
 }
 
-impl<'a> List<'a> {
+impl<'a> RateLimitEntry<'a> {
     fn new(resource: &'a Resource, written: &'a ActionList) -> Self {
         let (key, value) = (GENERIC_KEY.to_owned(), resource.domain.to_string());
         let scope = match written.only_when.clone() {
@@ -84,32 +87,32 @@ impl HttpRequest {
     /// is left out, and without one when a descriptor is left out for another reason.
     pub fn requests<'a>(
         &self,
-        calls: &'a [Call<'a>],
-        on_miss: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        filters: &'a [Filter<'a>],
+        on_miss: impl FnMut(&'a RateLimitEntry<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Requests {
-        self.requests_of(calls, |_| true, on_miss)
+        self.requests_of(filters, |_| true, on_miss)
     }
 
     /// Returns the calls that only the `chosen` entries of `rateLimits` would make.
     pub fn requests_of<'a>(
         &self,
-        calls: &'a [Call<'a>],
-        chosen: impl Fn(&List<'a>) -> bool,
-        mut on_miss: impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        filters: &'a [Filter<'a>],
+        chosen: impl Fn(&RateLimitEntry<'a>) -> bool,
+        mut on_miss: impl FnMut(&'a RateLimitEntry<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Requests {
         let mut all = Requests::default();
-        for call in calls {
+        for filter in filters {
             for (is_late, requests) in [(false, &mut all.before), (true, &mut all.after)] {
-                let lists = call
-                    .lists
-                    .iter()
-                    .filter(|list| list.written.on_stream_done == is_late && chosen(list));
-                let descriptors: Vec<_> =
-                    lists.filter_map(|list| self.descriptor(list, &mut on_miss)).collect();
+                let rate_limits = filter.rate_limits.iter().filter(|rate_limit| {
+                    rate_limit.written.on_stream_done == is_late && chosen(rate_limit)
+                });
+                let descriptors: Vec<_> = rate_limits
+                    .filter_map(|rate_limit| self.descriptor(rate_limit, &mut on_miss))
+                    .collect();
                 if !descriptors.is_empty() {
                     // Most requests make one call, and a replay holds very many requests.
                     requests.reserve_exact(1);
-                    requests.push(Request { descriptors, ..Request::new(call.domain, []) });
+                    requests.push(Request { descriptors, ..Request::new(filter.domain, []) });
                 }
             }
         }
@@ -118,33 +121,33 @@ impl HttpRequest {
 
     fn descriptor<'a>(
         &self,
-        list: &'a List<'a>,
-        on_miss: &mut impl FnMut(&'a List<'a>, Option<&'a Action>, Miss<'a>),
+        rate_limit: &'a RateLimitEntry<'a>,
+        on_miss: &mut impl FnMut(&'a RateLimitEntry<'a>, Option<&'a Action>, Miss<'a>),
     ) -> Option<Descriptor> {
-        if let Some(doubt) = &list.written.doubt {
-            on_miss(list, None, Miss::Ambiguous(doubt));
+        if let Some(ambiguity) = &rate_limit.written.ambiguity {
+            on_miss(rate_limit, None, Miss::Ambiguous(ambiguity));
             return None;
         }
-        let mut entries = Vec::with_capacity(list.actions.len());
-        for (action, key) in &list.actions {
+        let mut entries = Vec::with_capacity(rate_limit.actions.len());
+        for (action, key) in &rate_limit.actions {
             match self.value(action) {
                 Ok(value) => entries.push(Entry { key: key.clone(), value }),
                 Err(miss) => {
-                    on_miss(list, Some(action), miss);
+                    on_miss(rate_limit, Some(action), miss);
                     if !action.is_optional() {
                         return None;
                     }
                 }
             }
         }
-        let hits_addend = match self.cost(list.written) {
+        let hits_addend = match self.cost(rate_limit.written) {
             Ok(cost) => cost,
             Err(miss) => {
-                on_miss(list, None, miss);
+                on_miss(rate_limit, None, miss);
                 return None;
             }
         };
-        let limit = list.written.limit.as_ref().and_then(|key| self.limit(key));
+        let limit = rate_limit.written.limit.as_ref().and_then(|key| self.limit(key));
         (!entries.is_empty()).then(|| Descriptor {
             entries,
             limit,

@@ -10,8 +10,8 @@ use smol_str::{SmolStr, StrExt, format_smolstr};
 
 use super::path;
 use crate::policy::{
-    Action, ActionList, CostSource, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
-    MetadataSource, Override, Unit,
+    Action, ActionList, CostSource, HeaderMatcher, HeaderTest, HitsAddend, LimitOverride,
+    MetadataKey, MetadataSource, Unit,
 };
 
 /// The names that a bootstrap from `weir envoy` gives Envoy itself and its upstream.
@@ -255,10 +255,10 @@ impl HttpRequest {
     }
 
     /// Returns the descriptor's cost, if it has one.
-    pub(super) fn cost<'a>(&self, list: &'a ActionList) -> Result<Option<u64>, Miss<'a>> {
-        let format = match &list.cost {
+    pub(super) fn cost<'a>(&self, rate_limit: &'a ActionList) -> Result<Option<u64>, Miss<'a>> {
+        let format = match &rate_limit.cost {
             // A gateway that counts tokens sends a check, until it knows how many there were.
-            None => return Ok(list.counts_tokens.then_some(0)),
+            None => return Ok(rate_limit.counts_tokens.then_some(0)),
             Some(HitsAddend::Number(number)) => return Ok(Some(*number)),
             Some(HitsAddend::Format(_)) if self.stated_cost.is_some() => {
                 return Ok(self.stated_cost);
@@ -284,13 +284,13 @@ impl HttpRequest {
     }
 
     /// Returns the limit override at this key of the dynamic metadata, if there is a complete one.
-    pub(super) fn limit(&self, from: &MetadataKey) -> Option<Override> {
+    pub(super) fn limit(&self, from: &MetadataKey) -> Option<LimitOverride> {
         let limit = self.metadata(MetadataSource::Dynamic, from)?;
         let unit = Unit::ALL
             .into_iter()
             .find(|unit| *unit != Unit::Week && limit["unit"] == unit.name())?;
         let multiplier = limit["unit_multiplier"].as_f64().map(|number| number as u32);
-        Override::new(limit["requests_per_unit"].as_f64()? as u32, unit as i32, multiplier)
+        LimitOverride::new(limit["requests_per_unit"].as_f64()? as u32, unit as i32, multiplier)
     }
 
     fn metadata(&self, source: MetadataSource, key: &MetadataKey) -> Option<&Value> {

@@ -18,5 +18,5 @@ mod yaml;
 
 pub use bootstrap::{HostPort, Options, bootstrap, fragment};
 pub use cost::{is_header_name, parse_cost};
-pub use filter::{Call, List, Requests, calls};
+pub use filter::{Filter, RateLimitEntry, Requests, filters};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, Miss, SOURCE_CLUSTER};

@@ -12,7 +12,7 @@ use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Error, Reply, Status};
-use crate::policy::{Descriptor, Entry, Override, Request};
+use crate::policy::{Descriptor, Entry, LimitOverride, Request};
 use crate::service::Caller;
 
 /// Ask as Envoy does
@@ -101,7 +101,7 @@ impl From<RateLimitRequest> for Request {
         let descriptors = message.descriptors.0.into_iter().map(|descriptor| Descriptor {
             entries: descriptor.entries.into_iter().flat_map(|list| list.0).map(entry).collect(),
             limit: descriptor.limit.and_then(|Fields(limit)| {
-                Override::new(
+                LimitOverride::new(
                     limit.requests_per_unit.unwrap_or(0),
                     limit.unit,
                     limit.unit_multiplier,

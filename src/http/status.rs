@@ -8,7 +8,7 @@ use axum::Json;
 use super::auth::Viewer;
 use super::{ApiError, State};
 use crate::net::Phase;
-use crate::policy::Shown;
+use crate::policy::SafeText;
 use crate::source::Report;
 
 /// Readiness
@@ -49,9 +49,9 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
             let steps = app
                 .secrets
                 .steps(rule)
-                .map(|(key, value)| Shown::join([key].into_iter().chain(value), "_"));
+                .map(|(key, value)| SafeText::join([key].into_iter().chain(value), "_"));
             let path =
-                Shown::join([Shown::public(&*resource.domain)].into_iter().chain(steps), ".");
+                SafeText::join([SafeText::public(&*resource.domain)].into_iter().chain(steps), ".");
             let (unit, amount) = rule
                 .limit
                 .map_or(("UNKNOWN", 0), |limit| (limit.period.unit().name(), limit.amount));

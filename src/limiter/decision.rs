@@ -87,7 +87,7 @@ impl Count<'_> {
     pub fn cost(&self) -> Option<u64> {
         match self.charge.cost {
             Cost::Take(cost) => Some(cost),
-            Cost::Look => Some(0),
+            Cost::Check => Some(0),
             Cost::Refund(_) => None,
         }
     }

@@ -35,7 +35,7 @@ impl<'a> Plan<'a> {
                 None => plan.push(charge, found),
             }
         }
-        if groups.one_always_has_room() {
+        if groups.has_unlimited_group() {
             plan.excuse_groups();
         }
         plan
@@ -99,7 +99,7 @@ impl<'a> Plan<'a> {
             let (before, wanted) = match charge.cost {
                 Cost::Take(cost) if is_counted => (outcome.used.saturating_sub(cost), cost),
                 Cost::Take(cost) => (outcome.used, cost),
-                Cost::Look => (outcome.used, 1),
+                Cost::Check => (outcome.used, 1),
                 Cost::Refund(_) => (0, 0),
             };
             let over = before.saturating_add(wanted) > limit.capacity.into();
@@ -141,7 +141,7 @@ impl Options {
             count_denied: limit.count_denied.unwrap_or(count_denied),
             overdraft: limit
                 .overdraft
-                .unwrap_or_else(|| self.overdraft || domain.is_paid_late(rule)),
+                .unwrap_or_else(|| self.overdraft || domain.is_charged_after_response(rule)),
         }
     }
 }
@@ -150,7 +150,7 @@ impl Options {
 mod tests {
     use super::*;
     use crate::config::tests::{policy, solo};
-    use crate::policy::{Entry, GENERIC_KEY, Override, SET_MARKER};
+    use crate::policy::{Entry, GENERIC_KEY, LimitOverride, SET_MARKER};
 
     #[test]
     fn of_two_rules_that_an_override_joins_the_stricter_stands() {
@@ -163,7 +163,7 @@ mod tests {
         };
         let entries = vec![Entry::new(GENERIC_KEY, SET_MARKER), Entry::new("user", "ann")];
         let mut request = Request::new("default.app", [entries]);
-        request.descriptors[0].limit = Override::new(2, 4, None);
+        request.descriptors[0].limit = LimitOverride::new(2, 4, None);
         let (live, live_overdraft, shadow_overdraft) =
             ((false, false), (false, true), (true, true));
         for (first, second, overdraft) in [

@@ -27,7 +27,7 @@ use unmatched::{Miss, Unmatched};
 use warnings::TrafficWarnings;
 
 use crate::limiter::{Decision, Error};
-use crate::policy::{Request, Secrets, Shown, Target};
+use crate::policy::{Request, SafeText, Secrets, Target};
 
 /// Passes each decision to everything that reports on it.
 pub struct Observer {
@@ -87,7 +87,7 @@ impl Observer {
             && decision.verdict != Err(Error::NoPolicy)
         {
             self.metrics.unknown_domains.inc();
-            self.metrics.unknown.add(&Shown::public(&request.domain), unknown_count);
+            self.metrics.unknown.add(&SafeText::public(&request.domain), unknown_count);
             self.warnings.unknown_domain(decision, descriptor, &self.secrets);
         }
     }

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::{Pattern, Ranges, parse_range, re2, spell_range};
+use super::{Pattern, Ranges, format_range, parse_range, re2};
 
 /// Matches syntax that RE2 and Rust both accept but read differently: spaces, word boundaries, set
 /// operations in classes, and counts with spaces or leading zeros.
@@ -46,7 +46,7 @@ pub fn run(bytes: &[u8]) {
     let ranges = Ranges::new(list.clone());
     for value in values {
         let inner = parse_range(value);
-        assert_eq!(inner.and_then(|inner| parse_range(spell_range(inner).as_bytes())), inner);
+        assert_eq!(inner.and_then(|inner| parse_range(format_range(inner).as_bytes())), inner);
         let is_inside = inner.is_some_and(|inner| list.iter().any(|range| range.contains(&inner)));
         assert_eq!(ranges.matches(value), is_inside);
     }

@@ -15,25 +15,25 @@ mod model;
 mod values;
 
 pub use masking::hash::short_hash;
-pub use masking::safe_text::Shown;
+pub use masking::safe_text::SafeText;
 pub use masking::secrets::{Secrets, text};
-pub use matching::domain::{Clash, Domain, Policy, Resource, Tie};
+pub use matching::domain::{DocumentReferences, Domain, DuplicateRule, Policy, Resource};
 pub use matching::identity::Identities;
 pub use matching::matches::{
-    GENERIC_KEY, Match, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Standing, Target,
+    GENERIC_KEY, Match, MatchStatus, Matches, NO_RULE, SCOPE_DOMAINS, SET_MARKER, Target,
 };
 pub use matching::quota_groups::{BACKEND_KEY, MODEL_KEY, QuotaGroups};
 pub use matching::reach::could_satisfy;
 pub use matching::set::Sets;
-pub use matching::tree::{Node, Tree};
+pub use matching::tree::{Tree, TreeNode};
 pub use model::action::{
     Action, ActionList, CostFormat, CostSource, Endpoint, HeaderMatcher, HeaderTest, HitsAddend,
     MetadataKey, MetadataSource,
 };
 pub use model::limit::{Algorithm, Limit};
 pub use model::period::{Period, Timestamp, Unit};
-pub use model::request::{Cost, Descriptor, Entry, Override, Request};
+pub use model::request::{Cost, Descriptor, Entry, LimitOverride, Request};
 pub use model::rule::{Fallback, Origin, Rule, RuleKind, RuleSet, Step, ValueTest};
 pub use values::pattern::{Caveat, Pattern};
-pub use values::ranges::{RangeMap, Ranges, parse_ip, parse_range, spell_range};
+pub use values::ranges::{RangeMap, Ranges, format_range, parse_ip, parse_range};
 pub use values::re2;

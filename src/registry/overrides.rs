@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::scope::{Scope, is_same_identity};
-use crate::policy::{Entry, Limit, Rule, Step, Timestamp, ValueTest, parse_range, spell_range};
+use crate::policy::{Entry, Limit, Rule, Step, Timestamp, ValueTest, format_range, parse_range};
 
 /// A temporary limit for one identity, as it is stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -85,7 +85,8 @@ impl Override {
 
 /// Gives a value as it is written, and also as a rule with ranges spells it.
 fn spellings(value: &[u8]) -> impl Iterator<Item = Box<[u8]>> {
-    let address = parse_range(value).map(spell_range).filter(|address| address.as_bytes() != value);
+    let address =
+        parse_range(value).map(format_range).filter(|address| address.as_bytes() != value);
     [value.into()].into_iter().chain(address.map(|address| address.into_bytes().into()))
 }
 
@@ -135,7 +136,7 @@ impl OverrideTable {
         let keyed = bound.filter(|(step, _)| !step.is_shared());
         let candidates = keyed.clone().filter_map(|(step, entry)| match step.test {
             ValueTest::Ranges { .. } => {
-                self.by_value.get(spell_range(parse_range(&entry.value)?).as_bytes())
+                self.by_value.get(format_range(parse_range(&entry.value)?).as_bytes())
             }
             _ => self.by_value.get(&*entry.value),
         });

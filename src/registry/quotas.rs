@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::policy::{
-    Algorithm, Cost, Domain, Entry, Limit, Match, Request, Rule, RuleKind, Standing, Step, Target,
-    Unit, ValueTest,
+    Algorithm, Cost, Domain, Entry, Limit, Match, MatchStatus, Request, Rule, RuleKind, Step,
+    Target, Unit, ValueTest,
 };
 
 pub const DEFAULT_TIERS: &str = "free=100,starter=1000,business=10000,enterprise=100000";
@@ -103,7 +103,7 @@ impl<'r> QuotaClaims<'r> {
     ) -> Self {
         let taken = |descriptor: usize| match request.cost(&request.descriptors[descriptor]) {
             Cost::Take(amount) => amount,
-            Cost::Look | Cost::Refund(_) => 0,
+            Cost::Check | Cost::Refund(_) => 0,
         };
         let mut claims = Self(SmallVec::new());
         for (descriptor, entry) in request.entries(api_key_entry) {
@@ -130,7 +130,7 @@ impl<'r> QuotaClaims<'r> {
             },
             rule,
             limit: rule.limit,
-            standing: Standing::Applies,
+            status: MatchStatus::Applies,
         })
     }
 }

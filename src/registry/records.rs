@@ -11,7 +11,7 @@ use super::overrides::OverrideTable;
 use super::quotas::Tiers;
 use super::runtime_limits::RuntimeLimit;
 use super::subject::Subject;
-use crate::policy::{Node, Rule};
+use crate::policy::{Rule, TreeNode};
 
 pub fn limit_name(id: &str) -> String {
     format!("limit/{id}")
@@ -37,7 +37,7 @@ pub fn to_json(record: &impl serde::Serialize) -> Option<String> {
 /// Every record, read and indexed.
 #[derive(Default)]
 pub struct Records {
-    pub limits: BTreeMap<String, (RuntimeLimit, Arc<Node>)>,
+    pub limits: BTreeMap<String, (RuntimeLimit, Arc<TreeNode>)>,
     pub allowlist: Allowlist,
     pub overrides: OverrideTable,
     /// Each API key's tier, as a rule.

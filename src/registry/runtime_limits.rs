@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::policy::{
-    Algorithm, Entry, Limit, Node, Origin, Period, Policy, Request, Resource, Rule, Step, Tree,
+    Algorithm, Entry, Limit, Origin, Period, Policy, Request, Resource, Rule, Step, Tree, TreeNode,
     Unit, ValueTest,
 };
 
@@ -34,7 +34,7 @@ impl RuntimeLimit {
     }
 
     /// Compiles the limit to a node of a rule tree, unless its period is out of range.
-    pub fn node(&self) -> Option<Arc<Node>> {
+    pub fn node(&self) -> Option<Arc<TreeNode>> {
         let units =
             [(Unit::Day, 86_400), (Unit::Hour, 3_600), (Unit::Minute, 60), (Unit::Second, 1)];
         let (unit, seconds) =
@@ -58,17 +58,19 @@ impl RuntimeLimit {
             ..Rule::default()
         };
         let mut children = Tree::default();
-        children.push(Arc::new(Node {
+        children.push(Arc::new(TreeNode {
             step: client,
             rule: Some(rule),
             children: Tree::default(),
             origin: origin.clone(),
         }));
-        Some(Arc::new(Node { step: id, rule: None, children, origin }))
+        Some(Arc::new(TreeNode { step: id, rule: None, children, origin }))
     }
 }
 
-pub(super) fn compile<'a>(limits: impl Iterator<Item = &'a (RuntimeLimit, Arc<Node>)>) -> Policy {
+pub(super) fn compile<'a>(
+    limits: impl Iterator<Item = &'a (RuntimeLimit, Arc<TreeNode>)>,
+) -> Policy {
     let mut resource = Resource {
         name: "runtime limits".into(),
         domain: LIMITS_DOMAIN.into(),

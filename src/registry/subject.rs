@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::policy::{Identities, parse_range, spell_range};
+use crate::policy::{Identities, format_range, parse_range};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -65,7 +65,7 @@ impl Subject {
 impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Range(range) => f.write_str(&spell_range(*range)),
+            Self::Range(range) => f.write_str(&format_range(*range)),
             Self::User(user) => f.write_str(user),
         }
     }

@@ -33,10 +33,15 @@ pub type Routes<'a> = HashMap<usize, Vec<(&'a ActionList, &'a EntryNeeds)>>;
 
 pub fn routes<'a>(needs: &'a Needs<'a>) -> Routes<'a> {
     let mut routes = Routes::new();
-    for list in needs.calls.iter().flat_map(|call| &call.lists) {
-        let Some(domain) = needs.policy.domain(list.resource.domain.as_bytes()) else { continue };
-        for rule in list.written.reach(domain) {
-            routes.entry(rule).or_default().push((list.written, &needs.lists[list.index]));
+    for rate_limit in needs.filters.iter().flat_map(|filter| &filter.rate_limits) {
+        let Some(domain) = needs.policy.domain(rate_limit.resource.domain.as_bytes()) else {
+            continue;
+        };
+        for rule in rate_limit.written.reach(domain) {
+            routes
+                .entry(rule)
+                .or_default()
+                .push((rate_limit.written, &needs.rate_limits[rate_limit.index]));
         }
     }
     routes
@@ -127,7 +132,7 @@ impl Coverage {
             };
             // An entry that only checks can deny no one, unless another entry that counts runs too.
             let has_unknown_cost =
-                routes.iter().any(|(list, needs)| list.cost.is_some() && !runs(needs));
+                routes.iter().any(|(rate_limit, needs)| rate_limit.cost.is_some() && !runs(needs));
             is_total &= has_unknown_cost || !routes.iter().any(|(_, needs)| runs(needs));
             if !routes.iter().all(|(_, needs)| runs(needs)) {
                 incomplete_requests += count;

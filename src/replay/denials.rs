@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use super::report::{Denied, Identity, Time};
 use super::sample::Sample;
-use crate::policy::{Shown, Timestamp};
+use crate::policy::{SafeText, Timestamp};
 
 const MAX_NAMED: usize = 20_000;
 const MAX_SHOWN: usize = 10;
@@ -22,7 +22,7 @@ pub struct Denials {
 }
 
 impl Denials {
-    pub fn add(&mut self, identity: u64, now: Timestamp, name: impl FnOnce() -> Shown) {
+    pub fn add(&mut self, identity: u64, now: Timestamp, name: impl FnOnce() -> SafeText) {
         self.count += 1;
         self.span = Some((self.span.map_or(now, |(first, _)| first), now));
         if self.named.len() >= MAX_NAMED && !self.named.contains_key(&identity) {
@@ -37,7 +37,7 @@ impl Denials {
     }
 
     /// Returns an identity's name. Only the identity that was added last is sure to have one.
-    pub fn name(&self, identity: u64) -> Shown {
+    pub fn name(&self, identity: u64) -> SafeText {
         self.named.get(&identity).map(|named| named.identity.clone()).unwrap_or_default()
     }
 
@@ -70,9 +70,9 @@ mod tests {
     fn a_flood_of_identities_is_bounded_and_does_not_hide_the_worst() {
         let (mut denials, mut random) = (Denials::default(), fastrand::Rng::with_seed(1));
         for step in 0..300_000 {
-            denials.add(random.u64(..), Timestamp(step), || Shown::public("one of many"));
+            denials.add(random.u64(..), Timestamp(step), || SafeText::public("one of many"));
             if step % 1000 == 0 {
-                denials.add(7, Timestamp(step), || Shown::public("heavy"));
+                denials.add(7, Timestamp(step), || SafeText::public("heavy"));
             }
         }
         let Denied { identities_denied, worst, approximate, .. } = denials.summary();

@@ -9,7 +9,7 @@ use super::log::{Format, Input, Lines, MAX_LINE_BYTES, Reader};
 use super::report::Skipped;
 use super::time_queue::TimeQueue;
 use super::translate::{Event, Translator};
-use crate::policy::{Shown, Timestamp};
+use crate::policy::{SafeText, Timestamp};
 
 const MAX_SKIPPED_SHOWN: usize = 5;
 const MAX_SKIPPED_BYTES: usize = 120;
@@ -121,7 +121,7 @@ impl<'a> Feed<'a> {
                 self.skipped += 1;
                 if self.first_skipped.len() < MAX_SKIPPED_SHOWN {
                     let text = excerpt(&text, &self.translator);
-                    let file_name = Shown::public(&file.name);
+                    let file_name = SafeText::public(&file.name);
                     self.first_skipped.push(Skipped {
                         file: file_name,
                         line: file.lines.number,
@@ -137,7 +137,7 @@ impl<'a> Feed<'a> {
 
 /// Returns the start of a line. Its fields are unknown, so the excerpt ends at a query, at the name
 /// of any secret, and at the name of anything that an action reads, since that entry may be secret.
-fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> Shown {
+fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> SafeText {
     let is_read = |word: &str| {
         let header = Input::header(&word.trim_start_matches("http_").replace('_', "-"));
         let mut fields = options.fields.iter().filter(|field| field.input != Input::Time);
@@ -158,5 +158,5 @@ fn excerpt(line: &str, Translator { inputs, options, .. }: &Translator<'_>) -> S
             break;
         }
     }
-    Shown::public(format!("{}{}", &line[..end], if end < line.len() { "…" } else { "" }))
+    SafeText::public(format!("{}{}", &line[..end], if end < line.len() { "…" } else { "" }))
 }

@@ -1,15 +1,15 @@
 //! Works out which inputs a log must have for each `rateLimits` entry to be run on it.
 
 use super::log::{Field, Input, InputSet, Inputs};
-use crate::envoy::{self, Call, List};
+use crate::envoy::{self, Filter, RateLimitEntry};
 use crate::policy::{Action, CostSource, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
 
 /// What one policy needs from a log.
 pub struct Needs<'a> {
     pub policy: &'a Policy,
-    pub calls: Vec<Call<'a>>,
+    pub filters: Vec<Filter<'a>>,
     /// The needs of each `rateLimits` entry, at the entry's index.
-    pub lists: Vec<EntryNeeds>,
+    pub rate_limits: Vec<EntryNeeds>,
     /// Whether any entry reads its cost from the request or the response.
     pub reads_costs: bool,
 }
@@ -27,20 +27,24 @@ pub struct EntryNeeds {
 
 impl<'a> Needs<'a> {
     pub fn new(policy: &'a Policy, fields: &[Field], inputs: &mut Inputs) -> Result<Self, String> {
-        let calls = envoy::calls(policy);
+        let filters = envoy::filters(policy);
         let cost_is_stated = fields.iter().any(|field| field.input == Input::Cost);
-        let all = || calls.iter().flat_map(|call| &call.lists);
-        let lists = all()
-            .map(|list| EntryNeeds::new(list, cost_is_stated, inputs))
+        let all = || filters.iter().flat_map(|filter| &filter.rate_limits);
+        let rate_limits = all()
+            .map(|rate_limit| EntryNeeds::new(rate_limit, cost_is_stated, inputs))
             .collect::<Result<_, _>>()?;
         let reads_costs =
-            all().any(|list| matches!(list.written.cost, Some(HitsAddend::Format(_))));
-        Ok(Self { policy, calls, lists, reads_costs })
+            all().any(|rate_limit| matches!(rate_limit.written.cost, Some(HitsAddend::Format(_))));
+        Ok(Self { policy, filters, rate_limits, reads_costs })
     }
 }
 
 impl EntryNeeds {
-    fn new(list: &List<'_>, cost_is_stated: bool, inputs: &mut Inputs) -> Result<Self, String> {
+    fn new(
+        rate_limit: &RateLimitEntry<'_>,
+        cost_is_stated: bool,
+        inputs: &mut Inputs,
+    ) -> Result<Self, String> {
         let mut set_of = |read: Vec<Input>| {
             let mut set = InputSet::default();
             for input in read {
@@ -48,9 +52,9 @@ impl EntryNeeds {
             }
             Ok::<_, String>(set)
         };
-        let written = list.written;
-        let mut needs = Self { obstacle: written.doubt.clone(), ..Self::default() };
-        for (action, _) in &list.actions {
+        let written = rate_limit.written;
+        let mut needs = Self { obstacle: written.ambiguity.clone(), ..Self::default() };
+        for (action, _) in &rate_limit.actions {
             let read = set_of(read_by(action))?;
             match action {
                 Action::Cel { .. } => {

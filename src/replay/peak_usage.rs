@@ -51,7 +51,7 @@ impl PeakMeter {
             self.counters.at(now).charge(&[Charge::observing(key, unlimited, cost)], now)[0].used;
         peaks.identities.raise(identity, used);
         peaks.highest = peaks.highest.max(used);
-        peaks.has_checks |= cost == Cost::Look;
+        peaks.has_checks |= cost == Cost::Check;
     }
 
     /// Returns the distribution of a rule's peaks. `limit` is the rule's configured limit.

@@ -12,7 +12,7 @@ use super::log::{Field, Slot};
 use super::needs::Needs;
 use super::report::{Against, Change, Report, RuleReport, Time, count};
 use super::tally::Tally;
-use crate::policy::{Limit, Rule, RuleKind, Shown};
+use crate::policy::{Limit, Rule, RuleKind, SafeText};
 
 /// A few long requests are late in any log. More than one in this many means that it is not in order.
 const TOLERATED_LATE: u64 = 100;
@@ -96,10 +96,10 @@ fn rules(
         let judged = count > 0 || gap.as_ref().is_none_or(|gap| !gap.is_total && tally.hits > 0);
         let is_callers_limit = rule.kind == RuleKind::Override;
         let report = RuleReport {
-            domain: Shown::public(domain),
+            domain: SafeText::public(domain),
             rule: translator.options.secrets.title(rule),
             limit: if is_callers_limit { "its own".into() } else { Limit::describe(rule.limit) },
-            source: Shown::public(rule.origin.to_string()),
+            source: SafeText::public(rule.origin.to_string()),
             shadow: rule.shadow,
             judged,
             reason: gap.map(|gap| gap.reason),
@@ -180,12 +180,13 @@ fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String
     if feed.skipped > requests {
         warnings.push("Most lines were skipped.".into());
     }
-    let by_address = translator.needs[0].lists.iter().any(|list| list.all.has(Slot::ADDRESS));
+    let by_address =
+        translator.needs[0].rate_limits.iter().any(|rate_limit| rate_limit.all.has(Slot::ADDRESS));
     if by_address && translator.behind_proxies > requests / 2 {
         warnings.push("Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into());
     }
     for file in feed.files.iter().filter(|file| file.requests == 0) {
-        warnings.push(format!("{} holds no request.", Shown::public(&file.name)));
+        warnings.push(format!("{} holds no request.", SafeText::public(&file.name)));
     }
     for Field { name, input } in &translator.options.fields {
         if translator.inputs.find(input).is_none() {

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use super::coverage::is_masked;
 use super::denials::Denials;
 use super::timeline::Timeline;
-use crate::policy::{Entry, Match, RuleKind, Secrets, Shown, Timestamp};
+use crate::policy::{Entry, Match, RuleKind, SafeText, Secrets, Timestamp};
 use crate::store::Key;
 
 #[derive(Default)]
@@ -100,7 +100,7 @@ pub fn identity(key: &Key) -> u64 {
 }
 
 /// Shows the entries that distinguish this counter from the rule's other counters.
-fn name(found: &Match<'_>, secrets: &Secrets) -> Shown {
+fn name(found: &Match<'_>, secrets: &Secrets) -> SafeText {
     let entries = found.target.entries;
     let per_value = found
         .rule
@@ -113,13 +113,13 @@ fn name(found: &Match<'_>, secrets: &Secrets) -> Shown {
     let show = |entry: &Entry| {
         if is_masked(&entry.value) {
             // A value that was masked twice could not be found in the log.
-            Shown::join([&entry.key, &entry.value].map(Shown::public), "=")
+            SafeText::join([&entry.key, &entry.value].map(SafeText::public), "=")
         } else {
             secrets.entry(entry, entries)
         }
     };
     if distinguishing.is_empty() {
-        return Shown::public("(everyone together)");
+        return SafeText::public("(everyone together)");
     }
-    Shown::join(distinguishing.into_iter().map(show), ", ")
+    SafeText::join(distinguishing.into_iter().map(show), ", ")
 }

@@ -8,7 +8,7 @@ use super::Options;
 use super::coverage::Coverage;
 use super::log::{Body, Input, InputSet, Inputs, SkipReason, Slot, Values};
 use super::needs::Needs;
-use crate::envoy::{HttpRequest, List, Requests};
+use crate::envoy::{HttpRequest, RateLimitEntry, Requests};
 use crate::policy::{HitsAddend, MetadataSource, Request, parse_ip};
 
 /// One request, ready for each policy.
@@ -142,20 +142,23 @@ impl<'a> Translator<'a> {
 /// A `rateLimits` entry is not run if the line lacks its inputs. It would take them for absent, and
 /// deny the wrong people.
 fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
-    let can_run = |list: &List<'_>| needs.lists[list.index].can_run(carried);
-    let mut requests = request.requests_of(&needs.calls, can_run, |_, _, _| {});
+    let can_run =
+        |rate_limit: &RateLimitEntry<'_>| needs.rate_limits[rate_limit.index].can_run(carried);
+    let mut requests = request.requests_of(&needs.filters, can_run, |_, _, _| {});
     if request.stated_cost.is_some() && !needs.reads_costs {
         for descriptor in requests.before.iter_mut().flat_map(|call| &mut call.descriptors) {
             descriptor.hits_addend = descriptor.hits_addend.or(request.stated_cost);
         }
     }
-    let outlives_denial = |list: &List<'_>| {
-        list.written.on_stream_done && can_run(list) && !needs.lists[list.index].needs_upstream
+    let outlives_denial = |rate_limit: &RateLimitEntry<'_>| {
+        rate_limit.written.on_stream_done
+            && can_run(rate_limit)
+            && !needs.rate_limits[rate_limit.index].needs_upstream
     };
     let after_denial = if requests.after.is_empty() {
         Vec::new()
     } else {
-        request.requests_of(&needs.calls, outlives_denial, |_, _, _| {}).after
+        request.requests_of(&needs.filters, outlives_denial, |_, _, _| {}).after
     };
     Calls { requests, after_denial }
 }

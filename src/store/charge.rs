@@ -85,7 +85,7 @@ impl Charge {
         match self.cost {
             Cost::Take(amount) if self.always_counts() => (Verb::Add, amount.min(MAX_COUNT)),
             Cost::Take(amount) => (Verb::Take, amount.min(MAX_COUNT)),
-            Cost::Look => (Verb::Peek, 1),
+            Cost::Check => (Verb::Peek, 1),
             Cost::Refund(amount) => (Verb::Refund, amount.min(MAX_COUNT)),
         }
     }

@@ -17,8 +17,8 @@ use std::fmt::{self, Write};
 use percent_encoding::percent_decode_str;
 
 use crate::policy::{
-    Algorithm, Entry, Limit, Period, Rule, RuleKind, Timestamp, Unit, ValueTest, parse_range,
-    short_hash, spell_range,
+    Algorithm, Entry, Limit, Period, Rule, RuleKind, Timestamp, Unit, ValueTest, format_range,
+    parse_range, short_hash,
 };
 
 /// The version of the keys and of the values under them.
@@ -143,7 +143,7 @@ impl Key {
                 if !shared {
                     self.push(
                         '~',
-                        parse_range(value).map(spell_range).unwrap_or_default().as_bytes(),
+                        parse_range(value).map(format_range).unwrap_or_default().as_bytes(),
                     );
                 }
             }

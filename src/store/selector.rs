@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use super::key::{domain, escaped, fields, unescaped};
-use crate::policy::{Entry, parse_ip, parse_range, spell_range};
+use crate::policy::{Entry, format_range, parse_ip, parse_range};
 
 /// Which counters a search or a reset is for. The default selects every counter.
 #[derive(Clone, Debug, Default)]
@@ -28,7 +28,7 @@ impl Selector {
 
     pub fn with(mut self, Entry { key, value }: &Entry) -> Self {
         // A rule with ranges keeps an address in one spelling.
-        let address = parse_range(value).map(|range| escaped(spell_range(range)));
+        let address = parse_range(value).map(|range| escaped(format_range(range)));
         let mut spellings: Vec<_> = [escaped(value)].into_iter().chain(address).collect();
         spellings.dedup();
         self.fields.push((escaped(key), ValueFilter::Text(spellings)));

@@ -9,7 +9,7 @@ use super::RecordEditor;
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
-use crate::policy::{Policy, Shown, Timestamp};
+use crate::policy::{Policy, SafeText, Timestamp};
 use crate::registry::records::{override_name, to_json};
 use crate::registry::{Override, OverrideRecord};
 
@@ -90,7 +90,7 @@ impl RecordEditor {
         let OverrideRecord { id, expires_at, .. } = &new.record;
         let what = format!(
             "set the override {}: change the limits of {} {change} until {expires_at}",
-            Shown::public(id),
+            SafeText::public(id),
             audit::scope(&self.secrets, &new.scope)
         );
         self.write(override_name(id), to_json(&new.record), actor, what).await?;
@@ -118,7 +118,7 @@ impl RecordEditor {
     }
 
     pub async fn delete_override(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {
-        let what = format!("delete the override {}", Shown::public(id));
+        let what = format!("delete the override {}", SafeText::public(id));
         if !self.write(override_name(id), None, actor, what).await? {
             return Err(Error::NotFound(format!("there is no override {id:?}")));
         }
@@ -163,7 +163,7 @@ impl RecordEditor {
         };
         Some(format!(
             "it is still limited under {}, with {} used of {}; raise it further, or reset its usage",
-            Shown::public(self.secrets.hide_path(&full.rule)),
+            SafeText::public(self.secrets.hide_path(&full.rule)),
             full.used,
             full.limit
         ))

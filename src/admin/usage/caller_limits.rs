@@ -5,7 +5,7 @@ use hashbrown::HashMap;
 use super::reader::{CounterReader, LiveCounter, SEARCH_TIME, TIMEOUT};
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
-    Algorithm, Cost, Domain, Entry, Limit, NO_RULE, Override, Rule, RuleKind, Timestamp, Unit,
+    Algorithm, Cost, Domain, Entry, Limit, LimitOverride, NO_RULE, Rule, RuleKind, Timestamp, Unit,
 };
 use crate::registry::Scope;
 use crate::store::{Charge, Found, Key, StoreError};
@@ -64,7 +64,7 @@ impl CounterReader {
     async fn has_notes(&self, now: Timestamp) -> Result<bool, StoreError> {
         let checks = Unit::ALL.map(|unit| {
             let limit = Limit::new(1, unit, Algorithm::FixedWindow);
-            Charge::observing(Key::notes_flag(unit), limit, Cost::Look)
+            Charge::observing(Key::notes_flag(unit), limit, Cost::Check)
         });
         let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
         Ok(outcomes.iter().any(|flag| flag.used > 0))
@@ -109,9 +109,9 @@ impl CounterReader {
 }
 
 /// The counter that this is a note on, and the limit that was sent for it.
-fn read_note(note: &Found) -> Option<(Key, Override)> {
+fn read_note(note: &Found) -> Option<(Key, LimitOverride)> {
     let key = note.key.noted_counter()?;
-    let sent = Override { amount: note.count()?.try_into().ok()?, period: key.period()? };
+    let sent = LimitOverride { amount: note.count()?.try_into().ok()?, period: key.period()? };
     Some((key, sent))
 }
 

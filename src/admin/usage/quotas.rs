@@ -13,7 +13,7 @@ use crate::store::{Charge, Key};
 impl CounterAdmin {
     pub async fn quota(&self, api_key: &str, now: Timestamp) -> Result<Quota, Error> {
         let key = self.registered(api_key).await?;
-        Ok(self.settle(&[key], Cost::Look, now).await?.remove(0))
+        Ok(self.settle(&[key], Cost::Check, now).await?.remove(0))
     }
 
     pub async fn reset_quota(
@@ -48,7 +48,7 @@ impl CounterAdmin {
         keys.sort_unstable_by(|one, other| one.0.cmp(&other.0));
         let mut quotas = Vec::with_capacity(keys.len());
         for page in keys.chunks(PAGE) {
-            quotas.extend(self.settle(page, Cost::Look, now).await?);
+            quotas.extend(self.settle(page, Cost::Check, now).await?);
             tokio::task::yield_now().await;
         }
         Ok(quotas)

@@ -141,7 +141,7 @@ impl CounterReader {
             let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
             let checks: Vec<_> = page
                 .iter()
-                .map(|counter| Charge::observing(counter.key.clone(), counter.limit, Cost::Look))
+                .map(|counter| Charge::observing(counter.key.clone(), counter.limit, Cost::Check))
                 .collect();
             let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
             let live_counters = page

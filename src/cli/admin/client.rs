@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::failure::CallContext;
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::config::one_line;
 
 pub struct Client {
@@ -88,10 +88,10 @@ pub fn encoded(text: impl AsRef<[u8]>) -> String {
 }
 
 /// Encodes an id or key as one part of a path.
-pub fn segment(name: &str) -> Result<String, WrongCall> {
+pub fn segment(name: &str) -> Result<String, UsageError> {
     match name {
         // A URL drops these however they are spelt, and the call would go to another route.
-        "" | "." | ".." => Err(WrongCall(format!("{name:?} cannot be an id or a key"))),
+        "" | "." | ".." => Err(UsageError(format!("{name:?} cannot be an id or a key"))),
         _ => Ok(encoded(name)),
     }
 }

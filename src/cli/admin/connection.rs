@@ -9,7 +9,7 @@ use http::HeaderValue;
 use reqwest::{Url, redirect};
 
 use super::client::Client;
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::cli::compat::Variables;
 use crate::net::Trust;
 use crate::policy::parse_ip;
@@ -63,7 +63,7 @@ impl Connection {
 }
 
 /// The message never quotes the text, which may hold a password.
-fn parse_server(text: &str) -> Result<Url, WrongCall> {
+fn parse_server(text: &str) -> Result<Url, UsageError> {
     let scheme = if text.contains("://") { "" } else { "http://" };
     let is_plain = |url: &Url| {
         matches!(url.scheme(), "http" | "https")
@@ -72,7 +72,7 @@ fn parse_server(text: &str) -> Result<Url, WrongCall> {
             && url.query().is_none()
     };
     Url::parse(&format!("{scheme}{text}")).ok().filter(is_plain).ok_or_else(|| {
-        WrongCall(format!("--server: expected an http or https URL such as {DEFAULT_SERVER}"))
+        UsageError(format!("--server: expected an http or https URL such as {DEFAULT_SERVER}"))
     })
 }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::client::encoded;
 use super::words;
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 
 #[derive(Args)]
 pub struct Within {
@@ -46,7 +46,7 @@ impl Within {
 
 impl Scope {
     /// A query can carry any bytes.
-    pub fn query(&self) -> Result<String, WrongCall> {
+    pub fn query(&self) -> Result<String, UsageError> {
         let pairs = self.entries.iter().map(|entry| match entry.as_encoded_bytes() {
             bytes if bytes.contains(&b'=') => Ok(format!("entry={}", encoded(bytes))),
             _ => Err(no_entry(entry)),
@@ -55,15 +55,17 @@ impl Scope {
     }
 
     /// The fields of a change's body.
-    pub fn body(&self) -> Result<Value, WrongCall> {
+    pub fn body(&self) -> Result<Value, UsageError> {
         let mut entries = BTreeMap::new();
         for entry in &self.entries {
             let text = entry.to_str().ok_or_else(|| {
-                WrongCall(format!("{entry:?} is not UTF-8, so it can be looked up but not changed"))
+                UsageError(format!(
+                    "{entry:?} is not UTF-8, so it can be looked up but not changed"
+                ))
             })?;
             let (key, value) = text.split_once('=').ok_or_else(|| no_entry(entry))?;
             if entries.insert(key, value).is_some() {
-                return Err(WrongCall(format!("{key} is given twice; run one command for each")));
+                return Err(UsageError(format!("{key} is given twice; run one command for each")));
             }
         }
         Ok(json!({"entries": entries, "domain": self.within.domain, "rule": self.within.rule}))
@@ -80,6 +82,6 @@ impl Scope {
     }
 }
 
-fn no_entry(text: &OsString) -> WrongCall {
-    WrongCall(format!("{text:?} is not KEY=VALUE; name the entry too, as in user=ann"))
+fn no_entry(text: &OsString) -> UsageError {
+    UsageError(format!("{text:?} is not KEY=VALUE; name the entry too, as in user=ann"))
 }

@@ -53,6 +53,6 @@ impl Translator<'_> {
         let name = self.get("RUNTIME_APPDIRECTORY").unwrap_or("config");
         let siblings = self.get("RUNTIME_WATCH_ROOT").and_then(super::boolean) != Some(false)
             && Path::new(name).file_name().is_some_and(|last| last == name);
-        self.out.stand_in.file_selection = FileSelection::EveryFile { dot_files, siblings };
+        self.out.compat_settings.file_selection = FileSelection::EveryFile { dot_files, siblings };
     }
 }

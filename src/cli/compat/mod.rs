@@ -32,7 +32,7 @@ pub struct Translation {
     /// Whether Weir was started as `ratelimit`, or the variables say where the config is.
     is_drop_in: bool,
     values: BTreeMap<&'static str, Vec<String>>,
-    stand_in: StandIn,
+    compat_settings: CompatSettings,
     /// The reasons not to start. Each is ignored if the flag beside it is given.
     refusals: Vec<(&'static str, String)>,
     warnings: Vec<String>,
@@ -40,7 +40,7 @@ pub struct Translation {
 
 /// The settings that envoyproxy/ratelimit's variables ask for and that have no flag.
 #[derive(Clone, Debug, Default)]
-pub struct StandIn {
+pub struct CompatSettings {
     pub file_selection: FileSelection,
     pub has_compat_log_fields: bool,
     pub statsd_is_default: bool,
@@ -54,14 +54,14 @@ impl Translation {
     }
 
     /// Returns the settings that have no flag, without those that a given flag replaces.
-    pub fn stand_in(&self, is_given: impl Fn(&str) -> bool) -> StandIn {
-        let mut stand_in = self.stand_in.clone();
+    pub fn compat_settings(&self, is_given: impl Fn(&str) -> bool) -> CompatSettings {
+        let mut compat_settings = self.compat_settings.clone();
         if is_given("config") {
-            stand_in.file_selection = FileSelection::default();
+            compat_settings.file_selection = FileSelection::default();
         }
-        stand_in.has_compat_log_fields &= !is_given("log-format");
-        stand_in.statsd_is_default &= !is_given("statsd") && !is_given("dogstatsd");
-        stand_in
+        compat_settings.has_compat_log_fields &= !is_given("log-format");
+        compat_settings.statsd_is_default &= !is_given("statsd") && !is_given("dogstatsd");
+        compat_settings
     }
 
     /// Returns the warnings to log, or the reason that the server must not start.

@@ -31,11 +31,11 @@ impl Translator<'_> {
         } else if is_default || self.is_on("USE_STATSD", "statsd") {
             let protocol = self.get("STATSD_PROTOCOL").unwrap_or("tcp").to_ascii_lowercase();
             self.set("statsd", format!("{protocol}://{address}"));
-            self.out.stand_in.statsd_is_default = is_default;
+            self.out.compat_settings.statsd_is_default = is_default;
         }
 
         match self.items("USE_DOG_STATSD_MOGRIFIERS").map(|name| self.mogrifier(name)).collect() {
-            Ok(mogrifiers) => self.out.stand_in.mogrifiers = mogrifiers,
+            Ok(mogrifiers) => self.out.compat_settings.mogrifiers = mogrifiers,
             Err(cause) if self.is_on("USE_DOG_STATSD", "dogstatsd") => self.refuse("statsd", cause),
             Err(_) => {}
         }
@@ -62,7 +62,7 @@ impl Translator<'_> {
     pub(super) fn logs(&mut self) {
         if self.get("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json")) {
             self.set("log-format", "json");
-            self.out.stand_in.has_compat_log_fields = true;
+            self.out.compat_settings.has_compat_log_fields = true;
         }
         match self.get("LOG_LEVEL").map(str::to_ascii_lowercase).as_deref() {
             Some("panic" | "fatal") => self.set("log-level", "error"),
@@ -74,7 +74,7 @@ impl Translator<'_> {
     pub(super) fn traces(&mut self) {
         if self.is_on("TRACING_ENABLED", "") {
             match self.trace_settings() {
-                Ok(settings) => self.out.stand_in.traces = Some(settings),
+                Ok(settings) => self.out.compat_settings.traces = Some(settings),
                 Err(cause) => self.refuse("", cause),
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::{duration, positive_duration};
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::net::{Endpoint, Lifetimes, TlsSettings};
 
 #[derive(Args)]
@@ -70,15 +70,15 @@ impl Ports {
         }
     }
 
-    pub fn grpc_tls(&self) -> Result<Option<TlsSettings>, WrongCall> {
+    pub fn grpc_tls(&self) -> Result<Option<TlsSettings>, UsageError> {
         let (client_ca, client_names) =
             (self.grpc_tls_client_ca.clone(), self.grpc_tls_client_name.clone());
         match cert_and_key("grpc-tls", &self.grpc_tls_cert, &self.grpc_tls_key)? {
             _ if client_ca.is_none() && !client_names.is_empty() => {
-                Err(WrongCall("--grpc-tls-client-name needs --grpc-tls-client-ca".into()))
+                Err(UsageError("--grpc-tls-client-name needs --grpc-tls-client-ca".into()))
             }
             None if client_ca.is_some() => {
-                Err(WrongCall("--grpc-tls-client-ca needs --grpc-tls-cert".into()))
+                Err(UsageError("--grpc-tls-client-ca needs --grpc-tls-cert".into()))
             }
             files => {
                 Ok(files.map(|(cert, key)| TlsSettings { cert, key, client_ca, client_names }))
@@ -86,7 +86,7 @@ impl Ports {
         }
     }
 
-    pub fn http_tls(&self) -> Result<Option<TlsSettings>, WrongCall> {
+    pub fn http_tls(&self) -> Result<Option<TlsSettings>, UsageError> {
         let files = cert_and_key("http-tls", &self.http_tls_cert, &self.http_tls_key)?;
         Ok(files.map(|(cert, key)| TlsSettings {
             cert,
@@ -101,9 +101,9 @@ pub(super) fn cert_and_key(
     flag: &str,
     cert: &Option<PathBuf>,
     key: &Option<PathBuf>,
-) -> Result<Option<(PathBuf, PathBuf)>, WrongCall> {
+) -> Result<Option<(PathBuf, PathBuf)>, UsageError> {
     if cert.is_some() != key.is_some() {
-        return Err(WrongCall(format!("--{flag}-cert and --{flag}-key go together")));
+        return Err(UsageError(format!("--{flag}-cert and --{flag}-key go together")));
     }
     Ok(cert.clone().zip(key.clone()))
 }

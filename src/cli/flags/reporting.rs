@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 use clap::Args;
 
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::net::Endpoint;
 use crate::observe::decision_log::{DecisionLog, Destination};
 use crate::observe::events::{Envelope, Sink};
 use crate::observe::metrics::{self, Metrics};
-use crate::policy::Shown;
+use crate::policy::SafeText;
 
 #[derive(Args)]
 #[command(next_help_heading = "Metrics and events")]
@@ -81,16 +81,16 @@ impl Reporting {
         }
     }
 
-    pub fn sinks(&self) -> Result<Vec<Sink>, WrongCall> {
+    pub fn sinks(&self) -> Result<Vec<Sink>, UsageError> {
         self.events
             .iter()
-            .map(|text| text.parse().map_err(|cause| WrongCall(format!("--events: {cause}"))))
+            .map(|text| text.parse().map_err(|cause| UsageError(format!("--events: {cause}"))))
             .collect()
     }
 
     pub fn start_log(&self, metrics: &Metrics) -> anyhow::Result<Option<DecisionLog>> {
         let path = match &self.decision_log {
-            None if self.decision_log_all => bail!(WrongCall(
+            None if self.decision_log_all => bail!(UsageError(
                 "--decision-log-all needs --decision-log PATH, or --decision-log stdout".into()
             )),
             None => return Ok(None),
@@ -110,7 +110,7 @@ impl Reporting {
             kind: self.event_type.clone(),
             source: self.event_source.clone(),
             subject: self.event_subject.clone(),
-            host: Shown::public(gethostname::gethostname().as_encoded_bytes()),
+            host: SafeText::public(gethostname::gethostname().as_encoded_bytes()),
         }
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use clap::Args;
 
 use super::positive_duration;
-use crate::cli::WrongCall;
-use crate::cli::compat::StandIn;
+use crate::cli::UsageError;
+use crate::cli::compat::CompatSettings;
 use crate::observe::metrics::statsd::{Dialect, Receiver, Settings};
 
 #[derive(Args)]
@@ -47,19 +47,22 @@ impl StatsdFlags {
         }
     }
 
-    pub fn settings(&self, stand_in: &StandIn) -> Result<Option<Settings>, WrongCall> {
+    pub fn settings(
+        &self,
+        compat_settings: &CompatSettings,
+    ) -> Result<Option<Settings>, UsageError> {
         let (receiver, dialect) = match (&self.statsd, &self.dogstatsd) {
             (None, None) => return Ok(None),
             (Some(receiver), None) => (receiver, Dialect::Plain),
-            (None, Some(receiver)) => (receiver, Dialect::Dog(stand_in.mogrifiers.clone())),
-            _ => return Err(WrongCall("give --statsd or --dogstatsd, not both".into())),
+            (None, Some(receiver)) => (receiver, Dialect::Dog(compat_settings.mogrifiers.clone())),
+            _ => return Err(UsageError("give --statsd or --dogstatsd, not both".into())),
         };
         Ok(Some(Settings {
             receiver: receiver.clone(),
             dialect,
             tags: self.statsd_tag.clone(),
             interval: self.statsd_interval,
-            is_unasked: stand_in.statsd_is_default,
+            is_unasked: compat_settings.statsd_is_default,
         }))
     }
 }

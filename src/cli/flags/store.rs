@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 
 use super::ports::cert_and_key;
 use super::positive_duration;
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::policy::Fallback;
 use crate::store::{Location, RedisSettings, Secret, TlsFiles};
 
@@ -113,21 +113,21 @@ impl StoreFlags {
     }
 
     /// Returns the settings for Redis, or `None` for the memory store.
-    pub fn redis(&self) -> Result<Option<RedisSettings>, WrongCall> {
+    pub fn redis(&self) -> Result<Option<RedisSettings>, UsageError> {
         if self.store.trim().eq_ignore_ascii_case("memory") {
             return Ok(None);
         }
         let location: Location =
-            self.store.trim().parse().map_err(|cause| WrongCall(format!("--store: {cause}")))?;
+            self.store.trim().parse().map_err(|cause| UsageError(format!("--store: {cause}")))?;
         let identity = cert_and_key("store-tls", &self.store_tls_cert, &self.store_tls_key)?;
         if !location.tls && (identity.is_some() || self.store_tls_ca.is_some()) {
-            return Err(WrongCall(
+            return Err(UsageError(
                 "the --store-tls flags need a URL that starts with rediss".into(),
             ));
         }
         let has_password = self.store_password.is_some() || self.store_password_file.is_some();
         if has_password && self.store_auth_file.is_some() {
-            return Err(WrongCall(
+            return Err(UsageError(
                 "--store-auth-file holds the password, so leave out --store-password and --store-password-file"
                     .into(),
             ));

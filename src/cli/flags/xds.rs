@@ -6,7 +6,7 @@ use clap::Args;
 use tonic::metadata::{MetadataKey, MetadataMap};
 
 use super::ports::cert_and_key;
-use crate::cli::WrongCall;
+use crate::cli::UsageError;
 use crate::net::Trust;
 use crate::source::{XdsSettings, XdsTls};
 
@@ -44,7 +44,7 @@ pub struct XdsFlags {
 }
 
 impl XdsFlags {
-    pub fn settings(&self) -> Result<Option<XdsSettings>, WrongCall> {
+    pub fn settings(&self) -> Result<Option<XdsSettings>, UsageError> {
         let Some(server) = &self.xds else { return Ok(None) };
         // These forms are accepted because gRPC's Go client accepts them.
         let server = server.trim_start_matches("dns:///").trim_start_matches("passthrough:///");
@@ -52,7 +52,7 @@ impl XdsFlags {
             if server.starts_with(':') { format!("localhost{server}") } else { server.into() };
         let has_port = server.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
         if !server.starts_with("unix:") && (!has_port || server.contains('/')) {
-            return Err(WrongCall(format!("--xds: {server:?} is not HOST:PORT")));
+            return Err(UsageError(format!("--xds: {server:?} is not HOST:PORT")));
         }
 
         let identity = cert_and_key("xds-tls", &self.xds_tls_cert, &self.xds_tls_key)?;
@@ -61,7 +61,7 @@ impl XdsFlags {
         let tls = XdsTls { trust: Trust { ca, identity }, name };
         let item = |text: &String| match text.split_once('=') {
             Some((key, value)) => Ok((key.to_owned(), value.to_owned())),
-            None => Err(WrongCall(format!("--xds-node-metadata: {text:?} is not KEY=VALUE"))),
+            None => Err(UsageError(format!("--xds-node-metadata: {text:?} is not KEY=VALUE"))),
         };
         Ok(Some(XdsSettings {
             server,
@@ -69,7 +69,7 @@ impl XdsFlags {
             node_metadata: self.xds_node_metadata.iter().map(item).collect::<Result<_, _>>()?,
             headers: self
                 .headers()
-                .ok_or(WrongCall("--xds-header: expected NAME:VALUE, in ASCII".into()))?,
+                .ok_or(UsageError("--xds-header: expected NAME:VALUE, in ASCII".into()))?,
             tls: has_tls.then_some(tls),
         }))
     }

@@ -5,14 +5,14 @@ use super::solo;
 use crate::config::fields::{Context, Fields, Result};
 use crate::config::rules::actions;
 use crate::config::yaml::YamlNode;
-use crate::policy::{ActionList, Resource, Tie};
+use crate::policy::{ActionList, DocumentReferences, Resource};
 
 pub const CLIENT_CONFIG: &str = "RateLimitClientConfig";
 pub const POLICY: &str = "RateLimitPolicy";
 
 pub fn client_config<'a>(root: &'a YamlNode, context: &mut Context<'a>) -> Result<'a, Resource> {
     let actions = rate_limits(spec(root)?.require("raw")?, context)?;
-    Ok(Resource { actions, tie: Tie::Loose, ..Resource::default() })
+    Ok(Resource { actions, references: DocumentReferences::ActionsOnly, ..Resource::default() })
 }
 
 pub fn policy<'a>(root: &'a YamlNode, context: &mut Context<'a>) -> Result<'a, Resource> {
@@ -28,12 +28,12 @@ pub fn policy<'a>(root: &'a YamlNode, context: &mut Context<'a>) -> Result<'a, R
             fields.require_text("name")?
         ))
     };
-    let tie = Tie::Joins {
+    let references = DocumentReferences::Joins {
         rules: config.read("ratelimitServerConfig", reference)?,
         actions: config.read("ratelimitClientConfig", reference)?,
     };
     let actions = config.read("raw", |raw| rate_limits(raw, context))?.unwrap_or_default();
-    Ok(Resource { actions, tie, ..Resource::default() })
+    Ok(Resource { actions, references, ..Resource::default() })
 }
 
 fn spec(root: &YamlNode) -> Result<'_, Fields<'_>> {

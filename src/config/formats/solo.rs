@@ -163,7 +163,7 @@ fn sets<'a>(items: &'a [YamlNode], context: &mut Context<'a>) -> Result<'a, Sets
             Rule { kind: RuleKind::Set, steps: steps.into(), always_apply, ..Rule::default() };
         let rule = limit::read(fields, &base, &[], context)?
             .ok_or_else(|| item.problem("`rateLimit` is missing"))?;
-        if let Some(duplicate) = sets.twin(&rule) {
+        if let Some(duplicate) = sets.find_duplicate(&rule) {
             return Err(item.problem(message!(
                 "duplicate set rule{}: {} has the same entries and period; to try a second limit beside the first, list both under `limits`",
                 quote::descriptors(&rule.to_string(), &rule.steps),

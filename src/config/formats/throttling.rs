@@ -91,7 +91,7 @@ pub fn read<'a>(root: &'a YamlNode, name: &str, context: &mut Context<'a>) -> Re
         };
         let (test, earlier) = if detail.flag("regexExpression")? {
             let test = ValueTest::pattern(context.regex(detail.require("targetValue")?)?);
-            (test.clone(), resource.tree.twin(&Step::new(key, test)))
+            (test.clone(), resource.tree.find_duplicate(&Step::new(key, test)))
         } else {
             (ValueTest::Exact(value.into()), resource.tree.child(&policy::Entry::new(key, value)))
         };
@@ -137,7 +137,7 @@ pub fn left_out<'a>(root: &'a YamlNode, environment: Option<&str>) -> Result<'a,
 fn add(tree: &mut Tree, step: Step, rule: Rule) {
     let origin = rule.origin.clone();
     let rule = Some(Rule { steps: [step.clone()].into(), ..rule });
-    tree.push(Arc::new(policy::Node { step, rule, children: Tree::default(), origin }));
+    tree.push(Arc::new(policy::TreeNode { step, rule, children: Tree::default(), origin }));
 }
 
 /// Reads a count and a period. A detail takes what it does not state from its policy's `base`.
@@ -220,8 +220,9 @@ fn endpoint<'a>(operation: Fields<'a>, context: &mut Context<'a>) -> Result<'a, 
         closest(key, TARGET_FIELDS.iter().chain(OPERATION_FIELDS).copied())
             .is_some_and(|name| TARGET_FIELDS.contains(&name) && !spells(key, name))
     });
-    let doubt = typo.map(|key| format!("the unknown field `{key}` may change where it applies"));
-    let mut list = ActionList { doubt, ..ActionList::default() };
+    let ambiguity =
+        typo.map(|key| format!("the unknown field `{key}` may change where it applies"));
+    let mut list = ActionList { ambiguity, ..ActionList::default() };
     let scopes = [("ALL", None, false), ("ENDPOINT", None, true)];
     let scoped = operation.read("targetScope", |node| node.choice("scope", &scopes))?;
     if !scoped.unwrap_or(operation.text("targetEndpoint")?.is_some()) {
@@ -233,7 +234,7 @@ fn endpoint<'a>(operation: Fields<'a>, context: &mut Context<'a>) -> Result<'a, 
         return Err(node.expected("a path that starts with `/` and has no query"));
     }
     let mut never_applies = |node: &'a YamlNode, cause: Message| {
-        list.doubt = Some(cause.unmasked());
+        list.ambiguity = Some(cause.unmasked());
         context.warn(node.problem(message!("never applies: {}", cause)));
     };
 

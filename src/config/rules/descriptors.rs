@@ -6,7 +6,7 @@ use super::{step, typos};
 use crate::config::diagnostics::{Message, message, quote};
 use crate::config::fields::{Context, Fields, Result};
 use crate::config::yaml::{Value, YamlNode};
-use crate::policy::{Node, Pattern, Resource, Rule, Secrets, Step, Tree, ValueTest};
+use crate::policy::{Pattern, Resource, Rule, Secrets, Step, Tree, TreeNode, ValueTest};
 
 /// A wildcard is compared with at most this many earlier ones, so that load time stays linear.
 const MAX_COMPARED: usize = 100;
@@ -50,7 +50,7 @@ pub fn tree<'a, D: Dialect>(
             step.key = previous.step.key.clone();
         }
         path.push(step.clone());
-        if let Some(duplicate) = siblings.twin(&step) {
+        if let Some(duplicate) = siblings.find_duplicate(&step) {
             let advice = match &step.test {
                 ValueTest::Ranges { .. } => "; a range may be in only one of them",
                 _ if duplicate.rule.is_some() => {
@@ -84,7 +84,7 @@ pub fn tree<'a, D: Dialect>(
                 item.problem("shadow mode has no effect on a descriptor with no limit of its own"),
             );
         }
-        siblings.push(Arc::new(Node { step, rule, children, origin: context.origin(item) }));
+        siblings.push(Arc::new(TreeNode { step, rule, children, origin: context.origin(item) }));
     }
     Ok(siblings)
 }
@@ -103,7 +103,7 @@ fn too_deep(path: &[Step]) -> Message {
 
 /// Finds an earlier wildcard that matches all that this step's does. A wildcard that matches
 /// another's text, `*` and all, matches every value of the other's too.
-fn covering_wildcard<'t>(siblings: &'t Tree, step: &Step) -> Option<&'t Arc<Node>> {
+fn covering_wildcard<'t>(siblings: &'t Tree, step: &Step) -> Option<&'t Arc<TreeNode>> {
     fn glob(step: &Step) -> Option<&Pattern> {
         let ValueTest::Pattern { pattern, .. } = &step.test else { return None };
         pattern.is_glob().then_some(pattern)

@@ -61,10 +61,10 @@ pub fn read<'a>(
         return Err(list.problem("in quota mode a descriptor is one alternative, and can have only one limit that is not in shadow mode"));
     }
     for rule in &mut rules {
-        rule.is_no_alternative = enforced > 1 || (enforced == 1 && rule.shadow);
+        rule.is_outside_quota_groups = enforced > 1 || (enforced == 1 && rule.shadow);
     }
     let first = rules.remove(0);
-    Ok(Some(Rule { others: rules.into(), ..first }))
+    Ok(Some(Rule { extra_limits: rules.into(), ..first }))
 }
 
 /// Returns the label that tells a limit from the `earlier` ones of its list.

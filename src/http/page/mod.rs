@@ -19,7 +19,7 @@ use super::auth::Operator;
 use super::input::Body;
 use super::values::Bounded;
 use super::{App, State};
-use crate::policy::{Entry, Shown};
+use crate::policy::{Entry, SafeText};
 
 const SCRIPTS: [(&str, &str); 10] = [
     ("/page/app.js", include_str!("app.js")),
@@ -76,7 +76,7 @@ async fn masks(app: State, _: Operator, Body(body): Body<Scopes, { 4 << 20 }>) -
     let shown = body.scopes.0.iter().map(|Scope { entries, rule }| {
         let entries: Vec<_> =
             entries.iter().take(64).map(|(key, value)| Entry::new(key, value)).collect();
-        let rule = Shown::public(secrets.hide_path(rule.as_deref().unwrap_or_default()));
+        let rule = SafeText::public(secrets.hide_path(rule.as_deref().unwrap_or_default()));
         json!({"entries": secrets.descriptor(&entries), "rule": rule})
     });
     Json(shown.collect())

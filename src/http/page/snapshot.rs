@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::http::auth::Viewer;
 use crate::http::{ApiError, App, State};
 use crate::observe::events::Breach;
-use crate::policy::{Limit, RuleKind, Secrets, Shown};
+use crate::policy::{Limit, RuleKind, SafeText, Secrets};
 use crate::registry::QUOTA_DOMAIN;
 use crate::source;
 
@@ -69,9 +69,9 @@ fn busiest_rules(app: &App) -> (Value, usize) {
     let rows = rows.into_iter().map(|(_, domain, rule, [within, over])| {
         json!({
             "id": metrics.id(domain, rule).to_string(),
-            "domain": Shown::public(&**domain),
+            "domain": SafeText::public(&**domain),
             "rule": app.secrets.rule(rule),
-            "name": rule.name.as_deref().filter(|_| rule.kind != RuleKind::Quota).map(Shown::public),
+            "name": rule.name.as_deref().filter(|_| rule.kind != RuleKind::Quota).map(SafeText::public),
             "limit": Limit::describe(rule.limit),
             "shadow": rule.shadow,
             "allowed": within,
@@ -85,8 +85,8 @@ fn breach_row(breach: &Breach, secrets: &Secrets) -> Value {
     json!({
         "at": breach.at.0,
         "until": breach.until.0,
-        "domain": Shown::public(&*breach.domain),
-        "counter": if breach.entries.is_empty() { secrets.rule(&breach.rule) } else { Shown::join(breach.entries.clone(), ", ") },
+        "domain": SafeText::public(&*breach.domain),
+        "counter": if breach.entries.is_empty() { secrets.rule(&breach.rule) } else { SafeText::join(breach.entries.clone(), ", ") },
         "limit": breach.limit.to_string(),
         "enforced": breach.not_enforced.is_none(),
         "notEnforcedReason": breach.not_enforced,

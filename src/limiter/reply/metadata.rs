@@ -4,7 +4,9 @@ use serde_json::{Map, Value, json};
 
 use super::status::Status;
 use crate::limiter::{Decision, Effect, Verdict};
-use crate::policy::{BACKEND_KEY, Descriptor, Entry, MODEL_KEY, QuotaGroups, Secrets, Shown, text};
+use crate::policy::{
+    BACKEND_KEY, Descriptor, Entry, MODEL_KEY, QuotaGroups, SafeText, Secrets, text,
+};
 
 /// The metadata holds the request, the rules and quota groups that the request passed, and those
 /// that it did not.
@@ -66,7 +68,7 @@ fn groups_that_are_over(decision: &Decision<'_>, groups: &QuotaGroups<'_>) -> Ve
 }
 
 /// Names the rules that denied the request, and then those that only shadow mode held back.
-fn exceeded_rules(decision: &Decision<'_>, secrets: &Secrets) -> (Vec<Shown>, Vec<Shown>) {
+fn exceeded_rules(decision: &Decision<'_>, secrets: &Secrets) -> (Vec<SafeText>, Vec<SafeText>) {
     let (mut denied_by, mut would_deny) = (Vec::new(), Vec::new());
     for count in &decision.counts {
         let names = match count.effect {

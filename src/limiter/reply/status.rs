@@ -6,7 +6,7 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use crate::limiter::Decision;
-use crate::policy::{Limit, Shown};
+use crate::policy::{Limit, SafeText};
 
 pub type Statuses = SmallVec<[Status; 2]>;
 
@@ -91,7 +91,7 @@ impl Status {
 impl CounterStatus {
     /// Envoy puts the rule's name between quotes in `x-ratelimit-limit`, unchecked.
     pub fn quotable_name(&self) -> Option<String> {
-        self.name.as_deref().map(|name| Shown::public(name).quotable())
+        self.name.as_deref().map(|name| SafeText::public(name).quotable())
     }
 
     /// The wait is rounded up, so that a client that waits this long finds room.

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::DecisionLog;
 use crate::limiter::{Count, Decision, Effect, Verdict};
-use crate::policy::{Cost, Descriptor, Request, Secrets, Shown, short_hash};
+use crate::policy::{Cost, Descriptor, Request, SafeText, Secrets, short_hash};
 
 const MAX_TEXT_BYTES: usize = 1024;
 
@@ -48,8 +48,8 @@ struct CallerLimit {
 
 #[derive(Serialize)]
 struct LoggedRule {
-    rule: Shown,
-    domain: Shown,
+    rule: SafeText,
+    domain: SafeText,
     descriptor: usize,
     limit: u32,
     period_seconds: u64,
@@ -103,7 +103,7 @@ impl<'a> LoggedDescriptor<'a> {
         };
         let (cost, refund) = match request.cost(descriptor) {
             Cost::Take(cost) => (cost, false),
-            Cost::Look => (0, false),
+            Cost::Check => (0, false),
             Cost::Refund(cost) => (cost, true),
         };
         let limit = descriptor.limit.map(|sent| CallerLimit {
@@ -119,7 +119,7 @@ impl LoggedRule {
         let Count { found, charge, outcome, .. } = count;
         Self {
             rule: secrets.title(found.rule),
-            domain: Shown::public(&**found.domain()),
+            domain: SafeText::public(&**found.domain()),
             descriptor: found.descriptor,
             limit: charge.limit.amount,
             period_seconds: charge.limit.period.millis() / 1000,

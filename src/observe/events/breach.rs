@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::matchers;
-use crate::policy::{Limit, Policy, Rule, Secrets, Shown, Timestamp};
+use crate::policy::{Limit, Policy, Rule, SafeText, Secrets, Timestamp};
 
 /// What every event says of its sender.
 #[derive(Clone, Debug, Default)]
@@ -17,7 +17,7 @@ pub struct Envelope {
     pub source: String,
     /// The subject that events are published to on NATS.
     pub subject: String,
-    pub host: Shown,
+    pub host: SafeText,
 }
 
 /// Why a counter that is over did not deny the request.
@@ -39,16 +39,16 @@ pub struct Breach {
     pub rule: Rule,
     pub limit: Limit,
     /// The entries that pick the counter, as `key=value`.
-    pub entries: Vec<Shown>,
+    pub entries: Vec<SafeText>,
     /// The same entries, each as its key and its value.
-    pub pairs: Vec<[Shown; 2]>,
+    pub pairs: Vec<[SafeText; 2]>,
     pub not_enforced: Option<NotEnforced>,
     /// Whether one caller has the counter alone, as against a whole tenant.
-    pub is_one_callers: bool,
-    pub user: Option<Shown>,
-    pub tenant: Option<Shown>,
+    pub is_per_caller: bool,
+    pub user: Option<SafeText>,
+    pub tenant: Option<SafeText>,
     /// The top contributors, with their hits.
-    pub users: Vec<(Shown, u64)>,
+    pub users: Vec<(SafeText, u64)>,
     pub traceparent: Option<String>,
 }
 
@@ -76,18 +76,18 @@ impl Breach {
     ) -> Value {
         let id = uuid::Uuid::new_v4().to_string();
         let time = |time: Timestamp| time.to_utc().to_rfc3339_opts(SecondsFormat::AutoSi, true);
-        let known = |identity: &Option<Shown>| {
-            identity.clone().filter(|text| !text.is_empty()).unwrap_or(Shown::public("unknown"))
+        let known = |identity: &Option<SafeText>| {
+            identity.clone().filter(|text| !text.is_empty()).unwrap_or(SafeText::public("unknown"))
         };
         let mut data = json!({
             "id": id,
             "type": "rest",
-            "appliesTo": if self.is_one_callers { "USER" } else { "TENANT" },
+            "appliesTo": if self.is_per_caller { "USER" } else { "TENANT" },
             "enforce": self.not_enforced.is_none(),
             "validUntil": time(self.until),
-            "tierId": self.rule.name.as_deref().map_or_else(|| secrets.rule(&self.rule), Shown::public),
+            "tierId": self.rule.name.as_deref().map_or_else(|| secrets.rule(&self.rule), SafeText::public),
             "users": self.users.iter().map(|(user, hits)| json!({"userId": user, "requests": hits})).collect::<Value>(),
-            "domain": Shown::public(&*self.domain),
+            "domain": SafeText::public(&*self.domain),
             "limit": self.limit.to_string(),
             "entries": self.pairs.iter().map(|[key, value]| json!({"key": key, "value": value})).collect::<Value>(),
         });

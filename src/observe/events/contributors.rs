@@ -3,7 +3,7 @@
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use crate::policy::{Shown, Timestamp};
+use crate::policy::{SafeText, Timestamp};
 
 const SHARDS: usize = 64;
 const COUNTERS_PER_SHARD: usize = 256;
@@ -20,7 +20,7 @@ struct Tally {
 
 struct User {
     id: u64,
-    name: Shown,
+    name: SafeText,
     hits: u64,
     /// The hits of the user that this one displaced. They count only for its rank.
     inherited: u64,
@@ -37,7 +37,7 @@ impl Contributors {
     pub fn add(
         &self,
         counter: u64,
-        (id, name): (u64, impl FnOnce() -> Shown),
+        (id, name): (u64, impl FnOnce() -> SafeText),
         hits: u64,
         span_ms: u64,
         now: Timestamp,
@@ -65,7 +65,7 @@ impl Contributors {
     }
 
     /// Gives the heaviest users first. Each count is at most the true one.
-    pub fn top(&self, counter: u64) -> Vec<(Shown, u64)> {
+    pub fn top(&self, counter: u64) -> Vec<(SafeText, u64)> {
         let shard = self.0[counter as usize % SHARDS].lock();
         let mut users: Vec<_> = shard
             .get(&counter)
@@ -100,18 +100,18 @@ mod tests {
     #[test]
     fn a_heavy_user_is_found_in_a_flood_of_users_and_counters() {
         let (contributors, now) = (Contributors::default(), Timestamp(0));
-        let user = |id: u64| (id, move || Shown::public(id.to_string()));
+        let user = |id: u64| (id, move || SafeText::public(id.to_string()));
         for number in 1..=100_000_u64 {
             contributors.add(number, user(1), 1, 1000, now);
             contributors.add(0, user(if number % 5 == 0 { 0 } else { number }), 1, 1000, now);
         }
         assert_eq!(
             (contributors.top(0).len(), &contributors.top(0)[0]),
-            (REPORTED, &(Shown::public("0"), 20_000))
+            (REPORTED, &(SafeText::public("0"), 20_000))
         );
         assert!(contributors.0.iter().all(|shard| shard.lock().len() <= COUNTERS_PER_SHARD));
 
         contributors.add(0, user(7), 2, 1000, Timestamp(1000));
-        assert_eq!(contributors.top(0), [(Shown::public("7"), 2)]);
+        assert_eq!(contributors.top(0), [(SafeText::public("7"), 2)]);
     }
 }

@@ -9,7 +9,7 @@ use super::Events;
 use super::announcer::Announcer;
 use super::breach::{Breach, NotEnforced, traceparent};
 use crate::limiter::{Count, Decision, Effect};
-use crate::policy::{Algorithm, Entry, Identities, Request, RuleKind, Shown, Timestamp};
+use crate::policy::{Algorithm, Entry, Identities, Request, RuleKind, SafeText, Timestamp};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN};
 use crate::store::{Charge, MemoryStore, Store};
 
@@ -94,7 +94,7 @@ impl BreachDetector {
         };
         let pair = |entry: &&Entry| {
             let (key, value) = secrets.hide_entry(entry, descriptor);
-            [key, value].map(Shown::public)
+            [key, value].map(SafeText::public)
         };
         let not_enforced = match count.effect {
             Effect::Spared => Some(NotEnforced::QuotaMode),
@@ -118,7 +118,7 @@ impl BreachDetector {
             entries: entries.iter().map(|entry| secrets.entry(entry, descriptor)).collect(),
             pairs: entries.iter().map(pair).collect(),
             not_enforced,
-            is_one_callers: self.identities.is_one_callers(found) || is_runtime_client,
+            is_per_caller: self.identities.is_per_caller(found) || is_runtime_client,
             user,
             tenant: self.identity(decision.request, &self.identities.tenant),
             users,
@@ -127,7 +127,7 @@ impl BreachDetector {
     }
 
     /// The request's first value for this key, masked if it is secret.
-    fn identity(&self, request: &Request, key: &str) -> Option<Shown> {
+    fn identity(&self, request: &Request, key: &str) -> Option<SafeText> {
         let (descriptor, entry) = request.entries(key).next()?;
         Some(self.events.secrets.value(entry, &request.descriptors[descriptor].entries))
     }

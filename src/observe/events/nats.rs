@@ -20,7 +20,7 @@ use tokio_rustls::TlsConnector;
 
 use super::send_error::SendError;
 use crate::net::Trust;
-use crate::policy::Shown;
+use crate::policy::SafeText;
 
 /// How many events go out before their receipts are read.
 pub const MAX_BATCH: usize = 64;
@@ -125,7 +125,7 @@ impl Publisher {
         let mut receipt = Ok(());
         loop {
             let line = self.connection()?.read().await?;
-            match line.strip_prefix("-ERR ").map(Shown::public) {
+            match line.strip_prefix("-ERR ").map(SafeText::public) {
                 None if line == "PONG" => return Ok(receipt),
                 None => self.handle_line(&line).await?,
                 // After any other error, the server closes the connection.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 
 use super::labels::sanitize;
-use crate::policy::Shown;
+use crate::policy::SafeText;
 
 const MAX_DOMAINS: usize = 100;
 
@@ -14,7 +14,7 @@ const MAX_DOMAINS: usize = 100;
 pub struct UnknownDomains(Mutex<BTreeMap<String, u64>>);
 
 impl UnknownDomains {
-    pub fn add(&self, domain: &Shown, descriptors: u64) {
+    pub fn add(&self, domain: &SafeText, descriptors: u64) {
         let mut totals = self.0.lock();
         let has_room = totals.len() < MAX_DOMAINS || totals.contains_key(&**domain);
         let name = if has_room { domain } else { "_other" };

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use crate::policy::{Entry, Match, Rule, RuleKind, Secrets, Shown};
+use crate::policy::{Entry, Match, Rule, RuleKind, SafeText, Secrets};
 
 /// The bound on a domain, key or value from the config. Envoy Gateway's route names hold a namespace
 /// of up to 63 characters, a name of up to 253 and a host of up to 253.
@@ -34,7 +34,7 @@ pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<S
                 let value = match entry {
                     Some(entry) if index < with_values && step.test.exact().is_none() => {
                         let (_, value) = secrets.hide_entry(entry, found.target.entries);
-                        Some(Shown::distinct(value, MAX_VALUE_BYTES))
+                        Some(SafeText::distinct(value, MAX_VALUE_BYTES))
                     }
                     _ => step.test.text().map(name),
                 };
@@ -45,13 +45,13 @@ pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<S
     levels.iter().map(|level| sanitize(level)).collect()
 }
 
-fn name(text: &str) -> Shown {
-    Shown::distinct(text, MAX_NAME_BYTES)
+fn name(text: &str) -> SafeText {
+    SafeText::distinct(text, MAX_NAME_BYTES)
 }
 
 /// Gives `key_value`, or the key alone if there is no value.
-fn level(key: &str, value: Option<Shown>) -> Shown {
-    Shown::join([name(key)].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
+fn level(key: &str, value: Option<SafeText>) -> SafeText {
+    SafeText::join([name(key)].into_iter().chain(value.filter(|value| !value.is_empty())), "_")
 }
 
 pub fn labels(levels: &[String], rule: &Rule) -> [String; 4] {
@@ -61,7 +61,7 @@ pub fn labels(levels: &[String], rule: &Rule) -> [String; 4] {
 
 pub fn path(levels: &[String], rule: &Rule) -> String {
     let whole = levels.iter().cloned().chain(which_limit(rule)).collect::<Vec<_>>().join(".");
-    Shown::distinct(whole, MAX_PATH_BYTES).to_string()
+    SafeText::distinct(whole, MAX_PATH_BYTES).to_string()
 }
 
 fn which_limit(rule: &Rule) -> Option<String> {

@@ -16,7 +16,7 @@ use opentelemetry_sdk::trace::{Sampler, SdkTracer, SdkTracerProvider};
 
 pub use self::collector::TlsCollector;
 use crate::limiter::{Error, Verdict};
-use crate::policy::{Request, Shown};
+use crate::policy::{Request, SafeText};
 
 /// End users write the trace headers, and a span that waits to be sent holds its `tracestate`.
 const MAX_HEADER_BYTES: usize = 2048;
@@ -75,7 +75,7 @@ impl Traces {
             .start_with_context(&self.tracer, &parent);
         if span.is_recording() {
             span.set_attributes([
-                KeyValue::new("ratelimit.domain", Shown::public(&request.domain).to_string()),
+                KeyValue::new("ratelimit.domain", SafeText::public(&request.domain).to_string()),
                 KeyValue::new("ratelimit.descriptors", request.descriptors.len() as i64),
             ]);
         }
@@ -96,7 +96,7 @@ impl Span {
                 if verdict.is_denied() { "OVER_LIMIT" } else { "OK" },
             )),
             Err(error) => {
-                self.0.set_status(Status::error(Shown::public(error.to_string()).to_string()))
+                self.0.set_status(Status::error(SafeText::public(error.to_string()).to_string()))
             }
         }
     }

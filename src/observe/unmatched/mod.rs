@@ -22,7 +22,7 @@ use tokio::sync::Notify;
 use tracing::warn;
 use utoipa::ToSchema;
 
-use crate::policy::{Entry, Policy, Secrets, Shown, Timestamp};
+use crate::policy::{Entry, Policy, SafeText, Secrets, Timestamp};
 use crate::store::Store;
 
 const MAX_SHAPES: usize = 500;
@@ -50,8 +50,8 @@ struct Table {
 }
 
 struct Shape {
-    domain: Shown,
-    keys: Vec<Shown>,
+    domain: SafeText,
+    keys: Vec<SafeText>,
     is_set: bool,
 }
 
@@ -134,10 +134,10 @@ impl Unmatched {
         }
         drop(table);
 
-        let key = |entry| Shown::public(secrets.hide_entry(entry, miss.entries).0);
+        let key = |entry| SafeText::public(secrets.hide_entry(entry, miss.entries).0);
         let new = Arc::new(Tally {
             shape: Shape {
-                domain: Shown::public(miss.domain),
+                domain: SafeText::public(miss.domain),
                 keys: miss.entries.iter().map(key).collect(),
                 is_set: miss.is_set,
             },
@@ -185,7 +185,7 @@ impl Unmatched {
         }
         kept.sort_by_cached_key(|(count, tally)| {
             let Shape { domain, keys, .. } = &tally.shape;
-            (Reverse(*count), domain.to_string(), Shown::join(keys.clone(), ",").to_string())
+            (Reverse(*count), domain.to_string(), SafeText::join(keys.clone(), ",").to_string())
         });
         kept
     }
@@ -198,9 +198,9 @@ impl Unmatched {
             let last_seen = Timestamp(tally.second.load(Relaxed) * 1000).to_utc();
             UnmatchedShape {
                 domain: tally.shape.domain.to_string(),
-                keys: tally.shape.keys.iter().map(Shown::to_string).collect(),
+                keys: tally.shape.keys.iter().map(SafeText::to_string).collect(),
                 count,
-                nearest: nearest.as_ref().map(Shown::to_string),
+                nearest: nearest.as_ref().map(SafeText::to_string),
                 reason: reason.into(),
                 last_seen,
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 
 use super::Shape;
-use crate::policy::{Domain, Policy, Rule, RuleKind, SCOPE_DOMAINS, Secrets, Shown};
+use crate::policy::{Domain, Policy, Rule, RuleKind, SCOPE_DOMAINS, SafeText, Secrets};
 
 /// Longer keys are made by a gateway and not typed, and an edit distance costs their square.
 const MAX_TYPED_BYTES: usize = 32;
@@ -21,7 +21,7 @@ pub struct RuleIndex<'a> {
 struct Candidate<'a> {
     rule: &'a Rule,
     /// The keys are masked and cut as a shape's are.
-    keys: Vec<Shown>,
+    keys: Vec<SafeText>,
 }
 
 impl<'a> RuleIndex<'a> {
@@ -46,7 +46,7 @@ impl<'a> RuleIndex<'a> {
     }
 
     /// The nearest rule's title, and why the shape misses.
-    pub fn nearest(&mut self, shape: &Shape) -> (Option<Shown>, &'static str) {
+    pub fn nearest(&mut self, shape: &Shape) -> (Option<SafeText>, &'static str) {
         if !self.has_domain(shape) {
             return (None, "the domain is unknown");
         }
@@ -102,7 +102,7 @@ impl Candidate<'_> {
     }
 
     fn likeness(&self, shape: &Shape) -> usize {
-        let best = |rule_key: &Shown| shape.keys.iter().map(|key| likeness(rule_key, key)).max();
+        let best = |rule_key: &SafeText| shape.keys.iter().map(|key| likeness(rule_key, key)).max();
         self.keys.iter().filter_map(best).sum()
     }
 

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::MAX_RULES;
 use crate::limiter::Count;
 use crate::observe::metrics::Metrics;
-use crate::policy::{Cost, RuleKind, Secrets, Shown, Timestamp};
+use crate::policy::{Cost, RuleKind, SafeText, Secrets, Timestamp};
 use crate::timing::Throttle;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ impl DroppedCosts {
         let rule = || metrics.rules.id(found.domain(), found.rule);
         match count.charge.cost {
             _ if count.charge.keeps_late_costs() => return,
-            Cost::Look => return self.note_check(rule()),
+            Cost::Check => return self.note_check(rule()),
             Cost::Take(2..) if !count.is_charged => {}
             _ => return,
         }
@@ -41,7 +41,7 @@ impl DroppedCosts {
                 "the rule `{}` of domain `{}` gets looks, and has dropped a cost because the call was over a limit; \
                  if costs are reported after the response, its budget may never run out: {remedy}",
                 secrets.rule(found.rule),
-                Shown::public(&**found.domain()),
+                SafeText::public(&**found.domain()),
             );
         }
     }

@@ -11,7 +11,7 @@ use uncharged::UnchargedBudgets;
 
 use super::metrics::Metrics;
 use crate::limiter::Decision;
-use crate::policy::{Descriptor, GENERIC_KEY, SCOPE_DOMAINS, SET_MARKER, Secrets, Shown};
+use crate::policy::{Descriptor, GENERIC_KEY, SCOPE_DOMAINS, SET_MARKER, SafeText, Secrets};
 use crate::timing::Throttle;
 
 const MAX_NAMES: usize = 20;
@@ -57,7 +57,7 @@ impl TrafficWarnings {
             .take(2)
             .find(|entry| is_scoped && entry.key == GENERIC_KEY && entry.value != SET_MARKER);
         let asked = scope.map_or_else(
-            || Shown::public(&request.domain),
+            || SafeText::public(&request.domain),
             |entry| secrets.value(entry, &descriptor.entries),
         );
         let mut known = policy.domain_names();

@@ -13,7 +13,7 @@ use tracing::warn;
 use super::MAX_RULES;
 use crate::limiter::{Count, Decision};
 use crate::observe::metrics::Metrics;
-use crate::policy::{Cost, Secrets, Shown, Timestamp};
+use crate::policy::{Cost, SafeText, Secrets, Timestamp};
 use crate::timing::Throttle;
 
 const MIN_CHECKS: u64 = 1000;
@@ -47,7 +47,7 @@ impl UnchargedBudgets {
         let rule = || metrics.rules.id(found.domain(), found.rule);
         let is_ordinary = || decision.request.descriptors[found.descriptor].hits_addend.is_none();
         match count.charge.cost {
-            Cost::Look if count.outcome.used == 0 && !count.outcome.over => {}
+            Cost::Check if count.outcome.used == 0 && !count.outcome.over => {}
             Cost::Take(1) if is_ordinary() => return,
             _ if self.has_checks.load(Relaxed) => return self.end_streak(rule()),
             _ => return,
@@ -69,7 +69,7 @@ impl UnchargedBudgets {
                  does not run out; Envoy drops a descriptor whose `hits_addend` format gives no number, so check that \
                  responses have the header or metadata that the format names",
                 secrets.title(found.rule),
-                Shown::public(&**found.domain()),
+                SafeText::public(&**found.domain()),
             );
         }
     }

@@ -14,9 +14,9 @@ const HASH_BYTES: usize = 6;
 /// a header, a label or a CloudEvents attribute forbids. Use [`Secrets`](crate::policy::Secrets) to
 /// make one from an entry or a rule.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Shown(String);
+pub struct SafeText(String);
 
-impl Shown {
+impl SafeText {
     /// Wraps text that is never secret, such as a domain or a rule's name.
     pub fn public(text: impl AsRef<[u8]>) -> Self {
         Self::truncate(text.as_ref(), MAX_BYTES).0
@@ -66,7 +66,7 @@ fn is_forbidden(c: char) -> bool {
     c.is_control() || matches!(c, '\u{fdd0}'..='\u{fdef}') || c as u32 & 0xfffe == 0xfffe
 }
 
-impl Deref for Shown {
+impl Deref for SafeText {
     type Target = str;
 
     fn deref(&self) -> &str {
@@ -74,7 +74,7 @@ impl Deref for Shown {
     }
 }
 
-impl fmt::Display for Shown {
+impl fmt::Display for SafeText {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
@@ -86,10 +86,10 @@ mod tests {
 
     #[test]
     fn any_bytes_become_one_bounded_line() {
-        assert_eq!(&*Shown::public("a\r\n\0\u{85}\u{ffff}\u{fdd0}é"), "a______é");
-        assert_eq!(&*Shown::public(b"caf\xe9"), "caf\u{fffd}");
-        assert_eq!(Shown::public("x".repeat(256)).len(), 256);
-        assert_eq!(*Shown::public("€".repeat(86)), "€".repeat(85) + "…");
-        assert_eq!(*Shown::public([0xff; 100]), "\u{fffd}".repeat(85) + "…");
+        assert_eq!(&*SafeText::public("a\r\n\0\u{85}\u{ffff}\u{fdd0}é"), "a______é");
+        assert_eq!(&*SafeText::public(b"caf\xe9"), "caf\u{fffd}");
+        assert_eq!(SafeText::public("x".repeat(256)).len(), 256);
+        assert_eq!(*SafeText::public("€".repeat(86)), "€".repeat(85) + "…");
+        assert_eq!(*SafeText::public([0xff; 100]), "\u{fffd}".repeat(85) + "…");
     }
 }

@@ -7,8 +7,8 @@ use std::borrow::Cow;
 use super::hash::short_hash;
 
 use crate::policy::{
-    Action, ActionList, Entry, HeaderMatcher, HeaderTest, Identities, Pattern, Rule, Shown, Step,
-    ValueTest,
+    Action, ActionList, Entry, HeaderMatcher, HeaderTest, Identities, Pattern, Rule, SafeText,
+    Step, ValueTest,
 };
 
 const SECRET_KEY_SUFFIXES: [&str; 6] =
@@ -50,28 +50,28 @@ impl Secrets {
     }
 
     /// Shows the value of `entry`, which must be one of `descriptor`'s entries.
-    pub fn value(&self, entry: &Entry, descriptor: &[Entry]) -> Shown {
-        Shown::public(self.hide_entry(entry, descriptor).1)
+    pub fn value(&self, entry: &Entry, descriptor: &[Entry]) -> SafeText {
+        SafeText::public(self.hide_entry(entry, descriptor).1)
     }
 
     /// Shows an entry of `descriptor` as `key=value`.
-    pub fn entry(&self, entry: &Entry, descriptor: &[Entry]) -> Shown {
+    pub fn entry(&self, entry: &Entry, descriptor: &[Entry]) -> SafeText {
         let (key, value) = self.hide_entry(entry, descriptor);
-        Shown::join([key, value].map(Shown::public), "=")
+        SafeText::join([key, value].map(SafeText::public), "=")
     }
 
     /// Shows a descriptor as `key=value, key=value`.
-    pub fn descriptor(&self, entries: &[Entry]) -> Shown {
-        Shown::join(entries.iter().map(|entry| self.entry(entry, entries)), ", ")
+    pub fn descriptor(&self, entries: &[Entry]) -> SafeText {
+        SafeText::join(entries.iter().map(|entry| self.entry(entry, entries)), ", ")
     }
 
     /// Shows a value that stands for an entry with this key, as in an admin call.
-    pub fn value_of(&self, key: &str, value: &str) -> Shown {
-        Shown::public(self.hide_value(key.as_bytes(), value.as_bytes(), None))
+    pub fn value_of(&self, key: &str, value: &str) -> SafeText {
+        SafeText::public(self.hide_value(key.as_bytes(), value.as_bytes(), None))
     }
 
-    pub fn key(&self, key: &str) -> Shown {
-        Shown::public(self.hide_key(key.as_bytes()))
+    pub fn key(&self, key: &str) -> SafeText {
+        SafeText::public(self.hide_key(key.as_bytes()))
     }
 
     /// Masks a rule's path that an operator typed, if any of its steps is secret.
@@ -85,25 +85,25 @@ impl Secrets {
     }
 
     /// Shows a rule's path.
-    pub fn rule(&self, rule: &Rule) -> Shown {
-        Shown::public(self.hide_rule(rule))
+    pub fn rule(&self, rule: &Rule) -> SafeText {
+        SafeText::public(self.hide_rule(rule))
     }
 
     /// Shows a rule's name or, if it has none, its path and the label of its limit.
-    pub fn title(&self, rule: &Rule) -> Shown {
+    pub fn title(&self, rule: &Rule) -> SafeText {
         match &rule.name {
-            Some(name) => Shown::public(&**name),
-            None => Shown::join(
-                [self.rule(rule)].into_iter().chain(rule.label.as_deref().map(Shown::public)),
+            Some(name) => SafeText::public(&**name),
+            None => SafeText::join(
+                [self.rule(rule)].into_iter().chain(rule.label.as_deref().map(SafeText::public)),
                 ": ",
             ),
         }
     }
 
     /// Shows each step's key, and its value or pattern if it has one.
-    pub fn steps(&self, rule: &Rule) -> impl Iterator<Item = (Shown, Option<Shown>)> {
+    pub fn steps(&self, rule: &Rule) -> impl Iterator<Item = (SafeText, Option<SafeText>)> {
         self.hide_steps(&rule.steps)
-            .map(|step| (Shown::public(&*step.key), step.test.text().map(Shown::public)))
+            .map(|step| (SafeText::public(&*step.key), step.test.text().map(SafeText::public)))
     }
 
     /// Whether anything of this entry would be masked, if it stood alone.
@@ -184,9 +184,9 @@ impl Secrets {
         Rule { kind: rule.kind, name: rule.name.clone(), steps, ..Rule::default() }.to_string()
     }
 
-    pub fn hide_actions(&self, list: &ActionList) -> String {
-        let mut list = list.clone();
-        for action in &mut list.actions {
+    pub fn hide_actions(&self, rate_limit: &ActionList) -> String {
+        let mut rate_limit = rate_limit.clone();
+        for action in &mut rate_limit.actions {
             if let Action::GenericKey { key, value } | Action::HeaderValueMatch { key, value, .. } =
                 action
             {
@@ -194,7 +194,7 @@ impl Secrets {
                 *key = text(&self.hide_key(key.as_bytes()));
             }
         }
-        list.to_string()
+        rate_limit.to_string()
     }
 
     /// A header is secret if an entry of its name would be.

@@ -16,7 +16,7 @@ pub struct Resource {
     pub scoped: bool,
     /// Another domain that leads to the same rules and counters.
     pub second_domain: Option<Arc<str>>,
-    pub tie: Tie,
+    pub references: DocumentReferences,
     pub tree: Tree,
     pub sets: Sets,
     /// This rule applies to every descriptor that matches nothing in the tree.
@@ -27,12 +27,12 @@ pub struct Resource {
 
 /// How a document refers to other documents, which it names as `namespace.name`.
 #[derive(Debug, Default, PartialEq)]
-pub enum Tie {
+pub enum DocumentReferences {
     /// The document refers to no other, and has a domain of its own.
     #[default]
     None,
     /// The document has only actions, and another document must refer to it.
-    Loose,
+    ActionsOnly,
     /// The document attaches its own actions, and those that it names, to the rules that it names.
     Joins { rules: Option<String>, actions: Option<String> },
 }
@@ -40,7 +40,7 @@ pub enum Tie {
 impl Resource {
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         let others = self.sets.rules().iter().chain(&self.catch_all);
-        self.tree.rules().chain(others.flat_map(|rule| rule.with_others()))
+        self.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()))
     }
 }
 
@@ -77,7 +77,7 @@ pub struct Policy {
 
 /// The error for a resource that repeats a rule which its domain already has.
 #[derive(Debug)]
-pub struct Clash {
+pub struct DuplicateRule {
     /// This is `descriptor` or `set rule`.
     pub kind: &'static str,
     /// The text spells out `steps`, whose values may be secret.
@@ -89,14 +89,14 @@ pub struct Clash {
 
 impl Policy {
     /// Adds all of a resource, or none of it.
-    pub fn add(&mut self, resource: &Arc<Resource>) -> Result<(), Clash> {
+    pub fn add(&mut self, resource: &Arc<Resource>) -> Result<(), DuplicateRule> {
         self.add_to(&resource.domain, resource)?.scoped |= resource.scoped;
         self.resources.push(resource.clone());
         Ok(())
     }
 
     /// Lets a resource that has been added be reached by its second domain too.
-    pub fn add_second_domain(&mut self, resource: &Resource) -> Result<(), Clash> {
+    pub fn add_second_domain(&mut self, resource: &Resource) -> Result<(), DuplicateRule> {
         if let Some(name) = resource.second_domain.as_ref().filter(|name| **name != resource.domain)
         {
             let primary_domains =
@@ -106,11 +106,15 @@ impl Policy {
         Ok(())
     }
 
-    fn add_to(&mut self, name: &Arc<str>, resource: &Resource) -> Result<&mut Domain, Clash> {
+    fn add_to(
+        &mut self,
+        name: &Arc<str>,
+        resource: &Resource,
+    ) -> Result<&mut Domain, DuplicateRule> {
         let domain =
             self.domains.entry(name.clone().into()).or_insert_with(|| Domain::new(name.clone()));
-        if let Some(clash) = domain.clash_with(resource) {
-            return Err(clash);
+        if let Some(duplicate) = domain.find_duplicate_rule(resource) {
+            return Err(duplicate);
         }
         for node in resource.tree.nodes() {
             domain.tree.push(node.clone());
@@ -121,7 +125,10 @@ impl Policy {
         if domain.catch_all.is_none() {
             domain.catch_all = resource.catch_all.clone();
         }
-        let late = resource.actions.iter().filter(|list| list.on_stream_done || list.counts_tokens);
+        let late = resource
+            .actions
+            .iter()
+            .filter(|rate_limit| rate_limit.on_stream_done || rate_limit.counts_tokens);
         domain.late.rate_limits.extend(late.cloned());
         domain.late.rules.take();
         Ok(domain)
@@ -158,14 +165,14 @@ impl Domain {
 
     /// Returns the domain under which the rule is counted, even if it was reached through a second
     /// one.
-    pub fn home_of(&self, rule: &Rule) -> &Arc<str> {
+    pub fn primary_domain_of(&self, rule: &Rule) -> &Arc<str> {
         self.primary_domains.get(&rule.address()).unwrap_or(&self.name)
     }
 
-    fn clash_with(&self, resource: &Resource) -> Option<Clash> {
+    fn find_duplicate_rule(&self, resource: &Resource) -> Option<DuplicateRule> {
         for node in resource.tree.nodes() {
-            if let Some(earlier) = self.tree.twin(&node.step) {
-                return Some(Clash {
+            if let Some(earlier) = self.tree.find_duplicate(&node.step) {
+                return Some(DuplicateRule {
                     kind: "descriptor",
                     text: node.step.to_string(),
                     steps: vec![node.step.clone()],
@@ -175,8 +182,8 @@ impl Domain {
             }
         }
         for rule in resource.sets.rules() {
-            if let Some(earlier) = self.sets.twin(rule) {
-                return Some(Clash {
+            if let Some(earlier) = self.sets.find_duplicate(rule) {
+                return Some(DuplicateRule {
                     kind: "set rule",
                     text: rule.to_string(),
                     steps: rule.steps.to_vec(),

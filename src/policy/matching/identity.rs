@@ -31,7 +31,7 @@ impl Default for Identities {
 impl Identities {
     /// Whether the counter belongs to one user, API key, address or subnet, and not to a whole
     /// tenant.
-    pub fn is_one_callers(&self, found: &Match<'_>) -> bool {
+    pub fn is_per_caller(&self, found: &Match<'_>) -> bool {
         let keys = [&*self.user, &*self.api_key, &*self.ip, ADDRESS_KEY];
         let counts_each_address = found.rule.steps.iter().any(|step| match step.test {
             ValueTest::Ranges { shared, .. } => !shared,

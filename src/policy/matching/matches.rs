@@ -33,12 +33,12 @@ pub struct Match<'a> {
     pub rule: &'a Rule,
     /// The rule's limit after any override. `None` is unlimited.
     pub limit: Option<Limit>,
-    pub standing: Standing<'a>,
+    pub status: MatchStatus<'a>,
 }
 
 /// Whether a matched rule applies, or else which rule stops it.
 #[derive(Clone, Copy, Debug)]
-pub enum Standing<'a> {
+pub enum MatchStatus<'a> {
     Applies,
     OutweighedBy(&'a Rule),
     ReplacedBy(&'a Rule),
@@ -52,7 +52,7 @@ impl<'a> Match<'a> {
     /// Returns the domain of the rule's counters, metrics and events, even if a second domain
     /// reached it.
     pub fn domain(&self) -> &'a Arc<str> {
-        self.target.domain.home_of(self.rule)
+        self.target.domain.primary_domain_of(self.rule)
     }
 
     /// Whether each value of this key has a counter of its own.
@@ -67,7 +67,7 @@ impl<'a> Match<'a> {
     }
 
     pub fn applies(&self) -> bool {
-        matches!(self.standing, Standing::Applies)
+        matches!(self.status, MatchStatus::Applies)
     }
 }
 
@@ -103,11 +103,11 @@ impl Policy {
         let mut matches = Matches::new();
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };
-            let mut add = |rule: &'a Rule, standing| {
-                for rule in rule.with_others() {
+            let mut add = |rule: &'a Rule, status| {
+                for rule in rule.with_extra_limits() {
                     let limit =
                         descriptor.limit.map(|by| Limit::overridden(rule.limit, by)).or(rule.limit);
-                    matches.push(Match { descriptor: index, target, rule, limit, standing });
+                    matches.push(Match { descriptor: index, target, rule, limit, status });
                 }
             };
 
@@ -116,9 +116,9 @@ impl Policy {
                 for rule in target.domain.sets.find(target.entries) {
                     match first {
                         Some(earlier) if !rule.always_apply => {
-                            add(rule, Standing::AfterSetRule(earlier))
+                            add(rule, MatchStatus::AfterSetRule(earlier))
                         }
-                        _ => add(rule, Standing::Applies),
+                        _ => add(rule, MatchStatus::Applies),
                     }
                     first = first.or(Some(rule));
                 }
@@ -126,11 +126,11 @@ impl Policy {
                 first =
                     target.domain.tree.find(target.entries).or(target.domain.catch_all.as_deref());
                 if let Some(rule) = first {
-                    add(rule, Standing::Applies);
+                    add(rule, MatchStatus::Applies);
                 }
             }
             if first.is_none() && descriptor.limit.is_some() {
-                add(&NO_RULE, Standing::Applies);
+                add(&NO_RULE, MatchStatus::Applies);
             }
         }
         if matches.len() > 1 {
@@ -150,7 +150,7 @@ fn mark_replaced(matches: &mut Matches<'_>) {
     for found in matches.iter_mut().filter(|found| found.applies()) {
         let Some(name) = &found.rule.name else { continue };
         if let Some(by) = replacers.iter().find(|rule| rule.replaces.contains(name)) {
-            found.standing = Standing::ReplacedBy(by);
+            found.status = MatchStatus::ReplacedBy(by);
         }
     }
 }
@@ -165,7 +165,7 @@ fn mark_outweighed(matches: &mut Matches<'_>) {
     let Some(heaviest) = heaviest else { return };
     for found in matches.iter_mut().filter(|found| weighed(found)) {
         if found.rule.weight < heaviest.weight && !found.rule.always_apply {
-            found.standing = Standing::OutweighedBy(heaviest);
+            found.status = MatchStatus::OutweighedBy(heaviest);
         }
     }
 }

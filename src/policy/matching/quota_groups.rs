@@ -79,7 +79,7 @@ impl<'a> QuotaGroups<'a> {
     }
 
     /// Whether some group can never be over, so that no rule in quota mode can deny the call.
-    pub fn one_always_has_room(&self) -> bool {
+    pub fn has_unlimited_group(&self) -> bool {
         self.groups.iter().any(|group| !group.can_run_out)
     }
 }

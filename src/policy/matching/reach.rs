@@ -5,12 +5,12 @@ use std::ptr;
 use hashbrown::HashSet;
 
 use crate::policy::{
-    Action, ActionList, Domain, Entry, Node, Rule, RuleKind, RuleSet, SET_MARKER, Step, Tree,
+    Action, ActionList, Domain, Entry, Rule, RuleKind, RuleSet, SET_MARKER, Step, Tree, TreeNode,
 };
 
 impl Domain {
     /// Whether the config says that this rule's costs may arrive after the response.
-    pub fn is_paid_late(&self, rule: &Rule) -> bool {
+    pub fn is_charged_after_response(&self, rule: &Rule) -> bool {
         let rate_limits = &self.late.rate_limits;
         if rate_limits.is_empty() {
             return false;
@@ -46,16 +46,16 @@ impl ActionList {
     pub fn reach(&self, domain: &Domain) -> RuleSet {
         if self.has_unknown_action() {
             let others = domain.sets.rules().iter().chain(&domain.catch_all);
-            let rules = domain.tree.rules().chain(others.flat_map(|rule| rule.with_others()));
+            let rules = domain.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()));
             return rules.map(Rule::address).collect();
         }
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
-            return rules.flat_map(|rule| rule.with_others()).map(Rule::address).collect();
+            return rules.flat_map(|rule| rule.with_extra_limits()).map(Rule::address).collect();
         }
         // These are the nodes that the actions so far can lead to. `None` is the root.
-        let mut positions: Vec<Option<&Node>> = vec![None];
+        let mut positions: Vec<Option<&TreeNode>> = vec![None];
         for action in actions {
             let mut next = if action.is_optional() { positions.clone() } else { Vec::new() };
             for position in positions {
@@ -71,13 +71,13 @@ impl ActionList {
         let rules = positions.into_iter().filter_map(|position| position?.rule.as_ref());
         rules
             .chain(domain.catch_all.as_deref())
-            .flat_map(Rule::with_others)
+            .flat_map(Rule::with_extra_limits)
             .map(Rule::address)
             .collect()
     }
 }
 
-fn children<'a>(tree: &'a Tree, action: &'a Action) -> Box<dyn Iterator<Item = &'a Node> + 'a> {
+fn children<'a>(tree: &'a Tree, action: &'a Action) -> Box<dyn Iterator<Item = &'a TreeNode> + 'a> {
     match action.fixed_value() {
         Some(value) => Box::new(tree.child(&Entry::new(action.key(), value)).into_iter()),
         None => Box::new(

@@ -33,12 +33,13 @@ fn identity(rule: &Rule) -> Identity {
 
 impl Sets {
     /// Returns the rule that already has these entries and this period.
-    pub fn twin(&self, rule: &Rule) -> Option<&Rule> {
-        let index = rule.with_others().find_map(|rule| self.by_identity.get(&identity(rule)))?;
+    pub fn find_duplicate(&self, rule: &Rule) -> Option<&Rule> {
+        let index =
+            rule.with_extra_limits().find_map(|rule| self.by_identity.get(&identity(rule)))?;
         Some(&self.rules[*index])
     }
 
-    /// Adds a rule that has no [`twin`](Self::twin) here, at the lowest priority.
+    /// Adds a rule that has no [`find_duplicate`](Self::find_duplicate) here, at the lowest priority.
     pub fn push(&mut self, rule: Arc<Rule>) {
         let index = self.rules.len();
         let bucket = match rule.steps.iter().min_by_key(|step| self.bucket_size(step)) {
@@ -54,7 +55,7 @@ impl Sets {
             }
         };
         bucket.push(index);
-        self.by_identity.extend(rule.with_others().map(|rule| (identity(rule), index)));
+        self.by_identity.extend(rule.with_extra_limits().map(|rule| (identity(rule), index)));
         self.rules.push(rule);
     }
 
@@ -92,7 +93,7 @@ impl Sets {
                 .iter()
                 .map(|step| (step.key.as_bytes(), step.test.text().unwrap_or_default().as_bytes())),
         )
-        .take_while(|other| !other.with_others().any(|other| std::ptr::eq(other, rule)))
+        .take_while(|other| !other.with_extra_limits().any(|other| std::ptr::eq(other, rule)))
         .find(|other| {
             other
                 .steps

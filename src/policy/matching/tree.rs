@@ -9,7 +9,7 @@ use crate::policy::{Entry, Origin, Pattern, RangeMap, Rule, Step, ValueTest, par
 
 /// One descriptor of a config's tree, with its rule and its nested descriptors.
 #[derive(Debug)]
-pub struct Node {
+pub struct TreeNode {
     pub step: Step,
     pub rule: Option<Rule>,
     pub children: Tree,
@@ -19,23 +19,23 @@ pub struct Node {
 /// Sibling nodes, indexed so that a lookup does not depend on how many exact values there are.
 #[derive(Debug, Default)]
 pub struct Tree {
-    nodes: Vec<Arc<Node>>,
+    nodes: Vec<Arc<TreeNode>>,
     by_key: HashMap<Arc<[u8]>, Branches>,
 }
 
 #[derive(Debug, Default)]
 struct Branches {
     /// A short value is stored inline, which saves a cache miss in a very large policy.
-    exact: HashMap<SmallVec<[u8; 16]>, Arc<Node>>,
-    ranges: RangeMap<Arc<Node>>,
+    exact: HashMap<SmallVec<[u8; 16]>, Arc<TreeNode>>,
+    ranges: RangeMap<Arc<TreeNode>>,
     /// Patterns stay in the order written, since the first match wins.
-    patterns: Vec<Arc<Node>>,
-    by_pattern: HashMap<Arc<Pattern>, Arc<Node>>,
-    any: Option<Arc<Node>>,
+    patterns: Vec<Arc<TreeNode>>,
+    by_pattern: HashMap<Arc<Pattern>, Arc<TreeNode>>,
+    any: Option<Arc<TreeNode>>,
 }
 
 impl Branches {
-    fn in_range(&self, value: &[u8]) -> Option<&Arc<Node>> {
+    fn in_range(&self, value: &[u8]) -> Option<&Arc<TreeNode>> {
         if self.ranges.is_empty() {
             return None;
         }
@@ -45,7 +45,7 @@ impl Branches {
 
 impl Tree {
     /// Returns the sibling that already has this key and value, or one of these ranges.
-    pub fn twin(&self, step: &Step) -> Option<&Node> {
+    pub fn find_duplicate(&self, step: &Step) -> Option<&TreeNode> {
         let branches = self.by_key.get(step.key.as_bytes())?;
         match &step.test {
             ValueTest::Any => branches.any.as_ref(),
@@ -58,8 +58,8 @@ impl Tree {
         .map(Arc::as_ref)
     }
 
-    /// Adds a node that has no [`twin`](Self::twin) here.
-    pub fn push(&mut self, node: Arc<Node>) {
+    /// Adds a node that has no [`find_duplicate`](Self::find_duplicate) here.
+    pub fn push(&mut self, node: Arc<TreeNode>) {
         self.nodes.push(node.clone());
         let branches = self.by_key.entry(node.step.key.clone().into()).or_default();
         match node.step.test.clone() {
@@ -79,18 +79,18 @@ impl Tree {
         }
     }
 
-    pub fn nodes(&self) -> &[Arc<Node>] {
+    pub fn nodes(&self) -> &[Arc<TreeNode>] {
         &self.nodes
     }
 
     /// Returns the nodes that have a pattern for this key, in the order written.
-    pub fn patterns(&self, key: &str) -> &[Arc<Node>] {
+    pub fn patterns(&self, key: &str) -> &[Arc<TreeNode>] {
         self.by_key.get(key.as_bytes()).map_or(&[], |branches| &branches.patterns)
     }
 
     /// Finds the node for an entry. An exact value wins, then the longest address prefix, then the
     /// first pattern that matches, and then the node with no value.
-    pub fn child(&self, entry: &Entry) -> Option<&Node> {
+    pub fn child(&self, entry: &Entry) -> Option<&TreeNode> {
         let branches = self.by_key.get(&*entry.key)?;
         branches
             .exact
@@ -111,13 +111,13 @@ impl Tree {
 
     /// Returns every rule, with parents before their children.
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
-        let mut pending: Vec<&Arc<Node>> = self.nodes.iter().rev().collect();
+        let mut pending: Vec<&Arc<TreeNode>> = self.nodes.iter().rev().collect();
         std::iter::from_fn(move || {
             let node = pending.pop()?;
             pending.extend(node.children.nodes.iter().rev());
             Some(node.rule.as_ref())
         })
         .flatten()
-        .flat_map(Rule::with_others)
+        .flat_map(Rule::with_extra_limits)
     }
 }

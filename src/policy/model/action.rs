@@ -23,7 +23,7 @@ pub struct ActionList {
     pub counts_tokens: bool,
     pub cost: Option<HitsAddend>,
     /// The reason that the entry is ambiguous, if Weir would have to guess what it means.
-    pub doubt: Option<String>,
+    pub ambiguity: Option<String>,
     pub origin: Origin,
 }
 

@@ -17,7 +17,7 @@ pub struct Request {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Descriptor {
     pub entries: Vec<Entry>,
-    pub limit: Option<Override>,
+    pub limit: Option<LimitOverride>,
     /// The descriptor's cost. Zero makes it a check, which counts nothing.
     pub hits_addend: Option<u64>,
     pub is_negative_hits: bool,
@@ -37,13 +37,13 @@ pub struct Entry {
 pub enum Cost {
     Take(u64),
     /// A check asks whether any quota remains, and counts nothing.
-    Look,
+    Check,
     Refund(u64),
 }
 
 /// A limit that the caller supplies in place of the configured one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Override {
+pub struct LimitOverride {
     pub amount: u32,
     pub period: Period,
 }
@@ -85,13 +85,13 @@ impl Request {
     pub fn cost(&self, descriptor: &Descriptor) -> Cost {
         match descriptor.hits_addend.unwrap_or(self.hits_addend.max(1).into()) {
             amount if descriptor.is_negative_hits => Cost::Refund(amount),
-            0 => Cost::Look,
+            0 => Cost::Check,
             amount => Cost::Take(amount),
         }
     }
 }
 
-impl Override {
+impl LimitOverride {
     /// Converts the API's numbers. An invalid override gives `None`, which leaves the configured
     /// limit in force. An error would let the request through.
     pub fn new(amount: u32, unit: i32, multiplier: Option<u32>) -> Option<Self> {

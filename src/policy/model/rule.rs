@@ -51,13 +51,13 @@ pub struct Rule {
     pub store_timeout: Option<Duration>,
     pub origin: Origin,
     /// The descriptor's other `limits`, each as a rule with the same steps.
-    pub others: Box<[Rule]>,
+    pub extra_limits: Box<[Rule]>,
     /// The label that tells a descriptor's limits apart in metrics. A descriptor's only limit has
     /// none.
     pub label: Option<Arc<str>>,
     /// Whether the rule stays out of quota groups, even in quota mode. That is so of a limit that
     /// must always hold, and of a trial beside such a limit.
-    pub is_no_alternative: bool,
+    pub is_outside_quota_groups: bool,
 }
 
 /// What to answer when the store cannot.
@@ -108,13 +108,13 @@ impl Rule {
     }
 
     /// Returns this rule, followed by the other limits of its descriptor.
-    pub fn with_others(&self) -> impl Iterator<Item = &Self> {
-        [self].into_iter().chain(&self.others)
+    pub fn with_extra_limits(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(&self.extra_limits)
     }
 
     /// Whether the rule is in quota mode, given the global switch. A monthly quota never is.
     pub fn is_in_quota_mode(&self, all_in_quota_mode: bool) -> bool {
-        !self.is_no_alternative
+        !self.is_outside_quota_groups
             && (self.quota_mode || all_in_quota_mode && self.kind != RuleKind::Quota)
     }
 

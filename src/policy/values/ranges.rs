@@ -36,7 +36,7 @@ pub fn parse_range(text: &[u8]) -> Option<IpNet> {
 }
 
 /// Returns the canonical text of a range, or of a single address.
-pub fn spell_range(range: IpNet) -> String {
+pub fn format_range(range: IpNet) -> String {
     if range.prefix_len() == range.max_prefix_len() {
         range.addr().to_string()
     } else {

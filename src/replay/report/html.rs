@@ -11,7 +11,7 @@ impl Report {
     pub fn html(&self) -> String {
         let [traffic, verdict] = self.headline().map(|line| escape(&line));
         let caveats: String =
-            self.caveats().iter().map(|(title, lines)| list(title, lines)).collect();
+            self.caveats().iter().map(|(title, lines)| rate_limit(title, lines)).collect();
         let timeline = chart::over_time(self, &self.timeline, chart::WIDE);
         let tables: String =
             self.outcome(WORST_PER_RULE).into_iter().chain(self.suggestions()).map(table).collect();
@@ -74,7 +74,7 @@ fn table(Table { title, columns, rows, notes }: Table) -> String {
     )
 }
 
-fn list(title: &str, lines: &[String]) -> String {
+fn rate_limit(title: &str, lines: &[String]) -> String {
     let items: String = lines.iter().map(|line| format!("<li>{}</li>", escape(line))).collect();
     format!("<section class=\"caveat\"><h2>{}</h2><ul>{items}</ul></section>\n", escape(title))
 }

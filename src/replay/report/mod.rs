@@ -13,7 +13,7 @@ use std::fmt;
 use chrono::SecondsFormat;
 use serde::{Serialize, Serializer};
 
-use crate::policy::{Limit, Shown, Timestamp};
+use crate::policy::{Limit, SafeText, Timestamp};
 
 /// What the rules would have done to the requests in the logs.
 #[derive(Serialize)]
@@ -44,10 +44,10 @@ pub struct Report {
 /// zero.
 #[derive(Serialize)]
 pub struct RuleReport {
-    pub domain: Shown,
-    pub rule: Shown,
+    pub domain: SafeText,
+    pub rule: SafeText,
     pub limit: String,
-    pub source: Shown,
+    pub source: SafeText,
     pub shadow: bool,
     pub judged: bool,
     /// Why the rule is not judged, or is judged only in part.
@@ -79,7 +79,7 @@ pub struct Denied {
 
 #[derive(Clone, Serialize)]
 pub struct Identity {
-    pub identity: Shown,
+    pub identity: SafeText,
     pub denied: u64,
     pub first: Time,
     pub last: Time,
@@ -120,8 +120,8 @@ pub struct Against {
 
 #[derive(Serialize)]
 pub struct Change {
-    pub domain: Shown,
-    pub rule: Shown,
+    pub domain: SafeText,
+    pub rule: SafeText,
     pub limit: String,
     pub requests: u64,
     #[serde(flatten)]
@@ -130,10 +130,10 @@ pub struct Change {
 
 #[derive(Clone, Serialize)]
 pub struct Skipped {
-    pub file: Shown,
+    pub file: SafeText,
     pub line: u64,
     pub reason: &'static str,
-    pub text: Shown,
+    pub text: SafeText,
 }
 
 #[derive(Clone, Serialize)]

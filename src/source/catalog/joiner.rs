@@ -9,7 +9,7 @@ use super::report::{LAST_GOOD_STAYS, Report, Snapshot, State};
 use super::version::{DocumentSet, SetState, Version};
 use crate::analysis::{lint, query_escapes};
 use crate::config::{Body, Id, Message, message, one_line};
-use crate::policy::{Clash, Origin, Policy, Resource, Secrets, Tie};
+use crate::policy::{DocumentReferences, DuplicateRule, Origin, Policy, Resource, Secrets};
 
 /// Holds the work of one load. Messages become text here, so this is where they are masked.
 pub struct Joiner<'s> {
@@ -123,8 +123,12 @@ impl<'s> Joiner<'s> {
         Ok(())
     }
 
-    fn add_resource(&mut self, report_index: usize, resource: &Arc<Resource>) -> Result<(), Clash> {
-        if resource.tie == Tie::None {
+    fn add_resource(
+        &mut self,
+        report_index: usize,
+        resource: &Arc<Resource>,
+    ) -> Result<(), DuplicateRule> {
+        if resource.references == DocumentReferences::None {
             self.policy.add(resource)?;
             self.report_indexes.push(report_index);
         } else {
@@ -161,7 +165,7 @@ fn describe(origin: &Origin, resource: &Resource, cause: Message) -> Message {
     message!("{}: {}: {}", origin, Message::harmless(&resource.name), cause)
 }
 
-fn duplicate(clash: &Clash, domain: &str) -> Message {
+fn duplicate(clash: &DuplicateRule, domain: &str) -> Message {
     message!(
         "duplicate {}{} in domain `{}`, already given at {}",
         clash.kind,

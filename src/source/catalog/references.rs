@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::config::{Message, message};
-use crate::policy::{Policy, Resource, Tie};
+use crate::policy::{DocumentReferences, Policy, Resource};
 
 /// A resource, with the index of its document's report.
 pub type ReportedResource = (usize, Arc<Resource>);
@@ -19,7 +19,11 @@ pub fn resolve(
     if unresolved.is_empty() {
         return Vec::new();
     }
-    let client_configs = || unresolved.iter().filter(|(_, resource)| resource.tie == Tie::Loose);
+    let client_configs = || {
+        unresolved
+            .iter()
+            .filter(|(_, resource)| resource.references == DocumentReferences::ActionsOnly)
+    };
     let servers: HashMap<_, _> =
         policy.resources().iter().map(|server| (&server.name, server)).collect();
     let clients: HashMap<_, _> =
@@ -28,7 +32,9 @@ pub fn resolve(
     let mut pairs = HashSet::new();
     let mut named_clients = HashSet::new();
     for reported @ (report_index, mesh_policy) in unresolved {
-        let Tie::Joins { rules, actions } = &mesh_policy.tie else { continue };
+        let DocumentReferences::Joins { rules, actions } = &mesh_policy.references else {
+            continue;
+        };
         named_clients.extend(actions);
         let Some(server) = rules.as_ref().and_then(|name| servers.get(name)) else {
             let cause = match rules {

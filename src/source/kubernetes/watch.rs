@@ -14,7 +14,7 @@ use tracing::warn;
 use super::cache::Change;
 use super::object::Object;
 use super::shared::{ApiError, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared};
-use crate::policy::Shown;
+use crate::policy::SafeText;
 use crate::timing::Backoff;
 
 const PAGE_SIZE: u32 = 500;
@@ -138,7 +138,7 @@ impl ScopeWatcher {
     /// The API lists a namespace that does not exist like one that is empty.
     fn warn_of_empty_list(&self) {
         let part = |words: &str, text: &Option<String>| {
-            text.as_ref().map(|text| format!(" {words} {}", Shown::public(text)))
+            text.as_ref().map(|text| format!(" {words} {}", SafeText::public(text)))
         };
         let parts = [part("in the namespace", &self.namespace), part("with", &self.selector)];
         let narrowing: String = parts.into_iter().flatten().collect();

@@ -122,7 +122,7 @@ impl RedisStore {
         timeout: Duration,
     ) -> Result<(), StoreError> {
         let limit = Limit::new(0, Unit::Second, Algorithm::FixedWindow);
-        let charge = Charge::observing(note.key.clone(), limit, Cost::Look);
+        let charge = Charge::observing(note.key.clone(), limit, Cost::Check);
         let make_op = || Op {
             overwrites: true,
             span_ms: note.lifetime_ms,

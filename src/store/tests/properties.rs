@@ -33,7 +33,7 @@ fn play(algorithm: Algorithm, amount: u32, capacity: u32, traffic: &[(u64, u64)]
         events.push(Event { at, cost, allowed: !outcome.over });
         if outcome.over && cost == 1 && gap % 2 == 1 {
             at += outcome.reset_ms;
-            assert!(charge(Cost::Look, at - 1).over && !charge(Cost::Look, at).over);
+            assert!(charge(Cost::Check, at - 1).over && !charge(Cost::Check, at).over);
         }
     }
     events
@@ -74,7 +74,7 @@ proptest! {
         for (gap, size) in traffic {
             at += gap;
             store.sweep(Timestamp(at));
-            let (amount, passes) = (u64::from(amount), !charge(Cost::Look, at).over);
+            let (amount, passes) = (u64::from(amount), !charge(Cost::Check, at).over);
             let expected = match user.limit.algorithm {
                 Algorithm::FixedWindow => admitted(&events, at - at % PERIOD) < amount,
                 Algorithm::SlidingWindow => admitted(&events, at - at % (PERIOD / 20) - PERIOD) < amount,

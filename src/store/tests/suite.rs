@@ -4,7 +4,7 @@ use tokio::task::JoinSet;
 
 use super::{TestCharge, ask, memory, settle};
 use crate::policy::Algorithm::{self, FixedWindow, SlidingWindow, TokenBucket};
-use crate::policy::Cost::{self, Look, Refund, Take};
+use crate::policy::Cost::{self, Check, Refund, Take};
 use crate::policy::{Limit, Period, Unit};
 use crate::store::{Role, Store};
 
@@ -75,7 +75,7 @@ async fn sliding_window(store: &Store) {
             (62_999, &one.costing(Take(2)), true, 3, 30_001),
             (62_999, &one.costing(Take(4)), true, 3, 60_000),
             (63_000, one, false, 3, 30_000),
-            (200_000, &one.costing(Look), false, 0, 0),
+            (200_000, &one.costing(Check), false, 0, 0),
         ],
     )
     .await;
@@ -102,11 +102,11 @@ async fn checks_and_refunds(store: &Store, algorithm: Algorithm) {
     let one = ask("refunds", 3, algorithm);
     for (cost, over, used) in [
         (Refund(5), false, 0),
-        (Look, false, 0),
+        (Check, false, 0),
         (Take(3), false, 3),
-        (Look, true, 3),
+        (Check, true, 3),
         (Refund(1), false, 2),
-        (Look, false, 2),
+        (Check, false, 2),
         (Refund(u64::MAX), false, 0),
     ] {
         let outcome = settle(store, &[&one.costing(cost)], 0).await[0];
@@ -116,7 +116,7 @@ async fn checks_and_refunds(store: &Store, algorithm: Algorithm) {
 
 async fn an_overdraft_is_counted_in_full(store: &Store, algorithm: Algorithm) {
     let budget = TestCharge { overdraft: true, ..allowed_only("overdraft", 100, algorithm) };
-    let (check, cost) = (&budget.costing(Look), &budget.costing(Take(150)));
+    let (check, cost) = (&budget.costing(Check), &budget.costing(Take(150)));
     // These are the times when a check passes again, and when the whole limit is back.
     let (passes_at, all) = match algorithm {
         FixedWindow => (60_000, 60_000),
@@ -141,7 +141,7 @@ async fn a_full_sliding_window_keeps_its_newest_hits(store: &Store) {
         &[
             (0, &bytes.costing(Take(u64::MAX)), true, most, 63_000),
             (30_000, &bytes.costing(Take(4_000_000_000)), true, most, 63_000),
-            (63_000, &bytes.costing(Look), true, 4_000_000_000, 30_000),
+            (63_000, &bytes.costing(Check), true, 4_000_000_000, 30_000),
         ],
     )
     .await;
@@ -208,7 +208,7 @@ async fn quota_groups_deny_when_each_has_a_counter_over(store: &Store, algorithm
     let (spent, open) = ([call[0], call[2]], [call[2], call[3]]);
     let batch = [&spent, &open, &spent, &open].map(|asks| settle(store, asks, 0));
     futures_util::future::join_all(batch).await;
-    assert_eq!(settle(store, &[&call[2].costing(Look)], 0).await[0].used, 4, "{algorithm:?}");
+    assert_eq!(settle(store, &[&call[2].costing(Check)], 0).await[0].used, 4, "{algorithm:?}");
 }
 
 async fn racing_requests_never_pass_a_limit(store: &Store, algorithm: Algorithm) {
@@ -227,7 +227,7 @@ async fn racing_requests_never_pass_a_limit(store: &Store, algorithm: Algorithm)
     assert_eq!(results.iter().filter(|result| result.0).count(), 100, "{algorithm:?}");
     let allowed = results.iter().filter(|result| result.1).count() as u64;
     assert!((1..=100).contains(&allowed), "{algorithm:?} allowed {allowed}");
-    assert_eq!(settle(store, &[&shared.costing(Look)], 0).await[0].used, allowed, "{algorithm:?}");
+    assert_eq!(settle(store, &[&shared.costing(Check)], 0).await[0].used, allowed, "{algorithm:?}");
 }
 
 async fn the_largest_request(store: &Store) {
@@ -247,7 +247,7 @@ const COSTS: [Cost; 11] = [
     Take(1 << 31),
     Take(1_000_000_000),
     Take(u64::MAX),
-    Look,
+    Check,
     Refund(3),
     Refund(1 << 31),
     Refund(u64::MAX),

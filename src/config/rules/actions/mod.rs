@@ -54,7 +54,7 @@ fn read_entry<'a>(entry: &'a YamlNode, context: &mut Context<'a>) -> Vec<ActionL
         let name = unknown_field.unwrap_or_else(|| "actions".into());
         found.push((vec![Action::Unknown(name)], false, entry));
     }
-    shared.doubt = unmodelled;
+    shared.ambiguity = unmodelled;
     let list = |(actions, is_set, node)| ActionList {
         actions,
         is_set,

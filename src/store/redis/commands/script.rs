@@ -264,7 +264,7 @@ mod with_redis {
             let charge = Charge {
                 key,
                 limit,
-                cost: Cost::Look,
+                cost: Cost::Check,
                 role: Role::Enforce,
                 count_denied: false,
                 overdraft: false,
