@@ -34,11 +34,10 @@ impl Logging {
     pub fn start(&self, has_compat_fields: bool) {
         // Other crates' finer levels may print what they send, secrets included.
         let others = self.log_level.min(LevelFilter::WARN);
-        // These clients log every try of an outage, which Weir reports once.
+        // This client logs every try of an outage, which Weir reports once.
         let client = if self.log_level >= LevelFilter::DEBUG { others } else { LevelFilter::OFF };
         let filter = Targets::new()
             .with_default(others)
-            .with_target("redis", client)
             .with_target("kube_client::client", client)
             .with_target("weir", self.log_level)
             .with_target(crate::admin::AUDIT, LevelFilter::INFO);

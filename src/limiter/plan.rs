@@ -105,7 +105,7 @@ impl<'a> Plan<'a> {
             let over = before.saturating_add(wanted) > limit.capacity.into();
             let used = if over && !charge.always_counts() { before } else { outcome.used };
             outcomes.push(Outcome { over, used, ..outcome });
-            let key = charge.key.beside(limit);
+            let key = charge.key.for_extra_limit(limit);
             self.push(Charge { key, limit, role: Role::Observe, ..charge.clone() }, found);
         }
     }

@@ -72,7 +72,7 @@ impl Charge {
     }
 
     /// Whether a cost above 1 is counted even when the request is denied.
-    pub fn keeps_late_costs(&self) -> bool {
+    pub fn counts_large_costs_when_denied(&self) -> bool {
         self.counts_denied() || self.overdraft
     }
 

@@ -6,12 +6,12 @@ use super::charge::{MAX_COUNT, Outcome, Verb};
 use crate::policy::{Limit, Timestamp};
 
 /// A copy of a counter, with its key.
-pub struct Found {
+pub struct FoundCounter {
     pub key: Key,
     pub(super) counter: Counter,
 }
 
-impl Found {
+impl FoundCounter {
     /// Returns what a check, which costs nothing, would be told.
     pub fn usage(&self, limit: Limit, now: Timestamp) -> Outcome {
         self.counter.clone().step(Verb::Peek, 1, limit, now).0

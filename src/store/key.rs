@@ -156,19 +156,19 @@ impl Key {
     }
 
     /// Names a further limit on this counter, so that their breaches can be told apart.
-    pub fn beside(&self, limit: Limit) -> Self {
+    pub fn for_extra_limit(&self, limit: Limit) -> Self {
         Self(format!("{} {}", self.0, limit.capacity))
     }
 
     /// Names a breach of this counter that denied nothing, so that the first denial
     /// is still announced.
-    pub fn spared(&self) -> Self {
+    pub fn for_undenied_breach(&self) -> Self {
         Self(format!("{} spared", self.0))
     }
 
     /// The counter that says whether this one's breach has been announced. Its key starts with `e`,
     /// and has no fields, so that a reset leaves it alone.
-    pub fn marker(&self) -> Self {
+    pub fn breach_marker(&self) -> Self {
         let algorithm = if &self.0[1..2] == "f" { 'f' } else { 's' };
         let period = self.0[2..].split(':').next().unwrap_or_default();
         let mut marker = format!("e{algorithm}{period}:");

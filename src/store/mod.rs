@@ -2,7 +2,7 @@
 //!
 //! - [`Store`] is that interface. `memory/` and `redis/` are its two implementations.
 //! - `charge` is what a request asks of a counter, and `algorithms` is the arithmetic.
-//! - `key` names counters. `selector` picks them out for a search, which returns a [`Found`].
+//! - `key` names counters. `selector` picks them out for a search, which returns a [`FoundCounter`].
 //! - `records` and `note` are what is stored besides counters.
 //! - `clock` is the time that all replicas agree on.
 //!
@@ -11,7 +11,7 @@
 //! 1. Give it a letter in `Key::start`, in `key.rs`.
 //! 2. Write it in Rust in `algorithms.rs`, as a variant of `Counter` and a function.
 //! 3. Write it in Lua in `redis/commands/charge.lua`, and add it to `algorithms` there.
-//! 4. Decode the Lua's stored value in `Found::decode`, in `found.rs`.
+//! 4. Decode the Lua's stored value in `FoundCounter::decode`, in `found.rs`.
 //! 5. Give it cases in `tests/suite.rs`, which also holds the Rust and the Lua to equal answers.
 //!
 //! **To add a Redis topology,** see [`redis`](self::redis).
@@ -34,7 +34,7 @@ use std::time::{Duration, Instant};
 
 pub use charge::{Charge, Outcome, Outcomes, Role, every_group_is_over, is_denied};
 pub use clock::Clock;
-pub use found::Found;
+pub use found::FoundCounter;
 pub use key::Key;
 pub use memory::MemoryStore;
 pub use note::Note;
@@ -64,7 +64,7 @@ pub enum StoreError {
 
 /// A Redis node, and why its breaker is open if it is.
 #[derive(serde::Serialize)]
-pub struct Node {
+pub struct NodeHealth {
     pub name: String,
     pub failure: Option<String>,
 }
@@ -87,7 +87,7 @@ impl Store {
     }
 
     /// Returns the health of each Redis node. The memory store has none.
-    pub fn nodes(&self) -> Vec<Node> {
+    pub fn nodes(&self) -> Vec<NodeHealth> {
         match self {
             Self::Memory(_) => Vec::new(),
             Self::Redis(redis) => redis.nodes(),
@@ -128,7 +128,7 @@ impl Store {
         &self,
         selector: &Selector,
         timeout: Duration,
-        visit: impl FnMut(Found),
+        visit: impl FnMut(FoundCounter),
     ) -> Result<bool, StoreError> {
         let deadline = Instant::now() + timeout;
         match self {

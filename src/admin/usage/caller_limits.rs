@@ -8,7 +8,7 @@ use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, LimitOverride, NO_RULE, Rule, RuleKind, Timestamp, Unit,
 };
 use crate::registry::Scope;
-use crate::store::{Charge, Found, Key, StoreError};
+use crate::store::{Charge, FoundCounter, Key, StoreError};
 
 const MAX_NOTES: usize = 50_000;
 
@@ -109,7 +109,7 @@ impl CounterReader {
 }
 
 /// The counter that this is a note on, and the limit that was sent for it.
-fn read_note(note: &Found) -> Option<(Key, LimitOverride)> {
+fn read_note(note: &FoundCounter) -> Option<(Key, LimitOverride)> {
     let key = note.key.noted_counter()?;
     let sent = LimitOverride { amount: note.count()?.try_into().ok()?, period: key.period()? };
     Some((key, sent))

@@ -58,7 +58,7 @@ impl Announcer {
         };
         let limit = Limit::new(1, charge.limit.period, algorithm);
         let marker = Charge {
-            key: charge.key.marker(),
+            key: charge.key.breach_marker(),
             limit,
             cost: Cost::Take(1),
             role: Role::Enforce,

@@ -70,8 +70,10 @@ impl BreachDetector {
 
     fn report_breach(&self, decision: &Decision<'_>, count: &Count<'_>, headers: &HeaderMap) {
         // A breach that denied nothing has a key of its own, so that the first denial is still announced.
-        let spared = (count.effect == Effect::Spared)
-            .then(|| Charge { key: count.charge.key.spared(), ..count.charge.clone() });
+        let spared = (count.effect == Effect::Spared).then(|| Charge {
+            key: count.charge.key.for_undenied_breach(),
+            ..count.charge.clone()
+        });
         let charge = spared.as_ref().unwrap_or(&count.charge);
         let id = self.hasher.hash_one(&charge.key);
         if self.events.seen.has(id, decision.now) {

@@ -24,7 +24,7 @@ impl DroppedCosts {
         let found = &count.found;
         let rule = || metrics.rules.id(found.domain(), found.rule);
         match count.charge.cost {
-            _ if count.charge.keeps_late_costs() => return,
+            _ if count.charge.counts_large_costs_when_denied() => return,
             Cost::Check => return self.note_check(rule()),
             Cost::Take(2..) if !count.is_charged => {}
             _ => return,

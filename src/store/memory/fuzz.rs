@@ -24,7 +24,7 @@ pub fn run(bytes: &[u8]) {
 
     let Some(end) = memchr::memchr(b'\n', bytes) else { return };
     let Ok(key) = str::from_utf8(&bytes[..end]) else { return };
-    if let Some(found) = found::Found::decode(key, &bytes[end + 1..]) {
+    if let Some(found) = found::FoundCounter::decode(key, &bytes[end + 1..]) {
         count_on(&found.counter);
     }
     let stored = Key::stored(key);

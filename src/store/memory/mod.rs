@@ -27,7 +27,7 @@ use tracing::warn;
 
 use super::algorithms::Counter;
 use super::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
-use super::{Clock, Found, Key, Note, Selector};
+use super::{Clock, FoundCounter, Key, Note, Selector};
 use crate::policy::Timestamp;
 use crate::timing::Throttle;
 
@@ -189,14 +189,17 @@ impl MemoryStore {
         &self,
         selector: &Selector,
         deadline: Instant,
-        mut visit: impl FnMut(Found),
+        mut visit: impl FnMut(FoundCounter),
     ) -> bool {
         for shard in &self.shards {
             // The counters are copied, so that they are not visited under the lock.
             let mut page = Vec::new();
             shard.lock().for_each(|key, entry| {
                 if selector.matches(key) {
-                    page.push(Found { key: Key::stored(key), counter: entry.counter.clone() });
+                    page.push(FoundCounter {
+                        key: Key::stored(key),
+                        counter: entry.counter.clone(),
+                    });
                 }
             });
             for found in page {

@@ -52,7 +52,8 @@ use topology::Router;
 
 use super::charge::Verb;
 use super::{
-    Changes, Charge, Clock, Cursor, Found, Key, Node, Note, Outcomes, Selector, StoreError, Write,
+    Changes, Charge, Clock, Cursor, FoundCounter, Key, NodeHealth, Note, Outcomes, Selector,
+    StoreError, Write,
 };
 use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
 
@@ -84,11 +85,11 @@ impl RedisStore {
         self.shared.clock_repairs.clear();
     }
 
-    pub fn nodes(&self) -> Vec<Node> {
+    pub fn nodes(&self) -> Vec<NodeHealth> {
         let mut nodes = Vec::new();
         for breaker in self.router.breakers() {
             let failure = breaker.failure().map(|failure| failure.to_string());
-            nodes.push(Node { name: breaker.node.clone(), failure });
+            nodes.push(NodeHealth { name: breaker.node.clone(), failure });
         }
         nodes
     }
@@ -137,7 +138,7 @@ impl RedisStore {
         &self,
         selector: &Selector,
         deadline: Instant,
-        visit: impl FnMut(Found),
+        visit: impl FnMut(FoundCounter),
     ) -> Result<bool, Failure> {
         scan::search(&self.admin_client, selector, deadline, visit).await
     }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::{LONG_TIMEOUT, T0, TestCharge, ask, memory, settle, suite};
 use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
-use crate::store::{Found, RedisSettings, RedisStore, Role, Selector, Store, TlsFiles};
+use crate::store::{FoundCounter, RedisSettings, RedisStore, Role, Selector, Store, TlsFiles};
 use crate::support::certs::Authority;
 use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
@@ -224,7 +224,7 @@ async fn a_search_finds_a_counter_of_any_period() {
         }
     }
     let mut used = Vec::new();
-    let take = |found: Found| {
+    let take = |found: FoundCounter| {
         used.extend(limits.get(&found.key).map(|limit| found.usage(*limit, Timestamp(T0)).used))
     };
     assert_eq!(store.search(&Selector::default(), LONG_TIMEOUT, take).await, Ok(true));

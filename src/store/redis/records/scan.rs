@@ -13,7 +13,7 @@ use super::client::AdminClient;
 use crate::store::redis::client::Failure;
 use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
 use crate::store::redis::shared_state::{Layout, SharedState};
-use crate::store::{Found, Selector};
+use crate::store::{FoundCounter, Selector};
 
 const MARKER_LIFETIME_MS: u64 = 600_000;
 
@@ -25,7 +25,7 @@ pub async fn search(
     client: &AdminClient,
     selector: &Selector,
     deadline: Instant,
-    mut visit: impl FnMut(Found),
+    mut visit: impl FnMut(FoundCounter),
 ) -> Result<bool, Failure> {
     // A scan may give a key twice, so the keys that it has given are remembered by their hashes.
     let hasher = RandomState::new();
@@ -135,7 +135,7 @@ impl<'a> Scan<'a> {
     }
 
     /// Reads the counters under these keys, and leaves out those that have gone since the scan.
-    async fn read(&mut self, keys: &[String]) -> Result<Vec<Found>, Failure> {
+    async fn read(&mut self, keys: &[String]) -> Result<Vec<FoundCounter>, Failure> {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
@@ -146,7 +146,7 @@ impl<'a> Scan<'a> {
         }
         let values: Vec<Vec<Option<Vec<u8>>>> = self.query(&reads).await?;
         let decode = |(key, value): (&String, Option<Vec<u8>>)| {
-            Found::decode(&key[self.shared.prefix.len()..], &value?)
+            FoundCounter::decode(&key[self.shared.prefix.len()..], &value?)
         };
         Ok(keys.iter().zip(values.into_iter().flatten()).filter_map(decode).collect())
     }
