@@ -2,6 +2,7 @@
 //!
 //! - `changes` writes runtime limits, overrides, the allowlist and quotas to the store.
 //! - `sync` brings those records from the store into the registry, which decisions read.
+//! - `losses` finds the records and changes that the store has lost.
 //! - `usage` reads and resets counters.
 //! - `selection` finds the rules that an operator's scope means.
 //! - `warnings` says why a call that succeeds may do nothing.
@@ -9,6 +10,7 @@
 
 pub mod audit;
 mod changes;
+mod losses;
 mod selection;
 mod sync;
 mod usage;

@@ -3,19 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
+use tokio::time::{MissedTickBehavior, interval};
 use tracing::{info, warn};
 
+use super::losses::{Losses, RecentChanges};
 use crate::policy::{Identities, SafeText, Secrets, Timestamp};
 use crate::registry::records::{allow_name, override_name, to_json};
 use crate::registry::{Applied, Registry, Subject};
 use crate::store::{Cursor, Store, StoreError, Write};
 
-const SYNC_INTERVAL: Duration = Duration::from_millis(250);
-const PURGE_EVERY: u32 = 240;
+/// A sync costs Redis two commands. This pace keeps an idle replica under three a second, and
+/// leaves 300 ms of the second within which a change must be in force.
+const SYNC_INTERVAL: Duration = Duration::from_millis(700);
+const PURGE_EVERY: u32 = 90;
 const PURGED_AT_ONCE: usize = 500;
-/// This many syncs must fail in a row before a warning. Fewer still keep the copy within a second of the store.
+/// This many syncs must fail in a row before a warning, since one failure may only be a reconnection.
 const WARN_AFTER: u64 = 3;
+const MAX_NAMES_LOGGED: usize = 20;
 
 /// Copies changes from the store to the registry, and deletes expired records.
 pub struct RegistrySync {
@@ -23,23 +28,48 @@ pub struct RegistrySync {
     registry: Arc<Registry>,
     secrets: Arc<Secrets>,
     /// This is held for the whole of a sync, so that changes are applied in order.
-    cursor: Mutex<Cursor>,
+    progress: Mutex<Progress>,
+    /// This turns true once the records have been read, or the store has proved unreachable.
+    has_started: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Progress {
+    cursor: Cursor,
+    recent: RecentChanges,
 }
 
 impl RegistrySync {
     pub fn new(store: Store, registry: Arc<Registry>, secrets: Arc<Secrets>) -> Self {
-        Self { store, registry, secrets, cursor: Mutex::default() }
+        let has_started = watch::Sender::new(false);
+        Self { store, registry, secrets, progress: Mutex::default(), has_started }
     }
 
-    /// Follows other replicas' changes, for as long as the server runs.
+    /// Tells whether the replica has waited for the records for as long as it should.
+    pub fn has_started(&self) -> watch::Receiver<bool> {
+        self.has_started.subscribe()
+    }
+
+    /// Reads the records, and then follows other replicas' changes for as long as the server runs.
     pub async fn follow(self: Arc<Self>) {
+        let mut ticks = interval(SYNC_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut failures = 0_u64;
         for round in (0..PURGE_EVERY).cycle() {
-            tokio::time::sleep(SYNC_INTERVAL).await;
+            ticks.tick().await;
             if let Err(error) = self.run_once().await {
                 failures += 1;
                 if failures == WARN_AFTER {
                     warn!("cannot read the runtime limits, allowlist and quotas: {error}");
+                }
+                if !*self.has_started.borrow() && self.is_unreachable(&error, failures) {
+                    warn!(
+                        "starting without the admin records, so no runtime limit, override, quota or \
+                         allowlist entry applies until the store can be reached: {error}"
+                    );
+                    self.has_started.send_replace(true);
+                    // The first sync that succeeds must then be logged too.
+                    failures = failures.max(WARN_AFTER);
                 }
                 continue;
             }
@@ -52,26 +82,56 @@ impl RegistrySync {
         }
     }
 
+    /// A store that counts, but denies this user the records, is within reach. Behind a proxy no
+    /// node is seen to fail when the records' shard does, so repeated failures count too.
+    fn is_unreachable(&self, error: &StoreError, failures: u64) -> bool {
+        let is_failing = self.store.nodes().iter().any(|node| node.failure.is_some());
+        let is_denied =
+            matches!(error, StoreError::Unavailable(cause) if cause.starts_with("NOPERM"));
+        is_failing || (failures >= WARN_AFTER && !is_denied)
+    }
+
     /// Applies what has changed, and gives the names of any records that it could not read.
     pub async fn run_once(&self) -> Result<Vec<SafeText>, StoreError> {
-        let mut cursor = self.cursor.lock().await;
-        let changes = self.store.changes(&cursor).await?;
-        let Applied { unreadable, lost_limits: limits, lost_quotas: quotas } =
-            self.registry.apply(&changes);
-        *cursor = changes.cursor;
-        if limits + quotas > 0 {
-            warn!(
-                limits,
-                quotas,
-                "runtime limits or quotas are gone from the store, and no longer apply; if nobody \
-                     deleted them, the store has lost them and they must be set again"
-            );
+        let mut progress = self.progress.lock().await;
+        let changes = self.store.changes(&progress.cursor).await?;
+        let mut losses = Losses::default();
+        if changes.complete {
+            let recent = std::mem::take(&mut progress.recent);
+            losses = Losses::find(&self.registry.records(), recent, &changes, self.store.now());
+        } else {
+            progress.recent.add(&changes);
         }
-        let unreadable: Vec<_> = unreadable.iter().map(|name| self.masked_name(name)).collect();
+        let applied = self.registry.apply(&changes);
+        progress.cursor = changes.cursor;
+        self.has_started.send_if_modified(|has_started| !std::mem::replace(has_started, true));
+
+        self.log_losses(&applied, &losses);
+        let unreadable: Vec<_> =
+            applied.unreadable.iter().map(|name| self.masked_name(name)).collect();
         for name in &unreadable {
             warn!("ignoring the admin record \"{name}\", which this version cannot read");
         }
         Ok(unreadable)
+    }
+
+    fn log_losses(&self, applied: &Applied, losses: &Losses) {
+        let (limits, quotas) = (applied.lost_limits, applied.lost_quotas);
+        let Losses { overrides, allowlist, undone, .. } = *losses;
+        if limits + quotas + overrides + allowlist + undone == 0 {
+            return;
+        }
+        let names = losses.names.iter().take(MAX_NAMES_LOGGED).map(|name| self.masked_name(name));
+        warn!(
+            limits,
+            quotas,
+            overrides,
+            allowlist,
+            undone,
+            records = %SafeText::join(names, ", "),
+            "admin records or changes to them are gone from the store, and no longer apply; if \
+             nobody changed them meanwhile, the store has lost them and they must be made again"
+        );
     }
 
     /// Deletes expired records, each only if nobody has renewed it meanwhile.
@@ -103,6 +163,10 @@ impl RegistrySync {
 
     /// A record's name ends in the identity that it is for, which may be secret.
     fn masked_name(&self, name: &str) -> SafeText {
+        // An override's id is logged whole everywhere, and an operator needs it to set it again.
+        if name.starts_with("override/") {
+            return SafeText::public(name);
+        }
         let Identities { ip, user, api_key, .. } = &self.registry.identities;
         let known = [("limit", "limit_id"), ("allow/ip", ip), ("allow/user_id", user)];
         let (kind, key, value) = known

@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::Args;
 use tokio::sync::watch;
 
+use crate::admin::Admin;
 use crate::net::Phase;
 use crate::source::Publisher;
 use crate::store::Store;
@@ -28,10 +29,18 @@ pub struct Readiness {
 
 impl Readiness {
     /// Keeps `phase` up to date from now until the server starts to stop.
-    pub fn follow(self, publisher: Arc<Publisher>, store: Store, phase: watch::Sender<Phase>) {
+    pub fn follow(
+        self,
+        publisher: Arc<Publisher>,
+        store: Store,
+        admin: &Admin,
+        phase: watch::Sender<Phase>,
+    ) {
+        let has_started = admin.sync.has_started();
         let update = move || {
-            let current =
-                self.why_not_ready(&publisher, &store).map_or(Phase::Ready, Phase::Unready);
+            let awaits_records = !*has_started.borrow();
+            let reason = self.why_not_ready(&publisher, &store, awaits_records);
+            let current = reason.map_or(Phase::Ready, Phase::Unready);
             phase.send_if_modified(|phase| {
                 let is_running = matches!(phase, Phase::Ready | Phase::Unready(_));
                 let is_modified = is_running && *phase != current;
@@ -51,7 +60,12 @@ impl Readiness {
         }
     }
 
-    fn why_not_ready(self, publisher: &Publisher, store: &Store) -> Option<&'static str> {
+    fn why_not_ready(
+        self,
+        publisher: &Publisher,
+        store: &Store,
+        awaits_records: bool,
+    ) -> Option<&'static str> {
         let policy = publisher.policy().load_full();
         if policy.is_partial && !self.ready_before_config {
             Some("no policy is loaded yet")
@@ -59,6 +73,8 @@ impl Readiness {
             Some("no config document is in force")
         } else if self.ready_needs_store && is_down(store) {
             Some("the store is failing")
+        } else if awaits_records {
+            Some("the admin records have not been read yet")
         } else {
             None
         }

@@ -86,7 +86,7 @@ async fn serve(
     let state::State { store, local, registry, admin } =
         state::open(flags, metrics.clone(), secrets.clone(), &cores).await?;
     sources::complete(&publisher, &store).await?;
-    flags.readiness.follow(publisher.clone(), store.clone(), phase.clone());
+    flags.readiness.follow(publisher.clone(), store.clone(), &admin, phase.clone());
 
     let options = flags.decisions.options(&flags.store);
     if options.shadow {

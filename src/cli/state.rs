@@ -14,7 +14,8 @@ use crate::policy::{Fallback, Secrets, Timestamp};
 use crate::registry::Registry;
 use crate::store::{MemoryStore, RedisStore, Store};
 
-/// A start waits this long at most for the records, so that the first calls meet the allowlist.
+/// The ports open after this long even without the records, so that liveness probes are answered.
+/// The replica is then not ready yet.
 const START_WAIT: Duration = Duration::from_secs(2);
 
 /// The store, and the parts that keep their state in it.
@@ -63,10 +64,10 @@ pub async fn open(
             Ok(keep_saving()?)
         };
         restore.await.with_context(|| format!("cannot use the state file {}", path.display()))?;
-    } else {
-        // If this fails, `follow` tries again and logs the cause.
-        let _ = tokio::time::timeout(START_WAIT, admin.sync.run_once()).await;
     }
     tokio::spawn(admin.sync.clone().follow());
+    let mut has_started = admin.sync.has_started();
+    let _ =
+        tokio::time::timeout(START_WAIT, has_started.wait_for(|has_started| *has_started)).await;
     Ok(State { store, local, registry, admin })
 }

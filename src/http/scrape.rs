@@ -39,6 +39,7 @@ fn gauges(app: &App) -> Gauges {
             .remotes()
             .map(|contact| (contact.source, contact.is_connected()))
             .collect(),
+        has_admin_records: app.registry.require_loaded().is_ok(),
         clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),

@@ -4,21 +4,26 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use axum::Json;
+use axum::response::IntoResponse;
 
 use super::auth::Viewer;
-use super::{ApiError, State};
+use super::{ApiError, State, warning_header};
 use crate::net::Phase;
 use crate::policy::SafeText;
 use crate::source::Report;
+
+const WITHOUT_RECORDS: &str = "the store is unreachable and the admin records have not been read, so no \
+                               runtime limit, override, quota or allowlist entry applies";
 
 /// Readiness
 ///
 /// By default a store outage does not fail it: every replica would leave the load balancer at once.
 #[utoipa::path(get, path = "/healthcheck", tag = "status", responses(
     (status = 200, description = "Ready", body = String), (status = 503, description = "Starting or draining", body = ApiError)))]
-pub async fn healthcheck(app: State) -> Result<&'static str, ApiError> {
+pub async fn healthcheck(app: State) -> Result<impl IntoResponse, ApiError> {
+    let warning = app.registry.require_loaded().is_err().then_some(WITHOUT_RECORDS);
     match *app.phase.borrow() {
-        Phase::Ready => Ok("OK"),
+        Phase::Ready => Ok((warning_header(warning), "OK")),
         Phase::Unready(reason) => Err(ApiError::unavailable(reason)),
         Phase::Draining | Phase::Stopping => {
             Err(ApiError::unavailable("the server is shutting down"))

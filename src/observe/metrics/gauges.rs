@@ -14,6 +14,7 @@ pub struct Gauges {
     pub nodes: Vec<(String, bool)>,
     /// Each remote source of config, and whether it is connected.
     pub sources: Vec<(&'static str, bool)>,
+    pub has_admin_records: bool,
     pub clock_skew: f64,
     pub live_counters: u64,
     pub evictions: u64,
@@ -24,7 +25,7 @@ pub struct Gauges {
 }
 
 impl Gauges {
-    pub(super) fn families(&self) -> [MetricFamily; 12] {
+    pub(super) fn families(&self) -> [MetricFamily; 13] {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
@@ -59,6 +60,11 @@ impl Gauges {
                 self.sources.iter().map(|(source, is_connected)| {
                     (vec![("source", *source)], u64::from(*is_connected))
                 }),
+            ),
+            gauge(
+                "weir_admin_records_loaded",
+                "0 until this replica has read the runtime limits, overrides, quotas and allowlist.",
+                one(self.has_admin_records.into()),
             ),
             measure(
                 "weir_clock_skew_seconds",

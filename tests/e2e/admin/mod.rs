@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod malformed_input;
+mod record_sync;
 mod runbook;
 mod status_page;
 mod tokens_and_validation;

@@ -6,13 +6,17 @@ use std::sync::{Arc, Once};
 use redis::{FromRedisValue, ToRedisArgs, cmd};
 
 use super::client::AdminClient;
-use super::{PAGE_SIZE, database_zero};
+use super::database_zero;
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
 use crate::store::redis::client::Failure;
 use crate::store::redis::shared_state::Layout;
 
 const READ_SCRIPT: &str = include_str!("read.lua");
 const WRITE_SCRIPT: &str = include_str!("write.lua");
+/// A page this large holds Redis for some milliseconds, and 100,000 records take 20 round trips.
+const RECORDS_PER_PAGE: usize = 5000;
+/// This is the cursor of a reader that found the feed empty. No entry of a stream has this id.
+const EMPTY_FEED: &str = "0-0";
 
 /// Writes admin records, and reads what has changed.
 pub struct AdminRecords {
@@ -37,6 +41,7 @@ impl AdminRecords {
         self.eval(WRITE_SCRIPT, arguments).await
     }
 
+    /// While nothing changes, this costs Redis two commands: a script, and the one read in it.
     pub async fn changes(&self, since: &Cursor) -> Result<Changes, Failure> {
         let mut changes = Changes { cursor: since.clone(), ..Changes::default() };
         if self.follow_feed(&mut changes).await? {
@@ -63,11 +68,12 @@ impl AdminRecords {
     async fn read_all(&self) -> Result<Changes, Failure> {
         let newest: Vec<FeedEntry> =
             self.eval(READ_SCRIPT, ("XREVRANGE", &self.feed_key, "+", "-", "COUNT", 1)).await?;
-        let cursor = Cursor(newest.into_iter().next().map(|(id, _)| id));
+        let newest_id = newest.into_iter().next().map_or(EMPTY_FEED.into(), |(id, _)| id);
+        let cursor = Cursor(Some(newest_id));
         let mut changes = Changes { complete: true, records: Vec::new(), cursor };
         let mut scan_cursor = 0_u64;
         loop {
-            let scan = ("HSCAN", &self.hash_key, scan_cursor, "COUNT", PAGE_SIZE);
+            let scan = ("HSCAN", &self.hash_key, scan_cursor, "COUNT", RECORDS_PER_PAGE);
             let (next, records): (u64, Vec<(String, String)>) =
                 self.eval(READ_SCRIPT, scan).await?;
             changes.records.extend(records.into_iter().map(|(name, value)| (name, Some(value))));
@@ -84,9 +90,12 @@ impl AdminRecords {
     /// Adds what the feed holds after the cursor, and returns whether the cursor was in the feed.
     async fn follow_feed(&self, changes: &mut Changes) -> Result<bool, Failure> {
         while let Some(last_id) = &changes.cursor.0 {
-            let range = ("XRANGE", &self.feed_key, last_id, "+", "COUNT", PAGE_SIZE);
+            let range = ("XRANGE", &self.feed_key, last_id, "+", "COUNT", RECORDS_PER_PAGE);
             let page: Vec<FeedEntry> = self.eval(READ_SCRIPT, range).await?;
-            let is_last_page = page.len() < PAGE_SIZE;
+            if last_id == EMPTY_FEED {
+                return Ok(page.is_empty());
+            }
+            let is_last_page = page.len() < RECORDS_PER_PAGE;
             let mut entries = page.into_iter();
             if entries.next().is_none_or(|(id, _)| id != *last_id) {
                 break;
