@@ -20,8 +20,8 @@ pub struct Decision<'a> {
     pub verdict: Result<Verdict, Error>,
     /// Every rule that the request reached, whether it applied or not, and then its quotas.
     pub matches: Matches<'a>,
-    /// There is one for each limit that applied, except those that a store error left without an
-    /// answer.
+    /// There is one for each limit that applied, except those that a block or a store error left
+    /// without an answer.
     pub counts: SmallVec<[Count<'a>; 2]>,
     /// If the store failed, it may or may not have counted the request.
     pub store_error: Option<StoreError>,
@@ -60,8 +60,18 @@ pub struct Count<'a> {
     pub effect: Effect,
     /// Whether the counter took the cost.
     pub is_charged: bool,
-    /// Whether the outcome is only what `--on-store-error deny` assumes, with no counter behind it.
-    pub is_assumed: bool,
+    pub source: Source,
+}
+
+/// Where an outcome comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// A store answered.
+    Counter,
+    /// No store was needed, because the limit is 0 or the counter was seen exhausted.
+    Known,
+    /// It is only what `--on-store-error deny` assumes.
+    Assumed,
 }
 
 /// What a counter meant for its request.
@@ -122,13 +132,27 @@ impl<'a> Decision<'a> {
         }
     }
 
-    /// Records the plan's outcomes, and the verdict that follows. The first `counted` of them come
-    /// from a store, and any others are assumed.
-    pub(super) fn settle(&mut self, plan: Plan<'a>, outcomes: &[Outcome], counted: usize) {
-        let is_denied_by_store = is_denied(&plan.charges[..counted], outcomes);
-        if is_denied_by_store {
+    /// Records the plan's outcomes, and the verdict that follows. `source` says where the outcome at
+    /// an index comes from, and those that are assumed must be last.
+    pub(super) fn settle(
+        &mut self,
+        plan: Plan<'a>,
+        outcomes: &[Outcome],
+        source: impl Fn(usize) -> Source,
+    ) {
+        let real =
+            (0..outcomes.len()).take_while(|&index| source(index) != Source::Assumed).count();
+        let is_really_denied = if real == outcomes.len() {
+            is_denied(&plan.charges, outcomes)
+        } else {
+            // The assumed counters stay in, so that their quota groups count as having room.
+            let mut real_outcomes = outcomes[..real].to_vec();
+            real_outcomes.resize(outcomes.len(), Outcome::default());
+            is_denied(&plan.charges, &real_outcomes)
+        };
+        if is_really_denied {
             self.verdict = Ok(Verdict::Denied);
-        } else if counted < outcomes.len() && is_denied(&plan.charges, outcomes) {
+        } else if real < outcomes.len() && is_denied(&plan.charges, outcomes) {
             self.verdict = Ok(Verdict::Unavailable);
         }
         let no_group_has_room = self.is_denied() && every_group_is_over(&plan.charges, outcomes);
@@ -144,9 +168,10 @@ impl<'a> Decision<'a> {
             } else {
                 Effect::Denies
             };
-            let is_charged = charge.always_counts() || !(outcome.over || is_denied_by_store);
-            let is_assumed = index >= counted;
-            self.counts.push(Count { found, charge, outcome, effect, is_charged, is_assumed });
+            let source = source(index);
+            let is_charged = source == Source::Counter
+                && (charge.always_counts() || !(outcome.over || is_really_denied));
+            self.counts.push(Count { found, charge, outcome, effect, is_charged, source });
         }
     }
 
@@ -154,9 +179,9 @@ impl<'a> Decision<'a> {
         self.verdict.as_ref().is_ok_and(|verdict| verdict.is_denied())
     }
 
-    /// The counts that come from a real counter.
+    /// The counts that are not merely assumed.
     pub fn real_counts(&self) -> impl Iterator<Item = &Count<'a>> {
-        self.counts.iter().filter(|count| !count.is_assumed)
+        self.counts.iter().filter(|count| count.source != Source::Assumed)
     }
 
     /// The rules that applied and have no limit.

@@ -5,6 +5,7 @@
 //!
 //! - `plan` turns the rules that apply into charges on counters.
 //! - `decision` is the record of what happened.
+//! - `known_denials` finds the denials that need no store.
 //! - `fallback` decides when the store cannot answer.
 //! - `caller_limits` notes the limits that callers send, for usage lookups.
 //! - `reply` turns a decision into what the caller is told.
@@ -12,6 +13,7 @@
 mod caller_limits;
 mod decision;
 mod fallback;
+mod known_denials;
 mod options;
 mod plan;
 mod reply;
@@ -21,12 +23,13 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use caller_limits::CallerLimitNotes;
-pub use decision::{Count, Decision, Effect, Error, Verdict};
+pub use decision::{Count, Decision, Effect, Error, Source, Verdict};
+use known_denials::KnownDenials;
 pub use options::Options;
 use plan::Plan;
 pub use reply::{HeaderNames, Reply, ReplyOptions, ResponseHeaders, Status};
 
-use crate::policy::{Matches, Policy, Request, RuleKind, Timestamp};
+use crate::policy::{Cost, Matches, Policy, Request, RuleKind, Timestamp};
 use crate::registry::{LIMITS_DOMAIN, QuotaClaims, Registry};
 use crate::store::{MemoryStore, Outcomes, Store, StoreError};
 
@@ -99,7 +102,7 @@ impl Limiter {
         }
 
         decision.matches = snapshot.matches();
-        self.registry.apply_overrides(&mut decision.matches, now);
+        let blocked = self.registry.apply_overrides(&mut decision.matches, now);
         if decision.may_lack_rules() && !self.options.shadow {
             decision.verdict = Err(Error::NoPolicy);
             return decision;
@@ -107,6 +110,18 @@ impl Limiter {
 
         let mut plan = Plan::new(request, &decision.matches, &self.options, now);
         let timeout = self.store_timeout(&plan, deadline);
+        if !blocked.is_empty() && !self.options.shadow {
+            let blocks = KnownDenials::blocks(&plan, &blocked, now);
+            let groups = plan.groups().collect();
+            if blocks.deny(&groups) {
+                blocks.settle(&mut decision, &groups);
+                // This future is boxed so that the usual call does not carry its state.
+                decision.store_error = Box::pin(self.refund(plan, now, timeout)).await.err();
+                return decision;
+            }
+        }
+
+        let exhausted = &self.registry.exhausted;
         let result = if plan.charges.is_empty() {
             self.confirm_no_limit(request)
         } else if request.descriptors.iter().any(|descriptor| descriptor.limit.is_some()) {
@@ -117,15 +132,39 @@ impl Limiter {
         };
         match result {
             Ok(mut outcomes) => {
+                // The memory store always answers, and shadow mode denies nothing.
+                if matches!(self.store, Store::Redis(_)) && !self.options.shadow {
+                    known_denials::learn(exhausted, &plan, &outcomes, &self.options, now);
+                }
                 plan.add_shared_counters(&mut outcomes);
-                decision.settle(plan, &outcomes, outcomes.len());
+                decision.settle(plan, &outcomes, |_| Source::Counter);
             }
-            Err(error) => fallback::decide(&mut decision, plan, self.local.as_deref(), error),
+            Err(error) => {
+                fallback::decide(&mut decision, plan, exhausted, self.local.as_deref(), error)
+            }
         }
         if self.options.shadow && decision.is_denied() {
             decision.verdict = Ok(Verdict::ShadowDenied);
         }
         decision
+    }
+
+    /// Makes only the refunds of a plan. A blocked request is charged to nothing, but what it gives
+    /// back is still given back.
+    async fn refund(
+        &self,
+        mut plan: Plan<'_>,
+        now: Timestamp,
+        timeout: Duration,
+    ) -> Result<(), StoreError> {
+        plan.charges.retain(|charge| matches!(charge.cost, Cost::Refund(_)));
+        for charge in &plan.charges {
+            self.registry.exhausted.forget(&charge.key);
+        }
+        if !plan.charges.is_empty() {
+            self.store.charge(&plan.charges, now, timeout).await?;
+        }
+        Ok(())
     }
 
     /// Until the admin records have been read, a runtime limit may exist that we do not know.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::policy::Fallback;
+use crate::policy::{Fallback, Rule};
 
 /// A rule's own setting, where it has one, wins over the same setting here.
 #[derive(Clone, Debug, Default)]
@@ -17,4 +17,11 @@ pub struct Options {
     pub shadow: bool,
     /// Whether every rule is in quota mode.
     pub quota_mode: bool,
+}
+
+impl Options {
+    /// What this rule answers when the store cannot.
+    pub(super) fn fallback(&self, rule: &Rule) -> Fallback {
+        rule.on_store_error.unwrap_or(self.on_store_error)
+    }
 }

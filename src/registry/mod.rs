@@ -6,8 +6,10 @@
 //!
 //! `records` holds the copy and knows the stored form. `allowlist`, `overrides`, `quotas` and
 //! `runtime_limits` each index one kind of record. `subject` and `scope` say whom a record is for.
+//! `exhausted` is the one table here that decisions write and admin resets clear.
 
 mod allowlist;
+mod exhausted;
 mod overrides;
 mod quotas;
 pub mod records;
@@ -20,6 +22,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use allowlist::AllowlistEntry;
 use arc_swap::ArcSwap;
+pub use exhausted::ExhaustedCounters;
 pub use overrides::{Override, OverrideRecord};
 use parking_lot::{RwLock, RwLockReadGuard};
 pub use quotas::{DEFAULT_TIERS, QUOTA_DOMAIN, QUOTA_KEY, QuotaClaims, Tiers, tier_limit};
@@ -36,6 +39,7 @@ use crate::store::{Changes, StoreError};
 pub struct Registry {
     pub identities: Identities,
     pub tiers: Tiers,
+    pub exhausted: ExhaustedCounters,
     /// Changes are applied in place, because a copy of 100,000 quotas for each would be slow.
     records: RwLock<Records>,
     runtime_policy: ArcSwap<Policy>,
@@ -102,18 +106,25 @@ impl Registry {
         })
     }
 
-    /// Gives each match the limit that an override sets for it, if one does.
-    pub fn apply_overrides(&self, matches: &mut [Match<'_>], now: Timestamp) {
+    /// Gives each match the limit that an override sets for it, if one does. Returns the sorted
+    /// indexes of the descriptors for which that limit is 0.
+    pub fn apply_overrides(&self, matches: &mut [Match<'_>], now: Timestamp) -> Vec<usize> {
+        let mut blocked = Vec::new();
         if !self.has_overrides.load(Ordering::Relaxed) {
-            return;
+            return blocked;
         }
         let records = self.records();
         for found in matches.iter_mut().filter(|found| found.applies()) {
             let bound = found.rule.bind(found.target.entries);
             if let Some(chosen) = records.overrides.find(found.domain(), found.rule, bound, now) {
                 found.limit = found.limit.map(|limit| chosen.apply(limit));
+                if found.limit.is_some_and(|limit| limit.capacity == 0) {
+                    blocked.push(found.descriptor);
+                }
             }
         }
+        blocked.sort_unstable();
+        blocked
     }
 
     /// The tiers that some key has, smallest first.

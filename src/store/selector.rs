@@ -40,7 +40,7 @@ impl Selector {
         self
     }
 
-    pub(super) fn matches(&self, counter: &str) -> bool {
+    pub fn matches(&self, counter: &str) -> bool {
         let has = |(name, wanted): &(String, ValueFilter)| {
             fields(counter).any(|(key, value)| key == name && wanted.matches(value))
         };

@@ -29,7 +29,8 @@ impl CounterAdmin {
         if let Some(local) = &self.local {
             local.charge(&[charge(&key, everything, now)], now);
         }
-        self.settle(&[key], everything, now).await?;
+        self.settle(std::slice::from_ref(&key), everything, now).await?;
+        self.registry.exhausted.forget(&charge(&key, everything, now).key);
         self.store.flush().await?;
         attempt.done();
         Ok(())

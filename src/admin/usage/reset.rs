@@ -79,6 +79,7 @@ impl CounterAdmin {
     async fn delete(&self, keys: &[Key]) -> Result<(), StoreError> {
         for page in keys.chunks(PAGE) {
             self.store.delete(page).await?;
+            page.iter().for_each(|key| self.registry.exhausted.forget(key));
         }
         self.store.flush().await
     }
@@ -108,6 +109,7 @@ impl CounterAdmin {
         for selector in &selectors {
             self.clear_local(selector).await?;
             self.store.clear(selector).await?;
+            self.registry.exhausted.forget_selected(selector);
         }
         attempt.done();
         Ok(())

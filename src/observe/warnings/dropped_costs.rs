@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use tracing::warn;
 
 use super::MAX_RULES;
-use crate::limiter::Count;
+use crate::limiter::{Count, Source};
 use crate::observe::metrics::Metrics;
 use crate::policy::{Cost, RuleKind, SafeText, Secrets, Timestamp};
 use crate::timing::Throttle;
@@ -26,7 +26,7 @@ impl DroppedCosts {
         match count.charge.cost {
             _ if count.charge.counts_large_costs_when_denied() => return,
             Cost::Check => return self.note_check(rule()),
-            Cost::Take(2..) if !count.is_charged => {}
+            Cost::Take(2..) if !count.is_charged && count.source == Source::Counter => {}
             _ => return,
         }
         let is_due = self.checked_rules.read().get(&rule()).map(|throttle| throttle.is_due(now));

@@ -1,5 +1,6 @@
 //! What rules mean: several limits, ranges, quota groups and costs.
 
+mod blocks;
 mod late_costs;
 mod quota_groups;
 mod rules;

@@ -2,6 +2,7 @@
 
 mod clock_skew;
 mod cluster;
+mod known_denials;
 mod managed_redis;
 mod outages;
 mod redis_auth;
