@@ -26,7 +26,7 @@ pub struct Attempt<'a> {
 }
 
 impl<'a> Actor<'a> {
-    pub(super) fn attempts(self, what: String) -> Attempt<'a> {
+    pub fn attempts(self, what: String) -> Attempt<'a> {
         Attempt { actor: self, what, outcome: Some("unknown") }
     }
 

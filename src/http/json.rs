@@ -12,12 +12,15 @@ use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Error, Reply, Status};
-use crate::policy::{Descriptor, Entry, LimitOverride, Request};
+use crate::policy::{Descriptor, Entry, LimitOverride, Request, SafeText, Secrets};
 use crate::service::Caller;
+
+const MAX_AUDITED_LIMITS: usize = 10;
 
 /// Ask as Envoy does
 ///
-/// If the server has a token, a refund (`isNegativeHits`) needs it, and is audited.
+/// If the server has a token, a refund (`isNegativeHits`) or a descriptor's own `limit` needs it, and
+/// is audited.
 #[utoipa::path(post, path = "/json", tag = "decisions", security((), ("token" = [])), request_body = RateLimitRequest, responses(
     (status = 200, description = "Allowed", body = RateLimitResponse), (status = 429, description = "Over the limit", body = RateLimitResponse)))]
 pub async fn decide(
@@ -27,22 +30,53 @@ pub async fn decide(
 ) -> Result<Response, ApiError> {
     let request = Request::from(message);
     let is_refund = request.descriptors.iter().any(|descriptor| descriptor.is_negative_hits);
-    let operator = if is_refund { app.auth.holder(&headers).await? } else { None };
-    let refund =
-        operator.as_ref().map(|who| who.because(None).attempts_refund(&request, &app.secrets));
+    // A caller's own limit can give usage back too, since a token bucket refills at its rate.
+    let has_limit = request.descriptors.iter().any(|descriptor| descriptor.limit.is_some());
+    let operator = if is_refund || has_limit { app.auth.holder(&headers).await? } else { None };
+    let mut attempts = Vec::new();
+    if let Some(operator) = &operator {
+        let actor = operator.because(None);
+        if is_refund {
+            attempts.push(actor.attempts_refund(&request, &app.secrets));
+        }
+        if has_limit {
+            attempts.push(actor.attempts(describe_own_limits(&request, &app.secrets)));
+        }
+    }
     let now = app.store.now();
     let answer =
         app.service.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
-    match (refund, &answer) {
-        (Some(refund), Ok(reply)) if !reply.without_store => refund.done(),
-        (Some(refund), Err(Error::Invalid(_))) => refund.changed_nothing(),
-        _ => {}
+    for attempt in attempts {
+        match &answer {
+            Ok(reply) if !reply.without_store => attempt.done(),
+            Err(Error::Invalid(_)) => attempt.changed_nothing(),
+            // Dropping the attempt logs that its outcome is unknown.
+            _ => {}
+        }
     }
     let reply = answer?;
     let status =
         if reply.verdict.is_denied() { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
     Ok((status, rate_limit_headers(&reply, now), Json(RateLimitResponse::from(reply)))
         .into_response())
+}
+
+/// Says for the audit line which limits the caller sent, with secret values masked.
+fn describe_own_limits(request: &Request, secrets: &Secrets) -> String {
+    let mut limits = request
+        .descriptors
+        .iter()
+        .filter_map(|descriptor| descriptor.limit.map(|limit| (limit, &descriptor.entries)));
+    let mut parts = Vec::new();
+    for (LimitOverride { amount, period }, entries) in limits.by_ref().take(MAX_AUDITED_LIMITS) {
+        parts.push(format!("{amount} per {period} for {}", secrets.descriptor(entries)));
+    }
+    let unlisted = limits.count();
+    if unlisted > 0 {
+        parts.push(format!("and {unlisted} more"));
+    }
+    let domain = SafeText::public(&request.domain);
+    format!("count under the caller's own limit in {domain}: {}", parts.join("; "))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -1,6 +1,7 @@
 //! The HTTP and admin APIs, `weir admin` and the status page.
 
 mod api;
+mod caller_limits;
 mod cli;
 mod malformed_input;
 mod record_sync;
