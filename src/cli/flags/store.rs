@@ -29,8 +29,9 @@ pub struct StoreFlags {
     /// The start of every Redis key.
     #[arg(long, value_name = "TEXT", default_value = "weir:")]
     key_prefix: String,
-    /// The most counters to hold in memory.
-    #[arg(long, value_name = "COUNT", default_value = "5000000")]
+    /// The most counters to hold in memory. Fewer are held if their keys are very long.
+    // At about 250 bytes each with the longest keys, the default fits the chart's 512 MiB.
+    #[arg(long, value_name = "COUNT", default_value = "1500000")]
     pub max_counters: NonZeroUsize,
     /// Keep the memory store's admin records, and its counters of a day or longer, in this file.
     #[arg(long, value_name = "FILE")]

@@ -3,12 +3,14 @@
 //! - A `shard` is one lock's worth of counters, which it packs into `pages`.
 //! - `records` holds the admin records and their feed.
 //! - `persistence` restores a `state_file`, and asks the `saver` thread to write it.
+//! - `saved_touches` carries the order of eviction across a restart.
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod pages;
 mod persistence;
 mod records;
+mod saved_touches;
 mod saver;
 mod shard;
 mod state_file;
@@ -34,6 +36,12 @@ use crate::timing::Throttle;
 const MAX_SHARDS: usize = 1024;
 /// A small store gets few shards, so that eviction still has many counters to choose from.
 const MIN_SHARD_SIZE: usize = 4096;
+/// Keys may take this many bytes for each counter that the store can hold, not counting the start
+/// that they share. Past that, counters are evicted as if the store were full, so that the bound on
+/// counters is a bound on memory too.
+const KEY_BYTES_PER_COUNTER: usize = 128;
+/// A very small store has room for long keys all the same.
+const MIN_KEY_BYTES_PER_SHARD: usize = 256 << 10;
 /// A request may read the clock just before a window ends and reach its counter just after.
 const GRACE_MS: u64 = 500;
 
@@ -43,11 +51,13 @@ pub struct MemoryStore {
     /// The hasher has a random key, because end users choose the values in the keys.
     hasher: RandomState,
     max_counters: usize,
+    max_key_bytes_per_shard: usize,
     live: AtomicUsize,
     evicted: AtomicU64,
     records: Mutex<records::Records>,
     /// This is set if there is a state file.
     saver: OnceLock<SyncSender<saver::Save>>,
+    failed_saves: AtomicU64,
     volatile_warning: Once,
 }
 
@@ -58,10 +68,14 @@ impl MemoryStore {
             shards: (0..shards).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
             max_counters,
+            max_key_bytes_per_shard: (max_counters / shards)
+                .saturating_mul(KEY_BYTES_PER_COUNTER)
+                .max(MIN_KEY_BYTES_PER_SHARD),
             live: AtomicUsize::new(0),
             evicted: AtomicU64::new(0),
             records: Mutex::default(),
             saver: OnceLock::new(),
+            failed_saves: AtomicU64::new(0),
             volatile_warning: Once::new(),
         }
     }
@@ -157,7 +171,8 @@ impl MemoryStore {
     }
 
     fn insert(&self, shard: &mut Shard, hash: u64, key: &str, entry: Entry, now: Timestamp) {
-        if self.live.fetch_add(1, Relaxed) >= self.max_counters {
+        let is_full = self.live.fetch_add(1, Relaxed) >= self.max_counters;
+        if is_full || shard.key_bytes() >= self.max_key_bytes_per_shard {
             let mut freed = shard.sweep(seconds(now), &self.hasher);
             if freed == 0 {
                 freed = shard.evict(&self.hasher);
@@ -241,6 +256,11 @@ impl MemoryStore {
     pub fn evictions(&self) -> u64 {
         self.evicted.load(Relaxed)
     }
+
+    /// How many times the state file could not be written.
+    pub fn failed_saves(&self) -> u64 {
+        self.failed_saves.load(Relaxed)
+    }
 }
 
 fn seconds(time: Timestamp) -> u32 {
@@ -249,4 +269,32 @@ fn seconds(time: Timestamp) -> u32 {
 
 fn expiry(keep_until_ms: u64) -> u32 {
     seconds(Timestamp(keep_until_ms + GRACE_MS + 999))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::{self, Algorithm, Cost, Limit, NO_RULE, Unit};
+
+    #[test]
+    fn long_keys_fill_the_store_before_its_count_is_reached() {
+        let (store, now) = (MemoryStore::new(20_000), Timestamp(1_798_761_610_000));
+        let limit = Limit::new(1, Unit::Day, Algorithm::FixedWindow);
+        let charge = |user: &str| {
+            let entries = vec![policy::Entry::new("user", format!("{user:x<64}")); 8];
+            let key = Key::new("app", &NO_RULE, &entries, limit, now);
+            store.charge(&[Charge::observing(key, limit, Cost::Take(1))], now)[0]
+        };
+        charge("spent");
+        charge("spent");
+        for user in 0..20_000 {
+            charge(&user.to_string());
+        }
+        let live = store.live_counters();
+        assert!((4000..=20_000 * KEY_BYTES_PER_COUNTER / 512).contains(&live), "{live}");
+        assert!(charge("spent").over);
+
+        store.clear(&Selector::default());
+        assert!(store.shards.iter().all(|shard| shard.lock().key_bytes() == 0));
+    }
 }

@@ -1,7 +1,7 @@
 //! Values and their keys, packed side by side.
 //!
 //! Pages have one size, so that a growing store leaves the allocator no gaps. The keys of one rule
-//! differ only slot their ends, so each is kept without the start that it shares with its page's first.
+//! differ only at their ends, so each is kept without the start that it shares with its page's first.
 
 const PAGE_SIZE: usize = 64;
 
@@ -71,6 +71,11 @@ impl<T> Pages<T> {
             buffer.extend(part);
         }
         buffer
+    }
+
+    /// How many bytes of text this key takes.
+    pub fn key_bytes(&self, index: u32) -> usize {
+        self.parts(index)[1].len()
     }
 
     /// Returns the start that a key shares, and the rest of it.

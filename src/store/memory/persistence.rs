@@ -11,10 +11,9 @@ use tracing::warn;
 
 use super::saver::{self, Save};
 use super::shard::Entry;
-use super::state_file::StateFile;
-use super::{MemoryStore, seconds};
+use super::state_file::{Row, StateFile};
+use super::{MemoryStore, saved_touches, seconds};
 use crate::policy::Timestamp;
-use crate::store::algorithms::Counter;
 use crate::store::records::{Changes, Cursor, Write};
 use crate::store::{StoreError, key};
 
@@ -30,11 +29,11 @@ impl MemoryStore {
     ) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
         let (file, state) = StateFile::open(path)?;
         self.records.lock().values = state.records;
-        for (key, counter, expires) in
-            state.counters.into_iter().filter(|(.., expires)| *expires > seconds(now))
-        {
-            let (mut shard, hash) = self.lock_shard(&key);
-            self.insert(&mut shard, hash, &key, Entry::new(counter, expires), now);
+        for (key, entry) in saved_touches::entries(state.counters) {
+            if entry.expires > seconds(now) {
+                let (mut shard, hash) = self.lock_shard(&key);
+                self.insert(&mut shard, hash, &key, entry, now);
+            }
         }
         let store = self.clone();
         Ok(move || {
@@ -74,12 +73,10 @@ impl MemoryStore {
     }
 
     /// Returns the counters that the state file keeps: those whose period is a day or longer.
-    pub(super) fn persistent_counters(&self) -> Vec<(Box<str>, Counter, u32)> {
-        let mut counters = Vec::new();
-        self.for_each_persistent(|key, entry| {
-            counters.push((key.into(), entry.counter.clone(), entry.expires))
-        });
-        counters
+    pub(super) fn persistent_counters(&self) -> Vec<Row> {
+        let mut rows = Vec::new();
+        self.for_each_persistent(|key, entry| saved_touches::push_rows(&mut rows, key, entry));
+        rows
     }
 
     /// A number that changes whenever a persistent counter is touched, made or removed.

@@ -1,17 +1,20 @@
 //! The thread that keeps the state file up to date.
 
 use std::sync::Weak;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
-use tracing::error;
+use tracing::{error, info};
 
 use super::MemoryStore;
 use super::records::apply;
 use super::state_file::{State, StateFile};
+use crate::policy::Timestamp;
 use crate::store::StoreError;
 use crate::store::records::Write;
+use crate::timing::Throttle;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// With very many counters, saving takes at most one part in this many of a core.
@@ -28,6 +31,8 @@ pub struct Save {
 pub fn run(store: &Weak<MemoryStore>, file: &StateFile, requests: &Receiver<Save>) {
     let mut wait = INTERVAL;
     let mut saved_checksum = 0;
+    // This is set while saves fail, and keeps the retries from flooding the log.
+    let mut failure_log: Option<Throttle> = None;
     loop {
         let saves: Vec<Save> = match requests.recv_timeout(wait) {
             Err(RecvTimeoutError::Disconnected) => return,
@@ -44,11 +49,19 @@ pub fn run(store: &Weak<MemoryStore>, file: &StateFile, requests: &Receiver<Save
                 apply(&mut records, write);
             }
             match file.save(&State::new(records, store.persistent_counters())) {
-                Ok(()) => saved_checksum = checksum,
+                Ok(()) => {
+                    saved_checksum = checksum;
+                    if failure_log.take().is_some() {
+                        info!("the state file is being written again");
+                    }
+                }
                 Err(cause) => {
                     let path = file.path.display();
                     let cause = format!("cannot write the state file {path}: {cause}");
-                    error!("{cause}");
+                    store.failed_saves.fetch_add(1, Relaxed);
+                    if failure_log.get_or_insert_default().is_due(Timestamp::now()) {
+                        error!("{cause}");
+                    }
                     error = Some(StoreError::Unavailable(cause.into()));
                 }
             }

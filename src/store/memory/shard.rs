@@ -30,17 +30,28 @@ pub struct Shard {
     /// The indexes of the live entries. It holds only indexes, since half of a table can be empty.
     table: HashTable<u32>,
     entries: Pages<Entry>,
+    /// How much text the keys of the live entries take.
+    key_bytes: usize,
     /// Nothing here expires before this.
     pub next_expiry: u32,
 }
 
 impl Default for Shard {
     fn default() -> Self {
-        Self { table: HashTable::new(), entries: Pages::default(), next_expiry: u32::MAX }
+        Self {
+            table: HashTable::new(),
+            entries: Pages::default(),
+            key_bytes: 0,
+            next_expiry: u32::MAX,
+        }
     }
 }
 
 impl Shard {
+    pub fn key_bytes(&self) -> usize {
+        self.key_bytes
+    }
+
     pub fn find(&mut self, hash: u64, key: &str) -> Option<&mut Entry> {
         let index = self.table.find(hash, |index| self.entries.has_key(*index, key.as_bytes()))?;
         Some(self.entries.get_mut(*index))
@@ -56,6 +67,7 @@ impl Shard {
     pub fn insert(&mut self, hash: u64, key: &str, entry: Entry, hasher: &RandomState) {
         self.next_expiry = self.next_expiry.min(entry.expires);
         let index = self.entries.push(key.as_bytes(), entry);
+        self.key_bytes += self.entries.key_bytes(index);
         self.table.insert_unique(hash, index, rehash(&self.entries, hasher));
     }
 
@@ -63,7 +75,8 @@ impl Shard {
     pub fn remove(&mut self, hash: u64, key: &str, hasher: &RandomState) -> bool {
         let has_key = |index: &u32| self.entries.has_key(*index, key.as_bytes());
         let Ok(found) = self.table.find_entry(hash, has_key) else { return false };
-        found.remove();
+        let (index, _) = found.remove();
+        self.key_bytes -= self.entries.key_bytes(index);
         self.compact(hasher);
         true
     }
@@ -114,6 +127,8 @@ impl Shard {
             let is_kept = keep(&self.entries, index);
             if is_kept {
                 self.next_expiry = self.next_expiry.min(self.entries.get(index).expires);
+            } else {
+                self.key_bytes -= self.entries.key_bytes(index);
             }
             is_kept
         });
@@ -129,9 +144,11 @@ impl Shard {
         }
         let mut old = std::mem::take(&mut self.entries);
         let buffer = &mut Vec::new();
+        self.key_bytes = 0;
         for index in &mut self.table {
             let entry = std::mem::replace(old.get_mut(*index), Entry::new(Counter::Fixed(0), 0));
             *index = self.entries.push(old.key(*index, buffer), entry);
+            self.key_bytes += self.entries.key_bytes(*index);
         }
         if live < self.table.capacity() / 8 {
             self.table.shrink_to(live * 2, rehash(&self.entries, hasher));

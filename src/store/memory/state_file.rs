@@ -12,17 +12,19 @@ use crate::store::algorithms::Counter;
 
 const VERSION: u64 = 1;
 
+/// A key, its counter, and when it expires in Unix seconds.
+pub type Row = (Box<str>, Counter, u32);
+
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct State {
     version: u64,
     pub records: Values,
-    /// Each key, its counter, and when it expires in Unix seconds.
-    pub counters: Vec<(Box<str>, Counter, u32)>,
+    pub counters: Vec<Row>,
 }
 
 impl State {
-    pub fn new(records: Values, counters: Vec<(Box<str>, Counter, u32)>) -> Self {
+    pub fn new(records: Values, counters: Vec<Row>) -> Self {
         Self { version: VERSION, records, counters }
     }
 }
@@ -53,15 +55,23 @@ impl StateFile {
     /// After a crash at any point, the file holds the old state or the new.
     pub fn save(&self, state: &State) -> io::Result<()> {
         let draft = self.path.with_added_extension("new");
-        let mut file = BufWriter::new(
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?,
-        );
-        serde_json::to_writer(&mut file, state)?;
-        file.into_inner()?.sync_all()?;
+        if let Err(error) = write_draft(&draft, state) {
+            // A partial draft would hold on to the last free space of the disk.
+            let _ = fs::remove_file(&draft);
+            return Err(error);
+        }
         fs::rename(&draft, &self.path)?;
         let folder = self.path.parent().filter(|folder| !folder.as_os_str().is_empty());
         File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
     }
+}
+
+fn write_draft(path: &Path, state: &State) -> io::Result<()> {
+    let mut file = BufWriter::new(
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?,
+    );
+    serde_json::to_writer(&mut file, state)?;
+    file.into_inner()?.sync_all()
 }
 
 pub(super) fn parse(bytes: &[u8]) -> Result<State, String> {

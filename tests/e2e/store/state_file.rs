@@ -131,3 +131,36 @@ fn a_write_that_cannot_be_saved_is_refused_and_changes_nothing() {
     assert!(reply.status == 503 && reply.body.contains("cannot write the state file"), "{reply:?}");
     assert_eq!(weir.http.get("/limits").body, "[]");
 }
+
+#[test]
+fn a_flood_after_a_restart_does_not_evict_spent_quotas() {
+    let folder = TempDir::new().unwrap();
+    let flags = format!("--max-counters 100 --state-file {}/state.json", folder.path().display());
+    // The flood's counters expire last, so only the number of requests can keep the others.
+    let mut config = yearly(3).replace("year", "year, unit_multiplier: 100");
+    let mut spent = vec!["user=ann".to_owned()];
+    // A denied request leaves no mark on these counters, so their usage is the same as the flood's.
+    for algorithm in ALGORITHMS {
+        config += &format!(
+            "- {{key: {algorithm}, rate_limit: {{unit: week, requests_per_unit: 1, algorithm: {algorithm}, count_denied: false}}}}\n"
+        );
+        spent.push(format!("{algorithm}=ann"));
+    }
+    stay_inside_window(86_400);
+    let mut weir = Weir::serve(&config, &flags);
+    for call in &spent {
+        for _ in 0..3 {
+            weir.ask(call);
+        }
+    }
+    weir.process.signal(Signal::SIGINT);
+    assert!(weir.process.wait().success());
+
+    let weir = Weir::serve(&config, &flags);
+    let flood = Load::of(&[&weir], 8, 500, |number| request("app", &format!("user={number}")));
+    assert_eq!(flood.finish().ok, 500);
+    assert!(weir.metric("weir_evicted_counters_total") >= 400);
+    for call in &spent {
+        assert!(weir.ask(call).starts_with("OVER"), "{call}");
+    }
+}
