@@ -3,13 +3,16 @@
 //! - `explain` says which rules a request would meet, and why it would miss the others.
 //! - `lint` finds rules and actions that can never do anything.
 //! - `query` finds limits on a path that a client can escape by adding a query.
+//! - `shared_limits` finds shared limits that one client's denied requests can spend.
 
 mod explain;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lint;
 mod query;
+mod shared_limits;
 
 pub use explain::{Explanation, SentDescriptor, Verdict, explain_descriptors, explain_http};
 pub use lint::lint;
 pub use query::query_escapes;
+pub use shared_limits::shared_limit_notes;

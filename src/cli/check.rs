@@ -4,9 +4,11 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{ConfigFiles, print};
+use super::{ConfigFiles, note, print};
+use crate::analysis::shared_limit_notes;
 use crate::config::one_line;
-use crate::source::{Report, State};
+use crate::policy::Secrets;
+use crate::source::{Report, Snapshot, State};
 
 #[derive(Args)]
 pub struct Check {
@@ -22,7 +24,10 @@ pub struct Check {
 
 impl Check {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let reports = self.input.load(true)?.reports;
+        let Snapshot { policy, reports, .. } = self.input.load(true)?;
+        for text in shared_limit_notes(&policy, &Secrets::none()) {
+            note(&format!("note: {text}"));
+        }
         if self.json {
             print(&(serde_json::to_string_pretty(&reports)? + "\n"))?;
         } else if reports.is_empty() {

@@ -6,3 +6,4 @@ mod flags_and_exit_codes;
 mod ratelimit_compat;
 mod replay;
 mod replay_accuracy;
+mod shared_limits;
