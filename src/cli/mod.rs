@@ -3,7 +3,8 @@
 //! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `replay` and `admin/`.
 //! - `flags/` has the flags of `serve`, and `compat/` translates envoyproxy/ratelimit's variables
 //!   into them.
-//! - `sources`, `state`, `traces`, `logging` and `readiness` each start one part of the server.
+//! - `sources`, `state`, `traces`, `logging`, `readiness` and `resource_limits` each set up one
+//!   part of the server.
 
 mod admin;
 mod check;
@@ -16,6 +17,7 @@ pub mod fuzz;
 mod logging;
 mod readiness;
 mod replay;
+mod resource_limits;
 mod serve;
 mod sources;
 mod state;
@@ -73,7 +75,6 @@ pub fn run() -> ExitCode {
     let matches = parser.try_get_matches_from(arguments).unwrap_or_else(|error| {
         if is_serve { with_config_tip(error).exit() } else { error.exit() }
     });
-    let mut logs_json = false;
     let result = match Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
         Command::Serve(mut flags) => {
             let given = |flag: &str| flags::is_given(matches.subcommand_matches("serve"), flag);
@@ -87,11 +88,10 @@ pub fn run() -> ExitCode {
             }
 
             let compat_settings = translation.compat_settings(given);
-            flags.logging.start(compat_settings.has_compat_log_fields);
-            logs_json = flags.logging.is_json();
-            translation.validate(given).and_then(|mut warnings| {
+            serve::with_log(&flags.logging, compat_settings.has_compat_log_fields, |log| {
+                let mut warnings = translation.validate(given)?;
                 warnings.extend(flags::unused_flag_warnings(&flags, given));
-                serve::run(&flags, &compat_settings, &variables, &warnings)
+                serve::run(&flags, &compat_settings, &variables, &warnings, log)
             })
         }
         Command::Check(check) => check.run(),
@@ -102,13 +102,13 @@ pub fn run() -> ExitCode {
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {
-        if logs_json && tracing::enabled!(tracing::Level::ERROR) {
-            tracing::error!("{error:#}");
-        } else {
-            note(&format!("error: {error:#}"));
-        }
-        ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
+        note(&format!("error: {error:#}"));
+        failure_status(&error)
     })
+}
+
+fn failure_status(error: &anyhow::Error) -> ExitCode {
+    ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
 }
 
 /// The other commands take their files without a flag, so people expect that of `serve` too.

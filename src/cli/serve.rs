@@ -14,32 +14,54 @@ use tracing::{info, warn};
 
 use super::compat::{CompatSettings, Variables};
 use super::flags::{Serve, misspelt};
-use super::{sources, state, traces};
+use super::logging::Logging;
+use super::{failure_status, resource_limits, sources, state, traces};
 use crate::cores::Cores;
 use crate::limiter::Limiter;
 use crate::net::{Endpoint, Handler, Listener, Phase, Port, Tls, TlsSettings};
 use crate::observe::Observer;
 use crate::observe::events::{BreachDetector, Events};
-use crate::observe::metrics::Metrics;
+use crate::observe::log_queue::LogQueue;
 use crate::observe::metrics::statsd::Statsd;
+use crate::observe::metrics::{Metrics, Writers};
 use crate::observe::traces::Traces;
 use crate::service::Service;
 use crate::source::{FileWatcher, Publisher};
 use crate::store::Store;
 use crate::{grpc, http};
 
-/// How long a stop waits for the decision log, then for events, and then for traces, to leave.
+/// How long a stop waits for each of the decision log, events, traces and the log to leave.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Starts the log, runs the server, and lets the log's last lines leave. An error of the server goes
+/// through the log too, because a direct write could wait for ever on a pipe that nobody reads.
+pub fn with_log(
+    logging: &Logging,
+    has_compat_fields: bool,
+    server: impl FnOnce(Arc<LogQueue>) -> anyhow::Result<()>,
+) -> anyhow::Result<ExitCode> {
+    resource_limits::survive_file_size_limit().context("cannot handle SIGXFSZ")?;
+    let log = logging.start(has_compat_fields).context("cannot start the log")?;
+    let result = server(log.clone());
+    log.flush(FLUSH_TIMEOUT);
+    let Err(error) = result else { return Ok(ExitCode::SUCCESS) };
+    // The flush has made room for this line, if standard error is being read at all.
+    logging.report_fatal(&log, &error);
+    log.flush(FLUSH_TIMEOUT);
+    Ok(failure_status(&error))
+}
 
 pub fn run(
     flags: &Serve,
     compat_settings: &CompatSettings,
     variables: &Variables,
     warnings: &[String],
-) -> anyhow::Result<ExitCode> {
+    log_queue: Arc<LogQueue>,
+) -> anyhow::Result<()> {
     for warning in warnings.iter().chain(&misspelt(variables)) {
         warn!("{warning}");
     }
+    resource_limits::raise_descriptor_limit();
 
     let runtime = Runtime::new()?;
     // The number of workers follows a container's CPU quota.
@@ -50,13 +72,13 @@ pub fn run(
             .context("cannot set up traces")?
             .map(Arc::new)
     };
-    let result = runtime.block_on(serve(flags, compat_settings, traces.clone(), cores));
+    let result = runtime.block_on(serve(flags, compat_settings, traces.clone(), cores, log_queue));
     if let Some(traces) = traces {
         traces.flush(FLUSH_TIMEOUT);
     }
     // A name lookup may be stuck in a blocking thread, and nothing needs it now.
     others.into_iter().chain([runtime]).for_each(Runtime::shutdown_background);
-    result.map(|()| ExitCode::SUCCESS)
+    result
 }
 
 async fn serve(
@@ -64,6 +86,7 @@ async fn serve(
     compat_settings: &CompatSettings,
     traces: Option<Arc<Traces>>,
     cores: Arc<Cores>,
+    log_queue: Arc<LogQueue>,
 ) -> anyhow::Result<()> {
     let mut signals = Signals::listen()?;
     let (phase, watcher) = watch::channel(Phase::Ready);
@@ -85,6 +108,7 @@ async fn serve(
     )?);
     let state::State { store, local, registry, admin } =
         state::open(flags, metrics.clone(), secrets.clone(), &cores).await?;
+    metrics.writers.get_or_init(|| Writers { log: log_queue, store: store.clone() });
     sources::complete(&publisher, &store).await?;
     flags.readiness.follow(publisher.clone(), store.clone(), &admin, phase.clone());
 
@@ -135,7 +159,8 @@ async fn serve(
     phase.send_replace(Phase::Stopping);
     ports.join_all().await;
     if let Some(log) = &service.observer.log {
-        log.flush(FLUSH_TIMEOUT).await;
+        // This blocks only the main thread, on which no task runs.
+        log.flush(FLUSH_TIMEOUT);
     }
     if timeout(FLUSH_TIMEOUT, service.observer.breaches.flush()).await.is_err() {
         warn!("some events could not be sent before stopping");

@@ -5,12 +5,15 @@
 //!   count it in `metrics/record.rs`, and list it in `docs/observability.md`.
 //! - `events` says when a counter goes over its limit.
 //! - `decision_log` writes a line for each denial, or for every call.
+//! - `log_queue` keeps the program's own log from blocking, and `drain` bounds a stop's wait for it.
 //! - `traces` makes a span of each call.
 //! - `unmatched` lists the descriptors that meet no rule.
 //! - `warnings` logs what traffic shows to be wrong with the setup.
 
 pub mod decision_log;
+mod drain;
 pub mod events;
+pub mod log_queue;
 pub mod metrics;
 pub mod traces;
 pub mod unmatched;

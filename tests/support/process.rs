@@ -106,7 +106,24 @@ impl Process {
 
     /// Returns the process's standard output and standard error.
     pub fn log(&self) -> String {
+        self.wait_for_queued_lines();
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
+    }
+
+    /// Weir queues a line and wakes its log thread before it answers. So once that thread sleeps,
+    /// the lines of every call that has been answered are in the file.
+    fn wait_for_queued_lines(&self) {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten();
+        for thread in threads.flatten() {
+            let is_writing = || {
+                let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+                stat.contains("(weir-log) R") || stat.contains("(weir-log) D")
+            };
+            let start = Instant::now();
+            while is_writing() && start.elapsed() < Duration::from_secs(10) {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
     }
 
     pub fn id(&self) -> u32 {
@@ -128,6 +145,7 @@ impl Process {
     }
 
     pub fn kill(&mut self) {
+        self.wait_for_queued_lines();
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

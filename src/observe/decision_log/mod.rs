@@ -5,12 +5,11 @@
 mod line;
 mod output;
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
 use std::{io, thread};
 
 pub use output::Destination;
@@ -18,7 +17,10 @@ use output::Output;
 use prometheus::IntCounter;
 use tracing::warn;
 
+use crate::observe::drain;
 use crate::observe::metrics::LogCounts;
+use crate::policy::Timestamp;
+use crate::timing::Throttle;
 
 const MAX_QUEUED_LINES: usize = 65_536;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
@@ -27,9 +29,6 @@ const MAX_LINE_BYTES: usize = 1 << 20;
 const WRITE_BYTES: usize = 4096;
 /// Lines gather for this long, so that a busy server does not wake the writer for each.
 const GATHER: Duration = Duration::from_millis(5);
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
-/// A stop gives up on a destination that has taken nothing for this long.
-const STUCK: Duration = Duration::from_secs(1);
 
 /// Writes a line of JSON for each denial, or for every call.
 pub struct DecisionLog {
@@ -44,26 +43,19 @@ struct Shared {
     lines: AtomicUsize,
     bytes: AtomicUsize,
     counts: LogCounts,
-    warnings: SyncSender<Cow<'static, str>>,
+    warnings: Throttle<10_000>,
 }
 
 impl DecisionLog {
     pub fn start(destination: Destination, wants_all: bool, counts: LogCounts) -> io::Result<Self> {
         let output = Output::open(destination)?;
         let (lines, queued) = mpsc::channel();
-        let (warnings, queued_warnings) = mpsc::sync_channel(1);
+        let warnings = Throttle::default();
         let shared = Arc::new(Shared { lines: 0.into(), bytes: 0.into(), counts, warnings });
         let writer = shared.clone();
         thread::Builder::new()
             .name("decision-log".into())
             .spawn(move || writer.write(&queued, output))?;
-        // Neither the writer nor a call can warn: one may be stuck, and standard error may be the same pipe.
-        thread::Builder::new().name("decision-warn".into()).spawn(move || {
-            for warning in queued_warnings {
-                warn!("the decision log {warning}");
-                thread::sleep(BETWEEN_WARNINGS);
-            }
-        })?;
         Ok(Self { wants_all, lines, shared })
     }
 
@@ -74,7 +66,7 @@ impl DecisionLog {
         if shared.lines.load(Relaxed) >= MAX_QUEUED_LINES
             || shared.bytes.load(Relaxed) >= MAX_QUEUED_BYTES
         {
-            return shared.count_dropped(&shared.counts.queue_full, 1, BEHIND.into());
+            return shared.count_dropped(&shared.counts.queue_full, 1, BEHIND);
         }
         let mut line = line();
         line.push(b'\n');
@@ -82,7 +74,7 @@ impl DecisionLog {
             return shared.count_dropped(
                 &shared.counts.too_long,
                 1,
-                "has dropped a line of over 1 MiB".into(),
+                "has dropped a line of over 1 MiB",
             );
         }
         shared.lines.fetch_add(1, Relaxed);
@@ -92,20 +84,10 @@ impl DecisionLog {
     }
 
     /// Waits for the queued lines while the destination takes them, and warns of any that are left.
-    pub async fn flush(&self, timeout: Duration) {
-        let start = Instant::now();
-        let left = || self.shared.lines.load(Relaxed);
-        let mut least = left();
-        let mut progress = start;
-        while least > 0 && progress.elapsed() < STUCK && start.elapsed() < timeout {
-            tokio::time::sleep(GATHER).await;
-            if left() < least {
-                least = left();
-                progress = Instant::now();
-            }
-        }
-        if least > 0 {
-            warn!("{least} lines of the decision log could not be written before stopping");
+    pub fn flush(&self, timeout: Duration) {
+        let left = drain::wait(timeout, || self.shared.lines.load(Relaxed));
+        if left > 0 {
+            warn!("{left} lines of the decision log could not be written before stopping");
         }
     }
 }
@@ -137,10 +119,9 @@ impl Shared {
         if let Err(error) = output.follow_rotation() {
             let warning = format!("cannot be opened again after its rotation: {error}");
             if output.is_deleted() {
-                return self.count_dropped(&self.counts.write_failed, lines, warning.into());
+                return self.count_dropped(&self.counts.write_failed, lines, &warning);
             }
-            let _ =
-                self.warnings.try_send(format!("{warning}; the old file gets its lines").into());
+            self.warn(&format!("{warning}; the old file gets its lines"));
         }
         let mut rest = batch;
         let result = output.write(&mut rest);
@@ -148,12 +129,18 @@ impl Shared {
         self.counts.written.inc_by((lines - lost) as u64);
         if let Err(error) = result {
             let warning = format!("is dropping lines, because it cannot be written: {error}");
-            self.count_dropped(&self.counts.write_failed, lost, warning.into());
+            self.count_dropped(&self.counts.write_failed, lost, &warning);
         }
     }
 
-    fn count_dropped(&self, count: &IntCounter, lines: usize, warning: Cow<'static, str>) {
+    fn count_dropped(&self, count: &IntCounter, lines: usize, warning: &str) {
         count.inc_by(lines as u64);
-        let _ = self.warnings.try_send(warning);
+        self.warn(warning);
+    }
+
+    fn warn(&self, warning: &str) {
+        if self.warnings.is_due(Timestamp::now()) {
+            warn!("the decision log {warning}");
+        }
     }
 }

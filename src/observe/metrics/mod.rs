@@ -3,8 +3,8 @@
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
 //!
 //! `record` adds a decision to the metrics. `rules` counts hits by rule under the names from
-//! `labels`, and `domains` counts unknown domains. `gauges` and `family` cover what is read at a
-//! scrape, `stripes` keeps threads from sharing a count, and `statsd` sends the counts.
+//! `labels`, and `domains` counts unknown domains. `gauges`, `writers` and `family` cover what is
+//! read at a scrape, `stripes` keeps threads from sharing a count, and `statsd` sends the counts.
 
 mod domains;
 mod family;
@@ -14,8 +14,10 @@ mod record;
 mod rules;
 pub mod statsd;
 mod stripes;
+mod writers;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use domains::UnknownDomains;
@@ -27,6 +29,7 @@ use prometheus::{
 };
 pub use rules::RuleMetrics;
 use stripes::Stripes;
+pub use writers::Writers;
 
 use crate::policy::Timestamp;
 
@@ -77,6 +80,8 @@ pub struct Metrics {
     pub dropped_costs: IntCounter,
     pub uncharged_checks: IntCounter,
     pub log: LogCounts,
+    /// This is set once the store is open.
+    pub writers: OnceLock<Writers>,
     pub invalid_calls: IntCounter,
     pub failed_calls: IntCounter,
     pub store_timeouts: IntCounter,
@@ -164,6 +169,7 @@ impl Metrics {
                 write_failed: lost_lines.with_label_values(&["write_failed"]),
                 too_long: lost_lines.with_label_values(&["too_long"]),
             },
+            writers: OnceLock::new(),
             invalid_calls: errors.with_label_values(&["service_error"]),
             failed_calls: errors.with_label_values(&["redis_error"]),
             store_timeouts: store_errors.with_label_values(&["timeout"]),
@@ -240,6 +246,7 @@ impl Metrics {
             unknown.iter().map(|(domain, total)| (vec![("domain", &**domain)], *total)),
         ));
         families.extend(gauges.families());
+        families.extend(self.writers.get().into_iter().flat_map(Writers::families));
         families.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&families)
     }

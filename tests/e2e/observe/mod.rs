@@ -5,5 +5,6 @@ mod event_delivery;
 mod events;
 mod metrics;
 mod secrets;
+mod stalled_output;
 mod statsd;
 mod traces;

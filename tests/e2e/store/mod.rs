@@ -7,6 +7,7 @@ mod managed_redis;
 mod outages;
 mod redis_auth;
 mod released_formats;
+mod resource_limits;
 mod sentinel;
 mod state_file;
 mod topology_detection;
