@@ -68,7 +68,7 @@ admin:
 
 networkPolicy:
   enabled: true
-  # Who may reach the gRPC port, and the HTTP port. The label weir/client=true opens both.
+  # Who may reach the gRPC port, and the metrics port. The label weir/client=true opens every port.
   gatewayNamespaces: [gloo-system, istio-system, istio-ingress, projectcontour]
   monitoringNamespace: monitoring
 
@@ -76,8 +76,6 @@ serviceMonitor:
   enabled: false
   labels: {}
   interval: 30s
-  # How Prometheus verifies the certificate of `tls.http.secret`.
-  tlsConfig: {}
 
 disruptionBudget:
   enabled: true
@@ -91,6 +89,7 @@ autoscaling:
   targetCpu: 70
 
 # No CPU limit: throttling would add pauses longer than Envoy waits.
+# The memory limit fits the default --max-counters. Raise them together.
 resources:
   requests: { cpu: 250m, memory: 128Mi }
   limits: { memory: 512Mi }

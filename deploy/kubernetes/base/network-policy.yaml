@@ -1,6 +1,6 @@
 # Written by scripts/render-kustomization, from deploy/helm/weir/templates/network-policy.yaml.
 ---
-# Whoever can call Weir can spend anyone's allowance, so only gateways and monitoring may.
+# Whoever can call Weir can spend anyone's allowance, so only gateways may. Monitoring reaches only the metrics.
 # For any other namespace: kubectl label namespace NAME weir/client=true
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -21,7 +21,7 @@ spec:
               - key: kubernetes.io/metadata.name
                 operator: In
                 values: ["gloo-system","istio-system","istio-ingress","projectcontour"]
-    - ports: [{ port: http }]
+    - ports: [{ port: metrics }]
       from:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: "monitoring" }

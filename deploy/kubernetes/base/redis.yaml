@@ -32,7 +32,8 @@ spec:
       containers:
         - name: redis
           image: "redis:7-alpine"
-          args: [--appendonly, "yes", --maxmemory, 512mb, --maxmemory-policy, noeviction]
+          # When it is full, it evicts the least used counters. Admin records never expire, and so stay.
+          args: [--appendonly, "yes", --maxmemory, 512mb, --maxmemory-policy, volatile-lfu]
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:

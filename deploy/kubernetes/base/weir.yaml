@@ -27,6 +27,7 @@ spec:
   ports:
     - { name: grpc, port: 8081, targetPort: grpc, appProtocol: grpc }
     - { name: http, port: 8080, targetPort: http, appProtocol: http }
+    - { name: metrics, port: 9090, targetPort: metrics, appProtocol: http }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -42,7 +43,7 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: weir }
       annotations:
-        prometheus.io/port: "8080"
+        prometheus.io/port: "9090"
         prometheus.io/scrape: "true"
     spec:
       serviceAccountName: weir
@@ -68,6 +69,7 @@ spec:
             - serve
             - --grpc-addr=[::]:8081
             - --http-addr=[::]:8080
+            - --metrics-addr=[::]:9090
             - "--store=redis://weir-redis:6379"
             - --log-format=json
             - --drain-delay=5s
@@ -82,6 +84,7 @@ spec:
           ports:
             - { name: grpc, containerPort: 8081 }
             - { name: http, containerPort: 8080 }
+            - { name: metrics, containerPort: 9090 }
           readinessProbe:
             httpGet: { path: /healthcheck, port: http }
             periodSeconds: 2

@@ -76,6 +76,7 @@ impl Objects {
         };
         replace("[::]:8080", "127.0.0.1:0");
         replace("[::]:8081", "127.0.0.1:0");
+        replace("[::]:9090", &format!("127.0.0.1:{}", free_port()));
         for mount in list(&container["volumeMounts"]) {
             let volume = list(&self.pod()["volumes"]).find(|it| it["name"] == mount["name"]);
             let volume = volume.unwrap();
@@ -102,6 +103,11 @@ impl Objects {
         }
         command
     }
+}
+
+fn metrics_port(command: &Command) -> Http {
+    let mut arguments = command.get_args().filter_map(|argument| argument.to_str());
+    Http::new(arguments.find_map(|flag| flag.strip_prefix("--metrics-addr=")).unwrap().into())
 }
 
 #[track_caller]
@@ -276,7 +282,7 @@ fn a_narrow_watch_gets_narrow_rights_and_the_options_fit_together() {
     let (monitor, service) = (&chart.of("ServiceMonitor")["spec"], chart.of("Service"));
     let endpoint = &monitor["endpoints"][0];
     assert_eq!(monitor["selector"]["matchLabels"], service["metadata"]["labels"]);
-    assert_eq!(service["spec"]["ports"][1]["name"], endpoint["port"]);
+    assert_eq!(service["spec"]["ports"][2]["name"], endpoint["port"]);
 
     // The harness adds `serve --kubernetes` itself.
     let command = chart.command(Path::new("no-secrets"));
@@ -294,7 +300,58 @@ fn a_narrow_watch_gets_narrow_rights_and_the_options_fit_together() {
     eventually("it is ready", || server.http.get("/healthcheck").status == 200);
     assert_eq!(server.client().ask("shop.app", "user=a"), "OK 7/8");
     assert_eq!(server.client().ask("other.app", "user=a"), "OK -");
-    assert!(server.http.get(text(&endpoint["path"])).body.contains("weir_decisions_total"));
+    assert!(
+        metrics_port(&command).get(text(&endpoint["path"])).body.contains("weir_decisions_total")
+    );
+}
+
+#[test]
+fn the_monitoring_namespace_reaches_only_the_metrics() {
+    let values = json!({"limits": {"files": {"app.yaml": yearly(1)}}});
+    let chart = Objects::render("weir", &values, ALONE);
+    let rules = list(&chart.of("NetworkPolicy")["spec"]["ingress"]);
+    let for_monitoring = rules.filter(|rule| rule["from"].to_string().contains("monitoring"));
+    let ports: Vec<_> = for_monitoring.map(|rule| &rule["ports"]).collect();
+    assert_eq!(json!(ports), json!([[{"port": "metrics"}]]));
+    let port = json!({"name": "metrics", "containerPort": 9090});
+    assert!(list(&chart.pod()["containers"][0]["ports"]).any(|listed| *listed == port));
+    let annotations = &chart.of("Deployment")["spec"]["template"]["metadata"]["annotations"];
+    assert_eq!(annotations["prometheus.io/port"], "9090");
+
+    let root = TempDir::new().unwrap();
+    let command = chart.command(root.path());
+    let metrics = metrics_port(&command);
+    let _server = Weir::exactly(command);
+    assert!(metrics.get("/metrics").body.contains("weir_decisions_total"));
+    assert_eq!(
+        [metrics.send("POST", "/json", "{}").status, metrics.get("/status").status],
+        [404; 2]
+    );
+}
+
+#[test]
+fn the_charts_redis_keeps_limiting_when_a_flood_fills_it() {
+    let chart = Objects::parse(&output(&mut helm("weir", "")));
+    let container = &chart.of("StatefulSet")["spec"]["template"]["spec"]["containers"][0];
+    let mut arguments = list(&container["args"]).map(text);
+    arguments.find(|argument| *argument == "--maxmemory-policy");
+    let redis =
+        Redis::with("redis-server", &format!("maxmemory-policy {}", arguments.next().unwrap()));
+    let weir = Weir::serve(&yearly(50), &format!("--store {} {LONG_TIMEOUTS}", redis.url()));
+    for _ in 0..50 {
+        weir.ask("user=spent");
+    }
+    let stat = |name: &str| -> u64 {
+        let info: String = redis.query("INFO");
+        info.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse().unwrap()
+    };
+    redis.run(&format!("CONFIG SET maxmemory {}", stat("used_memory:") + 400_000));
+
+    let flood =
+        Load::of(&[&weir], 8, 6000, |number| request("app", &format!("user={number:x<60}")));
+    assert_eq!(flood.finish().ok, 6000);
+    assert!(stat("evicted_keys:") > 0);
+    assert_eq!(weir.ask("user=spent"), "OVER 0/50");
 }
 
 #[test]
@@ -318,7 +375,7 @@ fn values_that_would_not_limit_are_refused_with_the_cause() {
         ("store.sentinelPasswordKey=word", "needs store.secret"),
         ("tls.grpc.verifyClients=true", "needs tls.grpc.secret"),
         ("tls.grpc.secret=grpc,tls.grpc.clientNames={envoy}", "needs tls.grpc.verifyClients"),
-        ("tls.http.secret=web,serviceMonitor.enabled=true", "needs serviceMonitor.tlsConfig"),
+        ("extraArgs={--metrics-addr=:9100}", "the chart sets --metrics-addr itself"),
         ("autoscaling.enabled=true,autoscaling.minReplicas=11", "is above"),
         ("autoscaling.enabled=true,resources.requests.cpu=null", "needs resources.requests.cpu"),
     ] {

@@ -48,7 +48,8 @@ fn each_variant_renders_is_valid_and_starts_the_server() {
             .join(" ")
             .replace("redis://weir-redis:6379", &redis.url())
             .replace("[::]:8080", "127.0.0.1:0")
-            .replace("[::]:8081", "127.0.0.1:0");
+            .replace("[::]:8081", "127.0.0.1:0")
+            .replace("[::]:9090", "127.0.0.1:0");
         let server = match flags.strip_suffix("--kubernetes") {
             Some(flags) => api.weir(flags),
             None => Weir::start(weir(&format!(

@@ -57,9 +57,6 @@ rules:
 {{- if and .tls.grpc.clientNames (not .tls.grpc.verifyClients) -}}
 {{- fail "tls.grpc.clientNames needs tls.grpc.verifyClients" -}}
 {{- end -}}
-{{- if and .serviceMonitor.enabled .tls.http.secret (not .serviceMonitor.tlsConfig) -}}
-{{- fail "with tls.http.secret, Prometheus needs serviceMonitor.tlsConfig" -}}
-{{- end -}}
 {{- if .autoscaling.enabled -}}
 {{- if gt (int .autoscaling.minReplicas) (int .autoscaling.maxReplicas) -}}
 {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" -}}
@@ -69,7 +66,7 @@ rules:
 {{- end -}}
 {{- end -}}
 {{- range .extraArgs -}}
-{{- if regexMatch `^--(store|kubernetes|grpc-addr|http-addr|log-format|drain-delay)(=|$)` . -}}
+{{- if regexMatch `^--(store|kubernetes|grpc-addr|http-addr|metrics-addr|metrics-path|log-format|drain-delay)(=|$)` . -}}
 {{- fail (printf "the chart sets %s itself: take it out of extraArgs" (first (splitList "=" .))) -}}
 {{- end -}}
 {{- end -}}

@@ -1,6 +1,6 @@
 {{- if .Values.networkPolicy.enabled -}}
 {{- $name := include "weir.name" . -}}
-# Whoever can call Weir can spend anyone's allowance, so only gateways and monitoring may.
+# Whoever can call Weir can spend anyone's allowance, so only gateways may. Monitoring reaches only the metrics.
 # For any other namespace: kubectl label namespace NAME weir/client=true
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -25,7 +25,7 @@ spec:
                 values: {{ toJson . }}
     {{- end }}
     {{- with .Values.networkPolicy.monitoringNamespace }}
-    - ports: [{ port: http }]
+    - ports: [{ port: metrics }]
       from:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: {{ quote . }} }

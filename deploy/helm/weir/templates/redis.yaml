@@ -24,7 +24,8 @@ spec:
       containers:
         - name: redis
           image: {{ quote .Values.redis.image }}
-          args: [--appendonly, "yes", --maxmemory, {{ .Values.redis.maxMemory }}, --maxmemory-policy, noeviction]
+          # When it is full, it evicts the least used counters. Admin records never expire, and so stay.
+          args: [--appendonly, "yes", --maxmemory, {{ .Values.redis.maxMemory }}, --maxmemory-policy, volatile-lfu]
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:

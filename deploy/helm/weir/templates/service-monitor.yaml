@@ -12,12 +12,7 @@ spec:
   selector:
     matchLabels: { app.kubernetes.io/name: {{ include "weir.name" . }} }
   endpoints:
-    - port: http
+    - port: metrics
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
-      {{- if .Values.tls.http.secret }}
-      scheme: https
-      tlsConfig:
-        {{- toYaml .Values.serviceMonitor.tlsConfig | nindent 8 }}
-      {{- end }}
 {{- end }}

@@ -31,8 +31,7 @@ spec:
   template:
     metadata:
       labels: { app.kubernetes.io/name: {{ $name }} }
-      {{- $annotations := dict "prometheus.io/scrape" (toString (not .Values.serviceMonitor.enabled)) "prometheus.io/port" "8080" }}
-      {{- if $tls.http.secret }}{{ $_ := set $annotations "prometheus.io/scheme" "https" }}{{ end }}
+      {{- $annotations := dict "prometheus.io/scrape" (toString (not .Values.serviceMonitor.enabled)) "prometheus.io/port" "9090" }}
       annotations:
         {{- mergeOverwrite $annotations (.Values.podAnnotations | default dict) | toYaml | nindent 8 }}
     spec:
@@ -68,6 +67,7 @@ spec:
             - serve
             - --grpc-addr=[::]:8081
             - --http-addr=[::]:8080
+            - --metrics-addr=[::]:9090
             - {{ print "--store=" ($store.url | default (printf "redis://%s-redis:6379" $name)) | quote }}
             - --log-format=json
             - --drain-delay=5s
@@ -134,6 +134,7 @@ spec:
           ports:
             - { name: grpc, containerPort: 8081 }
             - { name: http, containerPort: 8080 }
+            - { name: metrics, containerPort: 9090 }
           readinessProbe:
             httpGet: { path: /healthcheck, port: http{{ if $tls.http.secret }}, scheme: HTTPS{{ end }} }
             periodSeconds: 2
@@ -177,6 +178,7 @@ spec:
   ports:
     - { name: grpc, port: 8081, targetPort: grpc, appProtocol: {{ if $tls.grpc.secret }}tls{{ else }}grpc{{ end }} }
     - { name: http, port: 8080, targetPort: http, appProtocol: {{ $scheme }} }
+    - { name: metrics, port: 9090, targetPort: metrics, appProtocol: http }
 {{- if .Values.disruptionBudget.enabled }}
 ---
 apiVersion: policy/v1
