@@ -4,6 +4,7 @@
 //! - `sync` brings those records from the store into the registry, which decisions read.
 //! - `losses` finds the records and changes that the store has lost.
 //! - `usage` reads and resets counters.
+//! - `memory_watch` tells how full Redis is, and which rule fills it.
 //! - `selection` finds the rules that an operator's scope means.
 //! - `warnings` says why a call that succeeds may do nothing.
 //! - `audit` logs each change.
@@ -11,6 +12,7 @@
 pub mod audit;
 mod changes;
 mod losses;
+mod memory_watch;
 mod selection;
 mod sync;
 mod usage;
@@ -23,10 +25,12 @@ use std::sync::Arc;
 pub use audit::{AUDIT, Actor};
 use changes::RecordEditor;
 pub use changes::{LimitChange, OverrideSet};
+use memory_watch::MemoryWatch;
 use sync::RegistrySync;
 pub use usage::{Cleared, CounterUsage, Counters, MAX_COUNTERS, Quota};
 use usage::{CounterAdmin, CounterReader};
 use warnings::Warnings;
+pub use warnings::joined;
 
 use crate::policy::Secrets;
 use crate::registry::Registry;
@@ -56,6 +60,7 @@ pub struct Admin {
     pub changes: RecordEditor,
     pub usage: CounterAdmin,
     pub warnings: Arc<Warnings>,
+    pub memory: Arc<MemoryWatch>,
 }
 
 impl Admin {
@@ -69,6 +74,7 @@ impl Admin {
     ) -> Self {
         let sync = Arc::new(RegistrySync::new(store.clone(), registry.clone(), secrets.clone()));
         let warnings = Arc::new(Warnings::new(registry.clone(), secrets.clone(), modes));
+        let memory = Arc::new(MemoryWatch::new(store.clone(), registry.clone(), secrets.clone()));
         let reader = CounterReader { store: store.clone(), registry: registry.clone(), modes };
         let changes = RecordEditor {
             store: store.clone(),
@@ -87,6 +93,6 @@ impl Admin {
             warnings: warnings.clone(),
             reader,
         };
-        Self { sync, changes, usage, warnings }
+        Self { sync, changes, usage, warnings, memory }
     }
 }

@@ -110,6 +110,7 @@ async fn serve(
         state::open(flags, metrics.clone(), secrets.clone(), &cores).await?;
     metrics.writers.get_or_init(|| Writers { log: log_queue, store: store.clone() });
     sources::complete(&publisher, &store).await?;
+    tokio::spawn(admin.memory.clone().run(publisher.policy()));
     flags.readiness.follow(publisher.clone(), store.clone(), &admin, phase.clone());
 
     let options = flags.decisions.options(&flags.store);

@@ -3,13 +3,13 @@
 use axum::Json;
 use axum::response::IntoResponse;
 use chrono::{DateTime, Datelike, Utc};
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Reason};
-use super::{ApiError, State, warning_header};
+use super::{ApiError, State, no_content, warning_header};
+use crate::admin::joined;
 use crate::registry::{AllowlistEntry, Subject, SubjectType};
 
 #[derive(Deserialize, ToSchema)]
@@ -47,12 +47,13 @@ pub async fn allow(
     if body.expires_at.is_some_and(|expiry| expiry.year() > 9999) {
         return Err(ApiError::bad_request("expires_at: it is after the year 9999"));
     }
-    let entry = app
+    let (entry, unconfirmed) = app
         .admin
         .changes
         .allow(&subject, body.expires_at, operator.because(Some(&body.reason)), app.store.now())
         .await?;
-    let warning = app.admin.warnings.missing_entry(&app.policy(), &subject, false);
+    let warning =
+        joined([unconfirmed, app.admin.warnings.missing_entry(&app.policy(), &subject, false)]);
     Ok((
         warning_header(warning.as_deref()),
         Json(Allowlisted {
@@ -91,15 +92,16 @@ pub async fn disallow(
     app: State,
     operator: Operator,
     Body(body): Body<Removal>,
-) -> Result<StatusCode, ApiError> {
-    app.admin
+) -> Result<impl IntoResponse, ApiError> {
+    let warning = app
+        .admin
         .changes
         .disallow(
             &Subject::parse(body.kind, &body.identifier).map_err(ApiError::bad_request)?,
             operator.because(body.reason.as_ref()),
         )
         .await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(no_content(warning))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -138,7 +140,11 @@ pub async fn reset(
         Class::Write => "write",
     });
     let subject = Subject::parse(body.kind, &body.identifier).map_err(ApiError::bad_request)?;
-    app.admin.usage.reset_subject(&subject, class, operator.because(body.reason.as_ref())).await?;
+    let unconfirmed = app
+        .admin
+        .usage
+        .reset_subject(&subject, class, operator.because(body.reason.as_ref()))
+        .await?;
     let warning = app.admin.warnings.missing_entry(&app.policy(), &subject, class.is_some());
-    Ok((warning_header(warning.as_deref()), StatusCode::NO_CONTENT))
+    Ok(no_content(joined([unconfirmed, warning])))
 }

@@ -2,14 +2,14 @@
 
 use axum::Json;
 use axum::response::IntoResponse;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
 use super::values::whole;
-use super::{ApiError, State, rate_limit_headers};
+use super::{ApiError, State, no_content, rate_limit_headers};
 use crate::limiter::{Reply, Verdict};
 use crate::registry::RuntimeLimit;
 use crate::service::Caller;
@@ -39,10 +39,11 @@ pub async fn set_limit(
     operator: Operator,
     Name(id): Name,
     Body(body): Body<LimitSettings>,
-) -> Result<StatusCode, ApiError> {
+) -> Result<impl IntoResponse, ApiError> {
     let limit = RuntimeLimit { id, period: body.period, limit: body.limit };
-    app.admin.changes.set_limit(&limit, operator.because(body.reason.as_ref())).await?;
-    Ok(StatusCode::NO_CONTENT)
+    let warning =
+        app.admin.changes.set_limit(&limit, operator.because(body.reason.as_ref())).await?;
+    Ok(no_content(warning))
 }
 
 /// Delete a limit
@@ -53,9 +54,10 @@ pub async fn delete_limit(
     operator: Operator,
     Name(id): Name,
     Body(body): Body<Why>,
-) -> Result<StatusCode, ApiError> {
-    app.admin.changes.delete_limit(&id, operator.because(body.reason.as_ref())).await?;
-    Ok(StatusCode::NO_CONTENT)
+) -> Result<impl IntoResponse, ApiError> {
+    let warning =
+        app.admin.changes.delete_limit(&id, operator.because(body.reason.as_ref())).await?;
+    Ok(no_content(warning))
 }
 
 /// List the limits

@@ -27,9 +27,10 @@ use std::sync::Arc;
 
 pub use auth::{Auth, tokens};
 use axum::Router;
-use axum::response::AppendHeaders;
+use axum::response::{AppendHeaders, IntoResponse};
 use axum::routing::{get, post, put};
 use error::ApiError;
+use http::StatusCode;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use tokio::sync::watch;
 
@@ -127,10 +128,15 @@ pub fn router(app: Arc<App>) -> Router {
         .with_state(app)
 }
 
-/// Says why a call that succeeded may have done nothing.
+/// Says why a call that succeeded may have done nothing, or may be lost.
 fn warning_header(warning: Option<&str>) -> AppendHeaders<Option<(&'static str, String)>> {
     let ascii = |text| utf8_percent_encode(text, CONTROLS).to_string();
     AppendHeaders(warning.map(|text| ("Weir-Warning", ascii(text))))
+}
+
+/// The answer to a change that has nothing to tell but its warning.
+fn no_content(warning: Option<String>) -> impl IntoResponse {
+    (warning_header(warning.as_deref()), StatusCode::NO_CONTENT)
 }
 
 fn rate_limit_headers(reply: &Reply, now: Timestamp) -> AppendHeaders<Vec<(&'static str, u64)>> {

@@ -5,14 +5,13 @@ use std::collections::BTreeMap;
 use axum::Json;
 use axum::response::IntoResponse;
 use chrono::{DateTime, Datelike, TimeDelta, Utc};
-use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
 use super::usage::run_off_thread;
-use super::{ApiError, App, State, warning_header};
+use super::{ApiError, App, State, no_content, warning_header};
 use crate::admin::OverrideSet;
 use crate::registry::OverrideRecord;
 
@@ -84,9 +83,10 @@ pub async fn delete_override(
     operator: Operator,
     Name(id): Name,
     Body(body): Body<Why>,
-) -> Result<StatusCode, ApiError> {
-    app.admin.changes.delete_override(&id, operator.because(body.reason.as_ref())).await?;
-    Ok(StatusCode::NO_CONTENT)
+) -> Result<impl IntoResponse, ApiError> {
+    let warning =
+        app.admin.changes.delete_override(&id, operator.because(body.reason.as_ref())).await?;
+    Ok(no_content(warning))
 }
 
 /// List the overrides that have not expired

@@ -2,14 +2,13 @@
 
 use axum::Json;
 use axum::response::IntoResponse;
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::input::{Body, Name, Reason, Why};
-use super::{ApiError, State, warning_header};
-use crate::admin::Quota;
+use super::{ApiError, State, no_content, warning_header};
+use crate::admin::{Quota, joined};
 
 /// List every registered key's quota
 #[utoipa::path(get, path = "/admin/rate-limit/quotas", tag = "quotas", security(("token" = [])),
@@ -41,12 +40,13 @@ pub async fn reset_quota(
     operator: Operator,
     Name(api_key): Name,
     Body(body): Body<Why>,
-) -> Result<Json<QuotaChanged>, ApiError> {
-    app.admin
+) -> Result<impl IntoResponse, ApiError> {
+    let warning = app
+        .admin
         .usage
         .reset_quota(&api_key, operator.because(body.reason.as_ref()), app.store.now())
         .await?;
-    Ok(Json(QuotaChanged { status: "reset", tier: None }))
+    Ok((warning_header(warning.as_deref()), Json(QuotaChanged { status: "reset", tier: None })))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -65,12 +65,16 @@ pub async fn set_tier(
     Name(api_key): Name,
     Body(body): Body<TierChange>,
 ) -> Result<impl IntoResponse, ApiError> {
-    app.admin
+    let unconfirmed = app
+        .admin
         .changes
         .set_tier(&api_key, &body.tier, operator.because(body.reason.as_ref()))
         .await?;
-    let warning = warning_header(app.admin.warnings.ineffective_quota(&app.policy()).as_deref());
-    Ok((warning, Json(QuotaChanged { status: "updated", tier: Some(body.tier) })))
+    let warning = joined([unconfirmed, app.admin.warnings.ineffective_quota(&app.policy())]);
+    Ok((
+        warning_header(warning.as_deref()),
+        Json(QuotaChanged { status: "updated", tier: Some(body.tier) }),
+    ))
 }
 
 /// Unregister a key, so that it has no quota
@@ -81,7 +85,8 @@ pub async fn unregister(
     operator: Operator,
     Name(api_key): Name,
     Body(body): Body<Why>,
-) -> Result<StatusCode, ApiError> {
-    app.admin.changes.unregister(&api_key, operator.because(body.reason.as_ref())).await?;
-    Ok(StatusCode::NO_CONTENT)
+) -> Result<impl IntoResponse, ApiError> {
+    let warning =
+        app.admin.changes.unregister(&api_key, operator.because(body.reason.as_ref())).await?;
+    Ok(no_content(warning))
 }

@@ -39,6 +39,13 @@ fn gauges(app: &App) -> Gauges {
             .remotes()
             .map(|contact| (contact.source, contact.is_connected()))
             .collect(),
+        store_memory: app
+            .admin
+            .memory
+            .readings()
+            .into_iter()
+            .map(|reading| (reading.name, reading.used_bytes, reading.max_bytes))
+            .collect(),
         has_admin_records: app.registry.require_loaded().is_ok(),
         clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),

@@ -38,7 +38,7 @@ pub use found::FoundCounter;
 pub use key::Key;
 pub use memory::MemoryStore;
 pub use note::Note;
-pub use records::{Changes, Cursor, Write};
+pub use records::{Changes, Cursor, Write, Written};
 pub use selector::Selector;
 
 pub use self::redis::{Location, RedisSettings, RedisStore, Secret, TlsFiles};
@@ -120,6 +120,39 @@ impl Store {
             Self::Redis(redis) => redis.write_note(note, now, timeout).await?,
         }
         Ok(())
+    }
+
+    /// Gives the outcome of each charge, which must be a check. On Redis it only reads, and not by
+    /// way of the decisions' connections, so it works while Redis is full.
+    pub async fn check(&self, checks: &[Charge], now: Timestamp) -> Result<Outcomes, StoreError> {
+        let redis = match self {
+            Self::Memory(memory) => return Ok(memory.charge(checks, now)),
+            Self::Redis(redis) => redis,
+        };
+        let keys: Vec<_> = checks.iter().map(|check| &check.key).collect();
+        let mut outcomes = Outcomes::new();
+        for (check, found) in checks.iter().zip(redis.read(&keys).await?) {
+            outcomes
+                .push(found.map_or_else(Outcome::default, |found| found.usage(check.limit, now)));
+        }
+        Ok(outcomes)
+    }
+
+    /// Runs an admin write. With its result comes a warning, if a failover of Redis could lose it.
+    pub async fn replicated<T>(
+        &self,
+        written: Written,
+        write: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<(T, Option<String>), StoreError> {
+        let Self::Redis(redis) = self else { return Ok((write.await?, None)) };
+        let pending = redis.pending_write(written);
+        let result = write.await?;
+        let Err(cause) = pending.confirm().await else { return Ok((result, None)) };
+        let warning = format!(
+            "the change is made, but a failover may lose it, so check it again later: {cause}"
+        );
+        tracing::warn!("{warning}");
+        Ok((result, Some(warning)))
     }
 
     /// Visits the selected counters, and returns whether it reached them all in time. On Redis it

@@ -25,3 +25,10 @@ pub struct Changes {
 
 /// About how many changes the feed keeps.
 pub const FEED_LENGTH: usize = 10_000;
+
+/// What an admin call writes, which tells on which nodes its replication must be confirmed.
+#[derive(Clone, Copy)]
+pub enum Written {
+    Record,
+    Counters,
+}

@@ -16,7 +16,7 @@ impl RecordEditor {
         expires_at: Option<DateTime<Utc>>,
         actor: Actor<'_>,
         now: Timestamp,
-    ) -> Result<AllowlistEntry, Error> {
+    ) -> Result<(AllowlistEntry, Option<String>), Error> {
         let entry = AllowlistEntry {
             id: format!("alw_{}", uuid::Uuid::new_v4().simple()),
             kind: subject.kind(),
@@ -38,17 +38,22 @@ impl RecordEditor {
             "allowlist {}{until}",
             audit::subject(&self.secrets, &self.registry.identities, subject)
         );
-        self.write(allow_name(subject), to_json(&entry), actor, what).await?;
-        Ok(entry)
+        let written = self.write(allow_name(subject), to_json(&entry), actor, what).await?;
+        Ok((entry, written.warning))
     }
 
-    pub async fn disallow(&self, subject: &Subject, actor: Actor<'_>) -> Result<(), Error> {
+    pub async fn disallow(
+        &self,
+        subject: &Subject,
+        actor: Actor<'_>,
+    ) -> Result<Option<String>, Error> {
         let subject_text = audit::subject(&self.secrets, &self.registry.identities, subject);
         let what = format!("remove {subject_text} from the allowlist");
-        if !self.write(allow_name(subject), None, actor, what).await? {
+        let written = self.write(allow_name(subject), None, actor, what).await?;
+        if !written.existed {
             return Err(Error::NotFound(format!("the allowlist has no entry for {subject_text}")));
         }
-        Ok(())
+        Ok(written.warning)
     }
 
     /// The entries that have not expired, oldest first.

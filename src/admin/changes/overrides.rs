@@ -23,7 +23,7 @@ pub struct OverrideSet {
     pub record: OverrideRecord,
     /// The rules that it meets, up to 100.
     pub changes: Vec<LimitChange>,
-    /// Why it may not be enforced.
+    /// Why it may not be enforced, or may be lost.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
@@ -93,7 +93,7 @@ impl RecordEditor {
             SafeText::public(id),
             audit::scope(&self.secrets, &new.scope)
         );
-        self.write(override_name(id), to_json(&new.record), actor, what).await?;
+        let written = self.write(override_name(id), to_json(&new.record), actor, what).await?;
         let change = |limited: &LimitedRule<'_>| LimitChange {
             domain: limited.domain.name.to_string(),
             rule: limited.title(),
@@ -112,17 +112,22 @@ impl RecordEditor {
         }
         Ok(OverrideSet {
             changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
-            warning,
+            warning: joined([written.warning, warning]),
             record: new.record,
         })
     }
 
-    pub async fn delete_override(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {
+    pub async fn delete_override(
+        &self,
+        id: &str,
+        actor: Actor<'_>,
+    ) -> Result<Option<String>, Error> {
         let what = format!("delete the override {}", SafeText::public(id));
-        if !self.write(override_name(id), None, actor, what).await? {
+        let written = self.write(override_name(id), None, actor, what).await?;
+        if !written.existed {
             return Err(Error::NotFound(format!("there is no override {id:?}")));
         }
-        Ok(())
+        Ok(written.warning)
     }
 
     /// Lists the overrides that have not expired, in order of id.

@@ -12,7 +12,11 @@ impl RecordEditor {
         Ok(self.registry.records().limits.values().map(|(limit, _)| limit.clone()).collect())
     }
 
-    pub async fn set_limit(&self, limit: &RuntimeLimit, actor: Actor<'_>) -> Result<(), Error> {
+    pub async fn set_limit(
+        &self,
+        limit: &RuntimeLimit,
+        actor: Actor<'_>,
+    ) -> Result<Option<String>, Error> {
         if limit.node().is_none() {
             return Err(Error::Invalid(format!(
                 "period: it must be from 1 second to {} years",
@@ -20,14 +24,16 @@ impl RecordEditor {
             )));
         }
         let what = format!("set the limit {} to {} per {} s", limit.id, limit.limit, limit.period);
-        self.write(limit_name(&limit.id), to_json(limit), actor, what).await?;
-        Ok(())
+        let written = self.write(limit_name(&limit.id), to_json(limit), actor, what).await?;
+        Ok(written.warning)
     }
 
-    pub async fn delete_limit(&self, id: &str, actor: Actor<'_>) -> Result<(), Error> {
-        if !self.write(limit_name(id), None, actor, format!("delete the limit {id}")).await? {
+    pub async fn delete_limit(&self, id: &str, actor: Actor<'_>) -> Result<Option<String>, Error> {
+        let written =
+            self.write(limit_name(id), None, actor, format!("delete the limit {id}")).await?;
+        if !written.existed {
             return Err(Error::NotFound(format!("there is no limit {id:?}")));
         }
-        Ok(())
+        Ok(written.warning)
     }
 }

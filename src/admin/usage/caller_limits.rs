@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use super::reader::{CounterReader, LiveCounter, SEARCH_TIME, TIMEOUT};
+use super::reader::{CounterReader, LiveCounter, SEARCH_TIME};
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
     Algorithm, Cost, Domain, Entry, Limit, LimitOverride, NO_RULE, Rule, RuleKind, Timestamp, Unit,
@@ -66,7 +66,7 @@ impl CounterReader {
             let limit = Limit::new(1, unit, Algorithm::FixedWindow);
             Charge::observing(Key::notes_flag(unit), limit, Cost::Check)
         });
-        let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
+        let outcomes = self.store.check(&checks, now).await?;
         Ok(outcomes.iter().any(|flag| flag.used > 0))
     }
 

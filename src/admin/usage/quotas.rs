@@ -3,37 +3,37 @@
 use std::sync::Arc;
 
 use super::CounterAdmin;
-use super::reader::{PAGE, TIMEOUT};
+use super::reader::PAGE;
 use super::report::Quota;
 use crate::admin::{Actor, Error};
 use crate::policy::{Cost, Entry, Rule, Timestamp};
 use crate::registry::{QUOTA_DOMAIN, tier_limit};
-use crate::store::{Charge, Key};
+use crate::store::{Charge, Key, Written};
 
 impl CounterAdmin {
     pub async fn quota(&self, api_key: &str, now: Timestamp) -> Result<Quota, Error> {
         let key = self.registered(api_key).await?;
-        Ok(self.settle(&[key], Cost::Check, now).await?.remove(0))
+        Ok(self.read_quotas(&[key], now).await?.remove(0))
     }
 
+    /// Returns a warning if a failover could lose the reset.
     pub async fn reset_quota(
         &self,
         api_key: &str,
         actor: Actor<'_>,
         now: Timestamp,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<String>, Error> {
         let key = self.registered(api_key).await?;
         let masked = self.secrets.value_of(&self.registry.identities.api_key, api_key);
         let attempt = actor.attempts(format!("reset the quota of {masked}"));
-        let everything = Cost::Refund(u64::MAX);
+        let counters = [check(&key, now).key];
         if let Some(local) = &self.local {
-            local.charge(&[charge(&key, everything, now)], now);
+            local.delete(&counters);
         }
-        self.settle(std::slice::from_ref(&key), everything, now).await?;
-        self.registry.exhausted.forget(&charge(&key, everything, now).key);
-        self.store.flush().await?;
+        let ((), warning) =
+            self.store.replicated(Written::Counters, self.delete(&counters)).await?;
         attempt.done();
-        Ok(())
+        Ok(warning)
     }
 
     /// Every registered key, in order.
@@ -49,7 +49,7 @@ impl CounterAdmin {
         keys.sort_unstable_by(|one, other| one.0.cmp(&other.0));
         let mut quotas = Vec::with_capacity(keys.len());
         for page in keys.chunks(PAGE) {
-            quotas.extend(self.settle(page, Cost::Check, now).await?);
+            quotas.extend(self.read_quotas(page, now).await?);
             tokio::task::yield_now().await;
         }
         Ok(quotas)
@@ -64,14 +64,13 @@ impl CounterAdmin {
         ))
     }
 
-    async fn settle(
+    async fn read_quotas(
         &self,
         keys: &[(String, Arc<Rule>)],
-        cost: Cost,
         now: Timestamp,
     ) -> Result<Vec<Quota>, Error> {
-        let charges: Vec<Charge> = keys.iter().map(|key| charge(key, cost, now)).collect();
-        let outcomes = self.store.charge(&charges, now, TIMEOUT).await?;
+        let checks: Vec<Charge> = keys.iter().map(|key| check(key, now)).collect();
+        let outcomes = self.store.check(&checks, now).await?;
         let records = self.registry.records();
         let quotas = keys.iter().zip(outcomes).map(|((key, tier), outcome)| {
             let entries = [Entry::new(&self.registry.identities.api_key, key)];
@@ -84,15 +83,15 @@ impl CounterAdmin {
                 usage: outcome.used,
                 limit,
                 remaining: u64::from(limit).saturating_sub(outcome.used),
-                reset_at: Timestamp(now.0 + outcome.reset_ms).to_utc(),
+                reset_at: Timestamp(tier_limit(tier).period.window(now).end).to_utc(),
             }
         });
         Ok(quotas.collect())
     }
 }
 
-fn charge((api_key, tier): &(String, Arc<Rule>), cost: Cost, now: Timestamp) -> Charge {
+fn check((api_key, tier): &(String, Arc<Rule>), now: Timestamp) -> Charge {
     let limit = tier_limit(tier);
     let key = Key::new(&QUOTA_DOMAIN.name, tier, &[Entry::new("", api_key)], limit, now);
-    Charge::observing(key, limit, cost)
+    Charge::observing(key, limit, Cost::Check)
 }

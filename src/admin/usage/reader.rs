@@ -13,8 +13,6 @@ use crate::policy::{Cost, Entry, Limit, RuleKind, Step, Timestamp, text};
 use crate::registry::{Registry, Scope, is_same_identity};
 use crate::store::{Charge, Key, Outcome, Store, StoreError};
 
-/// This can be long, because no decision waits for these reads.
-pub const TIMEOUT: Duration = Duration::from_secs(5);
 pub const PAGE: usize = 256;
 pub const SEARCH_TIME: Duration = Duration::from_secs(10);
 
@@ -143,7 +141,7 @@ impl CounterReader {
                 .iter()
                 .map(|counter| Charge::observing(counter.key.clone(), counter.limit, Cost::Check))
                 .collect();
-            let outcomes = self.store.charge(&checks, now, TIMEOUT).await?;
+            let outcomes = self.store.check(&checks, now).await?;
             let live_counters = page
                 .into_iter()
                 .zip(outcomes)

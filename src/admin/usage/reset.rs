@@ -12,7 +12,7 @@ use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::{Entry, Policy, Timestamp};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN, Scope, Subject};
-use crate::store::{Key, Selector, Store, StoreError};
+use crate::store::{Key, Selector, Store, StoreError, Written};
 
 impl CounterAdmin {
     /// Clears the counters that [`counters`](Self::counters) would show.
@@ -61,7 +61,11 @@ impl CounterAdmin {
         keys.sort_unstable_by(|key, other| key.as_str().cmp(other.as_str()));
         keys.dedup();
         self.clear_local(&selector).await?;
-        self.delete(&[&keys[..], &notes].concat()).await?;
+        let mut unconfirmed = None;
+        if !keys.is_empty() {
+            let all = [&keys[..], &notes].concat();
+            ((), unconfirmed) = self.store.replicated(Written::Counters, self.delete(&all)).await?;
+        }
         attempt.done();
 
         let nothing = (within.is_empty() && keys.is_empty())
@@ -72,11 +76,11 @@ impl CounterAdmin {
         Ok(Cleared {
             cleared: keys.len(),
             complete: missing.is_none(),
-            warning: joined([missing, nothing, unsearched]),
+            warning: joined([unconfirmed, missing, nothing, unsearched]),
         })
     }
 
-    async fn delete(&self, keys: &[Key]) -> Result<(), StoreError> {
+    pub(super) async fn delete(&self, keys: &[Key]) -> Result<(), StoreError> {
         for page in keys.chunks(PAGE) {
             self.store.delete(page).await?;
             page.iter().for_each(|key| self.registry.exhausted.forget(key));
@@ -85,12 +89,13 @@ impl CounterAdmin {
     }
 
     /// Clears every counter that is keyed by the subject, and by `class` too if there is one.
+    /// Returns a warning if a failover could lose the reset.
     pub async fn reset_subject(
         &self,
         subject: &Subject,
         class: Option<&str>,
         actor: Actor<'_>,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<String>, Error> {
         let of_subject = |key: &str| match subject {
             Subject::Range(range) => Selector::default().within(key, *range),
             Subject::User(user) => Selector::default().with(&Entry::new(key, user)),
@@ -106,13 +111,17 @@ impl CounterAdmin {
             "reset the counters of {}{class}",
             audit::subject(&self.secrets, &self.registry.identities, subject)
         ));
-        for selector in &selectors {
-            self.clear_local(selector).await?;
-            self.store.clear(selector).await?;
-            self.registry.exhausted.forget_selected(selector);
-        }
+        let clear = async {
+            for selector in &selectors {
+                self.clear_local(selector).await?;
+                self.store.clear(selector).await?;
+                self.registry.exhausted.forget_selected(selector);
+            }
+            Ok(())
+        };
+        let ((), warning) = self.store.replicated(Written::Counters, clear).await?;
         attempt.done();
-        Ok(())
+        Ok(warning)
     }
 
     async fn clear_local(&self, selector: &Selector) -> Result<(), StoreError> {

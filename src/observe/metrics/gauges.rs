@@ -14,6 +14,8 @@ pub struct Gauges {
     pub nodes: Vec<(String, bool)>,
     /// Each remote source of config, and whether it is connected.
     pub sources: Vec<(&'static str, bool)>,
+    /// Each Redis node, with the bytes that it uses and its `maxmemory`, which is 0 if it has none.
+    pub store_memory: Vec<(String, u64, u64)>,
     pub has_admin_records: bool,
     pub clock_skew: f64,
     pub live_counters: u64,
@@ -25,10 +27,14 @@ pub struct Gauges {
 }
 
 impl Gauges {
-    pub(super) fn families(&self) -> [MetricFamily; 13] {
+    pub(super) fn families(&self) -> [MetricFamily; 15] {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
+        let memory = self.store_memory.iter();
+        let used = memory.clone().map(|(node, used, _)| (vec![("node", &**node)], *used));
+        let bounded = memory.filter(|(_, _, max)| *max > 0);
+        let max = bounded.map(|(node, _, max)| (vec![("node", &**node)], *max));
         let sent = self.sinks.iter().map(|(sink, sent, _)| (vec![("sink", &**sink)], *sent));
         let dropped =
             self.sinks.iter().map(|(sink, _, dropped)| (vec![("sink", &**sink)], *dropped));
@@ -54,6 +60,8 @@ impl Gauges {
                 one(self.rejected_documents),
             ),
             gauge("weir_store_breaker_open", "1 while a Redis node is failing.", nodes),
+            gauge("weir_store_memory_used_bytes", "The memory that a Redis node uses.", used),
+            gauge("weir_store_memory_max_bytes", "A Redis node's maxmemory, if it has one.", max),
             gauge(
                 "weir_source_connected",
                 "0 while a source of config is not heard, so that the policy may be stale.",

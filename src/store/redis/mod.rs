@@ -46,14 +46,16 @@ use client::Failure;
 pub use client::url::Location;
 pub use client::{RedisSettings, Secret, TlsFiles};
 use commands::{JobError, Op};
+use records::replication::PendingWrite;
 use records::{AdminClient, AdminRecords, last_good, scan};
+pub use records::{MemoryMeter, MemoryUse};
 use shared_state::SharedState;
 use topology::Router;
 
 use super::charge::Verb;
 use super::{
     Changes, Charge, Clock, Cursor, FoundCounter, Key, NodeHealth, Note, Outcomes, Selector,
-    StoreError, Write,
+    StoreError, Write, Written,
 };
 use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
 
@@ -132,6 +134,18 @@ impl RedisStore {
         let written = tokio::time::timeout(timeout, self.router.run(make_op, timeout)).await;
         written.unwrap_or(Err(StoreError::Timeout(timeout)))?;
         Ok(())
+    }
+
+    pub async fn read(&self, keys: &[&Key]) -> Result<Vec<Option<FoundCounter>>, Failure> {
+        scan::read(&self.admin_client, keys).await
+    }
+
+    pub fn pending_write(&self, written: Written) -> PendingWrite<'_> {
+        PendingWrite::new(&self.admin_client, written)
+    }
+
+    pub fn memory_meter(&self) -> MemoryMeter {
+        MemoryMeter::new(self.admin_client.clone())
     }
 
     pub async fn search(

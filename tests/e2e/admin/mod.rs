@@ -3,8 +3,10 @@
 mod api;
 mod caller_limits;
 mod cli;
+mod full_redis;
 mod malformed_input;
 mod record_sync;
+mod replication;
 mod runbook;
 mod status_page;
 mod tokens_and_validation;

@@ -61,7 +61,7 @@ impl KeyLossCheck {
                 warn!(
                     %node,
                     "Redis has evicted {evicted} keys since it started, and an evicted counter starts afresh; \
-                     give it more memory, and `maxmemory-policy noeviction`"
+                     give it more memory"
                 );
             }
             // A lower count is a restart's, unless it is another shard's.

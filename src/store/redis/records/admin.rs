@@ -6,12 +6,11 @@ use std::sync::{Arc, Once};
 use redis::{FromRedisValue, ToRedisArgs, cmd};
 
 use super::client::AdminClient;
-use super::database_zero;
+use super::{READ_SCRIPT, database_zero};
 use crate::store::records::{Changes, Cursor, FEED_LENGTH, Write};
 use crate::store::redis::client::Failure;
 use crate::store::redis::shared_state::Layout;
 
-const READ_SCRIPT: &str = include_str!("read.lua");
 const WRITE_SCRIPT: &str = include_str!("write.lua");
 /// A page this large holds Redis for some milliseconds, and 100,000 records take 20 round trips.
 const RECORDS_PER_PAGE: usize = 5000;

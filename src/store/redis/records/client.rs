@@ -53,7 +53,7 @@ impl AdminClient {
     }
 
     /// Each command comes with a key in its slot. This fails if any of the commands does.
-    async fn send(&self, commands: &[(&str, Cmd)]) -> Result<Vec<Value>, Failure> {
+    pub(super) async fn send(&self, commands: &[(&str, Cmd)]) -> Result<Vec<Value>, Failure> {
         if commands.is_empty() {
             return Ok(Vec::new());
         }

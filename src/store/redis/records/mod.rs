@@ -3,8 +3,11 @@
 //!
 //! - `admin` stores admin records and their feed of changes, by `read.lua` and `write.lua`.
 //! - `last_good` stores the last good versions of config documents.
-//! - `scan` searches for counters, and clears them.
-//! - `client` sends the commands of those three, through `cluster_client` on a cluster.
+//! - `scan` reads counters, searches for them, and clears them.
+//! - `replication` confirms that a write has reached the master's replicas.
+//! - `memory_use` reads how full each node is, and samples its keys.
+//! - `nodes` reaches each master, or each shard of a proxy, for those two.
+//! - `client` sends the commands of them all, through `cluster_client` on a cluster.
 //! - `database_zero` warns of records that the first release left in another database.
 
 mod admin;
@@ -12,10 +15,21 @@ mod client;
 mod cluster_client;
 mod database_zero;
 pub mod last_good;
+mod memory_use;
+mod nodes;
+pub mod replication;
 pub mod scan;
 
 pub use admin::AdminRecords;
 pub use client::AdminClient;
+pub use memory_use::{MemoryMeter, MemoryUse};
+
+const READ_SCRIPT: &str = include_str!("read.lua");
+
+/// Returns a command that writes a short-lived key, which a full Redis takes too.
+fn mark(key: &str, lifetime_ms: u64) -> redis::Cmd {
+    redis::cmd("EVAL").arg((include_str!("mark.lua"), 1, key, lifetime_ms)).clone()
+}
 
 /// How many items one command covers, so that none holds Redis for long.
 const PAGE_SIZE: usize = 500;

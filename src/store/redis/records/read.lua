@@ -1,6 +1,7 @@
--- Runs the command in ARGV where the admin records are. KEYS are the hash and the stream.
+-- Runs the command in ARGV on the server that has KEYS.
 --
--- A proxy routes a script by its first key, so the stream is beside the hash whether or not it
--- honours hash tags, and only a script finds it there. twemproxy has no stream commands at all.
+-- A proxy routes a script by its first key, so the feed is beside the hash of records whether or not
+-- it honours hash tags, and only a script finds it there. A proxy also passes on no `INFO`, and
+-- twemproxy has no stream commands at all.
 
 return redis.call(unpack(ARGV))

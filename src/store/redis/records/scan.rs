@@ -1,4 +1,4 @@
-//! Searches the masters for counters, a page at a time, to read or to delete them.
+//! Reads counters by their keys, and searches the masters for counters, a page at a time, to read or to delete them.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::Instant;
@@ -6,19 +6,36 @@ use std::time::Instant;
 use futures_util::future::join_all;
 use hashbrown::HashSet;
 use redis::aio::MultiplexedConnection;
-use redis::{ConnectionAddr, FromRedisValue, Pipeline};
+use redis::{ConnectionAddr, FromRedisValue, Pipeline, RedisError, cmd};
 
-use super::PAGE_SIZE;
 use super::client::AdminClient;
+use super::{PAGE_SIZE, mark};
 use crate::store::redis::client::Failure;
 use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
 use crate::store::redis::shared_state::{Layout, SharedState};
-use crate::store::{FoundCounter, Selector};
+use crate::store::{FoundCounter, Key, Selector};
 
 const MARKER_LIFETIME_MS: u64 = 600_000;
 
 const CANNOT_SEARCH: &str = "the store is behind a proxy that cannot search its keys; \
                              give --store the address of Redis itself, or of its cluster";
+
+/// Returns the counter under each key, if there is one.
+pub async fn read(
+    client: &AdminClient,
+    keys: &[&Key],
+) -> Result<Vec<Option<FoundCounter>>, Failure> {
+    let whole_keys: Vec<_> =
+        keys.iter().map(|key| [&client.shared.prefix, key.as_str()].concat()).collect();
+    let reads: Vec<_> =
+        whole_keys.iter().map(|key| (key.as_str(), cmd("MGET").arg(key).clone())).collect();
+    let mut counters = Vec::with_capacity(keys.len());
+    for (key, reply) in keys.iter().zip(client.send(&reads).await?) {
+        let (value,) = <(Option<Vec<u8>>,)>::from_redis_value(reply).map_err(RedisError::from)?;
+        counters.push(value.and_then(|value| FoundCounter::decode(key.as_str(), &value)));
+    }
+    Ok(counters)
+}
 
 /// Visits the selected counters, and returns whether it reached them all before the deadline.
 pub async fn search(
@@ -96,7 +113,7 @@ impl<'a> Scan<'a> {
             let mut writes = Pipeline::new();
             for _ in 0..SHARD_SAMPLE_SIZE * 4 {
                 let marker = shared.random_key() + &suffix;
-                writes.cmd("SET").arg((&marker, 1, "PX", MARKER_LIFETIME_MS));
+                writes.add_command(mark(&marker, MARKER_LIFETIME_MS));
                 scan.markers.push(marker);
             }
             scan.query::<()>(&writes).await?;
