@@ -5,7 +5,7 @@
 //! | `files/`, `kubernetes/`, `xds/` | Each watches one source, and hands in sets of documents. |
 //! | `publisher.rs` | Takes those sets, swaps in the new policy and logs what changed. |
 //! | `catalog/` | Decides which version of each document is in force, and reports on each. |
-//! | `last_good.rs` | Shares the versions in force with other replicas, through Redis. |
+//! | `last_good/` | Shares the versions in force with other replicas, through Redis. |
 //! | `remote.rs` | Tracks whether Kubernetes or the xDS server can be reached. |
 //!
 //! A new source needs a variant of `publisher::Source`, and a task that calls `Publisher::publish`.

@@ -70,6 +70,7 @@ impl<'s> Joiner<'s> {
                 }
             };
             if let Some(rejection) = rejection {
+                now.rejected.push(document.id.clone());
                 report.state = State::Rejected;
                 report.message = rejection.render(self.secrets);
                 let fallbacks = match last_good.get(&document.id) {

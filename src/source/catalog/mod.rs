@@ -42,6 +42,7 @@ pub struct Catalog {
 pub struct InForce {
     pub name: Arc<str>,
     pub versions: Vec<Version>,
+    pub rejected: Vec<Id>,
     /// Whether some rejected document has no last good version.
     pub lacks_last_good: bool,
 }
@@ -51,6 +52,7 @@ impl Catalog {
         let of_set = |(name, state): (&Arc<str>, &SetState)| InForce {
             name: name.clone(),
             versions: state.in_force.clone(),
+            rejected: state.rejected.clone(),
             lacks_last_good: state.lacks_last_good,
         };
         self.sets.iter().map(of_set).collect()

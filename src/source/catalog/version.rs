@@ -30,6 +30,8 @@ pub struct SetState {
     pub in_force: Vec<Version>,
     /// The ids of all the set's documents, in force or not.
     pub ids: HashSet<Id>,
+    /// The ids of the rejected documents, in order.
+    pub rejected: Vec<Id>,
     /// Whether some rejected document has no last good version.
     pub lacks_last_good: bool,
 }

@@ -8,6 +8,6 @@ mod scan;
 mod selection;
 mod watch;
 
-pub use scan::Files;
+pub use scan::{Files, read_bounded};
 pub use selection::FileSelection;
 pub use watch::FileWatcher;

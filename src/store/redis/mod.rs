@@ -47,8 +47,8 @@ pub use client::url::Location;
 pub use client::{RedisSettings, Secret, TlsFiles};
 use commands::{JobError, Op};
 use records::replication::PendingWrite;
-use records::{AdminClient, AdminRecords, last_good, scan};
-pub use records::{MemoryMeter, MemoryUse};
+use records::{AdminClient, AdminRecords, scan};
+pub use records::{LastGoodStore, MemoryMeter, MemoryUse};
 use shared_state::SharedState;
 use topology::Router;
 
@@ -175,19 +175,7 @@ impl RedisStore {
         self.records.changes(since).await
     }
 
-    /// Returns the last good version that is stored under each name, if there is one.
-    pub async fn read_last_good(
-        &self,
-        names: &[Arc<str>],
-    ) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
-        Ok(last_good::read(&self.admin_client, names).await?)
-    }
-
-    /// Stores a last good version under each name. `None` removes one.
-    pub async fn write_last_good(
-        &self,
-        versions: &[(Arc<str>, Option<Vec<u8>>)],
-    ) -> Result<(), StoreError> {
-        Ok(last_good::write(&self.admin_client, versions).await?)
+    pub fn last_good(&self) -> LastGoodStore {
+        LastGoodStore::new(self.admin_client.clone())
     }
 }

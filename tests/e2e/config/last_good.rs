@@ -100,3 +100,132 @@ fn of_an_xds_resource() {
     second.process.logged("the last good version stays in force");
     assert_eq!(limit(&second, "app"), "5");
 }
+
+/// One deployment's files. Each has a folder of its own, and all give Weir the same relative path.
+struct Deployment<'a> {
+    redis: &'a Redis,
+    folder: tempfile::TempDir,
+}
+
+impl<'a> Deployment<'a> {
+    /// The file `base.yaml` gives the server something to serve while `limits.yaml` is broken.
+    fn new(redis: &'a Redis, limits: Option<&str>) -> Self {
+        let deployment = Self { redis, folder: tempfile::TempDir::new().unwrap() };
+        fs::write(deployment.folder.path().join("base.yaml"), document("base", 9)).unwrap();
+        limits.inspect(|text| deployment.write(text));
+        deployment
+    }
+
+    fn write(&self, text: &str) {
+        fs::write(self.folder.path().join("limits.yaml"), text).unwrap();
+    }
+
+    /// Returns once the replica has stored its manifest.
+    fn start(&self) -> Weir {
+        let mut command =
+            weir(&format!("serve --store {} {LONG_TIMEOUTS} --config .", self.redis.url()));
+        command.current_dir(&self.folder);
+        let weir = Weir::start(command);
+        let writer = format!("process {}\"", weir.process.id());
+        eventually("its manifest is stored", || {
+            self.redis.query::<Vec<String>>(&format!("HVALS {HASH}")).concat().contains(&writer)
+        });
+        weir
+    }
+
+    /// The files must outlive the replica, which would otherwise see them deleted.
+    fn start_and_keep(self) -> (Weir, Self) {
+        (self.start(), self)
+    }
+}
+
+const HASH: &str = "weir:v1:{admin}:last-good";
+
+fn unparsable(domain: &str) -> String {
+    format!("domain: {domain}\ndescriptors: [")
+}
+
+#[test]
+fn an_aborted_canary_leaves_nothing_behind() {
+    let redis = Redis::start();
+    let stable = Deployment::new(&redis, Some(&document("a", 1000))).start_and_keep();
+    drop(Deployment::new(&redis, Some(&document("a", 1))).start());
+    for bad_edit in [document("a", -1), unparsable("a")] {
+        let next = Deployment::new(&redis, Some(&bad_edit));
+        let new = next.start();
+        assert_eq!(limit(&new, "a"), "1000");
+        let line = new.process.logged("taking the last good version");
+        let writer = format!("process {}", stable.0.process.id());
+        assert!(line.contains(&writer) && line.contains("age_seconds"), "{line}");
+    }
+}
+
+#[test]
+fn the_rules_of_a_removed_file_do_not_come_back() {
+    for does_redeploy_still_run in [true, false] {
+        let redis = Redis::start();
+        drop(Deployment::new(&redis, Some(&document("a", 1))).start());
+        let without = Deployment::new(&redis, None);
+        let _redeploy = Some(without.start()).filter(|_| does_redeploy_still_run);
+        let next = Deployment::new(&redis, Some(&unparsable("a")));
+        let new = next.start();
+        assert_eq!(limit(&new, "a"), "-");
+        assert!(new.process.logged("is not used").contains("it was removed"));
+    }
+}
+
+#[test]
+fn two_deployments_that_share_a_path_keep_their_own_versions() {
+    let redis = Redis::start();
+    let _other = Deployment::new(&redis, Some(&document("a", 1))).start_and_keep();
+    let ours = Deployment::new(&redis, Some(&unparsable("b")));
+    let first = ours.start();
+    assert_eq!([limit(&first, "a"), limit(&first, "b")], ["-", "-"]);
+    drop(first);
+
+    ours.write(&document("b", 2));
+    drop(ours.start());
+    let _later = Deployment::new(&redis, Some(&document("a", 1))).start_and_keep();
+    ours.write(&unparsable("b"));
+    let new = ours.start();
+    assert_eq!([limit(&new, "a"), limit(&new, "b")], ["-", "2"]);
+}
+
+#[test]
+fn version_1_is_read_and_written() {
+    let redis = Redis::start();
+    let deployment = Deployment::new(&redis, Some(&document("a", 4)));
+    drop(deployment.start());
+    await_records(&redis, 2);
+    // What is left is what an earlier release stores.
+    redis.run(&format!("DEL {HASH}"));
+    deployment.write("kind: [");
+    let new = deployment.start();
+    assert_eq!(limit(&new, "a"), "4");
+    let line = new.process.logged("taking the last good version");
+    assert!(line.contains("an earlier release") && line.contains("age_seconds"), "{line}");
+}
+
+#[test]
+fn versions_outlast_evictions_and_are_stored_again_after_a_flush() {
+    let redis = Redis::start();
+    let (_first, _files) = Deployment::new(&redis, Some(&document("a", 4))).start_and_keep();
+    redis.run("FLUSHALL");
+    eventually("all is stored again", || redis.query::<usize>(&format!("HLEN {HASH}")) == 6);
+    redis.run("CONFIG SET maxmemory-policy volatile-lfu maxmemory 1");
+    await_records(&redis, 0);
+    redis.run("CONFIG SET maxmemory 0");
+    let next = Deployment::new(&redis, Some(&unparsable("a")));
+    assert_eq!(limit(&next.start(), "a"), "4");
+}
+
+#[test]
+fn what_is_long_gone_is_pruned() {
+    let redis = Redis::start();
+    redis.run(&format!("HSET {HASH} seen/old 1 manifest/old {{}} written/old 1 record/old {{}}"));
+    let _replica = Deployment::new(&redis, None).start_and_keep();
+    eventually("only its own four fields are left", || {
+        let fields: Vec<String> = redis.query(&format!("HKEYS {HASH}"));
+        fields.len() == 4 && !fields.concat().contains("old")
+    });
+}

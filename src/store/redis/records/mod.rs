@@ -14,7 +14,7 @@ mod admin;
 mod client;
 mod cluster_client;
 mod database_zero;
-pub mod last_good;
+mod last_good;
 mod memory_use;
 mod nodes;
 pub mod replication;
@@ -22,6 +22,7 @@ pub mod scan;
 
 pub use admin::AdminRecords;
 pub use client::AdminClient;
+pub use last_good::LastGoodStore;
 pub use memory_use::{MemoryMeter, MemoryUse};
 
 const READ_SCRIPT: &str = include_str!("read.lua");
