@@ -55,12 +55,14 @@ impl RegistrySync {
         let mut ticks = interval(SYNC_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut failures = 0_u64;
+        let mut has_warned = false;
         for round in (0..PURGE_EVERY).cycle() {
             ticks.tick().await;
             if let Err(error) = self.run_once().await {
                 failures += 1;
                 if failures == WARN_AFTER {
                     warn!("cannot read the runtime limits, allowlist and quotas: {error}");
+                    has_warned = true;
                 }
                 if !*self.has_started.borrow() && self.is_unreachable(&error, failures) {
                     warn!(
@@ -68,12 +70,12 @@ impl RegistrySync {
                          allowlist entry applies until the store can be reached: {error}"
                     );
                     self.has_started.send_replace(true);
-                    // The first sync that succeeds must then be logged too.
-                    failures = failures.max(WARN_AFTER);
+                    has_warned = true;
                 }
                 continue;
             }
-            if std::mem::take(&mut failures) >= WARN_AFTER {
+            failures = 0;
+            if std::mem::take(&mut has_warned) {
                 info!("the runtime limits, allowlist and quotas are up to date again");
             }
             if round == 0 {
