@@ -30,8 +30,9 @@ pub struct StoreFlags {
     #[arg(long, value_name = "TEXT", default_value = "weir:")]
     key_prefix: String,
     /// The most counters to hold in memory. Fewer are held if their keys are very long.
-    // At about 250 bytes each with the longest keys, the default fits the chart's 512 MiB.
-    #[arg(long, value_name = "COUNT", default_value = "1500000")]
+    // A counter takes up to about 270 bytes, so the default leaves the rest of the process 200 MiB of
+    // the chart's 512.
+    #[arg(long, value_name = "COUNT", default_value = "1200000")]
     pub max_counters: NonZeroUsize,
     /// Keep the memory store's admin records, and its counters of a day or longer, in this file.
     #[arg(long, value_name = "FILE")]
