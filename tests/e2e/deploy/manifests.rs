@@ -77,7 +77,7 @@ fn all_help(command: &str) -> String {
 
 #[test]
 fn every_flag_variable_and_metric_that_is_named_exists() {
-    let redis = Redis::start();
+    let redis = Redis::with("redis-server", "maxmemory 100mb");
     let ads = Ads::start();
     let flags =
         format!("--store {} --xds {} --events stdout {LONG_TIMEOUTS}", redis.url(), ads.address());
@@ -85,6 +85,9 @@ fn every_flag_variable_and_metric_that_is_named_exists() {
     ads.push("1", Vec::new(), 1);
     server.ask("user=a");
     server.client().ask("nowhere", "user=a");
+    eventually("Redis's memory is read", || {
+        server.http.get("/metrics").body.contains("weir_store_memory_max_bytes")
+    });
     let metrics = server.http.get("/metrics").body;
     let help = all_help("");
     assert!(help.contains("weir admin override set"));
