@@ -8,6 +8,9 @@ use hashbrown::HashMap;
 
 use crate::frame::{self, Frame, Framer};
 
+/// These add four entries to HPACK's table.
+pub const FIRST_GRPC_HEADERS: &[u8] = b"\x83\x86\x41\x05bench\x44\x3c/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit\x5f\x10application/grpc\x40\x02te\x08trailers";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Answer {
     Allowed,
@@ -52,10 +55,7 @@ impl Connection {
         self.open.insert(stream, (due, Answer::Failed));
         // The first call enters its fields in the header table, and the rest name them by number.
         let (first, later): (&[u8], &[u8]) = if self.is_grpc {
-            (
-                b"\x83\x86\x41\x05bench\x44\x3c/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit\x5f\x10application/grpc\x40\x02te\x08trailers",
-                b"\x83\x86\xc1\xc0\xbf\xbe",
-            )
+            (FIRST_GRPC_HEADERS, b"\x83\x86\xc1\xc0\xbf\xbe")
         } else {
             (b"\x82\x86\x84\x41\x05bench\x00\x06x-user", b"\x82\x86\x84\xbe\x00\x06x-user")
         };

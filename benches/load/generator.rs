@@ -135,7 +135,7 @@ impl Load {
         run
     }
 
-    fn write(&self, key: u64, out: &mut Vec<u8>) {
+    pub fn write(&self, key: u64, out: &mut Vec<u8>) {
         let mut digits = itoa::Buffer::new();
         let key = digits.format(key);
         out.clear();
@@ -171,7 +171,7 @@ fn field(out: &mut Vec<u8>, number: u8, content: impl FnOnce(&mut Vec<u8>)) {
 }
 
 impl Keys {
-    fn next(self, random: &mut fastrand::Rng) -> u64 {
+    pub fn next(self, random: &mut fastrand::Rng) -> u64 {
         static USED: AtomicU64 = AtomicU64::new(10_000_000);
         match self {
             Self::Among(count) => random.u64(..count),

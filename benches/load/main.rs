@@ -4,6 +4,7 @@ mod admin;
 mod comparisons;
 mod connection;
 mod endurance;
+mod flood;
 mod floor;
 mod frame;
 mod generator;
@@ -23,7 +24,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --")]
 pub struct Options {
-    /// What to measure. By default, all but freeze and soak.
+    /// What to measure. By default, all but freeze, flood and soak.
     scenarios: Vec<Scenario>,
     /// Another server on 127.0.0.1, with its process and its Redis's for CPU and memory.
     #[arg(long = "peer", value_name = "NAME=PORT[,PID[,REDIS_PID]]")]
@@ -90,6 +91,8 @@ enum Scenario {
     Replay,
     /// Redis frozen for a minute.
     Freeze,
+    /// More calls than a server can decide, each cancelled at its deadline.
+    Flood,
     /// Ten minutes with everything on, and Redis killed and frozen on the way.
     Soak,
 }
@@ -99,9 +102,9 @@ fn main() {
     if let Some(port) = options.floor {
         return floor::serve(port);
     }
-    let usual = Scenario::value_variants()
-        .iter()
-        .filter(|scenario| !matches!(scenario, Scenario::Freeze | Scenario::Soak));
+    let usual = Scenario::value_variants().iter().filter(|scenario| {
+        !matches!(scenario, Scenario::Freeze | Scenario::Flood | Scenario::Soak)
+    });
     let scenarios = if options.scenarios.is_empty() {
         usual.copied().collect()
     } else {
@@ -129,6 +132,7 @@ fn main() {
             Scenario::Million => endurance::million,
             Scenario::Replay => replay::replay,
             Scenario::Freeze => endurance::freeze,
+            Scenario::Flood => flood::flood,
             Scenario::Soak => soak::soak,
         };
         run(&options);

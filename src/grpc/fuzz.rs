@@ -6,7 +6,8 @@
 use bytes::Bytes;
 use prost::Message;
 
-use super::{codec, rate_limit};
+use super::codec;
+use crate::net::deadline;
 use crate::policy::Request;
 use crate::proto::envoy::service::ratelimit::v3::RateLimitRequest;
 
@@ -14,9 +15,7 @@ pub fn run(bytes: &[u8]) {
     let Some((first, rest)) = bytes.split_first() else { return };
     if let Ok(text) = http::HeaderValue::from_bytes(rest) {
         let headers = [("grpc-timeout".parse().unwrap(), text)].into_iter().collect();
-        assert!(
-            rate_limit::deadline(&headers).is_none_or(|time| !time.is_zero() && rest.len() > 1)
-        );
+        assert!(deadline(&headers).is_none_or(|time| !time.is_zero() && rest.len() > 1));
     }
     // Protobuf joins messages that follow each other, so copies make a large one.
     let copies = if *first == 255 { 20_000 / (rest.len() + 1) } else { 1 };

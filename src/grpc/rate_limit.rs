@@ -1,9 +1,8 @@
 //! Envoy's `RateLimitService`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use http::{HeaderMap, HeaderName};
+use http::HeaderMap;
 use tonic::Status;
 use tonic::codec::CompressionEncoding;
 
@@ -11,7 +10,7 @@ pub use self::generated::rate_limit_service_server::SERVICE_NAME;
 use self::generated::rate_limit_service_server::{RateLimitService, RateLimitServiceServer};
 use super::{convert, refusal};
 use crate::limiter::Error;
-use crate::net::Reason;
+use crate::net::{Reason, deadline};
 use crate::policy::Request;
 use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use crate::service::{Caller, Service};
@@ -71,20 +70,4 @@ fn why_invalid(request: &Request) -> Reason {
         Ok(()) => Reason::InvalidRequest,
         Err(_) => Reason::TooLarge,
     }
-}
-
-/// How long the caller waits, from `grpc-timeout`: some digits and a unit.
-pub fn deadline(headers: &HeaderMap) -> Option<Duration> {
-    static NAME: HeaderName = HeaderName::from_static("grpc-timeout");
-    let (unit, digits) = headers.get(&NAME)?.as_bytes().split_last()?;
-    let unit = match unit {
-        b'n' => Duration::from_nanos(1),
-        b'u' => Duration::from_micros(1),
-        b'm' => Duration::from_millis(1),
-        b'S' => Duration::from_secs(1),
-        b'M' => Duration::from_secs(60),
-        b'H' => Duration::from_secs(3600),
-        _ => return None,
-    };
-    unit.checked_mul(str::from_utf8(digits).ok()?.parse().ok()?).filter(|time| !time.is_zero())
 }

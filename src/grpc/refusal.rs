@@ -28,7 +28,7 @@ pub fn invalid(reason: Reason, cause: String) -> Status {
 pub fn record(path: &str, status: &Status, refusals: &RefusalRecorder) {
     if path == PATH {
         if let Some(reason) = reason_for(status) {
-            refusals.record(reason, status.message().trim_end_matches('.').escape_debug());
+            refusals.record(reason, status.message().trim_end_matches('.'));
         }
     } else if OLD_PATHS.contains(&path) {
         refusals.record(Reason::OldApi, format_args!("it calls {path}, an old rate limit API"));

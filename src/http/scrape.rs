@@ -50,6 +50,7 @@ fn gauges(app: &App) -> Gauges {
         clock_skew: app.store.clock_skew(),
         live_counters: memory.map_or(0, |memory| memory.live_counters() as u64),
         evictions: memory.map_or(0, |memory| memory.evictions()),
+        shed_calls: app.refusals.shed(),
         refusals: app.refusals.totals(),
         sinks: app.events.totals(),
     }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use body::{TimedBody, TooSlow};
-pub use http2::{GrpcRequest, Methods, RequestBody, Responder};
+pub use http2::{GrpcRequest, Methods, RequestBody, Responder, deadline};
 pub use life::Lifetimes;
 pub use listener::{Endpoint, Listener};
 pub use refusals::{Reason, RefusalRecorder, Refusals};

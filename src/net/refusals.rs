@@ -79,9 +79,12 @@ impl Reason {
     }
 }
 
-/// The refusals of one port.
+/// The calls and connections that one port has turned away.
 #[derive(Default)]
-pub struct Refusals([Tally; Reason::ALL.len()]);
+pub struct Refusals {
+    by_reason: [Tally; Reason::ALL.len()],
+    shed: Tally,
+}
 
 #[derive(Default)]
 struct Tally {
@@ -91,9 +94,14 @@ struct Tally {
 }
 
 impl Refusals {
+    /// How many calls were shed under overload, or were cancelled while they waited for their turn.
+    pub fn shed(&self) -> u64 {
+        self.shed.count.load(Relaxed)
+    }
+
     /// Each reason's label, with its count.
     pub fn totals(&self) -> Vec<(&'static str, u64)> {
-        let total = |reason: Reason| self.0[reason as usize].count.load(Relaxed);
+        let total = |reason: Reason| self.by_reason[reason as usize].count.load(Relaxed);
         Reason::ALL.iter().map(|reason| (reason.label(), total(*reason))).collect()
     }
 }
@@ -117,12 +125,25 @@ pub struct RefusalRecorder {
 }
 
 impl RefusalRecorder {
+    pub fn record_dropped(&self, shed: u64, cancelled: u64) {
+        if shed + cancelled > 0 {
+            self.port.shed.count.fetch_add(shed + cancelled, Relaxed);
+        }
+        if shed > 0 && self.port.shed.is_due("", Instant::now()) {
+            warn!(
+                peer = self.peer,
+                "more calls come than can be decided in time, so some are shed, and Envoy lets their requests \
+                 through unless it has `failure_mode_deny`; add replicas or cores"
+            );
+        }
+    }
+
     pub fn record(&self, reason: Reason, cause: impl Display) {
         self.record_many(1, reason, cause);
     }
 
     pub fn record_many(&self, count: u32, reason: Reason, cause: impl Display) {
-        let tally = &self.port.0[reason as usize];
+        let tally = &self.port.by_reason[reason as usize];
         tally.count.fetch_add(count.into(), Relaxed);
         let cause: String = cause.to_string().chars().take(MAX_CAUSE_CHARS).collect();
         if tally.is_due(&cause, Instant::now()) {

@@ -13,12 +13,21 @@ const HUFFMAN_AUTHORITY: &[u8] = &[0xb8, 0x3b, 0x53, 0x39, 0xec, 0x32, 0x7d, 0x7
 const REPLACEMENT_WITH_ENTRY: &[u8] = &[0x41, 1, b'x'];
 const REPLACEMENT: &[u8] = &[0x01, 1, b'x'];
 
-/// Which entries of the dynamic table are named `:authority`, since a field may borrow its name
-/// from one. Bit 0 is the newest. The table has 4,096 bytes and an entry takes at least 32.
+/// What is known of the dynamic table.
 #[derive(Clone, Copy, Default)]
-pub struct Table(u128);
+pub struct Table {
+    /// Which entries are named `:authority`, since a field may borrow its name from one. Bit 0 is
+    /// the newest. The table has 4,096 bytes and an entry takes at least 32.
+    authorities: u128,
+    has_changed: bool,
+}
 
 impl Table {
+    /// Whether a block has added an entry, or changed the table's size, since this was last asked.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
+    }
+
     /// Takes note of a block that needs no change. For any other it does nothing, and returns
     /// false.
     pub fn try_pass(&mut self, mut block: &[u8]) -> bool {
@@ -53,11 +62,16 @@ impl Table {
             0x80.. => (read_integer(block, 7)? == STATIC_AUTHORITY).then_some(REPLACEMENT),
             0x40.. => {
                 let is_authority = self.read_literal(block, 6)?;
-                self.0 = self.0 << 1 | u128::from(is_authority);
+                self.authorities = self.authorities << 1 | u128::from(is_authority);
+                self.has_changed = true;
                 is_authority.then_some(REPLACEMENT_WITH_ENTRY)
             }
             // This changes the table's size, which moves no entry.
-            0x20.. => read_integer(block, 5).map(|_| None)?,
+            0x20.. => {
+                read_integer(block, 5)?;
+                self.has_changed = true;
+                None
+            }
             _ => self.read_literal(block, 4)?.then_some(REPLACEMENT),
         };
         Some(Field { replacement })
@@ -68,7 +82,9 @@ impl Table {
         let is_authority = match read_integer(block, prefix_bits)? {
             0 => matches!(read_string(block)?, (false, b":authority") | (true, HUFFMAN_AUTHORITY)),
             index @ ..FIRST_DYNAMIC => index == STATIC_AUTHORITY,
-            index => index - FIRST_DYNAMIC < 128 && self.0 >> (index - FIRST_DYNAMIC) & 1 == 1,
+            index => {
+                index - FIRST_DYNAMIC < 128 && self.authorities >> (index - FIRST_DYNAMIC) & 1 == 1
+            }
         };
         read_string(block)?;
         Some(is_authority)

@@ -2,21 +2,28 @@
 //!
 //! A task for each call would cost more than its few microseconds of work. Cores are shared out by
 //! connection instead, and Envoy opens one for each of its workers.
+//!
+//! `h2` reads the connection through `stream`. There `reader` cuts it into frames and mends each
+//! call's authority, calls wait in the `backlog`, and the `pacer` says how many may go on.
 
-mod filter;
+mod backlog;
+mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hpack;
+mod pacer;
 mod preface;
+mod reader;
 mod stream;
 #[cfg(test)]
 mod tests;
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use axum::BoxError;
 use bytes::Bytes;
@@ -25,13 +32,13 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use h2::server::SendResponse;
 use h2::{Ping, PingPong, RecvStream};
-use http::Request;
+use http::{HeaderMap, HeaderName, Request};
 use http_body::{Body, Frame};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
-use self::filter::MAX_HEADER_BYTES;
-use self::stream::FilteredStream;
+use self::reader::MAX_HEADER_BYTES;
+use self::stream::{FilteredStream, Shared};
 use super::TimedBody;
 use super::life::{Life, Lifetimes};
 use super::refusals::{Reason, RefusalRecorder};
@@ -65,9 +72,9 @@ pub async fn serve(
     refusals: &RefusalRecorder,
 ) -> Result<(), BoxError> {
     let Some(start) = preface::read(&mut stream, refusals).await? else { return Ok(()) };
-    let processed = AtomicU32::new(0);
-    let stream = FilteredStream::new(stream, &start, &processed, refusals)?;
-    let result = serve_calls(stream, &processed, methods, life, refusals).await;
+    let shared = Shared::default();
+    let stream = FilteredStream::new(stream, &start, &shared, refusals)?;
+    let result = serve_calls(stream, &shared, methods, life, refusals).await;
     // A connection that the client closed, or the network broke, is no refusal.
     if let Err(error) = &result
         && error.downcast_ref().is_some_and(h2::Error::is_library)
@@ -79,7 +86,7 @@ pub async fn serve(
 
 async fn serve_calls(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    processed: &AtomicU32,
+    shared: &Shared,
     methods: &dyn Methods,
     life: &Life,
     refusals: &RefusalRecorder,
@@ -90,8 +97,8 @@ async fn serve_calls(
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEADER_BYTES as u32)
         .data_frame_budget(SMALL_FRAME_BUDGET)
-        // Envoy resets every call that times out. Under overload that must not look like an attack.
-        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        // The backlog tells an attack from callers that time out, and passes on fewer than this at once.
+        .max_pending_accept_reset_streams(8 * MAX_STREAMS as usize)
         .handshake(stream)
         .await?;
     let (pings, heard) = (connection.ping_pong().ok_or("cannot ping")?, AtomicBool::new(false));
@@ -113,13 +120,14 @@ async fn serve_calls(
             new.push(accepted?);
         }
         accounted += new.len() as u32;
-        let refused = processed.load(Relaxed).saturating_sub(accounted);
+        let refused = shared.processed.load(Relaxed).saturating_sub(accounted);
         // A stream that comes too late for a closing connection is the client's to send again.
         if refused > 0 && !is_closing {
             accounted += refused;
             refusals.record_many(refused, Reason::BadFraming, RESET_BY_H2);
         }
-        if !new.is_empty() {
+        if let Some((latest, _)) = new.last() {
+            shared.set_deadline(deadline(latest.headers()));
             life.note_request();
             heard.store(true, Relaxed);
             context.waker().wake_by_ref();
@@ -139,6 +147,22 @@ async fn serve_calls(
         result = in_one_turn(calls) => result,
         () = when_woken(until_dead(pings, &heard, life.times)) => Err("a ping was not answered".into()),
     }
+}
+
+/// How long the caller waits, from `grpc-timeout`: some digits and a unit.
+pub fn deadline(headers: &HeaderMap) -> Option<Duration> {
+    static NAME: HeaderName = HeaderName::from_static("grpc-timeout");
+    let (unit, digits) = headers.get(&NAME)?.as_bytes().split_last()?;
+    let unit = match unit {
+        b'n' => Duration::from_nanos(1),
+        b'u' => Duration::from_micros(1),
+        b'm' => Duration::from_millis(1),
+        b'S' => Duration::from_secs(1),
+        b'M' => Duration::from_secs(60),
+        b'H' => Duration::from_secs(3600),
+        _ => return None,
+    };
+    unit.checked_mul(str::from_utf8(digits).ok()?.parse().ok()?).filter(|time| !time.is_zero())
 }
 
 async fn until_dead(mut pings: PingPong, heard: &AtomicBool, times: Lifetimes) {

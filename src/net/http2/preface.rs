@@ -4,7 +4,7 @@ use std::io;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::filter::PREFACE;
+use super::frame::PREFACE;
 use crate::net::refusals::{Reason, RefusalRecorder};
 
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -14,7 +14,7 @@ const HTTP1_ANSWER: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\n\
     connection: close\r\ncontent-type: text/plain\r\ncontent-length: 46\r\n\r\n\
     This is Weir's gRPC port, which needs HTTP/2.\n";
 
-/// Gives the bytes that it read, which start with the preface. Any other client has been refused,
+/// Gives the bytes that it read after the preface. Any other client has been refused,
 /// unless it left without a word, as a TCP probe does.
 pub async fn read(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
@@ -28,7 +28,7 @@ pub async fn read(
         }
     }
     if start.starts_with(PREFACE) {
-        return Ok(Some(start));
+        return Ok(Some(start.split_off(PREFACE.len())));
     }
     if start[0] == TLS_HANDSHAKE {
         refusals.record(Reason::UnexpectedTls, "it speaks TLS to a port without TLS");

@@ -1,14 +1,13 @@
-//! Holds the filter to `h2`'s own decoder, behind a client that uses every freedom of HPACK.
+//! Holds the frame reader to `h2`'s own decoder, behind a client that uses every freedom of HPACK.
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicU32;
 
-use bytes::{BufMut, BytesMut};
+use bytes::BufMut;
 use fastrand::Rng;
 use tokio::io::AsyncWriteExt;
 
-use super::filter::{Filter, FilterError, PREFACE};
-use super::stream::FilteredStream;
+use super::reader::{FrameReader, Violation};
+use super::stream::{FilteredStream, Shared};
 use crate::net::RefusalRecorder;
 
 const HUFFMAN_AUTHORITY: &[u8] = b"\xb8\x3b\x53\x39\xec\x32\x7d\x7f";
@@ -128,7 +127,7 @@ fn connection(seed: u64) -> (Vec<u8>, Vec<String>) {
     let mut encoder = Encoder { rng: Rng::with_seed(seed), table: VecDeque::new(), capacity: 4096 };
     let authorities = [0, 1, 1, 40, 200, 5000].map(|length| encoder.text(length));
     let old_traces = [0, 3, 30, 55, 300].map(|length| encoder.text(length));
-    let (mut wire, mut traces) = ([PREFACE, &frame(4, 0, 0, &[])].concat(), Vec::new());
+    let (mut wire, mut traces) = (frame(4, 0, 0, &[]), Vec::new());
     for stream in (1..400).step_by(2) {
         let mut block = Vec::new();
         if encoder.rng.u8(..40) == 0 {
@@ -161,10 +160,10 @@ async fn every_call_arrives_whole_whatever_its_authority_and_wherever_it_is_cut(
         let (reader, mut writer) = tokio::io::simplex([7, 61, 1000, 100_000][seed as usize % 4]);
         let sending = tokio::spawn(async move { writer.write_all(&wire).await.map(|()| writer) });
 
-        let processed = AtomicU32::new(0);
+        let shared = Shared::default();
         let refusals = RefusalRecorder { port: Default::default(), peer: String::new() };
         let socket = tokio::io::join(reader, tokio::io::sink());
-        let stream = FilteredStream::new(socket, &[], &processed, &refusals).unwrap();
+        let stream = FilteredStream::new(socket, &[], &shared, &refusals).unwrap();
         let mut server = h2::server::handshake(stream).await.unwrap();
         let mut open = Vec::new();
         for (number, trace) in traces.iter().enumerate() {
@@ -182,28 +181,33 @@ async fn every_call_arrives_whole_whatever_its_authority_and_wherever_it_is_cut(
 }
 
 #[test]
-fn a_call_that_refers_to_a_known_authority_is_not_copied() {
-    let (mut filter, mut output) = (Filter::default(), BytesMut::new());
-    let first = [PREFACE, &frame(1, 4, 1, b"\x83\x41\x03a|b")].concat();
-    assert_eq!(filter.feed(&first, &mut output), Ok(PREFACE.len()));
-    assert_eq!(output.split(), frame(1, 4, 1, b"\x83\x41\x01x"));
-
-    let second = [frame(1, 4, 3, b"\x83\xbe"), frame(0, 1, 3, b"body")].concat();
-    assert_eq!(filter.feed(&second, &mut output), Ok(second.len()));
-    assert_eq!((output.len(), filter.streams()), (0, 2));
+fn only_a_call_that_spells_out_its_authority_is_rewritten() {
+    let mut reader = FrameReader::default();
+    for (sent, expected, changes_table) in [
+        (&b"\x83\x41\x03a|b"[..], &b"\x83\x41\x01x"[..], true),
+        (b"\x83\xbe", b"\x83\xbe", false),
+        (b"\x83\x81", b"\x83\x01\x01x", false),
+        (b"\x20\x83", b"\x20\x83", true),
+    ] {
+        let read = reader.next(&mut frame(1, 4, 1, sent)[..].into()).unwrap().unwrap();
+        assert_eq!(
+            (&read.bytes[..], read.changes_table),
+            (&frame(1, 4, 1, expected)[..], changes_table)
+        );
+    }
 }
 
 #[test]
 fn a_header_block_that_never_ends_or_is_interrupted_is_refused() {
-    let start = [PREFACE, &frame(1, 0, 1, &[0x83])].concat();
+    let start = frame(1, 0, 1, &[0x83]);
     for (next, expected) in [
-        (frame(9, 0, 1, &[0x83; 16_384]).repeat(600), FilterError::HeadersTooLarge),
-        (frame(9, 0, 1, &[]).repeat(1_100_000), FilterError::HeadersTooLarge),
-        (frame(9, 4, 3, &[]), FilterError::BadFrame),
-        (frame(0, 0, 1, &[]), FilterError::BadFrame),
-        (frame(9, 4, 1, &[0x83; 16_385]), FilterError::BadFrame),
+        (frame(9, 0, 1, &[0x83; 16_384]).repeat(600), Violation::HeadersTooLarge),
+        (frame(9, 0, 1, &[]).repeat(1_100_000), Violation::HeadersTooLarge),
+        (frame(9, 4, 3, &[]), Violation::BadFrame),
+        (frame(0, 0, 1, &[]), Violation::BadFrame),
+        (frame(9, 4, 1, &[0x83; 16_385]), Violation::BadFrame),
     ] {
         let bytes = [&start[..], &next].concat();
-        assert_eq!(Filter::default().feed(&bytes, &mut BytesMut::new()), Err(expected));
+        assert_eq!(FrameReader::default().next(&mut bytes[..].into()), Err(expected));
     }
 }

@@ -22,12 +22,13 @@ pub struct Gauges {
     pub evictions: u64,
     /// Each reason for which the gRPC port turns a caller away, and how often it has.
     pub refusals: Vec<(&'static str, u64)>,
+    pub shed_calls: u64,
     /// Each sink, with its events sent and dropped.
     pub sinks: Vec<(String, u64, u64)>,
 }
 
 impl Gauges {
-    pub(super) fn families(&self) -> [MetricFamily; 15] {
+    pub(super) fn families(&self) -> Vec<MetricFamily> {
         let one = |value| [(vec![], value)];
         let nodes =
             self.nodes.iter().map(|(node, open)| (vec![("node", &**node)], u64::from(*open)));
@@ -38,7 +39,7 @@ impl Gauges {
         let sent = self.sinks.iter().map(|(sink, sent, _)| (vec![("sink", &**sink)], *sent));
         let dropped =
             self.sinks.iter().map(|(sink, _, dropped)| (vec![("sink", &**sink)], *dropped));
-        [
+        vec![
             counter(
                 "ratelimit_service_config_load_success",
                 "Loads that accepted every document.",
@@ -88,6 +89,11 @@ impl Gauges {
                 "weir_evicted_counters_total",
                 "Live counters dropped to stay under --max-counters.",
                 one(self.evictions),
+            ),
+            counter(
+                "weir_shed_calls_total",
+                "Calls that were shed under overload, or were cancelled before their turn.",
+                one(self.shed_calls),
             ),
             counter(
                 "weir_refused_calls_total",

@@ -5,5 +5,6 @@ mod clients;
 mod framing;
 mod lifecycle;
 mod multi_core;
+mod overload;
 mod refused_calls;
 mod tls;

@@ -59,11 +59,12 @@ pub fn call(weir: &Weir, encoding: Option<&str>, pieces: &[&[u8]], is_ended: boo
     RUNTIME.block_on(async {
         let mut client = connect(weir).await;
         let (response, mut stream) = client.send_request(head(METHOD, encoding), false).unwrap();
+        // The server may have answered already, and then takes no more.
         for piece in pieces {
-            stream.send_data(Bytes::copy_from_slice(piece), false).unwrap();
+            let _ = stream.send_data(Bytes::copy_from_slice(piece), false);
         }
         if is_ended {
-            stream.send_data(Bytes::new(), true).unwrap();
+            let _ = stream.send_data(Bytes::new(), true);
         }
         Answer::read(response).await
     })
