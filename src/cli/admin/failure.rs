@@ -45,6 +45,9 @@ impl CallContext<'_> {
         let Some(cause) = body["error_description"].as_str() else {
             return match headers.get(header::LOCATION).and_then(|to| to.to_str().ok()) {
                 Some(to) => format!("{server} redirects to {to}; give --server that address"),
+                None if status == StatusCode::HTTP_VERSION_NOT_SUPPORTED => {
+                    format!("{server} does not take HTTP/1; if that is the gRPC port, {WHICH_PORT}")
+                }
                 None => format!("{server} answered {status}, but not as Weir does; {WHICH_PORT}"),
             };
         };
