@@ -33,6 +33,13 @@ struct Source {
     is_skewed: bool,
 }
 
+impl Source {
+    /// Whether a node of a lower rank has been read lately.
+    fn outranks(&self, rank: u32, now: Instant) -> bool {
+        self.latest.is_some_and(|(believed, at)| believed < rank && now - at < STALE_AFTER)
+    }
+}
+
 /// What a node said the time was, at some moment between `asked` and `answered`.
 pub(super) struct TimeSample {
     pub unix_micros: i64,
@@ -58,12 +65,14 @@ impl Clock {
         ((wall_micros() - self.micros_at(Instant::now())) / 1000) as f64 / 1000.0
     }
 
+    /// Whether it is worth asking the node of this rank for the time.
+    pub(super) fn would_believe(&self, rank: u32) -> bool {
+        !self.source.lock().outranks(rank, Instant::now())
+    }
+
     pub(super) fn correct(&self, sample: &TimeSample) {
         let mut source = self.source.lock();
-        if source
-            .latest
-            .is_some_and(|(rank, at)| rank < sample.rank && sample.answered - at < STALE_AFTER)
-        {
+        if source.outranks(sample.rank, sample.answered) {
             return;
         }
         source.latest = Some((sample.rank, sample.answered));

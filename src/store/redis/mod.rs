@@ -10,7 +10,7 @@
 //! | `pool/` | The connections to one node, each with a queue that it sends in batches. |
 //! | `health/` | The circuit breaker, and the checks that a node takes writes and keeps its keys. |
 //! | `detect` | Finds out whether an address is one server, a sharding proxy or a cluster's node. |
-//! | `commands/` | Turns a batch into Lua script calls or `INCR`s, and the replies into outcomes. |
+//! | `commands/` | Turns a batch into Lua script calls, and the replies into outcomes. |
 //! | `shared_state` | What all connections know about the store. |
 //! | `clock/` | Reads the store's time, and limits the repair of counters after clock skew. |
 //! | `client/` | URLs, settings, DNS, TLS and errors: all that it takes to open a connection. |
@@ -45,11 +45,12 @@ use std::time::{Duration, Instant};
 use client::Failure;
 pub use client::url::Location;
 pub use client::{RedisSettings, Secret, TlsFiles};
-use commands::{JobError, Op};
+use commands::{Deadline, JobError, Op};
 use records::replication::PendingWrite;
 use records::{AdminClient, AdminRecords, scan};
 pub use records::{LastGoodStore, MemoryMeter, MemoryUse};
 use shared_state::SharedState;
+use tokio::time::timeout_at;
 use topology::Router;
 
 use super::charge::Verb;
@@ -102,8 +103,9 @@ impl RedisStore {
         now: Timestamp,
         timeout: Duration,
     ) -> Result<Outcomes, StoreError> {
+        let deadline = Deadline::after(timeout);
         let settle = async {
-            if let Some(answer) = self.router.submit(charges, now, timeout) {
+            if let Some(answer) = self.router.submit(charges, now, deadline) {
                 match answer.await {
                     Ok(outcomes) => return Ok(outcomes),
                     Err(JobError::Failed(error)) => return Err(error),
@@ -111,10 +113,10 @@ impl RedisStore {
                 }
             }
             // The future is boxed so that the common path does not carry its state.
-            Box::pin(cross_shard::charge(&self.router, &self.shared.prefix, charges, now, timeout))
+            Box::pin(cross_shard::charge(&self.router, &self.shared.prefix, charges, now, deadline))
                 .await
         };
-        tokio::time::timeout(timeout, settle).await.unwrap_or(Err(StoreError::Timeout(timeout)))
+        timeout_at(deadline.end(), settle).await.unwrap_or(Err(StoreError::Timeout(timeout)))
     }
 
     /// A note travels as a charge does, so that it reaches its key's node on every topology.
@@ -131,7 +133,8 @@ impl RedisStore {
             span_ms: note.lifetime_ms,
             ..Op::new(&self.shared.prefix, &charge, (Verb::Peek, note.value), now)
         };
-        let written = tokio::time::timeout(timeout, self.router.run(make_op, timeout)).await;
+        let deadline = Deadline::after(timeout);
+        let written = timeout_at(deadline.end(), self.router.run(make_op, deadline)).await;
         written.unwrap_or(Err(StoreError::Timeout(timeout)))?;
         Ok(())
     }

@@ -61,9 +61,7 @@ async fn suite_behind_twemproxy() {
 #[tokio::test]
 async fn requests_that_wait_together_travel_together() {
     let (redis, cluster) = (Redis::start(), Cluster::start());
-    for (url, nodes, scripts) in
-        [(redis.url(), &[redis][..], 1), (cluster.url(), &cluster.nodes, 0)]
-    {
+    for (url, nodes) in [(redis.url(), &[redis][..]), (cluster.url(), &cluster.nodes)] {
         let store = open(&url, TlsFiles::default()).await;
         let request = [&ask("hot", 1000, Algorithm::FixedWindow)];
         settle(&store, &request, 0).await;
@@ -75,7 +73,7 @@ async fn requests_that_wait_together_travel_together() {
         let outcomes = tokio::task::unconstrained(all).await;
         assert!(outcomes.iter().map(|outcomes| outcomes[0].used).eq(2..=501), "{url}");
         let calls = |command| nodes.iter().map(|node| node.calls(command)).sum::<u64>();
-        assert_eq!((calls("evalsha"), calls("incrby")), (scripts, 1), "{url}");
+        assert_eq!((calls("evalsha"), calls("incrby")), (1, 1), "{url}");
     }
 }
 
@@ -114,20 +112,36 @@ async fn a_batch_of_fixed_windows_is_answered_as_its_requests_would_be_in_turn()
 }
 
 #[tokio::test]
-async fn incr_leaves_no_counter_without_a_lifetime() {
+async fn a_counter_that_redis_has_lost_is_made_again_with_its_lifetime() {
     let node = Cluster::of_one();
     let (store, user) =
         (open(&node.url(), TlsFiles::default()).await, ask("u", 5, Algorithm::FixedWindow));
     let key = format!("weir:v1:{}", user.at(Timestamp(T0)).key);
-    // The second time, the store believes that the key is there.
-    for expiries in [0, 1] {
+    for expiries in [1, 2] {
         node.run(&format!("DEL {key}"));
         assert_eq!(settle(&store, &[&user], 0).await[0].used, 1);
         assert_eq!(settle(&store, &[&user], 0).await[0].used, 2);
         assert!((30_000..=62_000).contains(&node.query::<i64>(&format!("PTTL {key}"))));
         assert_eq!(node.calls("pexpire"), expiries);
     }
-    assert_eq!(node.calls("evalsha"), 0);
+}
+
+#[tokio::test]
+async fn the_first_calls_find_their_scripts_on_every_topology() {
+    let (redis, cluster, proxy) = (Redis::start(), Cluster::start(), Proxy::twemproxy(false));
+    for (url, nodes) in
+        [(redis.url(), &[redis][..]), (cluster.url(), &cluster.nodes), (proxy.url(), &proxy.shards)]
+    {
+        let store = open(&url, TlsFiles::default()).await;
+        for user in 0..30 {
+            for algorithm in Algorithm::ALL {
+                settle(&store, &[&ask(format!("{user} {user}"), 5, algorithm)], 0).await;
+            }
+        }
+        for node in nodes {
+            assert!(!node.query::<String>("INFO errorstats").contains("NOSCRIPT"), "{url}");
+        }
+    }
 }
 
 /// These bytes are in users' Redis. To change them is to lose their counts.

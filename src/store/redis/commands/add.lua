@@ -15,7 +15,7 @@ local MAX_COUNT = 2 ^ 52
 local call, try_call, decode, format = redis.call, redis.pcall, struct.unpack, string.format
 local keys, records, totals, denied = KEYS, ARGV[1], {}, false
 
-for index = 1, #keys do
+for index = 1, #records / RECORD_SIZE do
   local key = keys[index]
   local amount, lifetime, ceiling, _, request_size = decode(RECORD, records, (index - 1) * RECORD_SIZE + 1)
   local total = amount == 1 and try_call('INCR', key) or try_call('INCRBY', key, format('%d', amount))

@@ -4,45 +4,43 @@ use hashbrown::HashMap;
 use redis::aio::MultiplexedConnection;
 use redis::{Pipeline, RedisError, Value};
 
-use super::incr::{self, IncrBatch, KeyLifetimes};
 use super::job::{Job, JobError, reject_all};
 use super::op::Strategy;
 use super::script::{self, ReplyFormat};
-use crate::store::redis::client::Failure;
+use crate::store::redis::client::{Failure, send_all};
 use crate::store::redis::clock::ClockRepairs;
+use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
 use crate::store::redis::shared_state::{Layout, SharedState};
 
 /// Sends the jobs and answers them. It fails if the node is at fault.
 ///
-/// Jobs are settled in groups, each by one script call or one `INCR`. A script runs on one shard,
-/// so where there are several shards, each counter's jobs are a group.
+/// Jobs are settled in groups, each by one script call. A script runs on one shard, so where there
+/// are several shards, each counter's jobs are a group. A plain `INCR` would be cheaper there, but
+/// only a script creates a key and sets its lifetime in one step. Redis may evict or expire the key
+/// between any two commands, and this replica may die between them.
 ///
 /// Jobs are sent again only when Redis says that it did not run them.
 pub async fn send_batch(
     connection: &mut MultiplexedConnection,
     mut jobs: Vec<Job>,
     shared: &SharedState,
-    lifetimes: &KeyLifetimes,
 ) -> Result<(), Failure> {
     let layout = shared.layout();
     for op in jobs.iter_mut().flat_map(|job| &mut job.ops) {
         op.may_repair = !shared.clock_repairs.is_recent(&op.key, op.now_ms);
     }
-    let (mut script_groups, incr_groups) = match layout {
+    let mut script_groups = match layout {
         Layout::Sharded | Layout::Cluster => {
             reject_all(jobs.extract_if(.., |job| job.ops.len() > 1), &JobError::Misrouted);
-            let needs_script = |jobs: &Vec<Job>| jobs[0].asking || strategy(jobs) > Strategy::Sum;
-            group_by_counter(jobs).into_iter().partition(needs_script)
+            group_by_counter(jobs)
         }
-        Layout::Standalone => (group_by_strategy(jobs), Vec::new()),
+        Layout::Standalone => group_by_strategy(jobs),
     };
-    let group_count = script_groups.len() + incr_groups.len();
-    let mut increments = IncrBatch::new(lifetimes, incr_groups);
     let mut failure = None;
     let mut is_retry = false;
 
-    while !script_groups.is_empty() || !increments.is_empty() {
-        let mut pipeline = Pipeline::with_capacity(group_count);
+    while !script_groups.is_empty() {
+        let mut pipeline = Pipeline::with_capacity(script_groups.len());
         let mut formats = Vec::with_capacity(script_groups.len());
         for jobs in &script_groups {
             if jobs[0].asking {
@@ -53,14 +51,13 @@ pub async fn send_batch(
             pipeline.add_command(command);
             formats.push(format);
         }
-        increments.encode(&mut pipeline);
 
         let sent = connection.send_packed_commands(&pipeline, 0, pipeline.len()).await;
         let mut replies = match sent {
             Ok(replies) => replies.into_iter(),
             Err(error) => {
                 let failure = Failure::from(error);
-                let jobs = script_groups.into_iter().chain(increments.abandon()).flatten();
+                let jobs = script_groups.into_iter().flatten();
                 reject_all(jobs, &failure.clone().into());
                 return Err(failure);
             }
@@ -78,13 +75,6 @@ pub async fn send_batch(
                 reply => answer(jobs, &format, &reply, &shared.clock_repairs),
             }
         }
-        for (jobs, error) in increments.answer(replies) {
-            if incr::needs_script(&error) {
-                script_groups.push(jobs);
-            } else {
-                failure = reject(jobs, error.into(), shared).or(failure);
-            }
-        }
         is_retry = true;
     }
 
@@ -93,6 +83,27 @@ pub async fn send_batch(
         Some(failure) if layout != Layout::Sharded => Err(failure),
         _ => Ok(()),
     }
+}
+
+/// Has Redis cache the scripts, so that the first request does not take two round trips. A refusal
+/// is no failure here, since a batch sends a script that is missing.
+pub async fn load_scripts(
+    connection: &mut MultiplexedConnection,
+    shared: &SharedState,
+) -> Result<(), RedisError> {
+    let mut commands = Vec::new();
+    match shared.layout() {
+        Layout::Cluster => commands.extend(script::empty_calls(&[])),
+        // A proxy needs a key to route by, and each of its shards has a cache of its own.
+        Layout::Standalone => commands.extend(script::empty_calls(&[shared.random_key()])),
+        Layout::Sharded => {
+            for _ in 0..SHARD_SAMPLE_SIZE {
+                commands.extend(script::empty_calls(&[shared.random_key()]));
+            }
+        }
+    }
+    send_all(connection, commands).await?;
+    Ok(())
 }
 
 /// The cheapest strategy that can settle all of these jobs.

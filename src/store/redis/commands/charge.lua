@@ -200,6 +200,8 @@ end
 -- The order is that of Rust's `Algorithm`.
 local algorithms = { [0] = fixed_window, sliding_window, token_bucket }
 local keys, records, call = KEYS, ARGV[1], redis.call
+-- A call without records only puts this script in Redis's cache.
+if records == '' then return '' end
 local lifetimes, outcomes, were_ahead = {}, {}, {}
 
 -- The keys are read in pieces, because Lua's stack bounds how many arguments a call takes.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::op::{Op, Strategy};
 use crate::store::redis::client::Failure;
@@ -15,8 +16,25 @@ pub struct Job {
     pub strategy: Strategy,
     /// Whether `ASKING` must come first, because the node is importing the key's slot.
     pub asking: bool,
-    pub timeout: Duration,
+    pub deadline: Deadline,
     pub reply: oneshot::Sender<Result<Outcomes, JobError>>,
+}
+
+/// When a request came, and how long it waits for all of its jobs together.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub start: Instant,
+    pub timeout: Duration,
+}
+
+impl Deadline {
+    pub fn after(timeout: Duration) -> Self {
+        Self { start: Instant::now(), timeout }
+    }
+
+    pub fn end(self) -> Instant {
+        self.start + self.timeout
+    }
 }
 
 /// Why a job has no outcomes.

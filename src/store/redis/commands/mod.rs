@@ -3,16 +3,13 @@
 //! - `op` is one charge as it is sent, and chooses the cheapest strategy for a request.
 //! - `job` is one request's ops on one node, with the channel for its answer.
 //! - `script` encodes calls to `add.lua`, for fixed windows, and to `charge.lua`, for everything.
-//! - `incr` counts without a script, where a call could serve only one counter.
-//! - `batch` sends many jobs in one round trip, by those two, and answers them.
+//! - `batch` sends many jobs in one round trip, and answers them.
 
 mod batch;
-mod incr;
 mod job;
 mod op;
 mod script;
 
-pub use batch::send_batch;
-pub use incr::KeyLifetimes;
-pub use job::{Job, JobError, reject_all};
+pub use batch::{load_scripts, send_batch};
+pub use job::{Deadline, Job, JobError, reject_all};
 pub use op::{Op, Strategy};

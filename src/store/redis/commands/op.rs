@@ -9,6 +9,7 @@ const GRACE_MS: u64 = 2000;
 const MAX_TAKES: usize = 16;
 
 /// One operation on one counter.
+#[derive(Clone)]
 pub struct Op {
     /// The whole key, with its prefix.
     pub key: String,

@@ -80,6 +80,13 @@ pub fn encode<'a>(
     (command, format)
 }
 
+/// Makes a call to each script, by its source, that does nothing. Unlike `SCRIPT LOAD`, it passes
+/// through proxies and needs no further right.
+pub fn empty_calls(keys: &[String]) -> [Cmd; 2] {
+    [ADD_SOURCE, CHARGE_SOURCE]
+        .map(|source| redis::cmd("EVAL").arg((source, keys.len(), keys, "")).clone())
+}
+
 impl<'a> Arguments<'a> {
     /// Writes one record of `add.lua` for each counter, and returns each op's share of its sum.
     fn push_sums(
@@ -170,8 +177,8 @@ fn role_number(role: Role) -> u16 {
     }
 }
 
-/// Decodes a fixed window's total, as `INCR` and `add.lua` give it.
-pub fn parse_total(reply: &Value) -> Option<u64> {
+/// Decodes a fixed window's total, as `add.lua` gives it.
+fn parse_total(reply: &Value) -> Option<u64> {
     let Value::Int(total) = reply else { return None };
     Some(u64::try_from(*total).unwrap_or(0))
 }

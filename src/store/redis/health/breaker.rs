@@ -36,6 +36,16 @@ impl Breaker {
         !self.open.load(Ordering::Acquire)
     }
 
+    /// Whether the breaker is open because a reply is overdue.
+    pub fn is_silent(&self) -> bool {
+        !self.is_closed() && self.failure() == Some(Failure::Timeout)
+    }
+
+    /// Marks the lane as not connected, although nothing has failed.
+    pub fn suspend(&self) {
+        self.open.store(true, Ordering::Release);
+    }
+
     /// Refuses a call while the node is failing, unless the node has merely been silent for less
     /// time than this call is willing to wait.
     pub fn admit(&self, timeout: Duration) -> Result<(), Failure> {

@@ -32,17 +32,22 @@ pub struct KeyLossCheck {
 }
 
 impl KeyLossCheck {
+    /// Checks this many of the canaries, which take turns. Behind a proxy it asks as many shards
+    /// for their evictions.
     pub async fn run(
         &mut self,
         shared: &SharedState,
         node: &str,
         connection: &mut MultiplexedConnection,
+        sample_size: usize,
     ) -> Result<(), RedisError> {
         static WARNED: Once = Once::new();
+        self.canaries.resize_with(SHARD_SAMPLE_SIZE, || (shared.random_key(), None));
+        self.canaries.rotate_right(sample_size);
         // A cluster moves keys with their slots, and one node would refuse most canaries.
         let is_cluster = shared.layout() == Layout::Cluster;
         if !is_cluster
-            && self.has_lost_canary(shared, connection).await?
+            && self.has_lost_canary(connection, sample_size).await?
             && self.loss_warning.is_due(Timestamp::now())
         {
             warn!(
@@ -53,7 +58,7 @@ impl KeyLossCheck {
         }
 
         // The canaries are in use, so eviction may spare them.
-        match most_evicted(shared, connection).await {
+        match most_evicted(shared, connection, sample_size).await {
             Ok(evicted)
                 if evicted > self.evicted && self.eviction_warning.is_due(Timestamp::now()) =>
             {
@@ -80,25 +85,31 @@ impl KeyLossCheck {
 
     async fn has_lost_canary(
         &mut self,
-        shared: &SharedState,
         connection: &mut MultiplexedConnection,
+        sample_size: usize,
     ) -> Result<bool, RedisError> {
-        self.canaries.resize_with(SHARD_SAMPLE_SIZE, || (shared.random_key(), None));
-        let lifetime = CANARY_LIFETIME.as_millis() as u64;
-        // The check is a write, since a proxy may send a read to a replica that is behind.
-        let mut commands = Vec::new();
-        for (key, _) in &self.canaries {
-            commands.push(cmd("SET").arg((key, 1, "PX", lifetime, "XX")).clone());
-            commands.push(cmd("SET").arg((key, 1, "PX", lifetime)).clone());
-        }
+        let set =
+            |key: &str| cmd("SET").arg((key, 1, "PX", CANARY_LIFETIME.as_millis() as u64)).clone();
+        let canaries = &mut self.canaries[..sample_size];
         let asked = Instant::now();
-        let replies = send_all(connection, commands).await?;
+        // The check is a write, since a proxy may send a read to a replica that is behind.
+        let renewals: Vec<_> = canaries.iter().map(|(key, _)| set(key).arg("XX").clone()).collect();
+        let replies = send_all(connection, renewals).await?;
+
         let mut is_lost = false;
-        for ((_, written), [found, set]) in self.canaries.iter_mut().zip(replies.as_chunks().0) {
-            is_lost |=
-                *found == Value::Nil && written.is_some_and(|at| at.elapsed() < CANARY_LIFETIME);
-            if *set == Value::Okay {
+        let mut missing = Vec::new();
+        for ((key, written), reply) in canaries.iter_mut().zip(replies) {
+            if reply == Value::Okay {
                 *written = Some(asked);
+            } else if reply == Value::Nil {
+                is_lost |= written.is_some_and(|at| at.elapsed() < CANARY_LIFETIME);
+                missing.push((set(key), written));
+            }
+        }
+        if !missing.is_empty() {
+            let (creations, times): (Vec<_>, Vec<_>) = missing.into_iter().unzip();
+            for (written, reply) in times.into_iter().zip(send_all(connection, creations).await?) {
+                *written = (reply == Value::Okay).then_some(asked);
             }
         }
         Ok(is_lost)
@@ -109,6 +120,7 @@ impl KeyLossCheck {
 async fn most_evicted(
     shared: &SharedState,
     connection: &mut MultiplexedConnection,
+    sample_size: usize,
 ) -> Result<u64, RedisError> {
     let ask = |_| {
         // Any key leads to some shard.
@@ -116,7 +128,7 @@ async fn most_evicted(
             if shared.layout() == Layout::Cluster { &[][..] } else { &[shared.random_key()] };
         cmd("EVAL").arg((EVICTED_SCRIPT, keys.len(), keys)).clone()
     };
-    let sample = if shared.layout() == Layout::Sharded { SHARD_SAMPLE_SIZE } else { 1 };
+    let sample = if shared.layout() == Layout::Sharded { sample_size } else { 1 };
     let read = |reply: Value| Ok(u64::from_redis_value(reply.extract_error()?)?);
     let counts = send_all(connection, (0..sample).map(ask)).await?.into_iter().map(read);
     counts.max_by_key(|count| count.as_ref().ok().copied()).unwrap_or(Ok(0))

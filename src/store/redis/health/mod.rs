@@ -10,4 +10,4 @@ mod probe;
 
 pub use breaker::Breaker;
 pub use key_loss::KeyLossCheck;
-pub use probe::probe;
+pub use probe::{probe, read_clock};

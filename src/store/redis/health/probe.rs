@@ -19,28 +19,51 @@ const TIME_SCRIPT: &str = "return redis.call('TIME')";
 /// Fails unless the node takes a write to the probe key with this number. Behind a proxy one
 /// healthy shard is enough, so that the keys of the other shards fail alone.
 ///
-/// `address` is where the node now is, if that is known.
+/// It returns the number of the key that took the write.
 pub async fn probe(
     shared: &SharedState,
     connection: &mut MultiplexedConnection,
-    address: Option<ConnectionAddr>,
     mut key_number: u32,
+) -> Result<u32, RedisError> {
+    loop {
+        let write = cmd("SET").arg((shared.probe_key(key_number), 1, "PX", 1)).clone();
+        let replies = send_all(connection, [write]).await?;
+        let Some(error) = replies.first().and_then(error_in) else { return Ok(key_number) };
+        if shared.learn_layout_from(&error) {
+            return Ok(key_number);
+        }
+        if shared.layout() != Layout::Sharded || key_number as usize >= SHARD_SAMPLE_SIZE {
+            return Err(error);
+        }
+        key_number += 1;
+    }
+}
+
+/// Sets the store's clock by the node that has this probe key, unless another node keeps the time.
+///
+/// `address` is where the node now is, if that is known.
+pub async fn read_clock(
+    shared: &SharedState,
+    connection: &mut MultiplexedConnection,
+    address: Option<ConnectionAddr>,
+    key_number: u32,
 ) -> Result<(), RedisError> {
     static WARNED: Once = Once::new();
-    let time = loop {
-        match write_and_read_time(shared, connection, key_number).await {
-            Err(error)
-                if shared.layout() == Layout::Sharded
-                    && error.code().is_some()
-                    && (key_number as usize) < SHARD_SAMPLE_SIZE =>
-            {
-                key_number += 1
-            }
-            result => break result?,
+    if !shared.clock.would_believe(key_number) {
+        return Ok(());
+    }
+    // A proxy needs a key to route by, but a cluster's node might not own it.
+    let keys =
+        if shared.layout() == Layout::Cluster { &[][..] } else { &[shared.probe_key(key_number)] };
+    let read_time = cmd("EVAL").arg((TIME_SCRIPT, keys.len(), keys)).clone();
+    let asked = Instant::now();
+    let reply = send_all(connection, [read_time]).await?.pop().unwrap_or_default();
+    let answered = Instant::now();
+
+    match parse_time(reply) {
+        Ok(unix_micros) => {
+            shared.clock.correct(&TimeSample { unix_micros, asked, answered, rank: key_number })
         }
-    };
-    match time {
-        Ok(sample) => shared.clock.correct(&sample),
         Err(error) if error.redirect_node().is_some() => {}
         Err(error) => {
             let fallback = &shared.time_command;
@@ -60,28 +83,4 @@ pub async fn probe(
         }
     }
     Ok(())
-}
-
-/// The outer result is that of the write, and the inner one that of reading the clock.
-async fn write_and_read_time(
-    shared: &SharedState,
-    connection: &mut MultiplexedConnection,
-    key_number: u32,
-) -> Result<Result<TimeSample, RedisError>, RedisError> {
-    let key = shared.probe_key(key_number);
-    let write = cmd("SET").arg((&key, 1, "PX", 1)).clone();
-    // A proxy needs a key to route by, but a cluster's node might not own it.
-    let keys = if shared.layout() == Layout::Cluster { &[][..] } else { &[key] };
-    let read_time = cmd("EVAL").arg((TIME_SCRIPT, keys.len(), keys)).clone();
-
-    let asked = Instant::now();
-    let mut replies = send_all(connection, [write, read_time]).await?.into_iter();
-    let answered = Instant::now();
-    if let Some(error) = error_in(&replies.next().unwrap_or_default())
-        && !shared.learn_layout_from(&error)
-    {
-        return Err(error);
-    }
-    let time = parse_time(replies.next().unwrap_or_default());
-    Ok(time.map(|unix_micros| TimeSample { unix_micros, asked, answered, rank: key_number }))
 }

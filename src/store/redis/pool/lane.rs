@@ -1,7 +1,8 @@
 //! A lane is one connection to a node, a bounded queue, and a task that empties it in batches.
 //!
-//! There is no timer. Whatever is waiting when a round trip ends goes in the next, so a lone
-//! request leaves at once and batches grow with the load.
+//! A lone request leaves at once. Those that arrive during a round trip wait for its end, so batches
+//! grow with the load. They wait for a millisecond or two at most, so a distant Redis costs a request
+//! one round trip and not two.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -16,24 +17,28 @@ use smallvec::SmallVec;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Notify, mpsc, oneshot};
-use tokio::time::{Instant, interval, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
 use super::link::Link;
+use super::queue::Queue;
+use super::window::{MIN_BATCH, Window};
 use crate::store::redis::client::Failure;
-use crate::store::redis::commands::{Job, JobError, Op, Strategy, reject_all};
+use crate::store::redis::commands::{Deadline, Job, JobError, Op, Strategy, reject_all};
 use crate::store::redis::health::Breaker;
 use crate::store::{Outcomes, StoreError};
 use crate::timing::{Backoff, when_woken};
 
 const MAX_QUEUED: usize = 16_384;
-/// This keeps one script from holding Redis for more than a few milliseconds.
-const MAX_BATCH_CHARGES: usize = 1024;
 /// A batch this large is worth a round trip of its own, so it leaves while others are in flight.
-/// That keeps a busy or distant Redis from standing idle.
-const EARLY_BATCH: usize = 48;
-const MAX_IN_FLIGHT: usize = 3;
-const HEARTBEAT: Duration = Duration::from_millis(500);
+/// That keeps a busy Redis from standing idle.
+const EARLY_BATCH: usize = MIN_BATCH;
+/// With this many batches in flight, Redis has enough to do, and the next one may as well grow.
+const ENOUGH_IN_FLIGHT: usize = 3;
+/// Any batch may leave this long after the last. A near Redis has answered by then.
+const MAX_HOLD: Duration = Duration::from_millis(1);
+/// A follower sends no heartbeats, so it closes a connection that has been unused for this long.
+const MAX_IDLE: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const SLOWEST_RETRY: Duration = Duration::from_millis(400);
 
@@ -42,27 +47,36 @@ pub struct Lane {
     queue: mpsc::Sender<Job>,
     /// This signals that an early batch is waiting, so that the task need not wake for every job.
     early_batch: Arc<Notify>,
+    /// This signals that a lane which has closed its idle connection is needed again.
+    wanted: Arc<Notify>,
     pub breaker: Arc<Breaker>,
 }
 
 impl Lane {
     pub fn start(link: Link, runtime: &Handle) -> Self {
         let (queue, jobs) = mpsc::channel(MAX_QUEUED);
-        let lane = Self { queue, early_batch: Arc::default(), breaker: link.breaker.clone() };
-        runtime.spawn(Driver { jobs, early_batch: lane.early_batch.clone(), link }.run());
+        let (early_batch, wanted) = (Arc::<Notify>::default(), Arc::<Notify>::default());
+        let lane = Self {
+            queue,
+            early_batch: early_batch.clone(),
+            wanted: wanted.clone(),
+            breaker: link.breaker.clone(),
+        };
+        runtime.spawn(Driver { queue: Queue::new(jobs), early_batch, wanted, link }.run());
         lane
     }
 
     /// Queues the request at once. Dropping the future withdraws it, unless it is already on its way.
-    pub fn submit(&self, ops: SmallVec<[Op; 1]>, asking: bool, timeout: Duration) -> Answer {
+    pub fn submit(&self, ops: SmallVec<[Op; 1]>, asking: bool, deadline: Deadline) -> Answer {
         let (reply, answer) = oneshot::channel();
-        let job = Job { strategy: Strategy::for_request(&ops), ops, asking, timeout, reply };
-        if let Err(failure) = self.breaker.admit(timeout) {
+        let job = Job { strategy: Strategy::for_request(&ops), ops, asking, deadline, reply };
+        if let Err(failure) = self.breaker.admit(deadline.timeout) {
             reject_all([job], &failure.into());
             return Answer(answer);
         }
         match self.queue.try_send(job) {
-            Ok(()) if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH => {
+            // The task holds the first job of a batch, so the channel has one fewer.
+            Ok(()) if MAX_QUEUED - self.queue.capacity() == EARLY_BATCH - 1 => {
                 self.early_batch.notify_one()
             }
             Ok(()) => {}
@@ -70,6 +84,11 @@ impl Lane {
             Err(TrySendError::Closed(job)) => reject_all([job], &JobError::Misrouted),
         }
         Answer(answer)
+    }
+
+    /// Has the lane connect again, if it has closed its connection for being idle.
+    pub fn wake(&self) {
+        self.wanted.notify_waiters();
     }
 }
 
@@ -88,9 +107,17 @@ impl Future for Answer {
 
 /// The lane's task.
 struct Driver {
-    jobs: mpsc::Receiver<Job>,
+    queue: Queue,
     early_batch: Arc<Notify>,
+    wanted: Arc<Notify>,
     link: Link,
+}
+
+/// Why a connection that had not failed was closed.
+enum Closed {
+    /// The node has moved, or the lane has been dropped.
+    Moved,
+    Idle,
 }
 
 impl Driver {
@@ -103,7 +130,15 @@ impl Driver {
                 Ok(connection) => {
                     self.link.breaker.connected();
                     // One failure only costs a new connection; it takes another to open the breaker.
-                    let Err(failure) = self.serve(&connection).await else { continue };
+                    let failure = match self.serve(&connection).await {
+                        Ok(Closed::Moved) => continue,
+                        Ok(Closed::Idle) => {
+                            drop(connection);
+                            self.sleep_until_wanted().await;
+                            continue;
+                        }
+                        Err(failure) => failure,
+                    };
                     self.link.shared.request_topology_refresh();
                     if start.elapsed() > SLOWEST_RETRY {
                         warn!(node = %self.link.breaker.node, "reconnecting to the store: {failure}");
@@ -119,14 +154,19 @@ impl Driver {
                 () = self.link.address_changed() => {}
             }
         }
-        self.jobs.close();
-        while let Some(job) = self.jobs.recv().await {
-            reject_all([job], &JobError::Misrouted);
+        self.queue.close(&JobError::Misrouted).await;
+    }
+
+    async fn sleep_until_wanted(&mut self) {
+        self.link.breaker.suspend();
+        tokio::select! {
+            () = self.wanted.notified() => {}
+            _ = self.queue.wait() => {}
         }
     }
 
     fn is_needed(&self) -> bool {
-        let is_drained = self.jobs.is_closed() && self.jobs.is_empty();
+        let is_drained = self.queue.is_closed() && self.queue.len() == 0;
         !is_drained && !self.link.is_superseded()
     }
 
@@ -136,59 +176,87 @@ impl Driver {
         self.link.breaker.trip(since, failure.clone());
         self.link.tell_followers(Err(failure.clone()));
         self.link.shared.request_topology_refresh();
-        if failure != Failure::Timeout || self.jobs.is_closed() {
-            reject_all(std::iter::from_fn(|| self.jobs.try_recv().ok()), &failure.into());
+        if failure != Failure::Timeout || self.queue.is_closed() {
+            self.queue.reject_all(&failure.into());
         }
     }
 
-    /// Sends batches on one connection. It returns without a failure when the node has moved, or the lane is dropped.
-    async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<(), Failure> {
-        let Self { jobs, early_batch, link } = self;
+    /// Sends batches on one connection, until it fails or should be closed.
+    async fn serve(&mut self, connection: &MultiplexedConnection) -> Result<Closed, Failure> {
+        let Self { queue, early_batch, link, .. } = self;
+        let link = &*link;
         let mut should_close = pin!(when_woken(async {
             tokio::select! {
                 () = link.address_changed() => Ok(()),
                 result = link.monitor(connection.clone()) => result,
             }
         }));
-        let mut heartbeat = interval(HEARTBEAT);
+        let is_leader = link.leader.is_some();
+        let mut heartbeat = pin!(when_woken(link.heartbeat(connection.clone())));
+        let mut idle_check = pin!(sleep(MAX_IDLE));
+        let mut window = Window::new(link.node.distance());
         let mut in_flight = Vec::new();
-        let mut is_idle = false;
-        loop {
-            let count = in_flight.len();
-            let first = tokio::select! {
-                biased;
-                result = &mut should_close => {
-                    // The callers of the batches in flight still get their answers.
-                    join_all(in_flight).await;
-                    return result;
-                }
-                result = first_done(&mut in_flight) => {
-                    result?;
-                    None
-                }
-                job = jobs.recv(), if count == 0 => match job {
-                    None => return Ok(()),
-                    first => first,
-                },
-                () = early_batch.notified(), if (1..MAX_IN_FLIGHT).contains(&count) => None,
-                // A ping finds a dead connection before a request does.
-                _ = heartbeat.tick(), if count == 0 => {
-                    if is_idle {
-                        link.ping(connection.clone()).await?;
-                    }
-                    is_idle = true;
-                    heartbeat.reset();
-                    None
-                }
+        let mut last_sent = Instant::now();
+        let result = loop {
+            let now = Instant::now();
+            let has_job = queue.has_job();
+            // What is sent to a silent node is lost with the connection. What waits may get the next.
+            let may_send = has_job && window.available() >= MIN_BATCH && !link.breaker.is_silent();
+            let is_due = || {
+                in_flight.is_empty()
+                    || now >= last_sent + MAX_HOLD
+                    || (in_flight.len() < ENOUGH_IN_FLIGHT && queue.len() >= EARLY_BATCH)
             };
-            if in_flight.is_empty() || jobs.len() >= EARLY_BATCH {
-                let batch = next_batch(first, jobs);
-                if !batch.is_empty() {
-                    is_idle = false;
-                    in_flight.push(Box::pin(link.round_trip(connection.clone(), batch)));
+            if may_send && is_due() {
+                let batch = queue.next_batch(&window, now);
+                if let Some(timeout) = batch.iter().map(|job| job.deadline.timeout).max() {
+                    let departure =
+                        window.sent(batch.iter().map(|job| job.ops.len()).sum(), timeout);
+                    let round_trip = link.round_trip(connection.clone(), batch, timeout);
+                    in_flight.push(Box::pin(round_trip.map(|result| (departure, result))));
+                    last_sent = now;
+                }
+                continue;
+            }
+            let is_idle = in_flight.is_empty();
+            tokio::select! {
+                biased;
+                result = &mut should_close => break result.map(|()| Closed::Moved),
+                result = &mut heartbeat, if is_leader => {
+                    let round_trip = match result {
+                        Ok(round_trip) => round_trip,
+                        Err(failure) => break Err(failure),
+                    };
+                    // Under load a heartbeat waits behind batches, and then the window knows better.
+                    let distance = if is_idle { round_trip } else { round_trip.min(window.distance()) };
+                    link.node.set_distance(distance);
+                    heartbeat.set(when_woken(link.heartbeat(connection.clone())));
+                }
+                (departure, result) = first_done(&mut in_flight) => match result {
+                    Ok(round_trip) => window.answered(&departure, round_trip),
+                    Err(failure) => break Err(failure),
+                },
+                has_job = queue.wait(), if !has_job => {
+                    if !has_job {
+                        break Ok(Closed::Moved);
+                    }
+                    if is_idle {
+                        window.forget_round_trips();
+                    }
+                }
+                () = early_batch.notified(), if may_send => {}
+                () = sleep_until(last_sent + MAX_HOLD), if may_send => {}
+                () = &mut idle_check, if is_idle && !is_leader => {
+                    if last_sent.elapsed() >= MAX_IDLE {
+                        break Ok(Closed::Idle);
+                    }
+                    idle_check.as_mut().reset(last_sent + MAX_IDLE);
                 }
             }
-        }
+        };
+        // The callers of the batches in flight still get their answers.
+        join_all(in_flight).await;
+        result
     }
 }
 
@@ -205,22 +273,4 @@ async fn first_done<F: Future + Unpin>(futures: &mut Vec<F>) -> F::Output {
         Poll::Pending
     })
     .await
-}
-
-/// Takes the next batch from the queue, and drops the jobs whose callers have gone.
-fn next_batch(first: Option<Job>, queue: &mut mpsc::Receiver<Job>) -> Vec<Job> {
-    let mut batch = Vec::with_capacity((queue.len() + 1).min(MAX_BATCH_CHARGES));
-    let mut charges = 0;
-    let queued = std::iter::from_fn(|| queue.try_recv().ok());
-    for job in first.into_iter().chain(queued) {
-        if job.reply.is_closed() {
-            continue;
-        }
-        charges += job.ops.len();
-        batch.push(job);
-        if charges >= MAX_BATCH_CHARGES {
-            break;
-        }
-    }
-    batch
 }

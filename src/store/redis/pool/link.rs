@@ -2,27 +2,26 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
 use redis::{ConnectionAddr, RedisError};
 use tokio::sync::{Mutex, watch};
-use tokio::time::{Instant, sleep, timeout};
-use tracing::{debug, warn};
+use tokio::time::{Instant, sleep};
+use tracing::debug;
 
 use crate::store::redis::client::Failure;
-use crate::store::redis::commands::{Job, KeyLifetimes, send_batch};
+use crate::store::redis::commands::{Job, load_scripts, send_batch};
 use crate::store::redis::detect;
-use crate::store::redis::health::{Breaker, KeyLossCheck, probe};
+use crate::store::redis::health::{Breaker, KeyLossCheck, probe, read_clock};
 use crate::store::redis::shared_state::{Layout, SharedState};
 
 /// The breaker opens when Redis has been silent for this many timeouts in a row.
 const TIMEOUTS_BEFORE_TRIP: u32 = 3;
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// After this many probes, a link also checks what is behind the address, and for lost keys.
-const PROBES_PER_FULL_CHECK: usize = 4;
+/// A timer that is this late shows that the core was too busy to read a reply, if there was one.
+const OWN_STALL: Duration = Duration::from_millis(50);
 
 /// A node's current address, or why that is not known. Sentinel changes it at a failover.
 pub type AddressWatch = watch::Receiver<Result<ConnectionAddr, Failure>>;
@@ -41,15 +40,44 @@ pub struct NodeState {
     pub source: AddressSource,
     /// The number of a probe key that this node owns.
     pub probe_key_number: AtomicU32,
-    pub lifetimes: KeyLifetimes,
+    /// How many times less often the node is checked while it is idle.
+    pub idle_slowdown: AtomicU32,
+    /// How many batches all lanes have sent to the node.
+    pub batches: AtomicU64,
+    distance_micros: AtomicU64,
+}
+
+impl NodeState {
+    pub fn new(source: AddressSource) -> Self {
+        Self {
+            source,
+            probe_key_number: AtomicU32::new(0),
+            idle_slowdown: AtomicU32::new(1),
+            batches: AtomicU64::new(0),
+            distance_micros: AtomicU64::new(0),
+        }
+    }
+
+    /// How long a round trip to the node takes when there is no queue.
+    pub fn distance(&self) -> Duration {
+        Duration::from_micros(self.distance_micros.load(Relaxed))
+    }
+
+    pub fn set_distance(&self, distance: Duration) {
+        self.distance_micros.store(distance.as_micros() as u64, Relaxed);
+    }
 }
 
 pub struct Link {
     pub shared: Arc<SharedState>,
     pub breaker: Arc<Breaker>,
     pub leader: Option<Leader>,
-    node: Arc<NodeState>,
+    pub node: Arc<NodeState>,
     address: AddressWatch,
+    /// The number of the probe key that last took a write. Behind a proxy, its shard is healthy.
+    working_key_number: AtomicU32,
+    /// How many exchanges Redis has answered.
+    replies: AtomicU64,
 }
 
 /// What only a node's first link has.
@@ -68,7 +96,15 @@ impl Link {
         address: AddressWatch,
     ) -> Self {
         let breaker = Arc::new(Breaker::new(name));
-        Self { shared: shared.clone(), breaker, leader: None, node: node.clone(), address }
+        Self {
+            shared: shared.clone(),
+            breaker,
+            leader: None,
+            node: node.clone(),
+            address,
+            working_key_number: AtomicU32::new(0),
+            replies: AtomicU64::new(0),
+        }
     }
 
     /// Whether the address has turned out to be one node of a cluster, whose pools take over.
@@ -76,7 +112,7 @@ impl Link {
         self.is_from_url() && self.shared.layout() == Layout::Cluster
     }
 
-    fn is_from_url(&self) -> bool {
+    pub fn is_from_url(&self) -> bool {
         self.node.source == AddressSource::Url
     }
 
@@ -87,22 +123,36 @@ impl Link {
         let shared = &self.shared;
         let connect = async {
             let mut connection = shared.settings.connect(address.clone()).await?;
-            let first_checks = async {
-                if self.is_from_url() {
-                    detect::detect_layout(shared, &mut connection).await?;
-                }
-                self.probe(&mut connection).await
-            };
-            first_checks.await.map_err(|error| shared.settings.handshake_failure(error))?;
+            self.note_reply();
+            let checked = self.first_checks(&mut connection).await;
+            checked.map_err(|error| shared.settings.handshake_failure(error))?;
             Ok(connection)
         };
         let connection = self.with_breaker(Duration::ZERO, connect).await?;
-        let is_first = shared.connection_count.fetch_add(1, Relaxed) == 0;
+        let is_first = self.leader.is_some() && shared.connection_count.fetch_add(1, Relaxed) == 0;
         if is_first && self.is_from_url() && shared.layout() == Layout::Standalone {
             shared.log_layout();
         }
         self.tell_followers(Ok(address));
         Ok(connection)
+    }
+
+    /// These take several round trips, which together may be longer than the silence that opens the
+    /// breaker. So each is noted as a reply.
+    async fn first_checks(&self, connection: &mut MultiplexedConnection) -> Result<(), RedisError> {
+        if self.leader.is_none() {
+            self.probe(connection).await?;
+            return Ok(());
+        }
+        if self.is_from_url() {
+            detect::detect_layout(&self.shared, connection).await?;
+            self.note_reply();
+        }
+        self.node.set_distance(self.probe(connection).await?);
+        self.note_reply();
+        self.read_clock(connection).await?;
+        self.note_reply();
+        load_scripts(connection, &self.shared).await
     }
 
     pub fn tell_followers(&self, address: Result<ConnectionAddr, Failure>) {
@@ -111,62 +161,31 @@ impl Link {
         }
     }
 
-    /// Runs the periodic checks, and ends when the connection should be closed. That is no failure
-    /// if new connections reach another server. There is no deadline here, since requests and pings
-    /// notice silence.
-    pub async fn monitor(&self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
-        self.check_key_loss(&mut connection).await?;
-        let mut probes = 0;
-        while !self.is_superseded() {
-            sleep(PROBE_INTERVAL).await;
-            self.probe(&mut connection).await?;
-            probes += 1;
-            if probes % PROBES_PER_FULL_CHECK != 0 {
-                continue;
-            }
-            self.check_key_loss(&mut connection).await?;
-            if !self.is_from_url() {
-                continue;
-            }
-            // A proxy may have been given more shards.
-            if self.shared.layout() == Layout::Standalone {
-                detect::detect_layout(&self.shared, &mut connection).await?;
-            }
-            let is_replaced = timeout(PROBE_INTERVAL * 2, self.is_replaced(&mut connection));
-            if is_replaced.await.unwrap_or(false) {
-                warn!(
-                    node = %self.breaker.node,
-                    "the store's address now leads to another Redis, so counting moves there; if this repeats, \
-                     several servers share the address, and each admits the limit"
-                );
-                break;
-            }
-        }
-        Ok(())
+    /// Checks that the node takes writes, and returns how long that took.
+    pub async fn probe(
+        &self,
+        connection: &mut MultiplexedConnection,
+    ) -> Result<Duration, RedisError> {
+        let start = Instant::now();
+        let first_number = self.node.probe_key_number.load(Relaxed);
+        let number = probe(&self.shared, connection, first_number).await?;
+        self.working_key_number.store(number, Relaxed);
+        Ok(start.elapsed())
     }
 
-    async fn probe(&self, connection: &mut MultiplexedConnection) -> Result<(), RedisError> {
-        let key_number = self.node.probe_key_number.load(Relaxed);
-        probe(&self.shared, connection, self.current_address(), key_number).await
-    }
-
-    async fn check_key_loss(
+    pub async fn read_clock(
         &self,
         connection: &mut MultiplexedConnection,
     ) -> Result<(), RedisError> {
-        let Some(leader) = &self.leader else { return Ok(()) };
-        leader.key_loss.lock().await.run(&self.shared, &self.breaker.node, connection).await
+        // A cluster's master may have been given other slots since its last probe.
+        let key_number = match self.shared.layout() {
+            Layout::Cluster => self.node.probe_key_number.load(Relaxed),
+            _ => self.working_key_number.load(Relaxed),
+        };
+        read_clock(&self.shared, connection, self.current_address(), key_number).await
     }
 
-    /// Whether a new connection reaches another server than the current one does. An old master
-    /// that was never demoted gives no other sign that its name has moved on.
-    async fn is_replaced(&self, current: &mut MultiplexedConnection) -> bool {
-        let Some(address) = self.current_address() else { return false };
-        let Ok(mut fresh) = self.shared.settings.connect(address).await else { return false };
-        detect::reach_different_servers(&self.shared, &mut fresh, current).await.unwrap_or(false)
-    }
-
-    fn current_address(&self) -> Option<ConnectionAddr> {
+    pub fn current_address(&self) -> Option<ConnectionAddr> {
         self.address.borrow().clone().ok()
     }
 
@@ -177,54 +196,75 @@ impl Link {
         }
     }
 
+    /// Sends the jobs and answers them, and returns how long that took.
     pub async fn round_trip(
         &self,
         mut connection: MultiplexedConnection,
         jobs: Vec<Job>,
-    ) -> Result<(), Failure> {
+        longest_timeout: Duration,
+    ) -> Result<Duration, Failure> {
         let start = Instant::now();
         let job_count = jobs.len();
-        let longest_timeout = jobs.iter().map(|job| job.timeout).max().unwrap_or_default();
-        let lifetimes = &self.node.lifetimes;
-        self.with_breaker(
-            longest_timeout,
-            send_batch(&mut connection, jobs, &self.shared, lifetimes),
-        )
-        .await?;
-        (self.shared.settings.on_round_trip)(job_count, start.elapsed());
-        Ok(())
+        self.node.batches.fetch_add(1, Relaxed);
+        self.with_breaker(longest_timeout, send_batch(&mut connection, jobs, &self.shared)).await?;
+        let round_trip = start.elapsed();
+        (self.shared.settings.on_round_trip)(job_count, round_trip);
+        Ok(round_trip)
     }
 
-    pub async fn ping(&self, mut connection: MultiplexedConnection) -> Result<(), Failure> {
-        let ping = async { Ok(redis::cmd("PING").exec_async(&mut connection).await?) };
-        self.with_breaker(Duration::ZERO, ping).await
-    }
-
-    /// Waits for Redis, and keeps the breaker open for as long as the answer is overdue. This is
-    /// not left to the callers, because Envoy cancels them before their timeouts end.
+    /// Waits for Redis, and keeps the breaker open for as long as Redis is silent. This is not left
+    /// to the callers, because Envoy cancels them before their timeouts end.
     ///
     /// It gives up after the connection timeout or `longest_timeout`, whichever is longer.
-    async fn with_breaker<T>(
+    pub async fn with_breaker<T>(
         &self,
         longest_timeout: Duration,
         exchange: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
-        let start = Instant::now();
-        let overdue_after = self.shared.settings.timeout * TIMEOUTS_BEFORE_TRIP;
         let mut exchange = pin!(exchange);
-        if let Ok(result) = timeout(overdue_after, &mut exchange).await {
-            return result;
-        }
-        self.breaker.trip(start, self.breaker.failure().unwrap_or(Failure::Timeout));
+        let silent_since = tokio::select! {
+            biased;
+            result = &mut exchange => {
+                self.note_reply();
+                return result;
+            }
+            since = self.silence() => since,
+        };
+        self.breaker.trip(silent_since, self.breaker.failure().unwrap_or(Failure::Timeout));
         self.shared.request_topology_refresh();
 
+        let overdue_after = self.shared.settings.timeout * TIMEOUTS_BEFORE_TRIP;
         let give_up_after = longest_timeout.max(self.shared.settings.connection_timeout());
         let answer = tokio::select! {
+            biased;
             result = exchange => result?,
             () = sleep(give_up_after.saturating_sub(overdue_after)) => return Err(Failure::Timeout),
             () = self.address_changed() => return Err(Failure::Timeout),
         };
+        self.note_reply();
         self.breaker.reset();
         Ok(answer)
+    }
+
+    fn note_reply(&self) {
+        self.replies.fetch_add(1, Relaxed);
+    }
+
+    /// Ends when Redis has been silent for too long, and returns since when. A Redis that is still
+    /// answering earlier batches is busy, and not silent.
+    async fn silence(&self) -> Instant {
+        let timeout = self.shared.settings.timeout;
+        let mut since = Instant::now();
+        let mut timeouts = 0;
+        while timeouts < TIMEOUTS_BEFORE_TRIP {
+            let (start, replies) = (Instant::now(), self.replies.load(Relaxed));
+            sleep(timeout).await;
+            if self.replies.load(Relaxed) != replies {
+                (since, timeouts) = (Instant::now(), 0);
+            } else if start.elapsed() < timeout + OWN_STALL {
+                timeouts += 1;
+            }
+        }
+        since
     }
 }

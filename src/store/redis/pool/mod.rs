@@ -2,14 +2,19 @@
 //!
 //! - A [`Pool`] has one lane for each core that has needed it, so that no request crosses threads.
 //! - A `lane` is a bounded queue, and a task that sends it in batches and reconnects.
-//! - A `link` is a lane's dealings with the node: connecting, periodic checks and timeouts.
+//! - Its `window` limits what is in flight, and its `queue` sheds what would be late.
+//! - A `link` is a lane's dealings with the node: connecting, round trips and timeouts.
+//! - `monitor` schedules the periodic checks, which only the first lane's link runs.
 
 mod lane;
 mod link;
+mod monitor;
+mod queue;
+mod window;
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 pub use lane::{Answer, Lane};
 pub use link::{AddressSource, AddressWatch};
@@ -43,11 +48,7 @@ impl Pool {
         source: AddressSource,
     ) -> Self {
         let (followers, leader_address) = watch::channel(Err(Failure::Timeout));
-        let node = Arc::new(NodeState {
-            source,
-            probe_key_number: AtomicU32::new(0),
-            lifetimes: Default::default(),
-        });
+        let node = Arc::new(NodeState::new(source));
         let mut link = Link::new(shared, &node, name, address);
         link.leader = Some(Leader { followers, key_loss: Default::default() });
         Self {
@@ -70,6 +71,7 @@ impl Pool {
             if follower.breaker.is_closed() {
                 return follower;
             }
+            follower.wake();
         }
         &self.leader
     }
@@ -81,6 +83,16 @@ impl Pool {
     /// Has health checks write to the probe key with this number, which the node must own.
     pub fn set_probe_key_number(&self, number: u32) {
         self.node.probe_key_number.store(number, Relaxed);
+    }
+
+    /// Has the node checked this many times less often while it is idle.
+    pub fn set_idle_slowdown(&self, factor: u32) {
+        self.node.idle_slowdown.store(factor, Relaxed);
+    }
+
+    /// How long a round trip to the node takes when there is no queue.
+    pub fn distance(&self) -> Duration {
+        self.node.distance()
     }
 
     fn start_follower(&self, core: usize) -> Lane {

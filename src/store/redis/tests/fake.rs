@@ -30,6 +30,8 @@ pub struct Server(Arc<Mutex<State>>);
 pub struct State {
     /// How long a reply takes. Replies to commands that were sent together arrive together.
     pub latency: Duration,
+    /// How long the server works on each unit that it adds to a counter. It does nothing else then.
+    pub time_per_hit: Duration,
     /// Whether the server accepts connections but reads nothing, as a stopped process does.
     pub is_frozen: bool,
     pub refuses_connections: bool,
@@ -51,9 +53,12 @@ pub struct State {
     /// How many commands for counters were answered with `MOVED` or `ASK`.
     pub redirects: usize,
     pub connection_attempts: usize,
+    /// How many commands the server has run. Each script of a check counts for one more.
+    pub commands: usize,
 
     host: &'static str,
     values: HashMap<String, i64>,
+    busy_until: Option<Instant>,
     connections: JoinSet<io::Result<()>>,
 }
 
@@ -98,7 +103,11 @@ impl Server {
                     state.drops_next_reply = false;
                     return Ok(());
                 }
-                let _ = replies.send((Instant::now() + state.latency, reply));
+                let hits: i64 = state.increments[increments..].iter().sum();
+                let start = state.busy_until.unwrap_or(Instant::now()).max(Instant::now());
+                let done = start + state.time_per_hit * hits as u32;
+                state.busy_until = Some(done);
+                let _ = replies.send((done + state.latency, reply));
             }
         };
         let write = async {
@@ -141,9 +150,10 @@ impl State {
     fn reply_to(&mut self, command: &[Vec<u8>], is_asking: bool) -> String {
         let text: Vec<_> = command.iter().map(|word| String::from_utf8_lossy(word)).collect();
         let words: Vec<&str> = text.iter().map(|word| &**word).collect();
+        self.commands += if words[0] == "EVAL" { 2 } else { 1 };
         let keys = match words[0] {
             "EVAL" | "EVALSHA" => &words[3..3 + words[2].parse::<usize>().unwrap()],
-            "SET" | "INCR" | "INCRBY" | "PEXPIRE" | "UNLINK" => &words[1..2],
+            "SET" | "UNLINK" => &words[1..2],
             _ => &[],
         };
         if let Some(key) = keys.first() {
@@ -156,7 +166,7 @@ impl State {
             }
         }
         match words[..] {
-            ["PING" | "ASKING"] => "+OK\r\n".into(),
+            ["ASKING"] => "+OK\r\n".into(),
             ["SET", key, value, ref options @ ..] => {
                 let forbidding = if self.values.contains_key(key) { "NX" } else { "XX" };
                 if options.contains(&forbidding) {
@@ -165,10 +175,11 @@ impl State {
                 self.values.insert(key.into(), value.parse().unwrap());
                 "+OK\r\n".into()
             }
-            ["INCR", key] => self.increment(key, 1),
-            ["INCRBY", key, amount] => self.increment(key, amount.parse().unwrap()),
-            ["PEXPIRE", ..] => integer(1),
             ["UNLINK", key] => integer(self.values.remove(key).is_some().into()),
+            ["EVAL", .., ""] => {
+                self.has_lost_scripts = false;
+                bulk("")
+            }
             ["EVAL", script, ..] if script.contains("'TIME'") => {
                 array([bulk("1798761600"), bulk("0")])
             }

@@ -14,10 +14,10 @@ async fn a_lone_request_waits_for_one_round_trip_and_no_timer() {
 #[tokio::test(start_paused = true)]
 async fn requests_that_arrive_during_a_round_trip_share_the_next_in_order() {
     let (store, server) = standalone().await;
-    server.state().latency = ms(10);
+    server.state().latency = ms(1);
     let mut answers = queue(&store, 1);
     for _ in 0..4 {
-        wait(1).await;
+        settle_tasks().await;
         answers.extend(queue(&store, 5));
     }
     assert_eq!(try_join_all(answers).await, Ok((1..=21).collect()));
@@ -33,11 +33,11 @@ async fn a_batch_of_48_leaves_early_while_fewer_than_three_are_in_flight() {
         [(1, &[1]), (47, &[1]), (1, &[1, 48]), (48, &[1, 48, 48]), (60, &[1, 48, 48])];
     for (requests, sent) in steps {
         answers.extend(queue(&store, requests));
-        wait(5).await;
+        settle_tasks().await;
         assert_eq!(server.increments(), sent);
     }
-    // The fourth batch leaves as soon as the first is answered, at 40 ms.
-    wait(16).await;
+    // The fourth batch is held for a millisecond, and not until the first is answered.
+    wait(2).await;
     assert_eq!(server.increments(), [1, 48, 48, 60]);
     assert_eq!(try_join_all(answers).await, Ok((1..=157).collect()));
 }
@@ -96,8 +96,8 @@ async fn an_idle_lane_replaces_a_dead_connection_before_a_request_meets_it() {
     let (store, server) = standalone().await;
     wait(1100).await;
     server.close_connections();
-    // The next probe is not due yet, so it is the ping that finds out.
-    wait(600).await;
+    // The next heartbeat finds out.
+    wait(1000).await;
     assert_eq!(count(&store, "ann").await, Ok(1));
     assert_eq!(server.state().connection_attempts, 2);
 }

@@ -5,6 +5,7 @@ mod breaker;
 mod cluster;
 mod fake;
 mod lane;
+mod load;
 mod sentinel;
 
 use std::sync::Arc;
@@ -30,6 +31,13 @@ const fn ms(milliseconds: u64) -> Duration {
 /// Lets the store's tasks run for this many milliseconds of the paused clock.
 async fn wait(milliseconds: u64) {
     tokio::time::sleep(ms(milliseconds)).await;
+}
+
+/// Lets the store's tasks run while the paused clock stands still.
+async fn settle_tasks() {
+    for _ in 0..20 {
+        tokio::task::yield_now().await;
+    }
 }
 
 /// Returns the future's output, and how long it took on the paused clock.

@@ -21,7 +21,7 @@ use tracing::warn;
 use super::slots::{self, SlotRange};
 use crate::store::redis::client::Failure;
 use crate::store::redis::client::url::Address;
-use crate::store::redis::commands::{JobError, Op};
+use crate::store::redis::commands::{Deadline, JobError, Op};
 use crate::store::redis::health::Breaker;
 use crate::store::redis::pool::{AddressSource, Answer, Pool};
 use crate::store::redis::shared_state::SharedState;
@@ -85,22 +85,22 @@ impl Cluster {
     }
 
     /// Queues an op for the master that is believed to own its key, if one is.
-    pub fn submit(&self, op: Op, timeout: Duration) -> Option<Answer> {
+    pub fn submit(&self, op: Op, deadline: Deadline) -> Option<Answer> {
         let slot_map = self.slot_map.load();
-        Some(slot_map.owner(&op.key)?.pool.lane().submit(smallvec![op], false, timeout))
+        Some(slot_map.owner(&op.key)?.pool.lane().submit(smallvec![op], false, deadline))
     }
 
     /// Runs one op on the master that has its key. `make_op` is called again for each redirect.
     pub async fn run(
         &self,
         make_op: impl Fn() -> Op,
-        timeout: Duration,
+        deadline: Deadline,
     ) -> Result<Outcome, StoreError> {
         let mut op = make_op();
         let mut master = self.owner(&op.key).await?;
         let mut asking = false;
         for _ in 0..=MAX_REDIRECTS {
-            match master.pool.lane().submit(smallvec![op], asking, timeout).await {
+            match master.pool.lane().submit(smallvec![op], asking, deadline).await {
                 Ok(outcomes) => return Ok(outcomes[0]),
                 Err(JobError::Failed(error)) => return Err(error),
                 Err(JobError::Misrouted) => break,
@@ -137,6 +137,12 @@ impl Cluster {
 
     pub async fn owner_address(&self, key: &str) -> Result<Address, Failure> {
         Ok(self.owner(key).await?.address.clone())
+    }
+
+    /// How long a round trip to the farthest master takes when there is no queue.
+    pub fn distance(&self) -> Duration {
+        let slot_map = self.slot_map.load();
+        slot_map.masters.iter().map(|master| master.pool.distance()).max().unwrap_or_default()
     }
 
     pub fn has_master(&self, address: &Address) -> bool {
@@ -231,6 +237,20 @@ impl Cluster {
                 master.pool.set_probe_key_number(number);
             }
         }
+        self.slow_down_idle_checks(&slot_map);
         self.slot_map.store(Arc::new(slot_map));
+    }
+
+    /// The master that keeps the time is checked as one Redis is. The others together cost half as
+    /// much while they are idle, however many they are.
+    fn slow_down_idle_checks(&self, slot_map: &SlotMap) {
+        let masters: HashSet<_> = slot_map.masters.iter().map(|master| &master.address).collect();
+        let others = masters.len().saturating_sub(1) as u32;
+        for master in &slot_map.masters {
+            master.pool.set_idle_slowdown(2 * others);
+        }
+        if let Some(timekeeper) = slot_map.owner(&self.shared.probe_key(0)) {
+            timekeeper.pool.set_idle_slowdown(1);
+        }
     }
 }

@@ -21,7 +21,7 @@ use tokio::sync::watch;
 
 use super::client::Failure;
 use super::client::url::Topology;
-use super::commands::{JobError, Op};
+use super::commands::{Deadline, JobError, Op};
 use super::health::Breaker;
 use super::pool::{AddressSource, AddressWatch, Answer, Pool};
 use super::shared_state::{Layout, SharedState};
@@ -108,16 +108,24 @@ impl Router {
         }
     }
 
+    /// How long a round trip to the farthest node takes when there is no queue.
+    pub fn distance(&self) -> Duration {
+        match self.route() {
+            Route::Endpoint(endpoint) => endpoint.pool.distance(),
+            Route::Cluster(cluster) => cluster.distance(),
+        }
+    }
+
     /// Queues a request on the lane that can settle all of it, if there is one.
-    pub fn submit(&self, charges: &[Charge], now: Timestamp, timeout: Duration) -> Option<Answer> {
+    pub fn submit(&self, charges: &[Charge], now: Timestamp, deadline: Deadline) -> Option<Answer> {
         let op = |charge: &Charge| Op::new(&self.shared.prefix, charge, charge.step(), now);
         match (self.route(), charges) {
             (Route::Endpoint(endpoint), _)
                 if charges.len() == 1 || self.shared.layout() == Layout::Standalone =>
             {
-                Some(endpoint.pool.lane().submit(charges.iter().map(op).collect(), false, timeout))
+                Some(endpoint.pool.lane().submit(charges.iter().map(op).collect(), false, deadline))
             }
-            (Route::Cluster(cluster), [only]) => cluster.submit(op(only), timeout),
+            (Route::Cluster(cluster), [only]) => cluster.submit(op(only), deadline),
             _ => None,
         }
     }
@@ -126,10 +134,10 @@ impl Router {
     pub async fn run(
         &self,
         make_op: impl Fn() -> Op,
-        timeout: Duration,
+        deadline: Deadline,
     ) -> Result<Outcome, StoreError> {
         if let Route::Endpoint(endpoint) = self.route() {
-            match endpoint.pool.lane().submit(smallvec![make_op()], false, timeout).await {
+            match endpoint.pool.lane().submit(smallvec![make_op()], false, deadline).await {
                 Ok(outcomes) => return Ok(outcomes[0]),
                 Err(JobError::Failed(error)) => return Err(error),
                 // The endpoint may just have turned out to be a node of a cluster.
@@ -137,7 +145,7 @@ impl Router {
             }
         }
         match self.route() {
-            Route::Cluster(cluster) => cluster.run(make_op, timeout).await,
+            Route::Cluster(cluster) => cluster.run(make_op, deadline).await,
             Route::Endpoint(_) => {
                 Err(Failure::other("the store refuses a script with one key").into())
             }
