@@ -13,7 +13,7 @@ const SLOTS: u64 = 20;
 const MAX_WAIT_MS: f64 = 3_153_600_000_000.0;
 /// A sliding window holds this many hits, which is also the highest limit.
 const MAX_HITS: u64 = u32::MAX as u64;
-/// No request is overtaken by more than this. A later time was written under a wrong clock, and is
+/// A stored time that is further in the future than this was written under a wrong clock. It is
 /// corrected to now, or its user would be locked out until then.
 const MAX_AHEAD_MS: u64 = 10_000;
 
@@ -72,6 +72,12 @@ impl Counter {
     }
 }
 
+/// A call that was held up also finds times that are far ahead of its own, and must leave them alone.
+/// The time that was passed in cannot tell the two cases apart, so only here is the clock read.
+fn is_from_wrong_clock(time: u64, now: u64) -> bool {
+    time > now + MAX_AHEAD_MS && time > Timestamp::now().0 + MAX_AHEAD_MS
+}
+
 fn fixed_window(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> StepResult {
     let before = *used;
     let over = verb != Verb::Refund && before + cost > limit.capacity.into();
@@ -99,7 +105,7 @@ fn sliding_window(
     let mut slots = std::mem::take(stored).into_vec();
     slots.retain(|slot| leaves_at(slot) > now);
     let is_ahead =
-        slots.last().is_some_and(|newest| newest.0.saturating_mul(width) > now + MAX_AHEAD_MS);
+        slots.last().is_some_and(|newest| is_from_wrong_clock(newest.0.saturating_mul(width), now));
     if is_ahead {
         let ahead = slots.split_off(slots.partition_point(|slot| slot.0 <= now / width));
         add_hits(&mut slots, now / width, total(&ahead));
@@ -186,7 +192,7 @@ fn token_bucket(
     let time_to_refill =
         |debt: f64| if rate > 0.0 { (debt / rate).ceil().min(MAX_WAIT_MS) } else { span } as u64;
 
-    let is_ahead = *at > now + MAX_AHEAD_MS;
+    let is_ahead = is_from_wrong_clock(*at, now);
     if is_ahead {
         *at = now;
     }

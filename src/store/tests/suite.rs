@@ -2,11 +2,14 @@ use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
-use super::{TestCharge, ask, memory, settle};
+use super::{LONG_TIMEOUT, TestCharge, ask, memory, settle};
 use crate::policy::Algorithm::{self, FixedWindow, SlidingWindow, TokenBucket};
 use crate::policy::Cost::{self, Check, Refund, Take};
-use crate::policy::{Limit, Period, Unit};
+use crate::policy::{Limit, Period, Timestamp, Unit};
 use crate::store::{Role, Store};
+
+/// A store repairs only times that are ahead of its own clock, so tests of that take place in 2077.
+const FUTURE: u64 = 50 * 365 * 86_400_000;
 
 pub async fn run(store: &Store) {
     fixed_window(store).await;
@@ -22,6 +25,7 @@ pub async fn run(store: &Store) {
     }
     a_full_sliding_window_keeps_its_newest_hits(store).await;
     hits_from_a_clock_that_was_ahead_leave_in_their_period(store).await;
+    a_late_call_leaves_newer_hits_alone(store).await;
     the_largest_request(store).await;
     answers_equal_those_of_memory(store).await;
 }
@@ -151,10 +155,27 @@ async fn hits_from_a_clock_that_was_ahead_leave_in_their_period(store: &Store) {
     for (algorithm, wait) in [(SlidingWindow, 63_000), (TokenBucket, 60_000)] {
         let one = &ask("ahead", 1, algorithm);
         let steps = [(2_400_000, false), (0, true), (wait, false)];
-        script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
+        script(store, &steps.map(|(elapsed, over)| (FUTURE + elapsed, one, over, 1, wait))).await;
         // A period on, it is repaired again.
         let steps = [(2_400_000, false), (wait, true), (wait * 2, false)];
-        script(store, &steps.map(|(elapsed, over)| (elapsed, one, over, 1, wait))).await;
+        script(store, &steps.map(|(elapsed, over)| (FUTURE + elapsed, one, over, 1, wait))).await;
+    }
+}
+
+async fn a_late_call_leaves_newer_hits_alone(store: &Store) {
+    for algorithm in [SlidingWindow, TokenBucket] {
+        for cost in [Take(1), Check] {
+            let user = ask(format!("late {cost:?}"), 100, algorithm);
+            let charge = async |cost, at| {
+                let charges = [user.costing(cost).at(Timestamp(at))];
+                store.charge(&charges, Timestamp(at), LONG_TIMEOUT).await.unwrap()[0]
+            };
+            let now = store.now().0;
+            charge(Take(100), now).await;
+            let before = charge(Check, now + 10_000).await;
+            assert!(charge(cost, now - 55_000).await.over);
+            assert_eq!(charge(Check, now + 10_000).await, before, "{algorithm:?} {cost:?}");
+        }
     }
 }
 
@@ -263,7 +284,7 @@ const ROLES: [Role; 6] = [
 ];
 
 async fn answers_equal_those_of_memory(store: &Store) {
-    let (reference, mut random, mut elapsed) = (memory(), fastrand::Rng::with_seed(7), 0);
+    let (reference, mut random, mut elapsed) = (memory(), fastrand::Rng::with_seed(7), FUTURE);
     for round in 0..3000 {
         let mut users: Vec<u32> = (0..6).collect();
         random.shuffle(&mut users);

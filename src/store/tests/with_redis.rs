@@ -144,6 +144,26 @@ async fn the_first_calls_find_their_scripts_on_every_topology() {
     }
 }
 
+#[tokio::test]
+async fn without_the_clock_a_script_repairs_only_what_no_delay_explains() {
+    let redis = Redis::with("redis-server", "user default on nopass ~* +@all -time");
+    let store = open(&redis.url(), TlsFiles::default()).await;
+    for (algorithm, wait) in [(Algorithm::SlidingWindow, 63_000), (Algorithm::TokenBucket, 60_000)]
+    {
+        for (ahead, expected) in [(18_000, 18_000 + wait), (2_400_000, wait)] {
+            let user = ask(ahead, 1, algorithm);
+            settle(&store, &[&user], ahead).await;
+            settle(&store, &[&user], 0).await;
+            let is_free =
+                async |at| !settle(&store, &[&user.costing(Cost::Check)], at).await[0].over;
+            assert!(
+                !is_free(expected - 1).await && is_free(expected).await,
+                "{algorithm:?} {ahead}"
+            );
+        }
+    }
+}
+
 /// These bytes are in users' Redis. To change them is to lose their counts.
 #[tokio::test]
 async fn version_1_values_are_fixed_and_every_key_expires() {

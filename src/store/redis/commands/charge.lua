@@ -23,6 +23,17 @@ local min, max = math.min, math.max
 -- `KEEPTTL` came in Redis 6, with this function.
 local CAN_KEEP_LIFETIME = redis.setresp ~= nil
 
+-- Where a script may not read the clock, a call is taken to be this late at most.
+local MAX_DELAY = 120000
+
+-- Tells why a stored time is far ahead of a call's own. Either a wrong clock wrote it, or the call
+-- was held up on its way here and newer ones have passed it. Only Redis's own clock can say which.
+local present
+local function is_from_wrong_clock(time, now)
+  present = present or redis.pcall('TIME')
+  return time > (present[1] and present[1] * 1000 or now + MAX_DELAY) + MAX_AHEAD
+end
+
 -- Each algorithm is a function, and is listed in `algorithms` below. It takes
 --   value       the stored counter, or false if there is none
 --   verb, cost  what to do, and with how much
@@ -88,15 +99,15 @@ end
 local function sliding_window(value, verb, cost, capacity, _, span, now, may_repair)
   local width = span / 20
   local current = (now - now % width) / width
-  local before, slots, is_ahead = 0, '', false
+  local before, slots, newest, is_ahead = 0, '', current, false
   if value and #value % SLOT_SIZE == 4 then
     -- This shortcut makes few strings in the usual case: no slot has left the window, and the hit
     -- joins the newest slot, for which the key already lives long enough.
     if verb == TAKE and #value > 4 then
       local total, oldest = decode('<I4d', value)
-      local newest, hits = decode(SLOT, value, #value - SLOT_SIZE + 1)
-      if oldest + 20 >= current and newest == current and total + cost <= capacity then
-        value = pack('<I4c0dI4', total + cost, sub(value, 5, -SLOT_SIZE - 1), newest, hits + cost)
+      local last, hits = decode(SLOT, value, #value - SLOT_SIZE + 1)
+      if oldest + 20 >= current and last == current and total + cost <= capacity then
+        value = pack('<I4c0dI4', total + cost, sub(value, 5, -SLOT_SIZE - 1), last, hits + cost)
         local lifetime = not CAN_KEEP_LIFETIME and span + width
         return false, total + cost, (oldest + 21) * width - now, value, lifetime
       end
@@ -109,7 +120,8 @@ local function sliding_window(value, verb, cost, capacity, _, span, now, may_rep
       before, offset = before - hits, offset + SLOT_SIZE
     end
     slots = sub(value, offset)
-    is_ahead = slots ~= '' and decode(SLOT, slots, #slots - SLOT_SIZE + 1) * width > now + MAX_AHEAD
+    if slots ~= '' then newest = decode(SLOT, slots, #slots - SLOT_SIZE + 1) end
+    is_ahead = newest * width > now + MAX_AHEAD and is_from_wrong_clock(newest * width, now)
     if is_ahead and may_repair then slots = with_clock_repaired(slots, current) end
   end
 
@@ -125,8 +137,9 @@ local function sliding_window(value, verb, cost, capacity, _, span, now, may_rep
       slots = sub(slots, 1, -SLOT_SIZE - 1) .. (hits > refund and pack(SLOT, number, hits - refund) or '')
       used = used - refund
     end
-  elseif verb == UNDO then
+  elseif verb == UNDO and newest <= current + 20 then
     -- The hit comes off the earliest slot that it can be in, so that no later hit leaves too soon.
+    -- An undo that is a whole period late does nothing, since its hit has left.
     for offset = 1, #slots, SLOT_SIZE do
       local number, hits = decode(SLOT, slots, offset)
       if number >= current then
@@ -166,7 +179,7 @@ local function token_bucket(value, verb, cost, capacity, rate, span, now, may_re
   local before, updated, is_ahead = 0, now, false
   if value and #value == 16 then
     before, updated = decode(BUCKET, value)
-    is_ahead = updated > now + MAX_AHEAD
+    is_ahead = updated > now + MAX_AHEAD and is_from_wrong_clock(updated, now)
     if is_ahead and may_repair then updated = now end
     if now > updated then before, updated = before - (now - updated) * rate, now end
     if before < 0 then before = 0 end
