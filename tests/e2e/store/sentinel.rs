@@ -51,6 +51,49 @@ fn an_operator_asks_for_a_failover() {
     fails_over_when(|_, sentinel| sentinel.run("SENTINEL FAILOVER main"));
 }
 
+/// A second replica is frozen, so the leader cannot end the failover, and describes the old master.
+#[test]
+fn a_failover_is_followed_before_its_leader_ends_it_with_either_right() {
+    for right in ["sentinel", "sentinel|get-master-addr-by-name", "sentinel|master"] {
+        let old = Redis::start();
+        let [new, stuck] = [100, 0].map(|priority| {
+            let config = format!("replicaof 127.0.0.1 {}\nreplica-priority {priority}", old.port);
+            Redis::with("redis-server", &config)
+        });
+        eventually("the replicas are in step", || {
+            new.is_synced_replica() && stuck.is_synced_replica()
+        });
+        let patient =
+            "sentinel down-after-milliseconds main 600000\nsentinel failover-timeout main 600000";
+        let sentinels = [(); 2].map(|()| sentinel(&old, 2, patient));
+        for one in &sentinels {
+            one.run(&format!("ACL SETUSER finder on >hunter2 +{right}"));
+            eventually("the sentinels meet", || {
+                one.query::<String>("INFO sentinel").contains("slaves=2,sentinels=2")
+            });
+        }
+        let addresses = sentinels.each_ref().map(Redis::address).join(",");
+        let flags = format!(
+            "--store redis+sentinel://{addresses}/main --sentinel-username finder \
+             --sentinel-password hunter2 --admin-open {LONG_TIMEOUTS}"
+        );
+        let weir = Weir::serve(&yearly(2), &flags);
+        expect_counting(&weir);
+
+        stuck.process.signal(Signal::SIGSTOP);
+        sentinels[0].run("SENTINEL FAILOVER main");
+        weir.process.logged(&format!("Sentinel names {}", new.address()));
+        let fields: Vec<String> = sentinels[0].query("SENTINEL MASTER main");
+        assert!(fields.concat().contains("failover_in_progress"), "{right}: {fields:?}");
+
+        let put = weir.http.send("PUT", "/limits/a", r#"{"period": 1, "limit": 1}"#);
+        assert!(put.status < 300, "{}", put.body);
+        assert_eq!(new.query::<u64>("HLEN weir:v1:{admin}:records"), 1, "{right}");
+        assert_eq!(weir.ask("user=ann"), "OK 1/2");
+        assert!(new.keys().iter().any(|key| key.ends_with("user~ann")), "{right}");
+    }
+}
+
 #[test]
 fn over_tls_with_a_password_for_each() {
     let authority = Authority::new();

@@ -47,6 +47,10 @@ pub struct State {
     pub migrating_to: Option<&'static str>,
     /// This makes the server a sentinel that names a master with this host and these flags.
     pub master: Option<(&'static str, &'static str)>,
+    /// The host that a sentinel has promoted in a failover that it still leads.
+    pub promoted: Option<&'static str>,
+    /// The user may not run the subcommands of `SENTINEL` that start with this.
+    pub forbidden: Option<&'static str>,
 
     /// The amount of each increment so far. A batch on one counter is one increment.
     pub increments: Vec<i64>,
@@ -199,11 +203,16 @@ impl State {
                 let master = array([bulk(host), integer(6379)]);
                 array([integer((*slots.start()).into()), integer((*slots.end()).into()), master])
             })),
+            ["SENTINEL", subcommand, ..]
+                if self.forbidden.is_some_and(|start| subcommand.starts_with(start)) =>
+            {
+                "-NOPERM this user has no permissions\r\n".into()
+            }
             ["SENTINEL", subcommand, "main"] => match (subcommand, self.master.unwrap()) {
                 ("MASTER", (host, flags)) => {
                     array(["ip", host, "port", "6379", "flags", flags].map(bulk))
                 }
-                (_, (host, _)) => array([host, "6379"].map(bulk)),
+                (_, (host, _)) => array([self.promoted.unwrap_or(host), "6379"].map(bulk)),
             },
             _ => panic!("the fake does not know {words:?}"),
         }

@@ -29,6 +29,28 @@ async fn a_planned_failover_is_followed_within_a_second_though_the_old_master_wo
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_failover_that_the_polled_sentinel_leads_is_followed_with_either_right() {
+    for forbidden in [None, Some("MASTER"), Some("GET-MASTER-ADDR-BY-NAME")] {
+        let servers @ [first, second, old, new] = &servers();
+        first.state().forbidden = forbidden;
+        second.state().forbidden = forbidden;
+        let store = open(URL, servers).await;
+        store.delete(&[key_of("ann")]).await.unwrap();
+        first.state().master = Some(("old", "master,failover_in_progress"));
+        wait(1100).await;
+        first.state().promoted = Some("new");
+        second.state().master = Some(("new", "master"));
+        wait(601).await;
+
+        assert_eq!(count(&store, "ann").await, Ok(1));
+        store.delete(&[key_of("ann")]).await.unwrap();
+        wait(3000).await;
+        assert_eq!(count(&store, "ann").await, Ok(1), "{forbidden:?}");
+        assert_eq!((old.increments(), new.increments()), (vec![], vec![1, 1]), "{forbidden:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_failing_master_has_the_sentinels_asked_before_the_next_poll() {
     for is_frozen in [false, true] {
         let servers @ [_, _, old, new] = &servers();

@@ -18,8 +18,9 @@ use crate::store::redis::pool::AddressWatch;
 use crate::store::redis::shared_state::SharedState;
 
 /// A master that was replaced on purpose takes writes for some seconds more, and those are lost.
-/// So the sentinels are asked even while all is well.
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// So the sentinels are asked even while all is well. They take a little over a second to name the
+/// new master, and this keeps the whole under two.
+const POLL_INTERVAL: Duration = Duration::from_millis(600);
 /// The next sentinel is asked when one has not answered for this long.
 const SENTINEL_TIMEOUT: Duration = Duration::from_secs(1);
 /// The sentinels are asked at most this often while the master fails.
@@ -81,6 +82,14 @@ struct Session {
     forbidden: Vec<&'static str>,
 }
 
+/// What one sentinel says.
+struct Answer {
+    master: Address,
+    /// Whether the sentinel leads a failover, and this user may only have the master described. The
+    /// leader describes the old master until the failover ends, so the next poll asks another.
+    may_be_outdated: bool,
+}
+
 impl MasterFinder {
     /// The sentinel that answers stays first, so that a frozen one is waited for only once.
     async fn find(&mut self) -> Result<ConnectionAddr, Failure> {
@@ -88,7 +97,12 @@ impl MasterFinder {
         for _ in 0..self.sentinels.len() {
             match timeout(SENTINEL_TIMEOUT, self.sentinels[0].ask(&self.shared, &self.master)).await
             {
-                Ok(Ok(master)) => return Ok(self.shared.settings.tcp_address(&master)),
+                Ok(Ok(answer)) => {
+                    if answer.may_be_outdated {
+                        self.sentinels.rotate_left(1);
+                    }
+                    return Ok(self.shared.settings.tcp_address(&answer.master));
+                }
                 Ok(Err(cause)) => failure = cause,
                 Err(_) => {}
             }
@@ -105,7 +119,7 @@ impl MasterFinder {
 }
 
 impl Sentinel {
-    async fn ask(&mut self, shared: &SharedState, name: &str) -> Result<Address, Failure> {
+    async fn ask(&mut self, shared: &SharedState, name: &str) -> Result<Answer, Failure> {
         // After a failure the session is opened anew, which reads the secrets and tries the rights again.
         let mut session = match self.session.take() {
             Some(session) => session,
@@ -116,8 +130,15 @@ impl Sentinel {
         };
         // Clients differ in how they ask, and so users differ in their rights. Either answer will do.
         let fields = session.describe(name).await?;
-        let named: Option<Option<(String, u16)>> =
-            session.query("GET-MASTER-ADDR-BY-NAME", Some(name)).await?;
+        let flags = fields.as_ref().and_then(|fields| fields.get("flags"));
+        let is_failing_over = flags.is_some_and(|flags| flags.contains("failover_in_progress"));
+        // The two differ only during a failover, so the usual poll is one command.
+        let named: Option<Option<(String, u16)>> = if fields.is_none() || is_failing_over {
+            session.query("GET-MASTER-ADDR-BY-NAME", Some(name)).await?
+        } else {
+            None
+        };
+        let may_be_outdated = is_failing_over && named.is_none();
         if named.is_none() && fields.is_none() {
             return Err(Failure::other(format!(
                 "NOPERM sentinel {} does not let this user ask for the master; \
@@ -140,7 +161,10 @@ impl Sentinel {
         if described.as_ref() == Some(&master) && field("flags").contains("_down") {
             return Err(Failure::other(format!("the master {name:?} is down")));
         }
-        Ok(Address::from_reply(&master.0, master.1, &self.address))
+        Ok(Answer {
+            master: Address::from_reply(&master.0, master.1, &self.address),
+            may_be_outdated,
+        })
     }
 }
 
