@@ -2,6 +2,7 @@
 
 mod clock_skew;
 mod cluster;
+mod idle_cost;
 mod known_denials;
 mod managed_redis;
 mod outages;
@@ -9,5 +10,6 @@ mod redis_auth;
 mod released_formats;
 mod resource_limits;
 mod sentinel;
+mod slow_network;
 mod state_file;
 mod topology_detection;

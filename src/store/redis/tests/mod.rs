@@ -4,6 +4,7 @@
 mod breaker;
 mod cluster;
 mod fake;
+mod idle;
 mod lane;
 mod load;
 mod sentinel;
