@@ -200,8 +200,12 @@ impl Driver {
         let result = loop {
             let now = Instant::now();
             let has_job = queue.has_job();
+            let is_full = window.available() < MIN_BATCH;
+            if has_job && is_full {
+                queue.note_held_back(now);
+            }
             // What is sent to a silent node is lost with the connection. What waits may get the next.
-            let may_send = has_job && window.available() >= MIN_BATCH && !link.breaker.is_silent();
+            let may_send = has_job && !is_full && !link.breaker.is_silent();
             let is_due = || {
                 in_flight.is_empty()
                     || now >= last_sent + MAX_HOLD

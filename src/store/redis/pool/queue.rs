@@ -14,11 +14,13 @@ pub struct Queue {
     /// A channel cannot be waited on without taking from it, so what was taken stays here.
     first: Option<Job>,
     rest: mpsc::Receiver<Job>,
+    /// When a job last had to wait because the window was full.
+    held_back_at: Option<Instant>,
 }
 
 impl Queue {
     pub fn new(jobs: mpsc::Receiver<Job>) -> Self {
-        Self { first: None, rest: jobs }
+        Self { first: None, rest: jobs, held_back_at: None }
     }
 
     pub fn len(&self) -> usize {
@@ -46,6 +48,10 @@ impl Queue {
         self.first.is_some()
     }
 
+    pub fn note_held_back(&mut self, now: Instant) {
+        self.held_back_at = Some(now);
+    }
+
     pub fn reject_all(&mut self, error: &JobError) {
         reject_all(std::iter::from_fn(|| self.pop()), error);
     }
@@ -63,17 +69,16 @@ impl Queue {
     pub fn next_batch(&mut self, window: &Window, now: Instant) -> Vec<Job> {
         let (most_charges, round_trip) = (window.batch_limit(), window.expected_round_trip());
         let mut batch = Vec::with_capacity(self.len().min(most_charges));
-        let mut excess = self.len().saturating_sub(window.available());
         let mut charges = 0;
         while charges < most_charges
             && let Some(job) = self.pop()
         {
             let waited = now - job.deadline.start;
-            // When not all can leave, the oldest would each be sent at its last moment, and any
-            // jitter would make them all late. So they may then use only half of their spare time.
-            let margin = if excess > 0 { waited } else { Duration::ZERO };
+            // In a standing queue each job would leave at its last moment, and any jitter would make
+            // them all late. So there a job may wait for only a quarter of its spare time.
+            let is_standing = self.held_back_at.is_some_and(|at| now - at < job.deadline.timeout);
+            let margin = if is_standing { waited * 3 } else { Duration::ZERO };
             if job.reply.is_closed() || waited + round_trip + margin > job.deadline.timeout {
-                excess = excess.saturating_sub(1);
                 reject_all([job], &StoreError::Overloaded.into());
                 continue;
             }
