@@ -66,12 +66,13 @@ fn a_replica_that_is_ahead_or_behind_counts_by_the_stores_clock() {
     }
 }
 
-/// A mock gives the refusal that users report of ElastiCache Serverless.
+/// A mock gives the refusal that users report of ElastiCache Serverless. The refusal comes when
+/// the command runs, so it does not fail a script that catches it with `pcall`.
 #[test]
 fn where_a_script_may_not_read_the_clock_a_plain_command_does() {
     let (redis, offset) = (Redis::start(), NamedTempFile::new().unwrap());
     let url = refusing(&redis, "ERR This Redis command is not allowed from script", |words| {
-        words[0] == "EVAL" && words[1].contains("'TIME'")
+        words[0] == "EVAL" && words[1].contains("redis.call('TIME')")
     });
     fs::write(&offset, "+40m").unwrap();
     let ahead = skewed(&url, &offset);
