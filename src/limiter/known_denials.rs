@@ -83,9 +83,13 @@ pub fn learn(
     }
     // A charge that fits is how this replica learns of a refund or a reset at another. This comes
     // second because a request may charge one counter twice, and be over only by its own first cost.
-    for (charge, outcome) in plan.charges.iter().zip(outcomes) {
+    let all_fitted = outcomes.iter().all(|outcome| !outcome.over);
+    for ((charge, found), outcome) in plan.charges.iter().zip(&plan.matches).zip(outcomes) {
         if !outcome.over {
             exhausted.forget(&charge.key);
+        }
+        if all_fitted && is_remembered(charge, options.fallback(found.rule)) {
+            exhausted.remember_if_spent(charge, *outcome, now);
         }
     }
 }

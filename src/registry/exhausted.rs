@@ -75,6 +75,24 @@ impl ExhaustedCounters {
         });
     }
 
+    /// Records a charge that fitted, if it left no room for another.
+    pub fn remember_if_spent(&self, charge: &Charge, outcome: Outcome, now: Timestamp) {
+        let limit = charge.limit;
+        if outcome.used < limit.capacity.into() || !matches!(charge.cost, Cost::Take(_)) {
+            return;
+        }
+        // A bucket's answer says when it is full again, and its first token comes earlier.
+        let mut reset_ms = outcome.reset_ms;
+        if limit.algorithm == Algorithm::TokenBucket {
+            let others =
+                u64::from(limit.capacity.saturating_sub(1)).saturating_mul(limit.period.millis());
+            reset_ms = reset_ms
+                .saturating_sub(others.div_ceil(limit.amount.max(1).into()).saturating_add(1));
+        }
+        let next = Charge { cost: Cost::Take(1), ..charge.clone() };
+        self.remember(&next, Outcome { reset_ms, ..outcome }, now);
+    }
+
     /// Returns what the store would answer, if this charge is known not to fit.
     pub fn outcome(&self, charge: &Charge, now: Timestamp) -> Option<Outcome> {
         let cost = cost_to_fit(charge)?;
@@ -201,9 +219,26 @@ mod tests {
                 known += usize::from(remembered.is_some());
                 if outcome.over {
                     exhausted.remember(&charge, outcome, now);
+                } else {
+                    exhausted.forget(&charge.key);
+                    exhausted.remember_if_spent(&charge, outcome, now);
                 }
             }
             assert!(known > 2000, "{algorithm:?}: {known}");
+        }
+    }
+
+    #[test]
+    fn the_call_that_takes_the_last_unit_is_enough() {
+        for algorithm in Algorithm::ALL {
+            let (store, exhausted) = (MemoryStore::new(100), ExhaustedCounters::default());
+            let charge = charge("ann", Limit::new(3, Unit::Hour, algorithm), 1, NOW);
+            let is_known = [(); 3].map(|()| {
+                let outcome = store.charge(std::slice::from_ref(&charge), NOW)[0];
+                exhausted.remember_if_spent(&charge, outcome, NOW);
+                exhausted.outcome(&charge, Timestamp(NOW.0 + 600_000)).is_some()
+            });
+            assert_eq!(is_known, [false, false, true], "{algorithm:?}");
         }
     }
 
