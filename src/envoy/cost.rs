@@ -55,7 +55,9 @@ pub fn parse_cost(format: &str) -> Result<CostFormat, String> {
     Ok(CostFormat {
         text: format.into(),
         source: source(command, argument, length.is_some())?,
-        needs_response: command.starts_with("RESP") || command == "TRAILER",
+        needs_response: command.starts_with("RESP")
+            || command == "TRAILER"
+            || command.ends_with("CEL") && argument.contains("response."),
     })
 }
 

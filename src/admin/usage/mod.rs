@@ -121,9 +121,15 @@ impl CounterAdmin {
         for counter in by_callers.live_counters {
             fullest.offer(counter);
         }
+        let mut shared_with_rule = None;
         let read = self.reader.read(&within, selection, now, |counter| {
             if !noted.contains(&counter.key) {
                 fullest.offer(counter);
+            } else if shared_with_rule.is_none() {
+                shared_with_rule = Some(format!(
+                    "a caller has sent its own limit for a rule's counter; calls that send none are held to {}",
+                    counter.limit
+                ));
             }
         });
         let missing = joined([read.await?, by_callers.missing]);
@@ -138,6 +144,7 @@ impl CounterAdmin {
         let warning = joined([
             missing,
             unlikely,
+            shared_with_rule,
             exempt,
             over_quota,
             self.warnings.modes.shadow.then(|| SHADOW.into()),

@@ -21,7 +21,7 @@ pub struct LiveCounter<'r> {
     pub key: Key,
     limited: LimitedRule<'r>,
     entries: Vec<Entry>,
-    limit: Limit,
+    pub limit: Limit,
     pub has_caller_limit: bool,
     override_id: Option<String>,
     outcome: Outcome,

@@ -61,7 +61,11 @@ pub fn note_on_file(root: &YamlNode) -> Option<&'static str> {
     };
     match &root.value {
         Value::List(limits) if limits.iter().any(is_limitadors) => Some(LIMITADOR),
-        _ => root.peek("rateLimitService").filter(|_| !holds_limits(root)).map(|_| CONTOUR),
+        _ => {
+            // A chart's values may have a `rateLimitService` too, but only Contour's has this field.
+            root.peek("rateLimitService")?.peek("extensionService")?;
+            (!holds_limits(root)).then_some(CONTOUR)
+        }
     }
 }
 
@@ -90,6 +94,7 @@ fn holds_limits(node: &YamlNode) -> bool {
     node.any_field(&|key, child| {
         let text = child.text().unwrap_or_default();
         typos::is_limit_field(key)
+            || ["rate_limit", "rateLimit"].contains(&key) && child.peek("unit").is_some()
             || text.contains("requests_per_unit")
             || text.contains("requestsPerUnit")
     })

@@ -183,13 +183,16 @@ impl MemoryStore {
         shard.insert(hash, key, entry, &self.hasher);
     }
 
+    /// A note never costs a counter its place: it is evicted first, and a full store takes no new one.
     pub fn write_note(&self, note: &Note, now: Timestamp) {
         let key = note.key.as_str();
         let (mut shard, hash) = self.lock_shard(key);
-        let new = Entry::new(Counter::Fixed(note.value), expiry(now.0 + note.lifetime_ms));
+        let expires = expiry(now.0 + note.lifetime_ms);
+        let new = Entry { touches: 0, ..Entry::new(Counter::Fixed(note.value), expires) };
         shard.next_expiry = new.expires.min(shard.next_expiry);
         match shard.find(hash, key) {
-            Some(old) => *old = Entry { touches: old.touches.saturating_add(1), ..new },
+            Some(old) => *old = new,
+            None if self.live_counters() >= self.max_counters => {}
             None => self.insert(&mut shard, hash, key, new, now),
         }
     }

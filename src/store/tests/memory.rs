@@ -3,7 +3,7 @@ use std::time::Instant;
 
 use super::{LONG_TIMEOUT, T0, TestCharge, ask};
 use crate::policy::{Algorithm, Cost, Timestamp, Unit};
-use crate::store::{MemoryStore, Selector};
+use crate::store::{MemoryStore, Note, Selector};
 
 fn used(store: &MemoryStore, ask: &TestCharge, elapsed: u64) -> u64 {
     let now = Timestamp(T0 + elapsed);
@@ -95,4 +95,16 @@ fn counters_keep_their_counts_as_others_come_and_go() {
     let window = format!("@{}:", (T0 + 180_000) / 1000);
     assert!(found.iter().eq(expected.keys().filter(|key| key.contains(&window))));
     assert_eq!(store.live_counters(), found.len());
+}
+
+#[test]
+fn notes_do_not_push_counters_out() {
+    let (store, now) = (MemoryStore::new(1000), Timestamp(T0));
+    for round in 1..=2 {
+        for user in 0..700 {
+            let charge = ask(user, 9, Algorithm::FixedWindow).at(now);
+            store.write_note(&Note { key: charge.key.note(), value: 9, lifetime_ms: 60_000 }, now);
+            assert_eq!(store.charge(&[charge], now)[0].used, round);
+        }
+    }
 }

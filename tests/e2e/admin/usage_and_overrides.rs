@@ -278,6 +278,8 @@ fn callers_limits(servers: &Servers) {
         assert_eq!(servers.spend_under(kim, (3, 1, YEAR), 2), "OK 0/3");
         assert_eq!(servers.read(usage), ["kim 3/3"], "{key}");
         assert_eq!(first_row(kim), json!(["year", 0, true]));
+        let answer = servers.http.get(&format!("/admin/{usage}")).body;
+        assert!(answer.contains("calls that send none are held to 5 per year"), "{answer}");
 
         // With another period it is a counter of its own, and one reset clears both.
         let (lee, usage) = (&format!("{key}=lee"), &format!("usage?entry={key}=lee"));

@@ -235,6 +235,17 @@ fn config_map(value: &str) -> String {
 }
 
 #[test]
+fn a_cost_from_the_response_must_be_sent_after_it() {
+    for format in ["%RESP(x-tokens)%", "%CEL(response.code == 401 ? 1 : 0)%"] {
+        let config = with_costs([format]);
+        assert_eq!(on_one(&config, "check --strict").0, 0);
+        let (status, text) =
+            on_one(&config.replace(", applyOnStreamDone: true", ""), "check --strict");
+        assert!(status == 1 && text.contains("applyOnStreamDone"), "{text}");
+    }
+}
+
+#[test]
 fn other_programs_settings_get_a_note_that_names_the_program() {
     let contour = "rateLimitService:\n  extensionService: infra/weir\n  domain: site\n";
     let with_policy = format!(
@@ -270,6 +281,13 @@ fn other_programs_settings_get_a_note_that_names_the_program() {
     // Rules that slipped out of place are Weir's, and a note would drop their last good version.
     let slipped = format!("limits:\n  {}", yearly(1).replace('\n', "\n  "));
     assert!(on_one(&config_map(&slipped), "check").1.starts_with("REJECTED"));
+    let misspelt_too = slipped.replace("requests_per_unit", "amount");
+    assert!(on_one(&config_map(&misspelt_too), "check").1.starts_with("REJECTED"));
+    assert!(
+        !on_one("rateLimitService: {enabled: true}\nreplicaCount: 2", "check")
+            .1
+            .contains("Contour")
+    );
 }
 
 #[test]
