@@ -11,14 +11,16 @@ const CORES: usize = 8;
 fn commands(servers: &[&Redis]) -> u64 {
     let mut total = 0;
     for server in servers {
+        // A sentinel sends these to its master, and Weir sends neither.
+        let from_sentinel = server.calls("ping") + server.calls("publish");
         let stats: String = server.query("INFO stats");
         let count = stats.lines().find_map(|line| line.strip_prefix("total_commands_processed:"));
-        total += count.unwrap().parse::<u64>().unwrap();
+        total += count.unwrap().parse::<u64>().unwrap() - from_sentinel;
     }
     total
 }
 
-/// The count includes this test's own commands and those of a sentinel, so it errs on the high side.
+/// The count includes this test's own commands, so it errs on the high side.
 /// A slow machine only lowers the rate.
 fn expect_ten_commands_a_second_at_most(url: &str, servers: &[&Redis]) -> Weir {
     let mut command = weir(&format!("serve --store {url} {LONG_TIMEOUTS}"));
