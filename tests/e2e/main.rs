@@ -7,6 +7,7 @@ mod cli;
 mod config;
 mod deploy;
 mod envoy;
+mod faults;
 mod grpc;
 mod limits;
 mod observe;
