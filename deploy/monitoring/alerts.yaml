@@ -13,6 +13,29 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Calls are refused ({{ $labels.reason }}), so their requests are not limited. The log names the cure.
+      - alert: WeirSheddingCalls
+        expr: sum(rate(weir_shed_calls_total[5m])) / sum(rate(ratelimit_service_total_requests[5m])) > 0.01
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: More calls come than Weir can decide, so some requests are not limited. Add replicas or cores.
+      - alert: WeirStoreNearlyFull
+        expr: max by (node) (weir_store_memory_used_bytes / weir_store_memory_max_bytes) > 0.9
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Redis {{ $labels.node }} is nearly full. The log names the rule that makes the most new counters.
+      - alert: WeirLosingAuditLines
+        expr: sum(increase(weir_log_dropped_total{kind="audit"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Audit lines are being lost, because nothing reads Weir's standard error.
+      - alert: WeirStateNotSaved
+        expr: sum(rate(weir_state_file_failed_saves_total[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The state file cannot be written, so a restart would lose recent changes.
       - alert: WeirStoreDown
         expr: max by (node) (weir_store_breaker_open) == 1
         for: 1m

@@ -139,7 +139,7 @@ impl MemoryWatch {
             rules
                 .entry(Key::rule_shape_under_any_limit(&domain.name, rule))
                 .or_insert_with(|| format!("the rule `{}` in {name}", self.secrets.title(rule)));
-            let ruleless = Rule { kind: RuleKind::Override, ..Rule::default() };
+            let ruleless = Rule { kind: RuleKind::CallerLimit, ..Rule::default() };
             rules
                 .entry(Key::rule_shape_under_any_limit(&domain.name, &ruleless))
                 .or_insert_with(|| format!("a caller's own `limit` in {name}"));

@@ -173,7 +173,9 @@ fn explain_all(
                     .iter()
                     .map(|entry| Pair::new(entry, &descriptor.entries, secrets))
                     .collect(),
-                limit_override: descriptor.limit.map(|by| Limit::overridden(None, by).to_string()),
+                limit_override: descriptor
+                    .limit
+                    .map(|by| Limit::with_caller_limit(None, by).to_string()),
                 cost: descriptor.hits_addend,
                 after_response,
                 reason: reaches.is_empty().then(|| why_no_rule(policy, target, secrets)),

@@ -160,7 +160,7 @@ fn describe_descriptor(sent: &SentDescriptor) -> Vec<String> {
         lines.push(format!("    with its own limit of {limit}"));
     }
     match sent.cost {
-        Some(0) => lines.push("    only looks for room".into()),
+        Some(0) => lines.push("    only checks for room".into()),
         Some(cost) => lines.push(format!("    costs {cost}")),
         None => {}
     }

@@ -43,9 +43,9 @@ fn flag(text: &str) {
     let _ = text.parse::<crate::envoy::HostPort>();
     assert_ne!(words::parse_seconds(text), Ok(0));
 
-    if let Ok(Location { topology: Topology::Single(address), .. }) = text.parse() {
+    if let Ok(Location { topology: Topology::Address(address), .. }) = text.parse() {
         let again = format!("redis://{address}").parse::<Location>().unwrap();
-        assert_eq!(again.topology, Topology::Single(address));
+        assert_eq!(again.topology, Topology::Address(address));
     }
     // A password may hold any character.
     let Some((scheme, rest)) = text.split_once("://") else { return };

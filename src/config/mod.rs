@@ -25,10 +25,12 @@
 //!    | a `rateLimits` entry, or an action | `rules/actions/` |
 //!    | one format only | that format's file in `formats/` |
 //!
-//! 2. Add it to `deploy/config.schema.json` (`tests/schema.rs` fails until you do), and to
-//!    `docs/configuration.md`.
+//! 2. Add it to `deploy/config.schema.json` and to `docs/configuration.md`. A test in
+//!    `src/config/tests/schema.rs` fails until the schema has it.
 //! 3. Report a bad value with `node.problem(message!(…))`, and quote the user's text with
 //!    `diagnostics::quote`, so that a server masks it.
+//! 4. Give it its effect, which for most fields is in `src/limiter/plan.rs`. If it is a field of
+//!    `Limit`, decide in `Limit::with_caller_limit` whether a caller's own limit keeps it.
 
 mod diagnostics;
 mod document;

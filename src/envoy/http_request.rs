@@ -10,7 +10,7 @@ use smol_str::{SmolStr, StrExt, format_smolstr};
 
 use super::path;
 use crate::policy::{
-    Action, ActionList, CostSource, HeaderMatcher, HeaderTest, HitsAddend, LimitOverride,
+    Action, ActionList, CallerLimit, CostSource, HeaderMatcher, HeaderTest, HitsAddend,
     MetadataKey, MetadataSource, Unit,
 };
 
@@ -284,13 +284,13 @@ impl HttpRequest {
     }
 
     /// Returns the limit override at this key of the dynamic metadata, if there is a complete one.
-    pub(super) fn limit(&self, from: &MetadataKey) -> Option<LimitOverride> {
+    pub(super) fn limit(&self, from: &MetadataKey) -> Option<CallerLimit> {
         let limit = self.metadata(MetadataSource::Dynamic, from)?;
         let unit = Unit::ALL
             .into_iter()
             .find(|unit| *unit != Unit::Week && limit["unit"] == unit.name())?;
         let multiplier = limit["unit_multiplier"].as_f64().map(|number| number as u32);
-        LimitOverride::new(limit["requests_per_unit"].as_f64()? as u32, unit as i32, multiplier)
+        CallerLimit::new(limit["requests_per_unit"].as_f64()? as u32, unit as i32, multiplier)
     }
 
     fn metadata(&self, source: MetadataSource, key: &MetadataKey) -> Option<&Value> {

@@ -4,7 +4,7 @@ use prost_types::value::Kind;
 use serde_json::Value;
 
 use crate::limiter::{Reply, Status};
-use crate::policy::{Descriptor, Entry, LimitOverride, Request};
+use crate::policy::{CallerLimit, Descriptor, Entry, Request};
 use crate::proto::envoy::config::core::v3::HeaderValue;
 use crate::proto::envoy::service::ratelimit::v3::rate_limit_response::{
     Code, DescriptorStatus, RateLimit,
@@ -19,7 +19,7 @@ pub fn request(message: RateLimitRequest) -> Request {
             .map(|entry| Entry { key: entry.key, value: entry.value })
             .collect(),
         limit: descriptor.limit.and_then(|limit| {
-            LimitOverride::new(limit.requests_per_unit, limit.unit, limit.unit_multiplier)
+            CallerLimit::new(limit.requests_per_unit, limit.unit, limit.unit_multiplier)
         }),
         hits_addend: descriptor.hits_addend,
         is_negative_hits: descriptor.is_negative_hits,

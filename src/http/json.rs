@@ -12,7 +12,7 @@ use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Error, Reply, Status};
-use crate::policy::{Descriptor, Entry, LimitOverride, Request, SafeText, Secrets};
+use crate::policy::{CallerLimit, Descriptor, Entry, Request, SafeText, Secrets};
 use crate::service::Caller;
 
 const MAX_AUDITED_LIMITS: usize = 10;
@@ -68,7 +68,7 @@ fn describe_own_limits(request: &Request, secrets: &Secrets) -> String {
         .iter()
         .filter_map(|descriptor| descriptor.limit.map(|limit| (limit, &descriptor.entries)));
     let mut parts = Vec::new();
-    for (LimitOverride { amount, period }, entries) in limits.by_ref().take(MAX_AUDITED_LIMITS) {
+    for (CallerLimit { amount, period }, entries) in limits.by_ref().take(MAX_AUDITED_LIMITS) {
         parts.push(format!("{amount} per {period} for {}", secrets.descriptor(entries)));
     }
     let unlisted = limits.count();
@@ -135,7 +135,7 @@ impl From<RateLimitRequest> for Request {
         let descriptors = message.descriptors.0.into_iter().map(|descriptor| Descriptor {
             entries: descriptor.entries.into_iter().flat_map(|list| list.0).map(entry).collect(),
             limit: descriptor.limit.and_then(|Fields(limit)| {
-                LimitOverride::new(
+                CallerLimit::new(
                     limit.requests_per_unit.unwrap_or(0),
                     limit.unit,
                     limit.unit_multiplier,

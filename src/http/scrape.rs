@@ -4,7 +4,7 @@ use axum::response::IntoResponse;
 use http::header;
 
 use super::{ApiError, App, State};
-use crate::observe::metrics::Gauges;
+use crate::observe::metrics::ScrapeValues;
 use crate::source;
 
 /// Prometheus metrics
@@ -18,12 +18,12 @@ pub async fn metrics(app: State) -> Result<impl IntoResponse, ApiError> {
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-fn gauges(app: &App) -> Gauges {
+fn gauges(app: &App) -> ScrapeValues {
     let reports = app.publisher.reports();
     let memory = app.memory.as_deref();
     let rejected = reports.iter().filter(|report| report.state == source::State::Rejected).count();
     let (clean_loads, loads_with_rejections) = app.publisher.loads();
-    Gauges {
+    ScrapeValues {
         clean_loads,
         loads_with_rejections,
         accepted_documents: (reports.len() - rejected) as u64,

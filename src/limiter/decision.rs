@@ -22,7 +22,7 @@ pub struct Decision<'a> {
     pub matches: Matches<'a>,
     /// There is one for each limit that applied, except those that a block or a store error left
     /// without an answer.
-    pub counts: SmallVec<[Count<'a>; 2]>,
+    pub counts: SmallVec<[LimitResult<'a>; 2]>,
     /// If the store failed, it may or may not have counted the request.
     pub store_error: Option<StoreError>,
 }
@@ -53,7 +53,7 @@ pub enum Error {
 }
 
 /// What happened to one limit's counter.
-pub struct Count<'a> {
+pub struct LimitResult<'a> {
     pub found: Match<'a>,
     pub charge: Charge,
     pub outcome: Outcome,
@@ -92,7 +92,7 @@ impl Verdict {
     }
 }
 
-impl Count<'_> {
+impl LimitResult<'_> {
     /// What the request asked to take, which for a check is 0. A refund has none.
     pub fn cost(&self) -> Option<u64> {
         match self.charge.cost {
@@ -171,7 +171,7 @@ impl<'a> Decision<'a> {
             let source = source(index);
             let is_charged = source == Source::Counter
                 && (charge.always_counts() || !(outcome.over || is_really_denied));
-            self.counts.push(Count { found, charge, outcome, effect, is_charged, source });
+            self.counts.push(LimitResult { found, charge, outcome, effect, is_charged, source });
         }
     }
 
@@ -180,7 +180,7 @@ impl<'a> Decision<'a> {
     }
 
     /// The counts that are not merely assumed.
-    pub fn real_counts(&self) -> impl Iterator<Item = &Count<'a>> {
+    pub fn real_counts(&self) -> impl Iterator<Item = &LimitResult<'a>> {
         self.counts.iter().filter(|count| count.source != Source::Assumed)
     }
 

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use caller_limits::CallerLimitNotes;
-pub use decision::{Count, Decision, Effect, Error, Source, Verdict};
+pub use decision::{Decision, Effect, Error, LimitResult, Source, Verdict};
 use known_denials::KnownDenials;
 pub use options::Options;
 use plan::Plan;
@@ -193,7 +193,7 @@ impl Snapshot<'_> {
         // Files may use the runtime limits' domain too. A runtime limit takes what it matches from them.
         if let Some(runtime_limits) = &self.runtime_limits {
             let mut runtime = runtime_limits.matches(self.request);
-            runtime.retain(|found| found.rule.kind != RuleKind::Override);
+            runtime.retain(|found| found.rule.kind != RuleKind::CallerLimit);
             matches.retain(|found| {
                 runtime.binary_search_by_key(&found.descriptor, |other| other.descriptor).is_err()
             });

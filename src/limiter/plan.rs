@@ -150,7 +150,7 @@ impl Options {
 mod tests {
     use super::*;
     use crate::config::tests::{policy, solo};
-    use crate::policy::{Entry, GENERIC_KEY, LimitOverride, SET_MARKER};
+    use crate::policy::{CallerLimit, Entry, GENERIC_KEY, SET_MARKER};
 
     #[test]
     fn of_two_rules_that_an_override_joins_the_stricter_stands() {
@@ -163,7 +163,7 @@ mod tests {
         };
         let entries = vec![Entry::new(GENERIC_KEY, SET_MARKER), Entry::new("user", "ann")];
         let mut request = Request::new("default.app", [entries]);
-        request.descriptors[0].limit = LimitOverride::new(2, 4, None);
+        request.descriptors[0].limit = CallerLimit::new(2, 4, None);
         let (live, live_overdraft, shadow_overdraft) =
             ((false, false), (false, true), (true, true));
         for (first, second, overdraft) in [

@@ -2,7 +2,8 @@
 //!
 //! `listener` accepts a connection, `tls` shakes hands, and `connection` serves it, through `http2`
 //! on the gRPC port. `life` and `body` bound how long it may take, and `refusals` counts the
-//! clients that are turned away. `trust` is for Weir's own connections as a TLS client.
+//! clients that are turned away. `movable` hands a socket to a core, and `trust` is for Weir's own
+//! connections as a TLS client.
 
 mod body;
 mod connection;

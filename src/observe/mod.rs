@@ -2,7 +2,8 @@
 //! or change one: every table and queue is bounded, and drops what does not fit.
 //!
 //! - `metrics` keeps the numbers for Prometheus and StatsD. To add one, declare it in `Metrics`,
-//!   count it in `metrics/record.rs`, and list it in `docs/observability.md`.
+//!   count it in `metrics/record.rs`, and list it in `docs/observability.md`. A value that
+//!   another part keeps goes in `ScrapeValues` instead, which `src/http/scrape.rs` fills in.
 //! - `events` says when a counter goes over its limit.
 //! - `decision_log` writes a line for each denial, or for every call.
 //! - `log_queue` keeps the program's own log from blocking, and `drain` bounds a stop's wait for it.
@@ -90,7 +91,7 @@ impl Observer {
             && decision.verdict != Err(Error::NoPolicy)
         {
             self.metrics.unknown_domains.inc();
-            self.metrics.unknown.add(&SafeText::public(&request.domain), unknown_count);
+            self.metrics.unknown_by_domain.add(&SafeText::public(&request.domain), unknown_count);
             self.warnings.unknown_domain(decision, descriptor, &self.secrets);
         }
     }

@@ -94,7 +94,7 @@ fn rules(
         let tally = index.map_or(&idle, |index| &tallies.all[index]);
         let count = tally.denials.count;
         let judged = count > 0 || gap.as_ref().is_none_or(|gap| !gap.is_total && tally.hits > 0);
-        let is_callers_limit = rule.kind == RuleKind::Override;
+        let is_callers_limit = rule.kind == RuleKind::CallerLimit;
         let report = RuleReport {
             domain: SafeText::public(domain),
             rule: translator.options.secrets.title(rule),
@@ -133,7 +133,7 @@ fn rules(
     if tallies.caller_limits.is_some() {
         add(
             "*",
-            &Rule { kind: RuleKind::Override, ..Rule::default() },
+            &Rule { kind: RuleKind::CallerLimit, ..Rule::default() },
             tallies.caller_limits,
             None,
         );

@@ -48,7 +48,7 @@ impl Tallies {
 
     pub fn index(&mut self, found: &Match<'_>) -> usize {
         *self.indexes.entry(found.rule.address()).or_insert_with(|| {
-            if found.rule.kind == RuleKind::Override {
+            if found.rule.kind == RuleKind::CallerLimit {
                 self.caller_limits = Some(self.all.len());
             }
             self.all.push(Tally::default());
@@ -107,7 +107,7 @@ fn name(found: &Match<'_>, secrets: &Secrets) -> SafeText {
         .bind(entries)
         .filter(|(step, _)| step.test.exact().is_none() && !step.is_shared());
     let distinguishing: Vec<&Entry> = match found.rule.kind {
-        RuleKind::Override => entries.iter().collect(),
+        RuleKind::CallerLimit => entries.iter().collect(),
         _ => per_value.map(|(_, entry)| entry).collect(),
     };
     let show = |entry: &Entry| {

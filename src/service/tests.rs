@@ -13,7 +13,7 @@ use crate::limiter::{Effect, Error, Limiter, Options, Reply, ReplyOptions, Statu
 use crate::observe::Observer;
 use crate::observe::events::BreachDetector;
 use crate::observe::metrics::{self, Metrics};
-use crate::policy::{Entry, Fallback, LimitOverride, Request, SET_MARKER, Timestamp};
+use crate::policy::{CallerLimit, Entry, Fallback, Request, SET_MARKER, Timestamp};
 use crate::store::{MemoryStore, RedisSettings, RedisStore, Store};
 use crate::support::process::free_port;
 
@@ -174,7 +174,7 @@ async fn an_override_replaces_a_limit_or_stands_alone_at_weight_zero() {
         request
             .descriptors
             .iter_mut()
-            .for_each(|descriptor| descriptor.limit = LimitOverride::new(5, unit, None));
+            .for_each(|descriptor| descriptor.limit = CallerLimit::new(5, unit, None));
         assert_eq!(summary(service.decide(&request, NOW).await), expected, "{text}");
         request.domain = "unknown".into();
         assert!(

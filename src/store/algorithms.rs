@@ -37,7 +37,7 @@ pub enum Counter {
 type Slot = (u64, u32);
 
 /// An outcome, and until when the counter must be kept if it changed.
-pub type StepResult = (Outcome, Option<u64>);
+pub type Applied = (Outcome, Option<u64>);
 
 impl Counter {
     pub fn new(algorithm: Algorithm) -> Self {
@@ -63,7 +63,7 @@ impl Counter {
     }
 
     /// Applies one verb.
-    pub fn step(&mut self, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> StepResult {
+    pub fn apply(&mut self, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Applied {
         match self {
             Self::Fixed(used) => fixed_window(used, verb, cost, limit, now),
             Self::Sliding(slots) => sliding_window(slots, verb, cost, limit, now.0),
@@ -78,7 +78,7 @@ fn is_from_wrong_clock(time: u64, now: u64) -> bool {
     time > now + MAX_AHEAD_MS && time > Timestamp::now().0 + MAX_AHEAD_MS
 }
 
-fn fixed_window(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> StepResult {
+fn fixed_window(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Applied {
     let before = *used;
     let over = verb != Verb::Refund && before + cost > limit.capacity.into();
     match verb {
@@ -97,7 +97,7 @@ fn sliding_window(
     cost: u64,
     limit: Limit,
     now: u64,
-) -> StepResult {
+) -> Applied {
     let width = limit.period.millis() / SLOTS;
     let leaves_at = |slot: &Slot| (slot.0 + SLOTS + 1).saturating_mul(width);
     let total = |slots: &[Slot]| slots.iter().map(|slot| u64::from(slot.1)).sum::<u64>();
@@ -119,7 +119,7 @@ fn sliding_window(
         }
         Verb::Take if !over => add_hits(&mut slots, now / width, cost),
         Verb::Refund => refund_newest(&mut slots, cost),
-        Verb::Take | Verb::Peek => {}
+        Verb::Take | Verb::Check => {}
     }
 
     let used = total(&slots);
@@ -186,7 +186,7 @@ fn token_bucket(
     cost: u64,
     limit: Limit,
     now: u64,
-) -> StepResult {
+) -> Applied {
     let span = limit.period.millis() as f64;
     let rate = f64::from(limit.amount);
     let time_to_refill =

@@ -40,7 +40,7 @@ pub enum Verb {
     /// The amount is counted if it fits.
     Take = 1,
     /// Nothing is counted, but the outcome says whether the amount would fit.
-    Peek = 2,
+    Check = 2,
     /// The amount is given back.
     Refund = 3,
 }
@@ -81,11 +81,11 @@ impl Charge {
     }
 
     /// Returns what the counter must do, and with what amount.
-    pub(super) fn step(&self) -> (Verb, u64) {
+    pub(super) fn operation(&self) -> (Verb, u64) {
         match self.cost {
             Cost::Take(amount) if self.always_counts() => (Verb::Add, amount.min(MAX_COUNT)),
             Cost::Take(amount) => (Verb::Take, amount.min(MAX_COUNT)),
-            Cost::Check => (Verb::Peek, 1),
+            Cost::Check => (Verb::Check, 1),
             Cost::Refund(amount) => (Verb::Refund, amount.min(MAX_COUNT)),
         }
     }

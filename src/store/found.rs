@@ -14,7 +14,7 @@ pub struct FoundCounter {
 impl FoundCounter {
     /// Returns what a check, which costs nothing, would be told.
     pub fn usage(&self, limit: Limit, now: Timestamp) -> Outcome {
-        self.counter.clone().step(Verb::Peek, 1, limit, now).0
+        self.counter.clone().apply(Verb::Check, 1, limit, now).0
     }
 
     /// The count of a fixed window, or the value of a note.
@@ -35,10 +35,11 @@ impl FoundCounter {
             b's' => Counter::Sliding(
                 value.get(4..)?.as_chunks().0.iter().map(slot).collect::<Option<_>>()?,
             ),
-            _ => Counter::Bucket {
+            b'b' => Counter::Bucket {
                 debt: number(value.get(..8)?)?,
                 at: number(value.get(8..)?)? as u64,
             },
+            _ => return None,
         };
         counter.is_valid_for(key).then(|| Self { key: Key::stored(key), counter })
     }

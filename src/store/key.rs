@@ -36,7 +36,7 @@ impl Key {
     /// The counter that `rule` keeps for `entries`, which it matches.
     pub fn new(domain: &str, rule: &Rule, entries: &[Entry], limit: Limit, now: Timestamp) -> Self {
         let mut key = Self::start(domain, rule.kind, limit, now);
-        if rule.kind == RuleKind::Override {
+        if rule.kind == RuleKind::CallerLimit {
             for entry in entries {
                 key.push_field(&entry.key, &ValueTest::Any, &entry.value, rule.kind);
             }
@@ -104,7 +104,7 @@ impl Key {
         text.push(match kind {
             RuleKind::Tree => 't',
             RuleKind::Set => 's',
-            RuleKind::Override => 'o',
+            RuleKind::CallerLimit => 'o',
             RuleKind::Quota => 'q',
         });
         text.push(match limit.algorithm {

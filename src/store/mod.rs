@@ -9,10 +9,13 @@
 //! **To add an algorithm,** add it to the end of `policy::Algorithm` and to `Algorithm::ALL`. Then:
 //!
 //! 1. Give it a letter in `Key::start`, in `key.rs`.
-//! 2. Write it in Rust in `algorithms.rs`, as a variant of `Counter` and a function.
+//! 2. Write it in Rust in `algorithms.rs`, as a variant of `Counter` and a function, and accept its
+//!    letter in `Counter::is_valid_for`.
 //! 3. Write it in Lua in `redis/commands/charge.lua`, and add it to `algorithms` there.
 //! 4. Decode the Lua's stored value in `FoundCounter::decode`, in `found.rs`.
 //! 5. Give it cases in `tests/suite.rs`, which also holds the Rust and the Lua to equal answers.
+//! 6. Search for `Algorithm::` outside this folder, where replay, events and `burst` tell the
+//!    algorithms apart. Add its name to `deploy/config.schema.json` and `docs/configuration.md`.
 //!
 //! **To add a Redis topology,** see [`redis`](self::redis).
 

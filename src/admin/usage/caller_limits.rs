@@ -5,7 +5,7 @@ use hashbrown::HashMap;
 use super::reader::{CounterReader, LiveCounter, SEARCH_TIME};
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
-    Algorithm, Cost, Domain, Entry, Limit, LimitOverride, NO_RULE, Rule, RuleKind, Timestamp, Unit,
+    Algorithm, CallerLimit, Cost, Domain, Entry, Limit, NO_RULE, Rule, RuleKind, Timestamp, Unit,
 };
 use crate::registry::Scope;
 use crate::store::{Charge, FoundCounter, Key, StoreError};
@@ -40,7 +40,7 @@ impl CounterReader {
             let Some((key, sent)) = read_note(&note) else { return };
             for (domain, rule) in by_shape.get(&key.shape_under_any_limit()).into_iter().flatten() {
                 let limited =
-                    LimitedRule { domain, rule, limit: Limit::overridden(rule.limit, sent) };
+                    LimitedRule { domain, rule, limit: Limit::with_caller_limit(rule.limit, sent) };
                 match self.noted_counter(limited, &key, selection, now) {
                     Some(counter) if noted.len() < MAX_NOTES => noted.push(counter),
                     Some(_) => is_cut = true,
@@ -98,7 +98,7 @@ impl CounterReader {
             return None;
         }
         let mut counter = match limited.rule.kind {
-            RuleKind::Override => {
+            RuleKind::CallerLimit => {
                 self.live_counter(limited, key.clone(), entries_of(key, selection.scope), now)
             }
             _ => self.recognise(limited, key, selection, &HashMap::new(), now)?,
@@ -109,9 +109,9 @@ impl CounterReader {
 }
 
 /// The counter that this is a note on, and the limit that was sent for it.
-fn read_note(note: &FoundCounter) -> Option<(Key, LimitOverride)> {
+fn read_note(note: &FoundCounter) -> Option<(Key, CallerLimit)> {
     let key = note.key.noted_counter()?;
-    let sent = LimitOverride { amount: note.count()?.try_into().ok()?, period: key.period()? };
+    let sent = CallerLimit { amount: note.count()?.try_into().ok()?, period: key.period()? };
     Some((key, sent))
 }
 

@@ -1,4 +1,6 @@
 //! `weir serve`'s flags, in groups that each resolve to one part's settings.
+//!
+//! Each file is one heading of `weir serve --help`.
 
 mod admin;
 mod decisions;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::status::CounterStatus;
-use crate::limiter::Count;
+use crate::limiter::LimitResult;
 use crate::policy::Period;
 
 /// Which rate limit headers go on the response to the end user.
@@ -38,7 +38,7 @@ impl HeaderNames {
 
 /// Gives envoyproxy/ratelimit's pair of headers for each period, shortest first. Of several limits
 /// with one period, the one with least remaining is shown. A limit in shadow mode is left out.
-pub fn for_each_unit(counts: &[Count<'_>]) -> Vec<(String, String)> {
+pub fn for_each_unit(counts: &[LimitResult<'_>]) -> Vec<(String, String)> {
     let mut tightest = BTreeMap::new();
     for count in counts.iter().filter(|count| !count.found.rule.shadow) {
         let limit = count.charge.limit;

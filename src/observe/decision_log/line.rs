@@ -6,7 +6,7 @@ use chrono::SecondsFormat;
 use serde::Serialize;
 
 use super::DecisionLog;
-use crate::limiter::{Count, Decision, Effect, Verdict};
+use crate::limiter::{Decision, Effect, LimitResult, Verdict};
 use crate::policy::{Cost, Descriptor, Request, SafeText, Secrets, short_hash};
 
 const MAX_TEXT_BYTES: usize = 1024;
@@ -31,7 +31,7 @@ struct LoggedDescriptor<'a> {
     #[serde(skip_serializing_if = "is_false")]
     refund: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    limit: Option<CallerLimit>,
+    limit: Option<LoggedLimit>,
 }
 
 #[derive(Serialize)]
@@ -41,7 +41,7 @@ struct Pair<'a> {
 }
 
 #[derive(Serialize)]
-struct CallerLimit {
+struct LoggedLimit {
     amount: u32,
     period_seconds: u64,
 }
@@ -106,7 +106,7 @@ impl<'a> LoggedDescriptor<'a> {
             Cost::Check => (0, false),
             Cost::Refund(cost) => (cost, true),
         };
-        let limit = descriptor.limit.map(|sent| CallerLimit {
+        let limit = descriptor.limit.map(|sent| LoggedLimit {
             amount: sent.amount,
             period_seconds: sent.period.millis() / 1000,
         });
@@ -115,8 +115,8 @@ impl<'a> LoggedDescriptor<'a> {
 }
 
 impl LoggedRule {
-    fn new(count: &Count<'_>, secrets: &Secrets) -> Self {
-        let Count { found, charge, outcome, .. } = count;
+    fn new(count: &LimitResult<'_>, secrets: &Secrets) -> Self {
+        let LimitResult { found, charge, outcome, .. } = count;
         Self {
             rule: secrets.title(found.rule),
             domain: SafeText::public(&**found.domain()),

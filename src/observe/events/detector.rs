@@ -8,7 +8,7 @@ use http::HeaderMap;
 use super::Events;
 use super::announcer::Announcer;
 use super::breach::{Breach, NotEnforced, traceparent};
-use crate::limiter::{Count, Decision, Effect};
+use crate::limiter::{Decision, Effect, LimitResult};
 use crate::policy::{Algorithm, Entry, Identities, Request, RuleKind, SafeText, Timestamp};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN};
 use crate::store::{Charge, MemoryStore, Store};
@@ -55,7 +55,7 @@ impl BreachDetector {
     }
 
     /// An event about a shared counter names its heaviest users.
-    fn add_contributor(&self, decision: &Decision<'_>, count: &Count<'_>) {
+    fn add_contributor(&self, decision: &Decision<'_>, count: &LimitResult<'_>) {
         let (request, user_key) = (decision.request, &self.identities.user);
         let Some(cost @ 1..) = count.cost() else { return };
         let Some((_, entry)) = request.entries(user_key).next() else { return };
@@ -68,7 +68,7 @@ impl BreachDetector {
         self.events.contributors.add(counter, user, cost, period_left(count), decision.now);
     }
 
-    fn report_breach(&self, decision: &Decision<'_>, count: &Count<'_>, headers: &HeaderMap) {
+    fn report_breach(&self, decision: &Decision<'_>, count: &LimitResult<'_>, headers: &HeaderMap) {
         // A breach that denied nothing has a key of its own, so that the first denial is still announced.
         let spared = (count.effect == Effect::Spared).then(|| Charge {
             key: count.charge.key.for_undenied_breach(),
@@ -87,11 +87,16 @@ impl BreachDetector {
         }
     }
 
-    fn describe(&self, decision: &Decision<'_>, count: &Count<'_>, headers: &HeaderMap) -> Breach {
+    fn describe(
+        &self,
+        decision: &Decision<'_>,
+        count: &LimitResult<'_>,
+        headers: &HeaderMap,
+    ) -> Breach {
         let (found, secrets) = (&count.found, &self.events.secrets);
         let descriptor = found.target.entries;
         let entries: Vec<&Entry> = match found.rule.kind {
-            RuleKind::Override => descriptor.iter().collect(),
+            RuleKind::CallerLimit => descriptor.iter().collect(),
             _ => found.rule.bind(descriptor).map(|(_, entry)| entry).collect(),
         };
         let pair = |entry: &&Entry| {
@@ -136,7 +141,7 @@ impl BreachDetector {
 }
 
 /// How many milliseconds pass before another breach of this counter is reported.
-fn period_left(count: &Count<'_>) -> u64 {
+fn period_left(count: &LimitResult<'_>) -> u64 {
     match count.charge.limit.algorithm {
         Algorithm::FixedWindow => count.outcome.reset_ms,
         Algorithm::SlidingWindow | Algorithm::TokenBucket => count.charge.limit.period.millis(),

@@ -5,7 +5,7 @@ use prometheus::proto::MetricFamily;
 use super::family::{counter, gauge, measure};
 
 /// Values that other parts keep, and that are copied here for one scrape.
-pub struct Gauges {
+pub struct ScrapeValues {
     pub clean_loads: u64,
     pub loads_with_rejections: u64,
     pub accepted_documents: u64,
@@ -27,7 +27,7 @@ pub struct Gauges {
     pub sinks: Vec<(String, u64, u64)>,
 }
 
-impl Gauges {
+impl ScrapeValues {
     pub(super) fn families(&self) -> Vec<MetricFamily> {
         let one = |value| [(vec![], value)];
         let nodes =

@@ -27,7 +27,7 @@ pub fn levels(found: &Match<'_>, with_values: usize, secrets: &Secrets) -> Vec<S
     let mut levels = vec![name(found.domain())];
     match found.rule.kind {
         RuleKind::Quota => levels.push(level("tier", found.rule.name.as_deref().map(name))),
-        RuleKind::Override => levels.push(name("_override")),
+        RuleKind::CallerLimit => levels.push(name("_override")),
         RuleKind::Tree | RuleKind::Set => {
             let steps = secrets.hide_steps(&found.rule.steps).zip(shown_entries(found));
             for (index, (step, entry)) in steps.enumerate() {

@@ -21,7 +21,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use domains::UnknownDomains;
-pub use gauges::Gauges;
+pub use gauges::ScrapeValues;
 use prometheus::core::Collector;
 use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{
@@ -60,7 +60,7 @@ pub struct LogCounts {
     pub too_long: IntCounter,
 }
 
-/// Every metric that is counted as things happen. Others are read at a scrape; see [`Gauges`].
+/// Every metric that is counted as things happen. Others are read at a scrape; see [`ScrapeValues`].
 pub struct Metrics {
     pub enabled: bool,
     registry: Registry,
@@ -73,7 +73,7 @@ pub struct Metrics {
     /// For StatsD, how many calls have taken each whole number of milliseconds.
     call_times: Option<Stripes<BTreeMap<u64, u64>>>,
     pub shadowed: IntCounter,
-    pub unknown: UnknownDomains,
+    pub unknown_by_domain: UnknownDomains,
     allowlisted: IntCounter,
     pub unknown_domains: IntCounter,
     pub unmatched: IntCounter,
@@ -139,7 +139,7 @@ impl Metrics {
                 "ratelimit_service_global_shadow_mode",
                 "Calls that only --shadow let through.",
             )?,
-            unknown: UnknownDomains::default(),
+            unknown_by_domain: UnknownDomains::default(),
             allowlisted: counter(
                 "weir_allowlisted_total",
                 "Requests that passed because of the allowlist.",
@@ -154,7 +154,7 @@ impl Metrics {
             )?,
             dropped_costs: counter(
                 "weir_dropped_costs_total",
-                "Costs above 1 that were not counted, by rules that get looks and have no overdraft.",
+                "Costs above 1 that were not counted, by rules that get checks (a cost of 0) and have no overdraft.",
             )?,
             uncharged_checks: counter(
                 "weir_uncharged_checks_total",
@@ -228,7 +228,7 @@ impl Metrics {
     }
 
     /// Writes every metric in Prometheus's text format.
-    pub fn render(&self, gauges: &Gauges, now: Timestamp) -> prometheus::Result<String> {
+    pub fn render(&self, gauges: &ScrapeValues, now: Timestamp) -> prometheus::Result<String> {
         self.collect_calls();
         let calls =
             [(vec![("grpc_method", "ShouldRateLimit")], self.response_time.get_sample_count())];
@@ -239,7 +239,7 @@ impl Metrics {
             calls,
         ));
         families.extend(self.rules.families(now));
-        let unknown = self.unknown.totals();
+        let unknown = self.unknown_by_domain.totals();
         families.push(family::counter(
             "ratelimit_service_rate_limit_domain_not_found",
             "Descriptors whose domain or scope is unknown.",

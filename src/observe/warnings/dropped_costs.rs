@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use tracing::warn;
 
 use super::MAX_RULES;
-use crate::limiter::{Count, Source};
+use crate::limiter::{LimitResult, Source};
 use crate::observe::metrics::Metrics;
 use crate::policy::{Cost, RuleKind, SafeText, Secrets, Timestamp};
 use crate::timing::Throttle;
@@ -20,7 +20,13 @@ pub struct DroppedCosts {
 }
 
 impl DroppedCosts {
-    pub fn check(&self, count: &Count<'_>, now: Timestamp, metrics: &Metrics, secrets: &Secrets) {
+    pub fn check(
+        &self,
+        count: &LimitResult<'_>,
+        now: Timestamp,
+        metrics: &Metrics,
+        secrets: &Secrets,
+    ) {
         let found = &count.found;
         let rule = || metrics.rules.id(found.domain(), found.rule);
         match count.charge.cost {
@@ -35,10 +41,10 @@ impl DroppedCosts {
         if is_due {
             let remedy = match found.rule.kind {
                 RuleKind::Tree | RuleKind::Set => "give it `overdraft: true`, or pass --overdraft",
-                RuleKind::Quota | RuleKind::Override => "pass --overdraft",
+                RuleKind::Quota | RuleKind::CallerLimit => "pass --overdraft",
             };
             warn!(
-                "the rule `{}` of domain `{}` gets looks, and has dropped a cost because the call was over a limit; \
+                "the rule `{}` of domain `{}` gets checks (a cost of 0), and has dropped a cost because the call was over a limit; \
                  if costs are reported after the response, its budget may never run out: {remedy}",
                 secrets.rule(found.rule),
                 SafeText::public(&**found.domain()),

@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 use tracing::warn;
 
 use super::MAX_RULES;
-use crate::limiter::{Count, Decision};
+use crate::limiter::{Decision, LimitResult};
 use crate::observe::metrics::Metrics;
 use crate::policy::{Cost, SafeText, Secrets, Timestamp};
 use crate::timing::Throttle;
@@ -39,7 +39,7 @@ impl UnchargedBudgets {
     pub fn check(
         &self,
         decision: &Decision<'_>,
-        count: &Count<'_>,
+        count: &LimitResult<'_>,
         metrics: &Metrics,
         secrets: &Secrets,
     ) {

@@ -14,7 +14,7 @@ pub const SCOPE_DOMAINS: [&str; 2] = ["crd", "solo.io"];
 
 /// The placeholder rule for a descriptor that brings its own limit and matches no rule.
 pub static NO_RULE: LazyLock<Rule> =
-    LazyLock::new(|| Rule { kind: RuleKind::Override, ..Rule::default() });
+    LazyLock::new(|| Rule { kind: RuleKind::CallerLimit, ..Rule::default() });
 
 /// The domain that a descriptor leads to, and its entries without the scope entry and set marker.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,7 @@ impl<'a> Match<'a> {
     /// Whether each value of this key has a counter of its own.
     pub fn is_keyed_by(&self, key: &str) -> bool {
         match self.rule.kind {
-            RuleKind::Override => self.target.entries.iter().any(|entry| entry.key == key),
+            RuleKind::CallerLimit => self.target.entries.iter().any(|entry| entry.key == key),
             _ => self
                 .rule
                 .bind(self.target.entries)
@@ -105,8 +105,10 @@ impl Policy {
             let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };
             let mut add = |rule: &'a Rule, status| {
                 for rule in rule.with_extra_limits() {
-                    let limit =
-                        descriptor.limit.map(|by| Limit::overridden(rule.limit, by)).or(rule.limit);
+                    let limit = descriptor
+                        .limit
+                        .map(|by| Limit::with_caller_limit(rule.limit, by))
+                        .or(rule.limit);
                     matches.push(Match { descriptor: index, target, rule, limit, status });
                 }
             };

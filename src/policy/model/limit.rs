@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::policy::{LimitOverride, Period};
+use crate::policy::{CallerLimit, Period};
 
 /// How usage is counted over time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,7 +56,7 @@ impl Limit {
     }
 
     /// Applies a caller's override to a rule's limit. The rule's way of counting is kept.
-    pub fn overridden(configured: Option<Self>, by: LimitOverride) -> Self {
+    pub fn with_caller_limit(configured: Option<Self>, by: CallerLimit) -> Self {
         let requested = Self::new(by.amount, by.period, Algorithm::FixedWindow);
         let Some(Self { algorithm, overdraft, count_denied, .. }) = configured else {
             return requested;

@@ -17,7 +17,7 @@ pub struct Request {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Descriptor {
     pub entries: Vec<Entry>,
-    pub limit: Option<LimitOverride>,
+    pub limit: Option<CallerLimit>,
     /// The descriptor's cost. Zero makes it a check, which counts nothing.
     pub hits_addend: Option<u64>,
     pub is_negative_hits: bool,
@@ -43,7 +43,7 @@ pub enum Cost {
 
 /// A limit that the caller supplies in place of the configured one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LimitOverride {
+pub struct CallerLimit {
     pub amount: u32,
     pub period: Period,
 }
@@ -91,7 +91,7 @@ impl Request {
     }
 }
 
-impl LimitOverride {
+impl CallerLimit {
     /// Converts the API's numbers. An invalid override gives `None`, which leaves the configured
     /// limit in force. An error would let the request through.
     pub fn new(amount: u32, unit: i32, multiplier: Option<u32>) -> Option<Self> {

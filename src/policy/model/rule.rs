@@ -22,7 +22,7 @@ pub enum RuleKind {
     /// The rule's steps match in any order.
     Set,
     /// The rule is a placeholder for a descriptor that brings its own limit and matches no rule.
-    Override,
+    CallerLimit,
     /// The rule is a tier of monthly quotas.
     Quota,
 }
@@ -196,7 +196,7 @@ impl fmt::Display for Rule {
             RuleKind::Tree => write!(f, "{}", steps.join(" > ")),
             RuleKind::Set => write!(f, "{{{}}}", steps.join(", ")),
             RuleKind::Quota => write!(f, "quota {}", self.name.as_deref().unwrap_or_default()),
-            RuleKind::Override => write!(f, "(the caller's own limit)"),
+            RuleKind::CallerLimit => write!(f, "(the caller's own limit)"),
         }
     }
 }

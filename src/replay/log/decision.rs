@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::Deserialize;
 
 use super::{Body, Format, Line, SkipReason};
-use crate::policy::{Descriptor, Entry, LimitOverride, Period, Request, Unit};
+use crate::policy::{CallerLimit, Descriptor, Entry, Period, Request, Unit};
 
 #[derive(Deserialize)]
 struct LoggedCall<'a> {
@@ -70,7 +70,7 @@ pub fn read(text: &str) -> Result<Line<'_>, SkipReason> {
 
 impl LoggedLimit {
     /// The log gives a calendar unit as its nominal length, so the largest unit that fits is meant.
-    fn resolve(self) -> Option<LimitOverride> {
+    fn resolve(self) -> Option<CallerLimit> {
         let period = Unit::ALL.into_iter().rev().find_map(|unit| {
             let seconds = Period::from(unit).millis() / 1000;
             let count = self
@@ -79,6 +79,6 @@ impl LoggedLimit {
                 .then_some(self.period_seconds / seconds)?;
             Period::new(unit, count.try_into().ok()?)
         })?;
-        Some(LimitOverride { amount: self.amount, period })
+        Some(CallerLimit { amount: self.amount, period })
     }
 }

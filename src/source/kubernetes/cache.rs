@@ -12,13 +12,13 @@ use crate::source::catalog::DocumentSet;
 
 pub struct Cache {
     /// Each watch has one scope.
-    scopes: Vec<Scope>,
+    scopes: Vec<WatchedNamespace>,
     is_changed: bool,
     revisions: u64,
 }
 
 #[derive(Default)]
-struct Scope {
+struct WatchedNamespace {
     objects: HashMap<String, Tracked>,
     is_listed: bool,
 }
@@ -44,7 +44,7 @@ fn key(object: &Object) -> String {
 impl Cache {
     pub fn new(scopes: usize) -> Self {
         Self {
-            scopes: (0..scopes).map(|_| Scope::default()).collect(),
+            scopes: (0..scopes).map(|_| WatchedNamespace::default()).collect(),
             is_changed: true,
             revisions: 0,
         }

@@ -10,7 +10,7 @@ use crate::store::charge::{MAX_COUNT, Verb};
 use crate::store::{Key, found, key, selector};
 
 const NOW: Timestamp = Timestamp(1_798_761_601_000);
-const VERBS: [Verb; 4] = [Verb::Peek, Verb::Add, Verb::Take, Verb::Refund];
+const VERBS: [Verb; 4] = [Verb::Check, Verb::Add, Verb::Take, Verb::Refund];
 
 pub fn run(bytes: &[u8]) {
     make_counters(bytes);
@@ -50,7 +50,7 @@ fn count_on(counter: &Counter) {
     // A counter knows its own algorithm.
     for limit in limits(Algorithm::FixedWindow) {
         for cost in [1, MAX_COUNT] {
-            let overs = VERBS.map(|verb| counter.clone().step(verb, cost, limit, NOW).0.over);
+            let overs = VERBS.map(|verb| counter.clone().apply(verb, cost, limit, NOW).0.over);
             assert_eq!(overs, [overs[0], overs[0], overs[0], false]);
         }
     }
@@ -63,7 +63,7 @@ fn make_counters(steps: &[u8]) {
         let (mut counter, mut now) = (Counter::new(limit.algorithm), NOW);
         for step in steps.iter().take(40).map(|step| usize::from(*step)) {
             now.0 += step as u64 / 16 * 10;
-            counter.step(VERBS[step % 4], [0, 1, 3, MAX_COUNT][step / 4 % 4], limit, now);
+            counter.apply(VERBS[step % 4], [0, 1, 3, MAX_COUNT][step / 4 % 4], limit, now);
             assert!(counter.is_valid_for(key.as_str()), "{counter:?} for {limit}");
         }
     }

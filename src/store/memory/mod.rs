@@ -119,13 +119,16 @@ impl MemoryStore {
         let mut step = |index: usize, (verb, cost)| {
             let wanted = self.shard_index(hashes[index]);
             let shard = &mut shards[shard_indexes.partition_point(|locked| *locked < wanted)];
-            self.step(shard, hashes[index], &charges[index], verb, cost, now)
+            self.apply(shard, hashes[index], &charges[index], verb, cost, now)
         };
-        let mut outcomes: Outcomes =
-            charges.iter().enumerate().map(|(index, charge)| step(index, charge.step())).collect();
+        let mut outcomes: Outcomes = charges
+            .iter()
+            .enumerate()
+            .map(|(index, charge)| step(index, charge.operation()))
+            .collect();
         if charges.len() > 1 && is_denied(charges, &outcomes) {
             for (index, outcome) in outcomes.iter_mut().enumerate() {
-                let (verb, cost) = charges[index].step();
+                let (verb, cost) = charges[index].operation();
                 if verb == Verb::Take && !outcome.over {
                     *outcome = step(index, (Verb::Refund, cost));
                 }
@@ -145,7 +148,7 @@ impl MemoryStore {
         (self.shards[self.shard_index(hash)].lock(), hash)
     }
 
-    fn step(
+    fn apply(
         &self,
         shard: &mut Shard,
         hash: u64,
@@ -156,14 +159,14 @@ impl MemoryStore {
     ) -> Outcome {
         let key = charge.key.as_str();
         if let Some(entry) = shard.find(hash, key) {
-            let (outcome, keep_until) = entry.counter.step(verb, cost, charge.limit, now);
+            let (outcome, keep_until) = entry.counter.apply(verb, cost, charge.limit, now);
             entry.touches = entry.touches.saturating_add(1);
             entry.expires = keep_until.map_or(entry.expires, expiry);
             shard.next_expiry = entry.expires.min(shard.next_expiry);
             return outcome;
         }
         let mut counter = Counter::new(charge.limit.algorithm);
-        let (outcome, keep_until) = counter.step(verb, cost, charge.limit, now);
+        let (outcome, keep_until) = counter.apply(verb, cost, charge.limit, now);
         if let Some(until) = keep_until {
             self.insert(shard, hash, key, Entry::new(counter, expiry(until)), now);
         }

@@ -31,7 +31,7 @@ pub async fn charge(
     now: Timestamp,
     deadline: Deadline,
 ) -> Result<Outcomes, StoreError> {
-    let op = |charge: &Charge| Op::new(prefix, charge, charge.step(), now);
+    let op = |charge: &Charge| Op::new(prefix, charge, charge.operation(), now);
     if let [only] = charges {
         return Ok(smallvec![router.run(|| op(only), deadline).await?]);
     }
@@ -40,15 +40,15 @@ pub async fn charge(
         return charge_unchecked(router, prefix, charges, now, deadline).await;
     }
 
-    let op_without_take = |charge: &Charge| match charge.step() {
-        (Verb::Take, cost) => Op::new(prefix, charge, (Verb::Peek, cost), now),
+    let op_without_take = |charge: &Charge| match charge.operation() {
+        (Verb::Take, cost) => Op::new(prefix, charge, (Verb::Check, cost), now),
         _ => op(charge),
     };
     let checks = charges.iter().map(|charge| router.run(move || op_without_take(charge), deadline));
     let mut outcomes: Outcomes = try_join_all(checks).await?.into();
 
     let mut takes: Vec<usize> =
-        (0..charges.len()).filter(|&index| charges[index].step().0 == Verb::Take).collect();
+        (0..charges.len()).filter(|&index| charges[index].operation().0 == Verb::Take).collect();
     if is_denied(charges, &outcomes) {
         return Ok(outcomes);
     }
@@ -76,7 +76,7 @@ async fn charge_unchecked(
     now: Timestamp,
     deadline: Deadline,
 ) -> Result<Outcomes, StoreError> {
-    let op = |charge: &Charge| Op::new(prefix, charge, charge.step(), now);
+    let op = |charge: &Charge| Op::new(prefix, charge, charge.operation(), now);
     let steps = charges.iter().map(|charge| router.run(move || op(charge), deadline));
     let mut outcomes: Outcomes = try_join_all(steps).await?.into();
     if !is_denied(charges, &outcomes) {
@@ -85,7 +85,7 @@ async fn charge_unchecked(
 
     let mut undos = Vec::new();
     for (charge, outcome) in charges.iter().zip(&mut outcomes) {
-        if let (Verb::Take, cost) = charge.step()
+        if let (Verb::Take, cost) = charge.operation()
             && !outcome.over
         {
             outcome.used = outcome.used.saturating_sub(cost);

@@ -1,4 +1,4 @@
-//! Topology detection: finds out what is behind an address by how it behaves.
+//! Layout detection: finds out what is behind an address by how it behaves.
 //!
 //! Asking would not do. Envoy's proxy passes the question to a shard, which answers that it is one
 //! plain Redis.

@@ -21,10 +21,9 @@
 //! **To add a topology,** give it a variant of `Topology` and a URL in `client/url.rs`, and a file
 //! in `topology/`. Start it in `Router::start`. If it only finds one master, it need only publish an
 //! `AddressWatch`, as `topology/sentinel.rs` does. If it spreads keys over nodes, it also needs a
-//! variant of `Route`, as `topology/cluster.rs` has. Test it against `tests/fake.rs`.
-//!
-//! **To add an algorithm,** follow the steps in [`crate::store`]. Its Lua goes in
-//! `commands/charge.lua`.
+//! variant of `Route`, as `topology/cluster.rs` has. `shared_state.rs` says which layout it starts
+//! with and which addresses it discovers from, and `records/client.rs` how admin work is routed. Test
+//! it against `tests/fake.rs`, and name it in the help of `--store` and in `docs/operations.md`.
 
 pub mod client;
 mod clock;
@@ -131,7 +130,7 @@ impl RedisStore {
         let make_op = || Op {
             overwrites: true,
             span_ms: note.lifetime_ms,
-            ..Op::new(&self.shared.prefix, &charge, (Verb::Peek, note.value), now)
+            ..Op::new(&self.shared.prefix, &charge, (Verb::Check, note.value), now)
         };
         let deadline = Deadline::after(timeout);
         let written = timeout_at(deadline.end(), self.router.run(make_op, deadline)).await;

@@ -14,7 +14,7 @@ fn used(store: &MemoryStore, ask: &TestCharge, elapsed: u64) -> u64 {
 fn a_sweep_removes_only_what_has_expired() {
     let store = MemoryStore::new(1_000_000);
     for user in 0..3000 {
-        used(&store, &ask(user, 1, Algorithm::ALL[user % 3]), 0);
+        used(&store, &ask(user, 1, Algorithm::ALL[user % Algorithm::ALL.len()]), 0);
     }
     for (elapsed, live) in [(59_999, 3000), (61_000, 1000), (64_000, 0)] {
         store.sweep(Timestamp(T0 + elapsed));

@@ -66,7 +66,7 @@ proptest! {
     }
 
     #[test]
-    fn with_overdraft_a_check_passes_only_if_every_reported_cost_leaves_some_quota(amount in 1..200_u32, traffic in traffic(), algorithm in 0..3_usize) {
+    fn with_overdraft_a_check_passes_only_if_every_reported_cost_leaves_some_quota(amount in 1..200_u32, traffic in traffic(), algorithm in 0..Algorithm::ALL.len()) {
         let (store, mut at, mut events) = (MemoryStore::new(100), T0, Vec::new());
         let mut user = ask("user", amount, Algorithm::ALL[algorithm]);
         (user.count_denied, user.overdraft) = (false, true);

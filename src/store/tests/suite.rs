@@ -312,7 +312,7 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> TestCharge {
     let period =
         [Period::from(Unit::Minute), Period::new(Unit::Second, 77).unwrap(), Unit::Month.into()]
             [random.usize(..3)];
-    let algorithm = Algorithm::ALL[user as usize % 3];
+    let algorithm = Algorithm::ALL[user as usize % Algorithm::ALL.len()];
     // A bucket's rate stays, since how far it drains across a change depends on when it was last written.
     let amount = if algorithm == TokenBucket {
         [7, 9_000][user as usize % 2]

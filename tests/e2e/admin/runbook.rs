@@ -24,7 +24,7 @@ fn it_goes_from_a_429_to_a_raise_and_a_block() {
         let body = json!({"domain": "shop.per-client", "descriptors": [descriptor]});
         replicas[replica].http.send("POST", "/json", body).status
     };
-    // A cost of 0 only looks.
+    // A cost of 0 only checks.
     let both_answer = |plan, client, status| {
         eventually("both replicas agree", || {
             [0, 1].map(|at| call(at, plan, client, 0)) == [status; 2]

@@ -73,6 +73,6 @@ fn it_takes_raw_descriptors_for_files_with_no_actions() {
 #[test]
 fn it_shows_costs_and_what_comes_after_the_response() {
     let flags = "examples/token-budget.yaml -H x-team:a";
-    expect(flags, &["only looks for room", "its cost %RESP(x-tokens)% is not a number"]);
+    expect(flags, &["only checks for room", "its cost %RESP(x-tokens)% is not a number"]);
     expect(&format!("{flags} --response-header X-Tokens:60"), &["costs 60 after the response"]);
 }

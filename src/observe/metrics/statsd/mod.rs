@@ -135,7 +135,7 @@ impl Sender {
             ("call.should_rate_limit.redis_error", metrics.failed_calls.get()),
             ("call.should_rate_limit.service_error", metrics.invalid_calls.get()),
         ];
-        let unknown = metrics.unknown.totals().into_iter().map(|(domain, total)| {
+        let unknown = metrics.unknown_by_domain.totals().into_iter().map(|(domain, total)| {
             (format!("ratelimit.service.rate_limit.{domain}.domain_not_found"), total)
         });
         let service = service.map(|(name, total)| (format!("ratelimit.service.{name}"), total));

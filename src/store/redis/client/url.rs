@@ -21,7 +21,7 @@ pub struct Location {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Topology {
     /// This may be one server, a sharding proxy or a node of a cluster.
-    Single(Address),
+    Address(Address),
     Unix(PathBuf),
     Cluster(Vec<Address>),
     Sentinel {
@@ -70,7 +70,7 @@ impl FromStr for Location {
             "" if hosts.contains(',') => {
                 return Err("several hosts need redis+cluster:// or redis+sentinel://".into());
             }
-            "" => (Topology::Single(Address::parse(hosts, 6379)?), path),
+            "" => (Topology::Address(Address::parse(hosts, 6379)?), path),
             "unix" if !tls && hosts.is_empty() && !path.is_empty() => {
                 (Topology::Unix(format!("/{}", decode(path)?).into()), "")
             }
@@ -156,7 +156,7 @@ impl Topology {
     /// The addresses that the URL itself names.
     pub fn addresses(&self) -> &[Address] {
         match self {
-            Self::Single(address) => std::slice::from_ref(address),
+            Self::Address(address) => std::slice::from_ref(address),
             Self::Cluster(addresses) | Self::Sentinel { sentinels: addresses, .. } => addresses,
             Self::Unix(_) => &[],
         }
@@ -179,7 +179,7 @@ impl fmt::Display for Topology {
             addresses.iter().map(Address::to_string).collect::<Vec<_>>().join(",")
         };
         match self {
-            Self::Single(address) => write!(f, "{address}"),
+            Self::Address(address) => write!(f, "{address}"),
             Self::Unix(path) => write!(f, "{}", path.display()),
             Self::Cluster(seeds) => write!(f, "cluster {}", list(seeds)),
             Self::Sentinel { sentinels, master } => {

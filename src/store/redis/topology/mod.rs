@@ -68,7 +68,7 @@ impl Router {
         };
         let fixed = |address| endpoint_at(watch::channel(Ok(address)).1, AddressSource::Url);
         let endpoint = match topology.clone() {
-            Topology::Single(address) => Some(fixed(shared.settings.tcp_address(&address))),
+            Topology::Address(address) => Some(fixed(shared.settings.tcp_address(&address))),
             Topology::Unix(path) => Some(fixed(ConnectionAddr::Unix(path))),
             Topology::Sentinel { sentinels, master } => {
                 let address = sentinel::follow(shared.clone(), sentinels, master).await;
@@ -118,7 +118,7 @@ impl Router {
 
     /// Queues a request on the lane that can settle all of it, if there is one.
     pub fn submit(&self, charges: &[Charge], now: Timestamp, deadline: Deadline) -> Option<Answer> {
-        let op = |charge: &Charge| Op::new(&self.shared.prefix, charge, charge.step(), now);
+        let op = |charge: &Charge| Op::new(&self.shared.prefix, charge, charge.operation(), now);
         match (self.route(), charges) {
             (Route::Endpoint(endpoint), _)
                 if charges.len() == 1 || self.shared.layout() == Layout::Standalone =>
