@@ -25,7 +25,7 @@ use std::{env, fs, thread};
 
 use parking_lot::Mutex;
 
-use schedule::Schedule;
+use schedule::{Fault, Schedule};
 use store::{Store, Topology};
 
 const DEFAULT_SEEDS: &str = "1-4";
@@ -73,9 +73,12 @@ fn the_default_seeds_have_every_kind_of_fault() {
 /// Runs the seeds one after another on the same servers, and describes each that fails.
 fn run_seeds(topology: Topology, seeds: impl Iterator<Item = u64>) -> Vec<String> {
     let mut failures = Vec::new();
-    let mut healthy_store = None;
+    let mut healthy_store: Option<Store> = None;
     for seed in seeds {
         let schedule = Schedule::new(seed, topology);
+        if schedule.steps.iter().any(|step| step.fault == Fault::ClusterFailover) {
+            healthy_store.take_if(|store| store.has_voted);
+        }
         let start = Instant::now();
         // After a panic the servers may be in any state, so the next seed gets new ones.
         let result = catch_unwind(AssertUnwindSafe(|| {

@@ -43,6 +43,9 @@ pub struct Store {
     pub network: Network,
     /// All the data servers read this clock.
     pub clock: Arc<Clock>,
+    /// Whether a cluster has voted on a failover. It may then refuse to vote again for twice its
+    /// node timeout, which here is very long.
+    pub has_voted: bool,
     topology: Topology,
     servers: Vec<Server>,
     /// The indexes of the master that has the admin records and of its replica, if it has one.
@@ -67,6 +70,7 @@ impl Store {
             url: String::new(),
             network: Network::default(),
             clock: Arc::new(Clock::new(0)),
+            has_voted: false,
             topology,
             servers: Vec::new(),
             pair: None,
@@ -235,6 +239,7 @@ impl Store {
         if crash.is_some() {
             self.servers[old].restart_empty(&self.clock);
         }
+        self.has_voted |= self.topology == Topology::Cluster && crash.is_none();
         self.pair = Some((new, old));
         self.wait_until_settled();
     }
