@@ -1,6 +1,7 @@
 //! Puts a snapshot in force, and says what was wrong with it.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use prost_types::Any;
@@ -68,10 +69,10 @@ fn publish(
         let resource = (type_url, value);
         if let Some(document) = before.remove(&resource) {
             now.insert(resource, document);
-        } else if !now.contains_key(&resource) {
+        } else if let Entry::Vacant(slot) = now.entry(resource) {
             is_repeat = false;
-            let document = config::xds::read(&resource.0, &resource.1);
-            now.insert(resource, document);
+            let document = config::xds::read(&slot.key().0, &slot.key().1);
+            slot.insert(document);
         }
     }
     is_repeat &= before.is_empty();
