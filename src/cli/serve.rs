@@ -109,7 +109,7 @@ async fn serve(
     let state::State { store, local, registry, admin } =
         state::open(flags, metrics.clone(), secrets.clone(), &cores).await?;
     metrics.writers.get_or_init(|| Writers { log: log_queue, store: store.clone() });
-    sources::complete(&publisher, &store).await?;
+    sources::complete(flags, &publisher, &store).await?;
     tokio::spawn(admin.memory.clone().run(publisher.policy()));
     flags.readiness.follow(publisher.clone(), store.clone(), &admin, phase.clone());
 

@@ -60,9 +60,13 @@ pub async fn start(
 }
 
 /// Takes last good versions from the store, and fails if there is still nothing that could limit.
-pub async fn complete(publisher: &Arc<Publisher>, store: &Store) -> anyhow::Result<()> {
+pub async fn complete(
+    flags: &Serve,
+    publisher: &Arc<Publisher>,
+    store: &Store,
+) -> anyhow::Result<()> {
     if let Store::Redis(redis) = store {
-        share_last_good(publisher.clone(), redis.clone()).await;
+        share_last_good(publisher.clone(), redis.clone(), &flags.config).await;
     }
     let cannot_get_config =
         publisher.remotes().next().is_none() && publisher.policy().load().resources().is_empty();

@@ -5,7 +5,7 @@
 //! dropped when its caller cancels it, for a hundredth of that. To `h2`, the stream was skipped.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use h2::Reason;
@@ -18,12 +18,17 @@ const MAX_CALLS: usize = 8192;
 const MAX_BYTES: u64 = 1 << 20;
 const MAX_BYTES_FOR_H2: usize = 128 << 10;
 
-/// A call that is cancelled while it waits here is a strike, and one that is passed on forgives some.
-/// Callers that time out get few, because their calls are shed before that.
+/// A call that is cancelled while it waits here earns strikes. Time forgives them, and so does each
+/// call that is passed on. Envoy cancels a call at once when its own client hangs up, so end users can
+/// cause strikes, but one of Envoy's workers cannot make them as fast as they are forgiven.
 const MAX_STRIKES: u32 = 1 << 17;
+const FORGIVEN_PER_MILLISECOND: u32 = 100;
 const FORGIVEN_PER_CALL: u32 = 16;
-/// A call that is cancelled before the next one starts has hardly been waited for.
-const STRIKES_FOR_INSTANT_RESET: u32 = 32;
+const STRIKES_FOR_RESET: u32 = 4;
+/// No real caller cancels a call straight after its headers, with no message sent.
+const STRIKES_FOR_EMPTY_RESET: u32 = 32;
+/// The answer to a ping lets every waiting call through, and Weir seldom pings.
+const STRIKES_FOR_PING_ANSWER: u32 = 1024;
 
 #[derive(Default)]
 pub struct Backlog {
@@ -40,6 +45,7 @@ pub struct Backlog {
     /// The flow-control window that dropped calls have used, and the client has not been given back.
     window_owed: u32,
     strikes: u32,
+    forgiven_until: Option<Instant>,
     dropped: Dropped,
 }
 
@@ -104,18 +110,26 @@ impl Backlog {
         }
         // Trailers must not overtake headers, for HPACK's sake. Nor must the answer to a ping, since
         // on a closing connection it tells `h2` that no more calls are on their way.
-        if head.kind == HEADERS || head.kind == PING && head.has(ACK) {
+        let is_ping_answer = head.kind == PING && head.has(ACK);
+        if is_ping_answer {
+            self.add_strikes(STRIKES_FOR_PING_ANSWER, now)?;
+        }
+        if head.kind == HEADERS || is_ping_answer {
             self.release(usize::MAX);
         }
         let is_held_back = (self.newest_passed + 1..=self.newest_stream).contains(&head.stream);
         if is_held_back {
-            return self.add_to_call(frame);
+            return self.add_to_call(frame, now);
         }
         self.to_h2.extend_from_slice(&frame.bytes);
         Ok(())
     }
 
-    fn add_to_call(&mut self, Frame { head, bytes, .. }: Frame) -> Result<(), Violation> {
+    fn add_to_call(
+        &mut self,
+        Frame { head, bytes, .. }: Frame,
+        now: Instant,
+    ) -> Result<(), Violation> {
         let call = if head.stream == self.newest_stream {
             self.calls.back_mut()
         } else {
@@ -132,8 +146,13 @@ impl Backlog {
             return Ok(());
         };
         if head.kind == RST_STREAM {
+            let is_empty = call.window_used == 0 && head.stream == self.newest_stream;
             call.state = State::Cancelled;
-            return self.note_cancellation(head.stream);
+            while let Some(call) = self.calls.pop_front_if(|call| call.state == State::Cancelled) {
+                self.drop_call(&call);
+            }
+            let strikes = if is_empty { STRIKES_FOR_EMPTY_RESET } else { STRIKES_FOR_RESET };
+            return self.add_strikes(strikes, now);
         }
         if head.kind == DATA {
             call.window_used += head.length as u32;
@@ -145,15 +164,13 @@ impl Backlog {
         Ok(())
     }
 
-    fn note_cancellation(&mut self, stream: u32) -> Result<(), Violation> {
-        self.strikes += if stream == self.newest_stream { STRIKES_FOR_INSTANT_RESET } else { 1 };
-        if self.strikes > MAX_STRIKES {
-            return Err(Violation::RapidReset);
-        }
-        while let Some(call) = self.calls.pop_front_if(|call| call.state == State::Cancelled) {
-            self.drop_call(&call);
-        }
-        Ok(())
+    fn add_strikes(&mut self, strikes: u32, now: Instant) -> Result<(), Violation> {
+        let since = self.forgiven_until.get_or_insert(now);
+        let millis = u32::try_from((now - *since).as_millis()).unwrap_or(u32::MAX);
+        *since += Duration::from_millis(millis.into());
+        let forgiven = millis.saturating_mul(FORGIVEN_PER_MILLISECOND);
+        self.strikes = self.strikes.saturating_sub(forgiven) + strikes;
+        if self.strikes > MAX_STRIKES { Err(Violation::RapidReset) } else { Ok(()) }
     }
 
     /// Sheds the calls that arrived before `cutoff`, oldest first, but keeps the newest `keep`.
@@ -218,4 +235,37 @@ impl Backlog {
 
 fn put_reset(output: &mut BytesMut, stream: u32, reason: Reason) {
     frame::put(output, RST_STREAM, 0, stream, &u32::from(reason).to_be_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::frame::Head;
+    use super::*;
+
+    /// Sends these frames on each of 100,000 streams, and says whether the client was cut off.
+    fn is_cut_off(kinds: &[u8], per_second: u32) -> bool {
+        let (mut backlog, start) = (Backlog::default(), Instant::now());
+        for number in 0..100_000 {
+            for &kind in kinds {
+                let stream = if kind == PING { 0 } else { 2 * number + 1 };
+                let head = Head { length: 4, kind, flags: u8::from(kind != HEADERS), stream };
+                let frame = Frame { head, bytes: BytesMut::new(), changes_table: false };
+                if backlog
+                    .push(frame, start + Duration::from_secs(1) * number / per_second)
+                    .is_err()
+                {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    #[test]
+    fn end_users_who_hang_up_cannot_have_their_envoy_cut_off() {
+        assert!(!is_cut_off(&[HEADERS, DATA, RST_STREAM], 20_000));
+        assert!(is_cut_off(&[HEADERS, DATA, RST_STREAM], 200_000));
+        assert!(is_cut_off(&[HEADERS, RST_STREAM], 20_000));
+        assert!(is_cut_off(&[HEADERS, PING, RST_STREAM], 20_000));
+    }
 }

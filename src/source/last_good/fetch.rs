@@ -103,8 +103,11 @@ impl Synchronizer {
             return Ok(None);
         }
 
-        let lacks_set =
-            |peer: &&Peer| !peer.manifest.is_partial && !peer.manifest.sets.contains_key(&key);
+        let lacks_set = |Peer { manifest, .. }: &&Peer| {
+            !manifest.is_partial
+                && !manifest.sets.contains_key(&key)
+                && manifest.would_read(Path::new(&*set.name))
+        };
         let last_seen_without = peers.iter().filter(lacks_set).map(|peer| peer.seen).max();
         let name = one_line(&set.name);
         match choose(&candidates, live_since, last_seen_without.filter(|_| !is_unique)) {

@@ -1,6 +1,7 @@
 //! What one replica has in force. This is a stored format.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,9 @@ pub struct Manifest {
     pub writer: String,
     /// A digest of the host and the working folder. Where these are equal, one path is one file.
     pub machine: String,
+    /// A digest of each file or folder that the replica was told to serve.
+    #[serde(default)]
+    pub roots: Vec<String>,
     pub started: u64,
     /// Whether a source has not been heard yet, so that a missing set proves nothing.
     pub is_partial: bool,
@@ -35,7 +39,21 @@ pub struct SetEntry {
     pub lacks_last_good: bool,
 }
 
+fn digest_of_path(path: &Path) -> String {
+    digest(&*path.components().collect::<PathBuf>().to_string_lossy())
+}
+
 impl Manifest {
+    pub fn serving(self, roots: &[PathBuf]) -> Self {
+        Self { roots: roots.iter().map(|root| digest_of_path(root)).collect(), ..self }
+    }
+
+    /// Whether the replica would have read a file at this path, had there been one. If not, it may be
+    /// another deployment's replica, and its lack of the file proves nothing.
+    pub fn would_read(&self, path: &Path) -> bool {
+        path.ancestors().any(|path| self.roots.contains(&digest_of_path(path)))
+    }
+
     pub fn of_this_process(started: u64) -> Self {
         let host = gethostname::gethostname().to_string_lossy().into_owned();
         let folder = std::env::current_dir().unwrap_or_default();

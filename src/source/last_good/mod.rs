@@ -13,6 +13,7 @@ mod manifest;
 mod record;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -57,14 +58,14 @@ struct Synchronizer {
 }
 
 /// Returns once what the files lack has been looked for, or Redis has had its time.
-pub async fn share_last_good(publisher: Arc<Publisher>, redis: Arc<RedisStore>) {
+pub async fn share_last_good(publisher: Arc<Publisher>, redis: Arc<RedisStore>, roots: &[PathBuf]) {
     let mut changes = publisher.subscribe();
     let mut synchronizer = Synchronizer {
         publisher,
         store: redis.last_good(),
         clock: redis.clock().clone(),
         stored: HashMap::new(),
-        manifest: Manifest::of_this_process(redis.clock().now().0),
+        manifest: Manifest::of_this_process(redis.clock().now().0).serving(roots),
         id: None,
         refreshed: None,
     };

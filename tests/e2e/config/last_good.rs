@@ -192,6 +192,26 @@ fn two_deployments_that_share_a_path_keep_their_own_versions() {
 }
 
 #[test]
+fn another_deployment_that_lacks_a_file_does_not_void_its_version() {
+    let (redis, folder) = (Redis::start(), tempfile::TempDir::new().unwrap());
+    let start = |name: &str, text: String| {
+        let file = folder.path().join(name);
+        fs::write(&file, text).unwrap();
+        let flags = format!("--store {} {LONG_TIMEOUTS} --config {}", redis.url(), file.display());
+        Weir::start(weir(&format!("serve {flags}")))
+    };
+    let ours = start("a.yaml", document("a", 1));
+    await_records(&redis, 1);
+    eventually("its manifest is stored", || {
+        redis.query::<Vec<String>>(&format!("HVALS {HASH}")).concat().contains("writer")
+    });
+    drop(ours);
+    let _other = start("b.yaml", document("b", 2));
+    await_records(&redis, 2);
+    assert_eq!(limit(&start("a.yaml", document("a", -1)), "a"), "1");
+}
+
+#[test]
 fn version_1_is_read_and_written() {
     let redis = Redis::start();
     let deployment = Deployment::new(&redis, Some(&document("a", 4)));
