@@ -16,7 +16,7 @@ pub struct Manifest {
     /// A digest of the host and the working folder. Where these are equal, one path is one file.
     pub machine: String,
     /// A digest of each file or folder that the replica was told to serve.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub roots: Vec<String>,
     pub started: u64,
     /// Whether a source has not been heard yet, so that a missing set proves nothing.
@@ -85,7 +85,10 @@ mod tests {
     #[test]
     fn the_stored_form_is_pinned() {
         let stored = r#"{"writer":"w","machine":"m","started":1,"is_partial":false,"sets":{"a":{"record":"r","since":2},"b":{"record":null,"since":3,"rejected":"x","lacks_last_good":true}}}"#;
-        let manifest: Manifest = serde_json::from_str(stored).unwrap();
-        assert_eq!(serde_json::to_string(&manifest).unwrap(), stored);
+        let with_roots = stored.replace(r#""started""#, r#""roots":["d"],"started""#);
+        for stored in [stored, &with_roots] {
+            let manifest: Manifest = serde_json::from_str(stored).unwrap();
+            assert_eq!(serde_json::to_string(&manifest).unwrap(), stored);
+        }
     }
 }
