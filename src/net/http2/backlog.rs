@@ -24,7 +24,9 @@ const MAX_BYTES_FOR_H2: usize = 128 << 10;
 const MAX_STRIKES: u32 = 1 << 17;
 const FORGIVEN_PER_MILLISECOND: u32 = 100;
 const FORGIVEN_PER_CALL: u32 = 16;
-const STRIKES_FOR_RESET: u32 = 4;
+const STRIKES_FOR_RESET: u32 = 1;
+/// A call that is cancelled before the next one starts has hardly been waited for.
+const STRIKES_FOR_INSTANT_RESET: u32 = 4;
 /// No real caller cancels a call straight after its headers, with no message sent.
 const STRIKES_FOR_EMPTY_RESET: u32 = 32;
 /// The answer to a ping lets every waiting call through, and Weir seldom pings.
@@ -146,12 +148,17 @@ impl Backlog {
             return Ok(());
         };
         if head.kind == RST_STREAM {
-            let is_empty = call.window_used == 0 && head.stream == self.newest_stream;
+            let strikes = if call.window_used == 0 {
+                STRIKES_FOR_EMPTY_RESET
+            } else if head.stream == self.newest_stream {
+                STRIKES_FOR_INSTANT_RESET
+            } else {
+                STRIKES_FOR_RESET
+            };
             call.state = State::Cancelled;
             while let Some(call) = self.calls.pop_front_if(|call| call.state == State::Cancelled) {
                 self.drop_call(&call);
             }
-            let strikes = if is_empty { STRIKES_FOR_EMPTY_RESET } else { STRIKES_FOR_RESET };
             return self.add_strikes(strikes, now);
         }
         if head.kind == DATA {

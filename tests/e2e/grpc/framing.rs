@@ -125,9 +125,9 @@ fn a_message_that_never_ends_is_given_up() {
 #[test]
 fn a_cancelled_call_that_has_not_left_is_not_counted() {
     let redis = Redis::start();
-    let gate = Gate::before(&redis);
+    // Calls stay queued while their connection waits for Redis to load the scripts.
+    let gate = Gate::holding(&redis, "Settles a batch of requests");
     let weir = Weir::serve(&yearly(10), &format!("--store {} {LONG_TIMEOUTS}", gate.url));
-    let ahead = Load::of(&[&weir], 1, 1, |_| request("app", "load=held"));
     gate.expect_a_call();
 
     let answered =
@@ -147,7 +147,7 @@ fn a_cancelled_call_that_has_not_left_is_not_counted() {
     });
     eventually("it has ended", || answered() == 2);
     gate.open();
-    assert_eq!((ahead.finish().ok, weir.ask("user=ann")), (1, "OK 9/10".into()));
+    assert_eq!(weir.ask("user=ann"), "OK 9/10");
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn sigterm_reports_not_ready_keeps_serving_and_finishes_calls_in_flight() {
     );
     assert_eq!((weir.http.get("/livez").status, weir.ask("user=a")), (200, "OK 8/9".into()));
 
-    let call = Load::of(&[&weir], 1, 1, |_| request("app", "user=held"));
+    let call = Load::of(&[&weir], 1, 1, |_| request("app", "user=gated"));
     gate.expect_a_call();
     // A second signal cuts the delay short.
     weir.process.signal(Signal::SIGTERM);

@@ -8,19 +8,25 @@ use tokio_util::sync::CancellationToken;
 
 use super::{RUNTIME, Redis, eventually};
 
-/// Passes everything on, up to a command that has the word `held`.
+/// Passes everything on, up to a command that has a given text.
 #[derive(Clone, Default)]
 pub struct Gate {
     pub url: String,
+    text: &'static str,
     reached: CancellationToken,
     opened: CancellationToken,
 }
 
 impl Gate {
+    /// Holds the first call that has the value `gated`.
     pub fn before(redis: &Redis) -> Self {
+        Self::holding(redis, "gated")
+    }
+
+    pub fn holding(redis: &Redis, text: &'static str) -> Self {
         let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("redis://{}", listener.local_addr().unwrap());
-        let gate = Self { url, ..Self::default() };
+        let gate = Self { url, text, ..Self::default() };
         let (shared, address) = (gate.clone(), redis.address());
         RUNTIME.spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
@@ -45,7 +51,7 @@ async fn relay(mut near: TcpStream, address: String, gate: Gate) -> io::Result<u
     let forward = async {
         let mut piece = Vec::with_capacity(1 << 16);
         while commands.read_buf(&mut piece).await? > 0 {
-            if memchr::memmem::find(&piece, b"held").is_some() {
+            if memchr::memmem::find(&piece, gate.text.as_bytes()).is_some() {
                 gate.reached.cancel();
                 gate.opened.cancelled().await;
             }

@@ -96,11 +96,11 @@ fn a_call_that_reaches_redis_late_frees_nothing() {
     let [slow, quick] = [gate.url.clone(), redis.url()]
         .map(|url| Weir::serve(&config, &format!("--store {url} {LONG_TIMEOUTS}")));
     let late =
-        Load::of(&[&slow], 1, 1, |_| request("app", "sliding_window=held token_bucket=held"));
+        Load::of(&[&slow], 1, 1, |_| request("app", "sliding_window=gated token_bucket=gated"));
     gate.expect_a_call();
     std::thread::sleep(Duration::from_secs(13));
 
-    let mut everything = request("app", "sliding_window=held token_bucket=held");
+    let mut everything = request("app", "sliding_window=gated token_bucket=gated");
     everything.hits_addend = 100;
     assert_eq!(quick.client().answer(everything), "OK 0/100 0/100");
     let values = || -> Vec<Vec<u8>> {

@@ -27,7 +27,7 @@ local CAN_KEEP_LIFETIME = redis.setresp ~= nil
 local MAX_DELAY = 120000
 
 -- Tells why a stored time is far ahead of a call's own. Either a wrong clock wrote it, or the call
--- was held up on its way here and newer ones have passed it. Only Redis's own clock can say which.
+-- was delayed on its way here and newer ones have passed it. Only Redis's own clock can say which.
 local present
 local function is_from_wrong_clock(time, now)
   present = present or redis.pcall('TIME')

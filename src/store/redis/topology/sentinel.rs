@@ -26,7 +26,7 @@ const SENTINEL_TIMEOUT: Duration = Duration::from_secs(1);
 /// The sentinels are asked at most this often while the master fails.
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-const ACL_COMMANDS: &str = "+sentinel|get-master-addr-by-name +sentinel|master";
+const ACL_COMMANDS: &str = "+sentinel|get-master-addr-by-name +sentinel|master +sentinel|replicas";
 
 /// What a sentinel knows of one master, by the names of the fields.
 type Fields = HashMap<String, String>;
