@@ -148,11 +148,6 @@ impl HttpRequest {
             }
         };
         let limit = rate_limit.written.limit.as_ref().and_then(|key| self.limit(key));
-        (!entries.is_empty()).then(|| Descriptor {
-            entries,
-            limit,
-            hits_addend,
-            ..Descriptor::default()
-        })
+        (!entries.is_empty()).then(|| Descriptor { limit, hits_addend, ..Descriptor::new(entries) })
     }
 }

@@ -13,16 +13,18 @@ use crate::proto::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitRes
 
 pub fn request(message: RateLimitRequest) -> Request {
     let descriptors = message.descriptors.into_iter().map(|descriptor| Descriptor {
-        entries: descriptor
-            .entries
-            .into_iter()
-            .map(|entry| Entry { key: entry.key, value: entry.value })
-            .collect(),
         limit: descriptor.limit.and_then(|limit| {
             CallerLimit::new(limit.requests_per_unit, limit.unit, limit.unit_multiplier)
         }),
         hits_addend: descriptor.hits_addend,
         is_negative_hits: descriptor.is_negative_hits,
+        ..Descriptor::new(
+            descriptor
+                .entries
+                .into_iter()
+                .map(|entry| Entry { key: entry.key, value: entry.value })
+                .collect(),
+        )
     });
     Request {
         domain: message.domain,
@@ -53,8 +55,8 @@ fn status(status: &Status) -> DescriptorStatus {
     DescriptorStatus {
         code: code(status.is_over()),
         current_limit: usage.map(|usage| RateLimit {
-            requests_per_unit: usage.limit.amount,
-            unit: usage.limit.period.unit() as i32,
+            requests_per_unit: usage.requests_per_unit(),
+            unit: usage.unit().map_or(0, |unit| unit as i32),
             name: usage.quotable_name().unwrap_or_default(),
             unit_multiplier: usage.unit_multiplier(),
         }),

@@ -12,7 +12,7 @@ use super::input::Body;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
 use super::{ApiError, State, rate_limit_headers};
 use crate::limiter::{Error, Reply, Status};
-use crate::policy::{CallerLimit, Descriptor, Entry, Request, SafeText, Secrets};
+use crate::policy::{CallerLimit, Descriptor, Entry, Request, SafeText, Secrets, Unit};
 use crate::service::Caller;
 
 const MAX_AUDITED_LIMITS: usize = 10;
@@ -133,7 +133,6 @@ impl From<RateLimitRequest> for Request {
             value: entry.value.unwrap_or_default().into(),
         };
         let descriptors = message.descriptors.0.into_iter().map(|descriptor| Descriptor {
-            entries: descriptor.entries.into_iter().flat_map(|list| list.0).map(entry).collect(),
             limit: descriptor.limit.and_then(|Fields(limit)| {
                 CallerLimit::new(
                     limit.requests_per_unit.unwrap_or(0),
@@ -143,6 +142,9 @@ impl From<RateLimitRequest> for Request {
             }),
             hits_addend: descriptor.hits_addend,
             is_negative_hits: descriptor.is_negative_hits.unwrap_or(false),
+            ..Descriptor::new(
+                descriptor.entries.into_iter().flat_map(|list| list.0).map(entry).collect(),
+            )
         });
         Self {
             domain: message.domain.into(),
@@ -217,8 +219,8 @@ impl From<Reply> for RateLimitResponse {
         let status = |status: &Status| DescriptorStatus {
             code: code(status.is_over()),
             current_limit: status.usage().map(|usage| RateLimit {
-                requests_per_unit: usage.limit.amount,
-                unit: usage.limit.period.unit().name(),
+                requests_per_unit: usage.requests_per_unit(),
+                unit: usage.unit().map_or("UNKNOWN", Unit::name),
                 name: usage.quotable_name(),
                 unit_multiplier: usage.unit_multiplier(),
             }),

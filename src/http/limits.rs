@@ -77,7 +77,7 @@ pub struct CheckResult {
     allowed: bool,
     /// What is left after this call.
     #[schema(format = Int64)]
-    remaining: u32,
+    remaining: u64,
     /// `rate_limiter_unavailable`, if the call is denied only because the store failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'static str>,
@@ -100,7 +100,7 @@ pub async fn check(
     let now = app.store.now();
     let reply =
         app.service.answer(&request, Caller { headers: &headers, deadline: None }, now).await?;
-    let remaining = reply.tightest().map_or(limit.limit, |usage| usage.remaining);
+    let remaining = reply.tightest().map_or(limit.limit.into(), |usage| usage.remaining);
     Ok((
         rate_limit_headers(&reply, now),
         Json(CheckResult {

@@ -23,8 +23,8 @@ pub struct NewOverride {
     /// A name or path.
     rule: Option<String>,
     /// The new limit, where 0 blocks. Give this or `factor`.
-    #[schema(maximum = 4294967295_u32, format = Int64)]
-    amount: Option<u32>,
+    #[schema(maximum = 1000000000000000_u64, format = Int64)]
+    amount: Option<u64>,
     #[schema(minimum = 0)]
     factor: Option<f64>,
     /// Such as `90m`. Give this or `expires_at`.

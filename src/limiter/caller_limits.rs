@@ -43,6 +43,8 @@ impl CallerLimitNotes {
             let sent = request.descriptors[found.descriptor].limit;
             let Some(sent) = sent.filter(|_| found.rule.kind != RuleKind::Quota) else { continue };
             let lifetime_ms = match charge.limit.algorithm {
+                _ if charge.key.is_ban() => continue,
+                Algorithm::InFlight => continue,
                 Algorithm::FixedWindow => sent.period.window(now).end - now.0,
                 Algorithm::SlidingWindow | Algorithm::TokenBucket => 2 * sent.period.millis(),
             };

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::Options;
+use super::leases::EndedLease;
 use super::plan::Plan;
 use crate::policy::{Cost, Match, Matches, Policy, Request, RuleKind, Timestamp};
 use crate::registry::LIMITS_DOMAIN;
-use crate::store::{Charge, Outcome, StoreError, every_group_is_over, is_denied};
+use crate::store::{Charge, Lease, Outcome, StoreError, every_group_is_over, is_denied};
 
 /// What the limiter made of one request.
 pub struct Decision<'a> {
@@ -25,6 +26,10 @@ pub struct Decision<'a> {
     pub counts: SmallVec<[LimitResult<'a>; 2]>,
     /// If the store failed, it may or may not have counted the request.
     pub store_error: Option<StoreError>,
+    /// The id of the leases that the request took. Whoever has it can end them.
+    pub lease_id: Option<String>,
+    /// The leases that the call asked to end.
+    pub ended: Vec<EndedLease>,
 }
 
 /// Whether a request may pass, and why.
@@ -61,6 +66,16 @@ pub struct LimitResult<'a> {
     /// Whether the counter took the cost.
     pub is_charged: bool,
     pub source: Source,
+    /// With a ban the outcome is over, and its reset time is no earlier than the ban's end.
+    pub ban: Option<Ban>,
+}
+
+/// How a ban bears on a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ban {
+    /// This request's denial started it.
+    Started,
+    InForce,
 }
 
 /// Where an outcome comes from.
@@ -108,8 +123,16 @@ impl LimitResult<'_> {
         self.outcome.used.saturating_add(uncharged)
     }
 
-    pub fn remaining(&self) -> u32 {
-        u64::from(self.charge.limit.capacity).saturating_sub(self.outcome.used) as u32
+    pub fn remaining(&self) -> u64 {
+        match self.ban {
+            Some(_) => 0,
+            None => self.charge.limit.capacity.saturating_sub(self.outcome.used),
+        }
+    }
+
+    /// The slot or reservation that the request took on this counter.
+    pub fn lease(&self) -> Option<Lease> {
+        self.charge.lease.filter(|_| self.is_charged)
     }
 }
 
@@ -129,6 +152,8 @@ impl<'a> Decision<'a> {
             matches: Matches::new(),
             counts: SmallVec::new(),
             store_error: None,
+            lease_id: None,
+            ended: Vec::new(),
         }
     }
 
@@ -171,7 +196,16 @@ impl<'a> Decision<'a> {
             let source = source(index);
             let is_charged = source == Source::Counter
                 && (charge.always_counts() || !(outcome.over || is_really_denied));
-            self.counts.push(LimitResult { found, charge, outcome, effect, is_charged, source });
+            let ban = None;
+            self.counts.push(LimitResult {
+                found,
+                charge,
+                outcome,
+                effect,
+                is_charged,
+                source,
+                ban,
+            });
         }
     }
 
@@ -195,7 +229,9 @@ impl<'a> Decision<'a> {
             && !matches!(self.verdict, Ok(Verdict::Allowlisted) | Err(Error::Invalid(_)));
         let count = if was_looked_up { self.request.descriptors.len() } else { 0 };
         let (rules, _) = self.rules_and_quotas();
+        // A descriptor that returns a lease needs no rule.
         (0..count)
+            .filter(|index| self.request.descriptors[*index].lease_ids.is_empty())
             .filter(|index| rules.binary_search_by_key(index, |found| found.descriptor).is_err())
     }
 

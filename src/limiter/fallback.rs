@@ -9,7 +9,7 @@ use crate::policy::{Cost, Fallback};
 use crate::registry::ExhaustedCounters;
 use crate::store::{MemoryStore, Outcome, Outcomes, Role, StoreError};
 
-const ASSUMED_FULL: Outcome = Outcome { over: true, used: u64::MAX, reset_ms: 1000 };
+const ASSUMED_FULL: Outcome = Outcome::new(true, u64::MAX, 1000);
 
 /// A denial that needs no store comes first. Then each rule answers as its `onStoreError` says. A
 /// denial stands. Otherwise, one rule that asks for the error makes it the answer.

@@ -1,4 +1,4 @@
-//! Denials that need no store: a block, a limit of 0, and a counter that was seen exhausted.
+//! Denials that need no store: a block, a limit of 0, a ban, and a counter that was seen exhausted.
 
 use hashbrown::HashSet;
 
@@ -94,11 +94,13 @@ pub fn learn(
     }
 }
 
-/// A limit of 0 needs no entry, and under `allow` and `deny` the counter would change nothing.
+/// A limit of 0 needs no entry, and a slot may come free at any moment. Under `allow` and `deny`
+/// only a ban is obeyed.
 fn is_remembered(charge: &Charge, fallback: Fallback) -> bool {
     charge.role != Role::Observe
         && charge.limit.capacity > 0
-        && matches!(fallback, Fallback::Error | Fallback::Local)
+        && !charge.limit.is_in_flight()
+        && (matches!(fallback, Fallback::Error | Fallback::Local) || charge.key.is_ban())
 }
 
 fn zero_limit_outcome(charge: &Charge, now: Timestamp) -> Option<Outcome> {
@@ -108,7 +110,7 @@ fn zero_limit_outcome(charge: &Charge, now: Timestamp) -> Option<Outcome> {
     }
     let reset_ms = match limit.algorithm {
         Algorithm::FixedWindow => limit.period.window(now).end - now.0,
-        Algorithm::SlidingWindow | Algorithm::TokenBucket => limit.period.millis(),
+        _ => limit.period.millis(),
     };
-    Some(Outcome { over: true, used: 0, reset_ms })
+    Some(Outcome::new(true, 0, reset_ms))
 }

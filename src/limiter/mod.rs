@@ -7,29 +7,36 @@
 //! - `decision` is the record of what happened.
 //! - `known_denials` finds the denials that need no store.
 //! - `fallback` decides when the store cannot answer.
+//! - `leases` holds slots and reservations until their requests end, and `bans` keeps offenders out.
+//! - `companions` decides the requests that have either.
 //! - `caller_limits` notes the limits that callers send, for usage lookups.
 //! - `reply` turns a decision into what the caller is told.
 
+mod bans;
 mod caller_limits;
+mod companions;
 mod decision;
 mod fallback;
 mod known_denials;
+mod leases;
 mod options;
 mod plan;
 mod reply;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 use caller_limits::CallerLimitNotes;
-pub use decision::{Decision, Effect, Error, LimitResult, Source, Verdict};
+pub use decision::{Ban, Decision, Effect, Error, LimitResult, Source, Verdict};
 use known_denials::KnownDenials;
+use leases::Ender;
+pub use leases::{EndResult, EndedLease, NO_LEASE};
 pub use options::Options;
 use plan::Plan;
 pub use reply::{HeaderNames, Reply, ReplyOptions, ResponseHeaders, Status};
 
-use crate::policy::{Cost, Matches, Policy, Request, RuleKind, Timestamp};
+use crate::policy::{Cost, Match, Matches, Policy, Request, RuleKind, Timestamp};
 use crate::registry::{LIMITS_DOMAIN, QuotaClaims, Registry};
 use crate::store::{MemoryStore, Outcomes, Store, StoreError};
 
@@ -45,6 +52,7 @@ pub struct Limiter {
     local: Option<Arc<MemoryStore>>,
     options: Options,
     notes: CallerLimitNotes,
+    ender: Arc<Ender>,
 }
 
 /// A request, with the rules that were in force when it came. A [`Decision`] borrows from this, so
@@ -65,7 +73,8 @@ impl Limiter {
         local: Option<Arc<MemoryStore>>,
         options: Options,
     ) -> Self {
-        Self { policy, registry, store, local, options, notes: CallerLimitNotes::default() }
+        let ender = Ender::new(store.clone(), local.clone());
+        Self { policy, registry, store, local, options, notes: CallerLimitNotes::default(), ender }
     }
 
     /// The time to decide at, which is the store's.
@@ -88,7 +97,7 @@ impl Limiter {
         &'a self,
         snapshot: &'a Snapshot<'_>,
         now: Timestamp,
-        deadline: Option<Duration>,
+        mut deadline: Option<Duration>,
     ) -> Decision<'a> {
         let request = snapshot.request;
         let mut decision = Decision::new(request, &snapshot.policy, &self.options, now);
@@ -96,57 +105,99 @@ impl Limiter {
             decision.verdict = Err(Error::Invalid(cause));
             return decision;
         }
-        if self.registry.is_allowlisted(request, now) {
+        let is_allowlisted = self.registry.is_allowlisted(request, now);
+        let mut blocked = Vec::new();
+        if !is_allowlisted {
+            decision.matches = snapshot.matches();
+            blocked = self.registry.apply_overrides(&mut decision.matches, now);
+        }
+        // Leases end whatever has happened to the rules or the identity since they were taken.
+        let mut remaining = None;
+        if leases::may_end_leases(request, &decision.matches) {
+            let (start, timeout) =
+                (Instant::now(), self.store_timeout(&decision.matches, deadline));
+            // Futures such as this are boxed so that the usual call does not carry their state.
+            remaining = Some(Box::pin(leases::end_leases(self, &mut decision, timeout)).await);
+            if !request.ends_leases() {
+                deadline = deadline.map(|deadline| deadline.saturating_sub(start.elapsed()));
+            }
+        }
+        if is_allowlisted {
             decision.verdict = Ok(Verdict::Allowlisted);
             return decision;
         }
-
-        decision.matches = snapshot.matches();
-        let blocked = self.registry.apply_overrides(&mut decision.matches, now);
         if decision.may_lack_rules() && !self.options.shadow {
             decision.verdict = Err(Error::NoPolicy);
             return decision;
         }
 
-        let mut plan = Plan::new(request, &decision.matches, &self.options, now);
-        let timeout = self.store_timeout(&plan, deadline);
+        let matches = remaining.as_deref().unwrap_or(&decision.matches);
+        let plan = Plan::new(request, matches, &self.options, now);
+        drop(remaining);
+        let timeout = self.store_timeout(&plan.matches, deadline);
         if !blocked.is_empty() && !self.options.shadow {
             let blocks = KnownDenials::blocks(&plan, &blocked, now);
             let groups = plan.groups().collect();
             if blocks.deny(&groups) {
                 blocks.settle(&mut decision, &groups);
-                // This future is boxed so that the usual call does not carry its state.
-                decision.store_error = Box::pin(self.refund(plan, now, timeout)).await.err();
+                let refunded = Box::pin(self.refund(plan, now, timeout)).await;
+                decision.store_error = refunded.err().or(decision.store_error);
                 return decision;
             }
         }
 
-        let exhausted = &self.registry.exhausted;
-        let result = if plan.charges.is_empty() {
-            self.confirm_no_limit(request)
-        } else if request.descriptors.iter().any(|descriptor| descriptor.limit.is_some()) {
-            // This future is boxed so that the usual call does not carry its state.
-            Box::pin(self.notes.charge_and_note(&self.store, request, &plan, now, timeout)).await
+        if plan.has_companions {
+            Box::pin(self.charge_with_companions(&mut decision, plan, timeout)).await;
         } else {
-            self.store.charge(&plan.charges, now, timeout).await
-        };
-        match result {
-            Ok(mut outcomes) => {
-                // The memory store always answers, and shadow mode denies nothing.
-                if matches!(self.store, Store::Redis(_)) && !self.options.shadow {
-                    known_denials::learn(exhausted, &plan, &outcomes, &self.options, now);
-                }
-                plan.add_shared_counters(&mut outcomes);
-                decision.settle(plan, &outcomes, |_| Source::Counter);
-            }
-            Err(error) => {
-                fallback::decide(&mut decision, plan, exhausted, self.local.as_deref(), error)
-            }
+            let result = self.ask_store(&decision, &plan, timeout).await;
+            self.record(&mut decision, plan, result);
         }
         if self.options.shadow && decision.is_denied() {
             decision.verdict = Ok(Verdict::ShadowDenied);
         }
         decision
+    }
+
+    async fn ask_store(
+        &self,
+        decision: &Decision<'_>,
+        plan: &Plan<'_>,
+        timeout: Duration,
+    ) -> Result<Outcomes, StoreError> {
+        let Decision { request, now, .. } = *decision;
+        if plan.charges.is_empty() {
+            self.confirm_no_limit(request)
+        } else if let Some(error) = &decision.store_error
+            && !request.ends_leases()
+        {
+            // The store has already failed this call, whose caller cannot wait a second time.
+            Err(error.clone())
+        } else if request.descriptors.iter().any(|descriptor| descriptor.limit.is_some()) {
+            Box::pin(self.notes.charge_and_note(&self.store, request, plan, now, timeout)).await
+        } else {
+            self.store.charge(&plan.charges, now, timeout).await
+        }
+    }
+
+    /// Completes the decision from the store's answer, or without one.
+    fn record<'a>(
+        &self,
+        decision: &mut Decision<'a>,
+        mut plan: Plan<'a>,
+        result: Result<Outcomes, StoreError>,
+    ) {
+        let exhausted = &self.registry.exhausted;
+        match result {
+            Ok(mut outcomes) => {
+                // The memory store always answers, and shadow mode denies nothing.
+                if matches!(self.store, Store::Redis(_)) && !self.options.shadow {
+                    known_denials::learn(exhausted, &plan, &outcomes, &self.options, decision.now);
+                }
+                plan.add_shared_counters(&mut outcomes);
+                decision.settle(plan, &outcomes, |_| Source::Counter);
+            }
+            Err(error) => fallback::decide(decision, plan, exhausted, self.local.as_deref(), error),
+        }
     }
 
     /// Makes only the refunds of a plan. A blocked request is charged to nothing, but what it gives
@@ -176,8 +227,8 @@ impl Limiter {
     }
 
     /// The caller must still have time to hear the fallback answer when this has passed.
-    fn store_timeout(&self, plan: &Plan<'_>, deadline: Option<Duration>) -> Duration {
-        let by_rules = plan.matches.iter().filter_map(|found| found.rule.store_timeout).min();
+    fn store_timeout(&self, matches: &[Match<'_>], deadline: Option<Duration>) -> Duration {
+        let by_rules = matches.iter().filter_map(|found| found.rule.store_timeout).min();
         let timeout = by_rules.unwrap_or(self.options.store_timeout);
         match deadline {
             Some(deadline) => timeout.min(deadline - (deadline / 4).min(MAX_RETURN_TIME)),

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::Options;
+use super::{Options, bans, leases};
 use crate::policy::{Cost, Limit, Match, QuotaGroups, Request, RuleKind, Timestamp};
 use crate::store::{Charge, Key, Outcome, Outcomes, Role, is_denied};
 
@@ -13,6 +13,8 @@ pub struct Plan<'a> {
     pub matches: SmallVec<[Match<'a>; 2]>,
     /// Each limit that shares its counter with another, with the index of the other's charge.
     shared_counters: Vec<(usize, Match<'a>)>,
+    /// Whether it takes leases or checks bans.
+    pub has_companions: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -24,21 +26,55 @@ impl<'a> Plan<'a> {
     ) -> Self {
         let mut plan = Self::default();
         let groups = QuotaGroups::new(request, matches, options.quota_mode);
+        let mut ban_checks = Vec::new();
         for &found in matches.iter().filter(|found| found.applies()) {
             let Some(limit) = found.limit else { continue };
             let descriptor = &request.descriptors[found.descriptor];
             let role = options.role(&found, &groups);
-            let charge = options.charge(&found, limit, request.cost(descriptor), role, now);
+            let cost = match request.cost(descriptor) {
+                // Envoy refunds denied requests too, so only a lease's id can free its slot.
+                Cost::Refund(_) if limit.is_in_flight() => continue,
+                _ if limit.is_in_flight() => Cost::Take(1),
+                cost => cost,
+            };
+            let charge = options.charge(&found, limit, cost, role, now);
+            plan.has_companions |= limit.has_leases();
+            if let Some(check) = bans::check(&charge, options.shadow || found.rule.shadow) {
+                ban_checks.push((check, found));
+            }
             // Two limits may have one algorithm and period, or be brought to that by an override.
             match plan.index_of(found.descriptor, &charge.key) {
                 Some(index) => plan.merge(index, charge, found),
                 None => plan.push(charge, found),
             }
         }
+        if plan.has_companions {
+            plan.add_leases(groups.groups.len() > 1, now);
+        }
+        for (check, found) in ban_checks {
+            plan.has_companions = true;
+            plan.push(check, found);
+        }
         if groups.has_unlimited_group() {
             plan.excuse_groups();
         }
         plan
+    }
+
+    /// Of several quota groups the request will use only one, and no cost will come for the others.
+    /// So they reserve nothing.
+    fn add_leases(&mut self, has_alternatives: bool, now: Timestamp) {
+        for index in 0..self.charges.len() {
+            let charge = &mut self.charges[index];
+            let is_alternative = has_alternatives && matches!(charge.role, Role::Group(_));
+            if charge.limit.is_in_flight() {
+                charge.lease = Some(leases::new_lease(charge.limit, now));
+            } else if charge.limit.reserve > 0 && charge.cost == Cost::Check && !is_alternative {
+                charge.lease = Some(leases::new_lease(charge.limit, now));
+                let record = leases::reservation_record(charge);
+                self.push(record, self.matches[index]);
+            }
+        }
     }
 
     pub fn push(&mut self, charge: Charge, found: Match<'a>) {
@@ -74,7 +110,7 @@ impl<'a> Plan<'a> {
     /// other. If both are in shadow mode the laxer is charged, because it goes on counting for longer.
     fn merge(&mut self, index: usize, mut charge: Charge, mut found: Match<'a>) {
         let rank = |charge: &Charge| {
-            let capacity = i64::from(charge.limit.capacity);
+            let capacity = charge.limit.capacity as i64;
             (charge.role, if charge.role == Role::Observe { -capacity } else { capacity })
         };
         let kept = &mut self.charges[index];
@@ -85,6 +121,10 @@ impl<'a> Plan<'a> {
         if charge.role == kept.role {
             kept.overdraft |= charge.overdraft;
             kept.count_denied |= charge.count_denied;
+            if charge.limit.reserve > kept.limit.reserve {
+                kept.limit.reserve = charge.limit.reserve;
+                kept.limit.lease_timeout_ms = charge.limit.lease_timeout_ms;
+            }
         }
         self.shared_counters.push((index, found));
     }
@@ -99,14 +139,20 @@ impl<'a> Plan<'a> {
             let (before, wanted) = match charge.cost {
                 Cost::Take(cost) if is_counted => (outcome.used.saturating_sub(cost), cost),
                 Cost::Take(cost) => (outcome.used, cost),
-                Cost::Check => (outcome.used, 1),
+                Cost::Check => {
+                    let reserved = charge.lease.filter(|_| is_counted).map_or(0, |one| one.amount);
+                    (outcome.used.saturating_sub(reserved.into()), 1)
+                }
                 Cost::Refund(_) => (0, 0),
             };
-            let over = before.saturating_add(wanted) > limit.capacity.into();
+            let over = before.saturating_add(wanted) > limit.capacity;
             let used = if over && !charge.always_counts() { before } else { outcome.used };
-            outcomes.push(Outcome { over, used, ..outcome });
+            outcomes.push(Outcome::new(over, used, outcome.reset_ms));
             let key = charge.key.for_extra_limit(limit);
-            self.push(Charge { key, limit, role: Role::Observe, ..charge.clone() }, found);
+            self.push(
+                Charge { key, limit, role: Role::Observe, lease: None, ..charge.clone() },
+                found,
+            );
         }
     }
 }
@@ -133,15 +179,16 @@ impl Options {
         // A quota is for allowed requests, which in shadow mode is all of them.
         let count_denied =
             if rule.kind == RuleKind::Quota { self.shadow } else { self.count_denied };
+        let has_late_costs =
+            || self.overdraft || limit.reserve > 0 || domain.is_charged_after_response(rule);
         Charge {
             key: Key::new(found.domain(), rule, found.target.entries, limit, now),
             limit,
             cost,
             role,
             count_denied: limit.count_denied.unwrap_or(count_denied),
-            overdraft: limit
-                .overdraft
-                .unwrap_or_else(|| self.overdraft || domain.is_charged_after_response(rule)),
+            overdraft: !limit.is_in_flight() && limit.overdraft.unwrap_or_else(has_late_costs),
+            lease: None,
         }
     }
 }

@@ -50,12 +50,12 @@ impl ExhaustedCounters {
     /// Records the store's answer that this charge did not fit.
     pub fn remember(&self, charge: &Charge, outcome: Outcome, now: Timestamp) {
         let Some(denied_cost) = cost_to_fit(charge) else { return };
-        let remaining = u64::from(charge.limit.capacity).saturating_sub(outcome.used);
+        let remaining = charge.limit.capacity.saturating_sub(outcome.used);
         // A fixed window frees nothing before it ends, so the answer holds for smaller costs too. In
         // the other algorithms, a smaller cost fits at an earlier time, which the answer does not give.
         let cost = match charge.limit.algorithm {
             Algorithm::FixedWindow => remaining + 1,
-            Algorithm::SlidingWindow | Algorithm::TokenBucket => denied_cost,
+            _ => denied_cost,
         };
         let until = Timestamp(now.0.saturating_add(outcome.reset_ms));
 
@@ -78,16 +78,15 @@ impl ExhaustedCounters {
     /// Records a charge that fitted, if it left no room for another.
     pub fn remember_if_spent(&self, charge: &Charge, outcome: Outcome, now: Timestamp) {
         let limit = charge.limit;
-        if outcome.used < limit.capacity.into() || !matches!(charge.cost, Cost::Take(_)) {
+        if outcome.used < limit.capacity || !matches!(charge.cost, Cost::Take(_)) {
             return;
         }
         // A bucket's answer says when it is full again, and its first token comes earlier.
         let mut reset_ms = outcome.reset_ms;
         if limit.algorithm == Algorithm::TokenBucket {
-            let others =
-                u64::from(limit.capacity.saturating_sub(1)).saturating_mul(limit.period.millis());
-            reset_ms = reset_ms
-                .saturating_sub(others.div_ceil(limit.amount.max(1).into()).saturating_add(1));
+            let others = limit.capacity.saturating_sub(1).saturating_mul(limit.period.millis());
+            reset_ms =
+                reset_ms.saturating_sub(others.div_ceil(limit.amount.max(1)).saturating_add(1));
         }
         let next = Charge { cost: Cost::Take(1), ..charge.clone() };
         self.remember(&next, Outcome { reset_ms, ..outcome }, now);
@@ -102,7 +101,7 @@ impl ExhaustedCounters {
         if entry.limit != charge.limit || cost < entry.cost || entry.until <= now {
             return None;
         }
-        Some(Outcome { over: true, used: entry.used, reset_ms: entry.until.0 - now.0 })
+        Some(Outcome::new(true, entry.used, entry.until.0 - now.0))
     }
 
     pub fn forget(&self, key: &Key) {
@@ -247,7 +246,7 @@ mod tests {
         let exhausted = ExhaustedCounters::default();
         let limit = Limit::new(1, Unit::Day, Algorithm::SlidingWindow);
         let deny = |user: &str, reset_ms| {
-            let outcome = Outcome { over: true, used: 1, reset_ms };
+            let outcome = Outcome::new(true, 1, reset_ms);
             exhausted.remember(&charge(user, limit, 1, NOW), outcome, NOW);
         };
         let is_known = |user: &str| exhausted.outcome(&charge(user, limit, 1, NOW), NOW).is_some();

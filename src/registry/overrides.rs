@@ -22,7 +22,7 @@ pub struct OverrideRecord {
     pub rule: Option<String>,
     /// It has this or `factor`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub amount: Option<u32>,
+    pub amount: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub factor: Option<f64>,
     pub expires_at: DateTime<Utc>,
@@ -61,16 +61,17 @@ impl Override {
 
     /// A bucket's burst keeps its proportion. Only a factor of zero blocks.
     pub fn apply(&self, limit: Limit) -> Limit {
-        let scaled = |number: u32, factor: f64| {
-            let exact = f64::from(number) * factor;
-            (exact.round() as u32).max((exact > 0.0).into())
+        let most = limit.algorithm.max_amount();
+        let scaled = |number: u64, factor: f64| {
+            let exact = number as f64 * factor;
+            (exact.round() as u64).clamp((exact > 0.0).into(), most)
         };
-        let amount =
-            self.record.amount.unwrap_or(scaled(limit.amount, self.record.factor.unwrap_or(1.0)));
+        let by_factor = scaled(limit.amount, self.record.factor.unwrap_or(1.0));
+        let amount = self.record.amount.map_or(by_factor, |amount| amount.min(most));
         let capacity = if limit.capacity == limit.amount {
             amount
         } else {
-            scaled(limit.capacity, f64::from(amount) / f64::from(limit.amount))
+            scaled(limit.capacity, amount as f64 / limit.amount as f64)
         };
         Limit { amount, capacity, ..limit }
     }

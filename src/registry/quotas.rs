@@ -64,7 +64,7 @@ impl Tiers {
 
     /// The record that puts a key in this tier, if there is such a tier.
     pub fn registration(&self, tier: &str) -> Option<Registration> {
-        Some(Registration { tier: tier.into(), limit: tier_limit(self.0.get(tier)?).amount })
+        Some(Registration { tier: tier.into(), limit: tier_limit(self.0.get(tier)?).amount as u32 })
     }
 
     pub fn rule(&self, Registration { tier, limit }: &Registration) -> Arc<Rule> {
@@ -73,7 +73,7 @@ impl Tiers {
 }
 
 fn monthly(amount: u32) -> Limit {
-    Limit::new(amount, Unit::Month, Algorithm::FixedWindow)
+    Limit::new(amount.into(), Unit::Month, Algorithm::FixedWindow)
 }
 
 fn tier_rule(name: &str, amount: u32) -> Arc<Rule> {

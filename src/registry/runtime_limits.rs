@@ -40,7 +40,7 @@ impl RuntimeLimit {
         let (unit, seconds) =
             units.into_iter().find(|(_, seconds)| self.period.is_multiple_of(*seconds))?;
         let limit = Limit::new(
-            self.limit,
+            self.limit.into(),
             Period::new(unit, self.period / seconds)?,
             Algorithm::SlidingWindow,
         );

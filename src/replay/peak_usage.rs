@@ -36,7 +36,7 @@ impl PeakMeter {
             Algorithm::TokenBucket => Algorithm::SlidingWindow,
             window => window,
         };
-        let unlimited = Limit::new(u32::MAX, limit.period, algorithm);
+        let unlimited = Limit::new(algorithm.max_amount(), limit.period, algorithm);
         // The index is used as the domain, since two rules may otherwise share a counter.
         let key = Key::new(
             itoa::Buffer::new().format(tally_index),

@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::charge::{MAX_COUNT, Outcome, Verb};
+use super::lease::{Lease, LeaseSet};
 use crate::policy::{Algorithm, Limit, Timestamp};
 
 /// A sliding window is this many slots, plus the one that is filling.
@@ -31,6 +32,9 @@ pub enum Counter {
         /// When the debt last changed.
         at: u64,
     },
+    /// Leases are short-lived, so the state file has none.
+    #[serde(skip)]
+    Leases(Box<LeaseSet>),
 }
 
 /// A slot's number since the epoch, and its hits.
@@ -45,6 +49,7 @@ impl Counter {
             Algorithm::FixedWindow => Self::Fixed(0),
             Algorithm::SlidingWindow => Self::Sliding(Box::default()),
             Algorithm::TokenBucket => Self::Bucket { debt: 0.0, at: 0 },
+            Algorithm::InFlight => Self::Leases(Box::default()),
         }
     }
 
@@ -62,11 +67,29 @@ impl Counter {
         }
     }
 
-    /// Applies one verb.
-    pub fn apply(&mut self, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Applied {
+    /// Applies one verb, with its amount.
+    pub fn apply(
+        &mut self,
+        (verb, cost): (Verb, u64),
+        lease: Option<Lease>,
+        limit: Limit,
+        now: Timestamp,
+    ) -> Applied {
+        if verb == Verb::Reserve {
+            let checked = self.apply((Verb::Check, 1), None, limit, now);
+            if checked.0.over {
+                return checked;
+            }
+            let (outcome, keep_until) = self.apply((Verb::Add, cost), None, limit, now);
+            return (Outcome { over: false, ..outcome }, keep_until);
+        }
         match self {
+            Self::Leases(leases) => leases.apply(verb, lease, limit, now),
             Self::Fixed(used) => fixed_window(used, verb, cost, limit, now),
-            Self::Sliding(slots) => sliding_window(slots, verb, cost, limit, now.0),
+            Self::Sliding(slots) => {
+                let taken_at = lease.map_or(now, |lease| lease.taken_at);
+                sliding_window(slots, (verb, cost), taken_at.0, limit, now.0)
+            }
             Self::Bucket { debt, at } => token_bucket(debt, at, verb, cost, limit, now.0),
         }
     }
@@ -80,7 +103,7 @@ fn is_from_wrong_clock(time: u64, now: u64) -> bool {
 
 fn fixed_window(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timestamp) -> Applied {
     let before = *used;
-    let over = verb != Verb::Refund && before + cost > limit.capacity.into();
+    let over = verb != Verb::Refund && before + cost > limit.capacity;
     match verb {
         Verb::Add => *used = (before + cost).min(MAX_COUNT),
         Verb::Take if !over => *used += cost,
@@ -88,13 +111,13 @@ fn fixed_window(used: &mut u64, verb: Verb, cost: u64, limit: Limit, now: Timest
         _ => {}
     }
     let end = limit.period.window(now).end;
-    (Outcome { over, used: *used, reset_ms: end - now.0 }, (*used != before).then_some(end))
+    (Outcome::new(over, *used, end - now.0), (*used != before).then_some(end))
 }
 
 fn sliding_window(
     stored: &mut Box<[Slot]>,
-    verb: Verb,
-    cost: u64,
+    (verb, cost): (Verb, u64),
+    taken_at: u64,
     limit: Limit,
     now: u64,
 ) -> Applied {
@@ -111,7 +134,7 @@ fn sliding_window(
         add_hits(&mut slots, now / width, total(&ahead));
     }
     let before = total(&slots);
-    let over = verb != Verb::Refund && before + cost > limit.capacity.into();
+    let over = !matches!(verb, Verb::Refund | Verb::Release) && before + cost > limit.capacity;
     match verb {
         Verb::Add => {
             drop_oldest(&mut slots, (before + cost.min(MAX_HITS)).saturating_sub(MAX_HITS));
@@ -119,12 +142,14 @@ fn sliding_window(
         }
         Verb::Take if !over => add_hits(&mut slots, now / width, cost),
         Verb::Refund => refund_newest(&mut slots, cost),
-        Verb::Take | Verb::Check => {}
+        Verb::Release if (taken_at / width + SLOTS + 1) * width > now => {
+            release(&mut slots, taken_at / width, cost)
+        }
+        _ => {}
     }
 
     let used = total(&slots);
-    let excess =
-        if over { used + wanted(verb, cost, limit) - u64::from(limit.capacity) } else { 1 };
+    let excess = if over { used + wanted(verb, cost, limit) - limit.capacity } else { 1 };
     // The reset comes when enough of the oldest slots have left to free the excess.
     let mut reset_ms = if over { limit.period.millis() } else { 0 };
     let mut freed = 0;
@@ -138,12 +163,12 @@ fn sliding_window(
     let has_changed = is_ahead || verb == Verb::Add || used != before;
     let keep_until = has_changed.then(|| slots.last().map_or(now, leaves_at));
     *stored = slots.into();
-    (Outcome { over, used, reset_ms }, keep_until)
+    (Outcome::new(over, used, reset_ms), keep_until)
 }
 
 /// Returns the cost that must fit when an exceeded counter resets. An overdraft has to be paid off, however large.
 fn wanted(verb: Verb, cost: u64, limit: Limit) -> u64 {
-    if verb == Verb::Add { cost.min(limit.capacity.into()) } else { cost }
+    if verb == Verb::Add { cost.min(limit.capacity) } else { cost }
 }
 
 fn add_hits(slots: &mut Vec<Slot>, current: u64, hits: u64) {
@@ -179,6 +204,15 @@ fn refund_newest(slots: &mut Vec<Slot>, mut amount: u64) {
     }
 }
 
+/// Takes hits off the earliest slot that they can be in, so that no later hit leaves too soon.
+fn release(slots: &mut Vec<Slot>, taken_in: u64, amount: u64) {
+    let Some(index) = slots.iter().position(|slot| slot.0 >= taken_in) else { return };
+    slots[index].1 -= amount.min(slots[index].1.into()) as u32;
+    if slots[index].1 == 0 {
+        slots.remove(index);
+    }
+}
+
 fn token_bucket(
     stored: &mut f64,
     at: &mut u64,
@@ -188,7 +222,7 @@ fn token_bucket(
     now: u64,
 ) -> Applied {
     let span = limit.period.millis() as f64;
-    let rate = f64::from(limit.amount);
+    let rate = limit.amount as f64;
     let time_to_refill =
         |debt: f64| if rate > 0.0 { (debt / rate).ceil().min(MAX_WAIT_MS) } else { span } as u64;
 
@@ -198,7 +232,7 @@ fn token_bucket(
     }
     let before = (*stored - now.saturating_sub(*at) as f64 * rate).max(0.0);
     let price = cost as f64 * span;
-    let max_debt = f64::from(limit.capacity) * span;
+    let max_debt = limit.capacity as f64 * span;
     let over = verb != Verb::Refund && before + price > max_debt;
     let debt = match verb {
         Verb::Add => (before + price).min(MAX_COUNT as f64 * span),
@@ -222,5 +256,5 @@ fn token_bucket(
     } else {
         time_to_refill(debt + wanted - max_debt)
     };
-    (Outcome { over, used: (debt / span).ceil() as u64, reset_ms }, keep_until)
+    (Outcome::new(over, (debt / span).ceil() as u64, reset_ms), keep_until)
 }

@@ -1,8 +1,9 @@
 //! A counter that a search has found.
 
-use super::Key;
 use super::algorithms::Counter;
 use super::charge::{MAX_COUNT, Outcome, Verb};
+use super::lease::LeaseSet;
+use super::{Key, Lease};
 use crate::policy::{Limit, Timestamp};
 
 /// A copy of a counter, with its key.
@@ -14,12 +15,27 @@ pub struct FoundCounter {
 impl FoundCounter {
     /// Returns what a check, which costs nothing, would be told.
     pub fn usage(&self, limit: Limit, now: Timestamp) -> Outcome {
-        self.counter.clone().apply(Verb::Check, 1, limit, now).0
+        self.counter.clone().apply((Verb::Check, 1), None, limit, now).0
+    }
+
+    /// Returns how much this set's open reservations hold of what their counter has counted. One
+    /// that was taken in an earlier window holds nothing of this one.
+    pub fn held(&self, limit: Limit, now: Timestamp) -> u64 {
+        let Counter::Leases(leases) = &self.counter else { return 0 };
+        let current = leases.open(now).filter(|lease| limit.still_counts(lease.taken_at, now));
+        current.map(|lease| u64::from(lease.amount)).sum()
     }
 
     /// The count of a fixed window, or the value of a note.
     pub fn count(&self) -> Option<u64> {
         if let Counter::Fixed(count) = self.counter { Some(count) } else { None }
+    }
+
+    /// Decodes the members of a set that `leases.lua` wrote. Redis keeps no empty set.
+    pub(super) fn decode_leases(key: &str, members: &[Vec<u8>]) -> Option<Self> {
+        let leases = LeaseSet::of(members.iter().filter_map(|member| Lease::from_bytes(member)));
+        let counter = Counter::Leases(Box::new(leases));
+        (!members.is_empty()).then(|| Self { key: Key::stored(key), counter })
     }
 
     /// Decodes a value that `charge.lua` wrote. Any other value gives `None`.

@@ -7,6 +7,9 @@
 //! That is the kind of rule (tree, set, override or quota), the algorithm (fixed, sliding or bucket), the
 //! period, a fixed window's start, the domain, and one field for each step of the rule.
 //!
+//! A set of requests in flight has the letter `l` and no period. `companions` has the keys that go
+//! with a counter.
+//!
 //! A field is `key=value` for an exact value, `key~value` for any value, and for a pattern
 //! `key*glob~value` or `key^regex~value`, without the value if the counter is shared. A list of
 //! ranges is written as any value or as a glob with no `*`, with the address in one spelling. Text is
@@ -14,6 +17,7 @@
 
 use std::fmt::{self, Write};
 
+pub use companions::Companion;
 use percent_encoding::percent_decode_str;
 
 use crate::policy::{
@@ -111,10 +115,13 @@ impl Key {
             Algorithm::FixedWindow => 'f',
             Algorithm::SlidingWindow => 's',
             Algorithm::TokenBucket => 'b',
+            Algorithm::InFlight => 'l',
         });
-        let (count, unit) = limit.period.canonical();
-        text.push_str(itoa::Buffer::new().format(count));
-        text.push_str(unit);
+        if !limit.is_in_flight() {
+            let (count, unit) = limit.period.canonical();
+            text.push_str(itoa::Buffer::new().format(count));
+            text.push_str(unit);
+        }
         if limit.algorithm == Algorithm::FixedWindow {
             text.push('@');
             text.push_str(itoa::Buffer::new().format(limit.period.window(now).start / 1000));
@@ -257,11 +264,15 @@ fn period_text(key: &str) -> &str {
     key.get(2..).and_then(|rest| rest.split([':', '@']).next()).unwrap_or_default()
 }
 
-/// Whether a counter's period is a day or longer.
-pub(super) fn lasts_a_day(key: &str) -> bool {
-    period_text(key)
-        .strip_suffix('s')
-        .is_none_or(|seconds| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400))
+/// Whether the state file keeps this counter. It keeps bans, and periods of a day or longer.
+pub(super) fn is_persistent(key: &str) -> bool {
+    let is_a_day = |seconds: &str| seconds.parse().is_ok_and(|seconds: u64| seconds >= 86_400);
+    !holds_leases(key) && period_text(key).strip_suffix('s').is_none_or(is_a_day)
+}
+
+/// Whether a set of leases is stored under this key.
+pub(super) fn holds_leases(key: &str) -> bool {
+    key.as_bytes().get(1) == Some(&b'l')
 }
 
 /// Returns a counter's domain, which is still escaped.
@@ -303,6 +314,7 @@ fn push_digest(text: &[u8], out: &mut String) {
     out.push_str(&short_hash(text, DIGEST_BYTES));
 }
 
+mod companions;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 #[cfg(test)]

@@ -2,6 +2,7 @@
 //!
 //! - [`Store`] is that interface. `memory/` and `redis/` are its two implementations.
 //! - `charge` is what a request asks of a counter, and `algorithms` is the arithmetic.
+//! - `lease` is a slot or a reservation, and the set in which a counter keeps them.
 //! - `key` names counters. `selector` picks them out for a search, which returns a [`FoundCounter`].
 //! - `records` and `note` are what is stored besides counters.
 //! - `clock` is the time that all replicas agree on.
@@ -24,6 +25,7 @@ mod charge;
 mod clock;
 mod found;
 pub mod key;
+mod lease;
 pub mod memory;
 mod note;
 mod records;
@@ -38,7 +40,8 @@ use std::time::{Duration, Instant};
 pub use charge::{Charge, Outcome, Outcomes, Role, every_group_is_over, is_denied};
 pub use clock::Clock;
 pub use found::FoundCounter;
-pub use key::Key;
+pub use key::{Companion, Key};
+pub use lease::Lease;
 pub use memory::MemoryStore;
 pub use note::Note;
 pub use records::{Changes, Cursor, Write, Written};
@@ -125,16 +128,29 @@ impl Store {
         Ok(())
     }
 
-    /// Gives the outcome of each charge, which must be a check. On Redis it only reads, and not by
-    /// way of the decisions' connections, so it works while Redis is full.
+    /// Whether all of a request's charges are settled in one step, so that after an error either
+    /// all or none of them were counted.
+    pub fn is_atomic(&self) -> bool {
+        match self {
+            Self::Memory(_) => true,
+            Self::Redis(redis) => redis.is_standalone(),
+        }
+    }
+
+    /// Returns the counter under each key, if there is one. On Redis it only reads, and not by way
+    /// of the decisions' connections, so it works while Redis is full.
+    pub async fn read(&self, keys: &[&Key]) -> Result<Vec<Option<FoundCounter>>, StoreError> {
+        match self {
+            Self::Memory(memory) => Ok(keys.iter().map(|key| memory.read(key)).collect()),
+            Self::Redis(redis) => Ok(redis.read(keys).await?),
+        }
+    }
+
+    /// Gives the outcome of each charge, which must be a check, from what [`read`](Self::read) finds.
     pub async fn check(&self, checks: &[Charge], now: Timestamp) -> Result<Outcomes, StoreError> {
-        let redis = match self {
-            Self::Memory(memory) => return Ok(memory.charge(checks, now)),
-            Self::Redis(redis) => redis,
-        };
         let keys: Vec<_> = checks.iter().map(|check| &check.key).collect();
         let mut outcomes = Outcomes::new();
-        for (check, found) in checks.iter().zip(redis.read(&keys).await?) {
+        for (check, found) in checks.iter().zip(self.read(&keys).await?) {
             outcomes
                 .push(found.map_or_else(Outcome::default, |found| found.usage(check.limit, now)));
         }

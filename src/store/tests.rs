@@ -9,7 +9,7 @@ mod with_redis;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Charge, Key, MemoryStore, Outcome, Role, Store};
+use super::{Charge, Key, Lease, MemoryStore, Outcome, Role, Store};
 use crate::policy::{Algorithm, Cost, Entry, Limit, Rule, Step, Timestamp, Unit, ValueTest};
 
 /// The start of a minute, an hour, a day and a year.
@@ -25,11 +25,12 @@ struct TestCharge {
     role: Role,
     count_denied: bool,
     overdraft: bool,
+    lease: Option<Lease>,
 }
 
 /// Makes a charge of 1 on a limit of `amount` a minute.
 fn ask(user: impl ToString, amount: u32, algorithm: Algorithm) -> TestCharge {
-    let limit = Limit::new(amount, Unit::Minute, algorithm);
+    let limit = Limit::new(amount.into(), Unit::Minute, algorithm);
     TestCharge {
         user: user.to_string(),
         limit,
@@ -37,6 +38,7 @@ fn ask(user: impl ToString, amount: u32, algorithm: Algorithm) -> TestCharge {
         role: Role::Enforce,
         count_denied: true,
         overdraft: false,
+        lease: None,
     }
 }
 
@@ -55,6 +57,7 @@ impl TestCharge {
             role: self.role,
             count_denied: self.count_denied,
             overdraft: self.overdraft,
+            lease: self.lease,
         }
     }
 }

@@ -37,8 +37,8 @@ pub struct LimitChange {
     pub period: String,
     /// A month is given as 30 days, and a year as 365.
     pub period_seconds: u64,
-    pub from: u32,
-    pub to: u32,
+    pub from: u64,
+    pub to: u64,
 }
 
 impl RecordEditor {

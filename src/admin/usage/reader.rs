@@ -29,11 +29,11 @@ pub struct LiveCounter<'r> {
 
 impl LiveCounter<'_> {
     pub fn fullness(&self) -> f64 {
-        self.outcome.used as f64 / f64::from(self.limit.capacity)
+        self.outcome.used as f64 / self.limit.capacity as f64
     }
 
     pub fn is_full(&self) -> bool {
-        self.outcome.used >= self.limit.capacity.into()
+        self.outcome.used >= self.limit.capacity
     }
 }
 
@@ -60,7 +60,7 @@ impl CounterReader {
             period: counter.limit.period.to_string(),
             period_seconds: counter.limit.period.millis() / 1000,
             used: counter.outcome.used,
-            remaining: u64::from(counter.limit.capacity).saturating_sub(counter.outcome.used),
+            remaining: counter.limit.capacity.saturating_sub(counter.outcome.used),
             reset_seconds: counter.outcome.reset_ms.div_ceil(1000),
             override_id: counter.override_id,
             caller_limit: counter.has_caller_limit,

@@ -27,7 +27,7 @@ pub struct CounterUsage {
     #[schema(value_type = Object)]
     pub entries: Map<String, Value>,
     /// With any override.
-    pub limit: u32,
+    pub limit: u64,
     /// In words, such as `month` or `2 minutes`.
     pub period: String,
     /// A month is given as 30 days, and a year as 365.
@@ -71,7 +71,7 @@ pub struct Quota {
     pub tier: String,
     /// In this calendar month, in UTC.
     pub usage: u64,
-    pub limit: u32,
+    pub limit: u64,
     pub remaining: u64,
     pub reset_at: DateTime<Utc>,
 }

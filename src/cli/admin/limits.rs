@@ -76,5 +76,5 @@ impl Limits {
 }
 
 fn rate(limit: &RuntimeLimit) -> String {
-    words::rate(limit.limit, limit.period.into())
+    words::rate(limit.limit.into(), limit.period.into())
 }

@@ -36,7 +36,7 @@ pub struct Set {
     scope: Scope,
     /// The new limit of each rule. 0 blocks.
     #[arg(long, group = "change", value_name = "NUMBER")]
-    amount: Option<u32>,
+    amount: Option<u64>,
     /// Multiply each rule's limit by this.
     #[arg(long, group = "change", value_name = "NUMBER", value_parser = factor)]
     factor: Option<f64>,

@@ -42,7 +42,7 @@ pub fn now() -> DateTime<Utc> {
 }
 
 /// Gives `5 per hour`, or `5 per 2 minutes`.
-pub fn rate(amount: u32, period_seconds: u64) -> String {
+pub fn rate(amount: u64, period_seconds: u64) -> String {
     match UNITS.iter().find(|(_, length)| *length == period_seconds) {
         Some((unit, _)) => format!("{amount} per {unit}"),
         None => format!("{amount} per {}", exactly(period_seconds)),

@@ -67,13 +67,17 @@ impl YamlNode {
     }
 
     pub fn count(&self) -> Result<'_, u32> {
+        Ok(self.amount(u32::MAX.into())? as u32)
+    }
+
+    pub fn amount(&self, most: u64) -> Result<'_, u64> {
         let number = self.integer()?;
         if number < 0 {
             return Err(self.problem(message!("{} is negative", quote::number(number))));
         }
-        u32::try_from(number).map_err(|_| {
+        u64::try_from(number).ok().filter(|number| *number <= most).ok_or_else(|| {
             let number = quote::value_or(self.text().unwrap_or_default(), "the number");
-            self.problem(message!("{} is too large; the most is {}", number, u32::MAX))
+            self.problem(message!("{} is too large; the most is {}", number, most))
         })
     }
 

@@ -164,10 +164,12 @@ fn rate<'a>(fields: Fields<'a>, base: Option<Limit>) -> Result<'a, Limit> {
         (.., None) => return Err(fields.node.problem("`throttlingInterval` is missing")),
     };
     let amount = match base {
-        Some(base) => {
-            fields.read("messageCountForInterval", YamlNode::positive)?.unwrap_or(base.amount)
-        }
-        None => fields.require("messageCountForInterval")?.count()?,
+        Some(base) => fields
+            .read("messageCountForInterval", YamlNode::positive)?
+            .map_or(base.amount, u64::from),
+        None => fields
+            .require("messageCountForInterval")?
+            .amount(Algorithm::FixedWindow.max_amount())?,
     };
     Ok(Limit::new(amount, period, Algorithm::FixedWindow))
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::leases;
 use crate::config::diagnostics::message;
 use crate::config::fields::{Context, Fields, Result};
 use crate::config::yaml::YamlNode;
@@ -18,6 +19,10 @@ const FIELDS: &[&str] = &[
     "unlimited",
     "overdraft",
     "countDenied",
+    "inFlight",
+    "reserve",
+    "leaseTimeout",
+    "banFor",
 ];
 
 const MAX_LIMITS: usize = 16;
@@ -77,7 +82,7 @@ fn label<'a>(
     let Some(limit) = rule.limit else {
         return Err(item.problem("a descriptor with other limits is not `unlimited`"));
     };
-    let words = format!("{limit}{}", if rule.shadow { " shadow" } else { "" });
+    let words = format!("{}{}", limit.counting(), if rule.shadow { " shadow" } else { "" });
     let label =
         rule.name.clone().unwrap_or_else(|| words.replace(',', "").replace(' ', "_").into());
     if let Some(duplicate) = earlier.iter().find(|other| other.label.as_ref() == Some(&label)) {
@@ -112,6 +117,10 @@ fn read_rule<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> 
                 node.problem("a rule that is `unlimited` cannot have a unit, algorithm or burst")
             );
         }
+        let of_leases = ["inFlight", "reserve", "leaseTimeout", "banFor"];
+        if let Some(node) = of_leases.into_iter().find_map(|name| fields.get(name)) {
+            return Err(node.problem("a rule that is `unlimited` cannot have leases or a ban"));
+        }
         if let Some(node) =
             fields.get("requestsPerUnit").filter(|node| node.text().is_ok_and(|text| text != "0"))
         {
@@ -137,19 +146,28 @@ fn unit(node: &YamlNode) -> Result<'_, Unit> {
 }
 
 fn read_limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit> {
+    let limit = match fields.get("inFlight") {
+        Some(node) => leases::read_in_flight(node, fields)?,
+        None => read_rate(fields, context)?,
+    };
+    leases::read(fields, limit, context)
+}
+
+fn read_rate<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit> {
     let period = period(unit(fields.require("unit")?)?, fields.get("unitMultiplier"))?;
 
     let algorithms =
         Algorithm::ALL.map(|algorithm| (algorithm.name(), Some(algorithm as u8), algorithm));
     let algorithm = fields.read("algorithm", |node| node.choice("algorithm", &algorithms))?;
+    let algorithm = algorithm.unwrap_or(Algorithm::FixedWindow);
 
-    let amount = fields.read("requestsPerUnit", YamlNode::count)?;
+    let amount = fields.read("requestsPerUnit", |node| node.amount(algorithm.max_amount()))?;
     if amount.is_none() {
         let cause = "`requestsPerUnit` is omitted, so it is 0 and every request is denied";
         context.warn(fields.node.problem(cause));
     }
     let amount = amount.unwrap_or(0);
-    let mut limit = Limit::new(amount, period, algorithm.unwrap_or(Algorithm::FixedWindow));
+    let mut limit = Limit::new(amount, period, algorithm);
     if let Some(burst) = fields.get("burst") {
         if limit.algorithm != Algorithm::TokenBucket {
             return Err(burst.problem("`burst` needs `algorithm: TOKEN_BUCKET`"));
@@ -157,7 +175,7 @@ fn read_limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, L
         if amount == 0 {
             return Err(burst.problem("a bucket with 0 `requestsPerUnit` would never refill"));
         }
-        limit.capacity = burst.positive()?;
+        limit.capacity = burst.positive()?.into();
     }
     limit.overdraft = fields.read("overdraft", YamlNode::flag)?;
     limit.count_denied = fields.read("countDenied", YamlNode::flag)?;

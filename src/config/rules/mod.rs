@@ -8,6 +8,7 @@
 
 pub mod actions;
 pub mod descriptors;
+mod leases;
 pub mod limit;
 pub mod step;
 pub mod typos;

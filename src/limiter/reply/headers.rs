@@ -42,6 +42,9 @@ pub fn for_each_unit(counts: &[LimitResult<'_>]) -> Vec<(String, String)> {
     let mut tightest = BTreeMap::new();
     for count in counts.iter().filter(|count| !count.found.rule.shadow) {
         let limit = count.charge.limit;
+        if limit.is_in_flight() {
+            continue;
+        }
         let values = (count.remaining(), limit.amount);
         let shown = tightest.entry((limit.period.millis(), suffix(limit.period))).or_insert(values);
         *shown = values.min(*shown);

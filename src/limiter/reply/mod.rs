@@ -15,7 +15,7 @@ pub use status::Status;
 use status::{CounterStatus, Statuses};
 
 use super::{Decision, Error, Verdict};
-use crate::policy::{Identities, Match, Secrets, Timestamp};
+use crate::policy::{Identities, LEASE_KEY, Match, Secrets, Timestamp};
 
 /// The settings that say what a reply holds beside its statuses.
 #[derive(Default)]
@@ -72,6 +72,9 @@ impl Reply {
         if options.dynamic_metadata {
             reply.metadata = Some(metadata::build(decision, &reply.statuses, &options.secrets));
         }
+        if let Some(id) = &decision.lease_id {
+            reply.metadata.get_or_insert_default().insert(LEASE_KEY.into(), id.as_str().into());
+        }
         Ok(reply)
     }
 
@@ -87,8 +90,8 @@ impl Reply {
         }
         let Some(usage) = self.tightest() else { return Vec::new() };
         let mut headers = vec![
-            ("X-RateLimit-Limit", usage.limit.amount.into()),
-            ("X-RateLimit-Remaining", usage.remaining.into()),
+            ("X-RateLimit-Limit", usage.limit.amount),
+            ("X-RateLimit-Remaining", usage.remaining),
             ("X-RateLimit-Reset", (now.0 + usage.reset_ms).div_ceil(1000)),
         ];
         if self.verdict.is_denied() {
@@ -140,10 +143,7 @@ fn denial_body(usage: &CounterStatus, found: &Match<'_>, identities: &Identities
     } else {
         "rate_limit_exceeded"
     };
-    let (limit, wait) = (usage.limit, usage.reset_seconds().max(1));
-    let cause = format!(
-        "The limit of {} per {} is exceeded. Try again in {wait} s.",
-        limit.amount, limit.period
-    );
+    let (limit, wait) = (usage.limit.allowance(), usage.reset_seconds().max(1));
+    let cause = format!("The limit of {limit} is exceeded. Try again in {wait} s.");
     json!({"error": error, "error_description": cause, "retry_after": wait})
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use crate::limiter::Decision;
-use crate::policy::{Limit, SafeText};
+use crate::policy::{Limit, SafeText, Unit};
 
 pub type Statuses = SmallVec<[Status; 2]>;
 
@@ -26,7 +26,7 @@ pub struct CounterStatus {
     is_shadow: bool,
     pub limit: Limit,
     name: Option<Arc<str>>,
-    pub remaining: u32,
+    pub remaining: u64,
     pub reset_ms: u64,
     /// The counter's index among the decision's counts.
     pub(super) index: usize,
@@ -79,11 +79,12 @@ impl Status {
         self.usage().is_some_and(|usage| usage.over)
     }
 
+    /// The API's field has 32 bits, so it saturates.
     pub fn remaining(&self) -> u32 {
         match self {
             Self::NoRule => 0,
             Self::Unlimited => u32::MAX,
-            Self::Counted(usage) => usage.remaining,
+            Self::Counted(usage) => usage.remaining.try_into().unwrap_or(u32::MAX),
         }
     }
 }
@@ -97,6 +98,16 @@ impl CounterStatus {
     /// The wait is rounded up, so that a client that waits this long finds room.
     pub fn reset_seconds(&self) -> u64 {
         self.reset_ms.div_ceil(1000)
+    }
+
+    /// The API's field has 32 bits, so it saturates.
+    pub fn requests_per_unit(&self) -> u32 {
+        self.limit.amount.try_into().unwrap_or(u32::MAX)
+    }
+
+    /// A limit on requests in flight has no unit.
+    pub fn unit(&self) -> Option<Unit> {
+        (!self.limit.is_in_flight()).then(|| self.limit.period.unit())
     }
 
     /// Envoy's API leaves out a multiplier of one.

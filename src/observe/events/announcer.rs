@@ -64,6 +64,7 @@ impl Announcer {
             role: Role::Enforce,
             count_denied: false,
             overdraft: false,
+            lease: None,
         };
         let claim = Claim {
             counter,

@@ -144,6 +144,6 @@ impl BreachDetector {
 fn period_left(count: &LimitResult<'_>) -> u64 {
     match count.charge.limit.algorithm {
         Algorithm::FixedWindow => count.outcome.reset_ms,
-        Algorithm::SlidingWindow | Algorithm::TokenBucket => count.charge.limit.period.millis(),
+        _ => count.charge.limit.period.millis(),
     }
 }

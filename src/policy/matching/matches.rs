@@ -102,6 +102,10 @@ impl Policy {
     pub fn matches<'a>(&'a self, request: &'a Request) -> Matches<'a> {
         let mut matches = Matches::new();
         for (index, descriptor) in request.descriptors.iter().enumerate() {
+            // A descriptor that only returns a lease must not meet a rule for every request.
+            if !descriptor.lease_ids.is_empty() && descriptor.entries.is_empty() {
+                continue;
+            }
             let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };
             let mut add = |rule: &'a Rule, status| {
                 for rule in rule.with_extra_limits() {
@@ -131,7 +135,11 @@ impl Policy {
                     add(rule, MatchStatus::Applies);
                 }
             }
-            if first.is_none() && descriptor.limit.is_some() {
+            // A caller's limit replaces a rate, so it stands beside a rule that has none.
+            let has_rate = |rule: &Rule| {
+                rule.with_extra_limits().any(|one| one.limit.is_none_or(|one| !one.is_in_flight()))
+            };
+            if descriptor.limit.is_some() && !first.is_some_and(has_rate) {
                 add(&NO_RULE, MatchStatus::Applies);
             }
         }

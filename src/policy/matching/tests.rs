@@ -179,7 +179,7 @@ proptest! {
                 }));
                 let matches = policy.matches(&request);
                 let applied = matches.iter().filter(|found| found.applies());
-                prop_assert_eq!(&applied.map(|found| (found.descriptor, found.limit.unwrap().amount)).collect::<Vec<_>>(), &expected);
+                prop_assert_eq!(&applied.map(|found| (found.descriptor, found.limit.unwrap().amount as u32)).collect::<Vec<_>>(), &expected);
             }
         }
     }

@@ -4,6 +4,10 @@ use bytes::Bytes;
 
 use crate::policy::{Period, Unit};
 
+/// The name under which an answer's dynamic metadata has the id of its leases, and the key of the
+/// entry in which a later call returns it.
+pub const LEASE_KEY: &str = "weir_lease";
+
 /// One rate limit call: a domain, and the descriptors to count in it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Request {
@@ -21,6 +25,8 @@ pub struct Descriptor {
     /// The descriptor's cost. Zero makes it a check, which counts nothing.
     pub hits_addend: Option<u64>,
     pub is_negative_hits: bool,
+    /// The values of its [`LEASE_KEY`] entries, which are not among `entries`.
+    pub lease_ids: Vec<Bytes>,
 }
 
 /// One key and value of a descriptor. Both are bytes, because a value is whatever an end user put
@@ -56,8 +62,7 @@ impl Request {
 
     /// Makes a request whose cost is 1.
     pub fn new(domain: &str, descriptors: impl IntoIterator<Item = Vec<Entry>>) -> Self {
-        let descriptors =
-            descriptors.into_iter().map(|entries| Descriptor { entries, ..Descriptor::default() });
+        let descriptors = descriptors.into_iter().map(Descriptor::new);
         Self {
             domain: Bytes::copy_from_slice(domain.as_bytes()),
             descriptors: descriptors.collect(),
@@ -82,12 +87,32 @@ impl Request {
         Ok(())
     }
 
+    /// Whether this call reports the end of a request, and so takes no leases.
+    pub fn ends_leases(&self) -> bool {
+        self.descriptors.iter().any(|descriptor| !descriptor.lease_ids.is_empty())
+    }
+
+    /// Returns the cost that the caller gave for the descriptor, and not the default of 1.
+    pub fn stated_cost(&self, descriptor: &Descriptor) -> Option<u64> {
+        let of_request = (self.hits_addend > 0).then_some(self.hits_addend.into());
+        descriptor.hits_addend.or(of_request).filter(|_| !descriptor.is_negative_hits)
+    }
+
     pub fn cost(&self, descriptor: &Descriptor) -> Cost {
         match descriptor.hits_addend.unwrap_or(self.hits_addend.max(1).into()) {
             amount if descriptor.is_negative_hits => Cost::Refund(amount),
             0 => Cost::Check,
             amount => Cost::Take(amount),
         }
+    }
+}
+
+impl Descriptor {
+    /// Sets the lease ids apart, so that they are not matched against rules, counted or logged.
+    pub fn new(mut entries: Vec<Entry>) -> Self {
+        let leases = entries.extract_if(.., |entry| entry.key == LEASE_KEY);
+        let lease_ids = leases.map(|entry| entry.value).collect();
+        Self { entries, lease_ids, ..Self::default() }
     }
 }
 

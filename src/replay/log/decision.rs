@@ -62,6 +62,7 @@ pub fn read(text: &str) -> Result<Line<'_>, SkipReason> {
             limit: logged.limit.and_then(LoggedLimit::resolve),
             hits_addend: logged.cost,
             is_negative_hits: logged.refund,
+            lease_ids: Vec::new(),
         });
     let request = Request { descriptors: descriptors.collect(), ..Request::new(&call.domain, []) };
     let was_allowed = !matches!(call.result, Some("denied" | "shadow_denied"));

@@ -30,7 +30,7 @@ pub fn run(bytes: &[u8]) {
     let stored = Key::stored(key);
     assert_eq!(Key::stored(&stored.shape()).shape(), stored.shape());
     assert!(stored.values().count() >= key::fields(key).count());
-    key::lasts_a_day(key);
+    key::is_persistent(key);
     let all = selector::Selector::default().in_domain(Some("shop"));
     let range = "192.0.2.0/24".parse().unwrap();
     for selector in [all.clone().with(&Entry::new("user", "bob")), all.within("ip", range)] {
@@ -41,7 +41,7 @@ pub fn run(bytes: &[u8]) {
 
 /// Returns limits from the shortest period to the longest.
 fn limits(algorithm: Algorithm) -> [Limit; 3] {
-    [(Unit::Second, 1, 5), (Unit::Day, 1, 0), (Unit::Year, 100, u32::MAX)].map(
+    [(Unit::Second, 1, 5), (Unit::Day, 1, 0), (Unit::Year, 100, u32::MAX.into())].map(
         |(unit, count, amount)| Limit::new(amount, Period::new(unit, count).unwrap(), algorithm),
     )
 }
@@ -50,7 +50,8 @@ fn count_on(counter: &Counter) {
     // A counter knows its own algorithm.
     for limit in limits(Algorithm::FixedWindow) {
         for cost in [1, MAX_COUNT] {
-            let overs = VERBS.map(|verb| counter.clone().apply(verb, cost, limit, NOW).0.over);
+            let overs =
+                VERBS.map(|verb| counter.clone().apply((verb, cost), None, limit, NOW).0.over);
             assert_eq!(overs, [overs[0], overs[0], overs[0], false]);
         }
     }
@@ -63,7 +64,8 @@ fn make_counters(steps: &[u8]) {
         let (mut counter, mut now) = (Counter::new(limit.algorithm), NOW);
         for step in steps.iter().take(40).map(|step| usize::from(*step)) {
             now.0 += step as u64 / 16 * 10;
-            counter.apply(VERBS[step % 4], [0, 1, 3, MAX_COUNT][step / 4 % 4], limit, now);
+            let cost = [0, 1, 3, MAX_COUNT][step / 4 % 4];
+            counter.apply((VERBS[step % 4], cost), None, limit, now);
             assert!(counter.is_valid_for(key.as_str()), "{counter:?} for {limit}");
         }
     }

@@ -116,10 +116,10 @@ impl MemoryStore {
         let mut shards: SmallVec<[MutexGuard<'_, Shard>; 4]> =
             shard_indexes.iter().map(|index| self.shards[*index].lock()).collect();
 
-        let mut step = |index: usize, (verb, cost)| {
+        let mut step = |index: usize, operation| {
             let wanted = self.shard_index(hashes[index]);
             let shard = &mut shards[shard_indexes.partition_point(|locked| *locked < wanted)];
-            self.apply(shard, hashes[index], &charges[index], verb, cost, now)
+            self.apply(shard, hashes[index], &charges[index], operation, now)
         };
         let mut outcomes: Outcomes = charges
             .iter()
@@ -129,8 +129,9 @@ impl MemoryStore {
         if charges.len() > 1 && is_denied(charges, &outcomes) {
             for (index, outcome) in outcomes.iter_mut().enumerate() {
                 let (verb, cost) = charges[index].operation();
-                if verb == Verb::Take && !outcome.over {
-                    *outcome = step(index, (Verb::Refund, cost));
+                if verb.is_conditional() && !outcome.over {
+                    let expired = outcome.expired;
+                    *outcome = Outcome { expired, ..step(index, (Verb::Refund, cost)) };
                 }
             }
         }
@@ -153,20 +154,20 @@ impl MemoryStore {
         shard: &mut Shard,
         hash: u64,
         charge: &Charge,
-        verb: Verb,
-        cost: u64,
+        operation: (Verb, u64),
         now: Timestamp,
     ) -> Outcome {
         let key = charge.key.as_str();
         if let Some(entry) = shard.find(hash, key) {
-            let (outcome, keep_until) = entry.counter.apply(verb, cost, charge.limit, now);
+            let (outcome, keep_until) =
+                entry.counter.apply(operation, charge.lease, charge.limit, now);
             entry.touches = entry.touches.saturating_add(1);
             entry.expires = keep_until.map_or(entry.expires, expiry);
             shard.next_expiry = entry.expires.min(shard.next_expiry);
             return outcome;
         }
         let mut counter = Counter::new(charge.limit.algorithm);
-        let (outcome, keep_until) = counter.apply(verb, cost, charge.limit, now);
+        let (outcome, keep_until) = counter.apply(operation, charge.lease, charge.limit, now);
         if let Some(until) = keep_until {
             self.insert(shard, hash, key, Entry::new(counter, expiry(until)), now);
         }
@@ -198,6 +199,12 @@ impl MemoryStore {
             None if self.live_counters() >= self.max_counters => {}
             None => self.insert(&mut shard, hash, key, new, now),
         }
+    }
+
+    pub fn read(&self, key: &Key) -> Option<FoundCounter> {
+        let (mut shard, hash) = self.lock_shard(key.as_str());
+        let counter = shard.find(hash, key.as_str())?.counter.clone();
+        Some(FoundCounter { key: key.clone(), counter })
     }
 
     pub fn sweep(&self, now: Timestamp) {

@@ -72,7 +72,7 @@ impl MemoryStore {
         self.records.lock().changes(since)
     }
 
-    /// Returns the counters that the state file keeps: those whose period is a day or longer.
+    /// Returns the counters that the state file keeps.
     pub(super) fn persistent_counters(&self) -> Vec<Row> {
         let mut rows = Vec::new();
         self.for_each_persistent(|key, entry| saved_touches::push_rows(&mut rows, key, entry));
@@ -91,7 +91,7 @@ impl MemoryStore {
     fn for_each_persistent(&self, mut visit: impl FnMut(&str, &Entry)) {
         for shard in &self.shards {
             shard.lock().for_each(|key, entry| {
-                if key::lasts_a_day(key) {
+                if key::is_persistent(key) {
                     visit(key, entry);
                 }
             });

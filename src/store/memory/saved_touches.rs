@@ -41,6 +41,7 @@ fn usage(key: &str, counter: &Counter) -> u32 {
             let period = Key::stored(key).period();
             period.map_or(1, |period| (debt / period.millis() as f64).ceil() as u64)
         }
+        Counter::Leases(_) => 0,
     };
     used.try_into().unwrap_or(u32::MAX)
 }

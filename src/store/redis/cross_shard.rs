@@ -19,7 +19,7 @@ use super::commands::{Deadline, Op};
 use super::topology::Router;
 use crate::policy::Timestamp;
 use crate::store::StoreError;
-use crate::store::charge::{Charge, Outcomes, Verb, is_denied};
+use crate::store::charge::{Charge, Outcome, Outcomes, Verb, is_denied};
 
 /// An undo that nobody waits for has this long to reach its shard.
 const UNDO_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,13 +42,14 @@ pub async fn charge(
 
     let op_without_take = |charge: &Charge| match charge.operation() {
         (Verb::Take, cost) => Op::new(prefix, charge, (Verb::Check, cost), now),
+        (Verb::Reserve, _) => Op::new(prefix, charge, (Verb::Check, 1), now),
         _ => op(charge),
     };
     let checks = charges.iter().map(|charge| router.run(move || op_without_take(charge), deadline));
     let mut outcomes: Outcomes = try_join_all(checks).await?.into();
 
     let mut takes: Vec<usize> =
-        (0..charges.len()).filter(|&index| charges[index].operation().0 == Verb::Take).collect();
+        (0..charges.len()).filter(|&index| charges[index].operation().0.is_conditional()).collect();
     if is_denied(charges, &outcomes) {
         return Ok(outcomes);
     }
@@ -59,7 +60,8 @@ pub async fn charge(
             |&index: &usize| router.run(move || Op { is_undo, ..op(&charges[index]) }, deadline);
         let results = try_join_all(takes.iter().map(run)).await?;
         for (&index, outcome) in takes.iter().zip(results) {
-            outcomes[index] = outcome;
+            let expired = outcome.expired.max(outcomes[index].expired);
+            outcomes[index] = Outcome { expired, ..outcome };
         }
         if !is_denied(charges, &outcomes) {
             break;
@@ -85,9 +87,8 @@ async fn charge_unchecked(
 
     let mut undos = Vec::new();
     for (charge, outcome) in charges.iter().zip(&mut outcomes) {
-        if let (Verb::Take, cost) = charge.operation()
-            && !outcome.over
-        {
+        let (verb, cost) = charge.operation();
+        if verb.is_conditional() && !outcome.over {
             outcome.used = outcome.used.saturating_sub(cost);
             undos.push(Op { is_undo: true, ..op(charge) });
         }

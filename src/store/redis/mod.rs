@@ -48,7 +48,7 @@ use commands::{Deadline, JobError, Op};
 use records::replication::PendingWrite;
 use records::{AdminClient, AdminRecords, scan};
 pub use records::{LastGoodStore, MemoryMeter, MemoryUse};
-use shared_state::SharedState;
+use shared_state::{Layout, SharedState};
 use tokio::time::timeout_at;
 use topology::Router;
 
@@ -85,6 +85,10 @@ impl RedisStore {
     #[cfg(test)]
     pub(super) fn forget_clock_repairs(&self) {
         self.shared.clock_repairs.clear();
+    }
+
+    pub fn is_standalone(&self) -> bool {
+        self.shared.layout() == Layout::Standalone
     }
 
     pub fn nodes(&self) -> Vec<NodeHealth> {

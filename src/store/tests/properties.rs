@@ -23,7 +23,7 @@ fn traffic() -> impl Strategy<Value = Vec<(u64, u64)>> {
 fn play(algorithm: Algorithm, amount: u32, capacity: u32, traffic: &[(u64, u64)]) -> Vec<Event> {
     let (store, mut at) = (MemoryStore::new(100), T0);
     let mut user = ask("user", amount, algorithm);
-    (user.limit.capacity, user.count_denied) = (capacity, false);
+    (user.limit.capacity, user.count_denied) = (capacity.into(), false);
     let charge = |cost, at| store.charge(&[user.costing(cost).at(Timestamp(at))], Timestamp(at))[0];
     let mut events = Vec::new();
     for &(gap, cost) in traffic {
@@ -78,7 +78,7 @@ proptest! {
             let expected = match user.limit.algorithm {
                 Algorithm::FixedWindow => admitted(&events, at - at % PERIOD) < amount,
                 Algorithm::SlidingWindow => admitted(&events, at - at % (PERIOD / 20) - PERIOD) < amount,
-                Algorithm::TokenBucket => events.iter().all(|start: &Event| {
+                _ => events.iter().all(|start: &Event| {
                     (admitted(&events, start.at) + 1) * PERIOD <= amount * (PERIOD + at - start.at)
                 }),
             };

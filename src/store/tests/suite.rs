@@ -125,7 +125,7 @@ async fn an_overdraft_is_counted_in_full(store: &Store, algorithm: Algorithm) {
     let (passes_at, all) = match algorithm {
         FixedWindow => (60_000, 60_000),
         SlidingWindow => (63_000, 63_000),
-        TokenBucket => (30_600, 90_000),
+        _ => (30_600, 90_000),
     };
     script(store, &[(0, cost, true, 150, all), (0, &budget, true, 150, passes_at)]).await;
     assert!(settle(store, &[check], passes_at - 1).await[0].over, "{algorithm:?}");
@@ -317,7 +317,7 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> TestCharge {
     let amount = if algorithm == TokenBucket {
         [7, 9_000][user as usize % 2]
     } else {
-        [0, 7, 7, 7, 20, u32::MAX][random.usize(..6)]
+        [0, 7, 7, 7, 20, u32::MAX.into()][random.usize(..6)]
     };
     let limit = Limit::new(amount, period, algorithm);
     TestCharge {
@@ -327,5 +327,6 @@ fn random_ask(random: &mut fastrand::Rng, user: u32) -> TestCharge {
         role: ROLES[random.usize(..ROLES.len())],
         count_denied: random.bool(),
         overdraft: random.bool(),
+        lease: None,
     }
 }

@@ -9,6 +9,7 @@ use crate::store::StoreError;
 /// Every command that Weir sends, in the words of `ACL SETUSER`. Redis does not always say which
 /// one a script was refused.
 const ACL_COMMANDS: &str = "+evalsha +eval +incr +incrby +pexpire +pttl +mget +set +ping +wait +time +info +select +asking +cluster|slots \
+                      +zadd +zcount +zrangebyscore +zrem +zremrangebyrank +zscore \
                       +hget +hset +hdel +hscan +xadd +xrange +xrevrange +scan +unlink";
 
 /// Why a connection or a command failed.

@@ -1,7 +1,8 @@
 -- Settles a batch of requests, in order, as one atomic step.
 --
 -- ARGV[1] has one CHARGE record for each charge. `step` below names its fields, and script.rs writes
--- them. The reply has one OUTCOME record for each charge: its flags, what is used, and the reset time.
+-- them. The reply has one OUTCOME record for each charge: its flags, how many leases had expired, what
+-- is used, and the reset time. ARGV[2] has the lease of each charge that has one.
 -- Every counter is read once and written at most once, however many requests of the batch touch it.
 --
 -- The arithmetic is that of store/algorithms.rs. Its usual paths avoid `math`, whose calls cost more
@@ -9,8 +10,9 @@
 --
 -- Redis is handed only text, since some versions write a round number with an exponent.
 
-local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBHdddddd', 54, '<Bdd'
-local ADD, TAKE, REFUND, UNDO, SET = 0, 1, 3, 4, 5
+local CHARGE, CHARGE_SIZE, OUTCOME = '<BBBBHdddddd', 54, '<BBdd'
+local ADD, TAKE, CHECK, REFUND, UNDO, SET, RESERVE, RELEASE = 0, 1, 2, 3, 4, 5, 6, 8
+local MAY_REPAIR, HAS_LEASE, LEASE_SIZE = 1, 2, 23
 -- Each role from FIRST_GROUP on is one quota group of its request.
 local ENFORCE, FIRST_GROUP = 0, 2
 local OVER, WAS_AHEAD = 1, 2
@@ -42,6 +44,7 @@ end
 --   span        the period, or the time left in a fixed window
 --   now
 --   may_repair  whether timestamps that a wrong clock put in the future are corrected
+--   lease       the charge's lease, if it has one
 -- and returns
 --   over, used, reset  the outcome
 --   value              the new counter, or false if it has not changed
@@ -85,6 +88,19 @@ local function without_oldest(slots, excess)
   return slots
 end
 
+-- Takes hits off the earliest slot that they can be in, so that no later hit leaves too soon.
+local function released(slots, used, taken_in, cost)
+  for offset = 1, #slots, SLOT_SIZE do
+    local number, hits = decode(SLOT, slots, offset)
+    if number >= taken_in then
+      local refund = min(hits, cost)
+      local rest = hits > refund and pack(SLOT, number, hits - refund) or ''
+      return sub(slots, 1, offset - 1) .. rest .. sub(slots, offset + SLOT_SIZE), used - refund
+    end
+  end
+  return slots, used
+end
+
 -- Moves hits that a wrong clock put in the future to the current slot.
 local function with_clock_repaired(slots, current)
   for offset = 1, #slots, SLOT_SIZE do
@@ -96,7 +112,7 @@ local function with_clock_repaired(slots, current)
   end
 end
 
-local function sliding_window(value, verb, cost, capacity, _, span, now, may_repair)
+local function sliding_window(value, verb, cost, capacity, _, span, now, may_repair, lease)
   local width = span / 20
   local current = (now - now % width) / width
   local before, slots, newest, is_ahead = 0, '', current, false
@@ -138,17 +154,12 @@ local function sliding_window(value, verb, cost, capacity, _, span, now, may_rep
       used = used - refund
     end
   elseif verb == UNDO and newest <= current + 20 then
-    -- The hit comes off the earliest slot that it can be in, so that no later hit leaves too soon.
     -- An undo that is a whole period late does nothing, since its hit has left.
-    for offset = 1, #slots, SLOT_SIZE do
-      local number, hits = decode(SLOT, slots, offset)
-      if number >= current then
-        local refund = min(hits, cost)
-        local rest = hits > refund and pack(SLOT, number, hits - refund) or ''
-        slots, used = sub(slots, 1, offset - 1) .. rest .. sub(slots, offset + SLOT_SIZE), used - refund
-        break
-      end
-    end
+    slots, used = released(slots, used, current, cost)
+  elseif verb == RELEASE then
+    local taken_at = decode('>I6', lease, 2)
+    local taken_in = (taken_at - taken_at % width) / width
+    if taken_in + 20 >= current then slots, used = released(slots, used, taken_in, cost) end
   end
 
   local wanted = verb == ADD and min(cost, capacity) or cost
@@ -210,12 +221,14 @@ local function token_bucket(value, verb, cost, capacity, rate, span, now, may_re
   return over, used + -used % 1, reset, changed and pack(BUCKET, debt, updated), lifetime, is_ahead
 end
 
--- The order is that of Rust's `Algorithm`.
+-- The order is that of Rust's `Algorithm`. Its last is a set of leases, which is no string value.
 local algorithms = { [0] = fixed_window, sliding_window, token_bucket }
 local keys, records, call = KEYS, ARGV[1], redis.call
 -- A call without records only puts this script in Redis's cache.
 if records == '' then return '' end
 local lifetimes, outcomes, were_ahead = {}, {}, {}
+-- These have an item only for each charge that has a lease.
+local leases, swept, next_lease = {}, {}, 1
 
 -- The keys are read in pieces, because Lua's stack bounds how many arguments a call takes.
 local values = call('MGET', unpack(keys, 1, min(1000, #keys)))
@@ -226,13 +239,32 @@ end
 
 -- Runs the charge at this index. `other_verb`, if it is given, replaces the verb in the record.
 local function step(index, other_verb)
-  local algorithm, verb, is_last, may_repair, role, cost, capacity, rate, span, now, key_index =
+  local algorithm, verb, is_last, flags, role, cost, capacity, rate, span, now, key_index =
     decode(CHARGE, records, (index - 1) * CHARGE_SIZE + 1)
-  local over, used, reset, value, lifetime, is_ahead =
-    algorithms[algorithm](values[key_index], other_verb or verb, cost, capacity, rate, span, now, may_repair == 1)
+  local apply, may_repair, lease = algorithms[algorithm], flags % 2 == MAY_REPAIR, false
+  if flags >= HAS_LEASE then
+    if not other_verb then
+      leases[index], next_lease = sub(ARGV[2], next_lease, next_lease + LEASE_SIZE - 1), next_lease + LEASE_SIZE
+    end
+    lease = leases[index]
+  end
+  verb = other_verb or verb
+
+  local over, used, reset, value, lifetime, is_ahead, expired
+  if not apply then
+    over, used, reset, expired = lease_set(keys[key_index], verb, capacity, now, lease)
+    swept[index] = swept[index] or expired
+  elseif verb == RESERVE then
+    over, used, reset, value, lifetime, is_ahead = apply(values[key_index], CHECK, 1, capacity, rate, span, now, may_repair)
+    if not over then
+      used, reset, value, lifetime = select(2, apply(values[key_index], ADD, cost, capacity, rate, span, now, may_repair))
+    end
+  else
+    over, used, reset, value, lifetime, is_ahead = apply(values[key_index], verb, cost, capacity, rate, span, now, may_repair, lease)
+  end
   if is_ahead then were_ahead[key_index] = WAS_AHEAD end
   if value then values[key_index], lifetimes[key_index] = value, lifetime or lifetimes[key_index] or false end
-  outcomes[index] = pack(OUTCOME, (over and OVER or 0) + (were_ahead[key_index] or 0), used, reset)
+  outcomes[index] = pack(OUTCOME, (over and OVER or 0) + (were_ahead[key_index] or 0), swept[index] or 0, used, reset)
   return over, verb, role, is_last == 1
 end
 
@@ -241,7 +273,7 @@ local taken, takes, denied = {}, 0, false
 local groups, groups_not_over = nil, 0
 for index = 1, #records / CHARGE_SIZE do
   local over, verb, role, is_last = step(index)
-  if verb == TAKE and not over then
+  if (verb == TAKE or verb == RESERVE) and not over then
     takes = takes + 1
     taken[takes] = index
   end

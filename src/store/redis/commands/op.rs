@@ -1,6 +1,7 @@
 //! One charge as it is sent to Redis, and the cheapest strategy that can settle a request.
 
 use crate::policy::{Algorithm, Timestamp};
+use crate::store::Lease;
 use crate::store::charge::{Charge, MAX_COUNT, Outcome, Role, Verb};
 
 /// A fixed window outlives its end by this much, for requests that are still on their way.
@@ -23,11 +24,12 @@ pub struct Op {
     /// Whether a counter whose timestamps are in the future is corrected.
     pub may_repair: bool,
     pub cost: u64,
-    pub capacity: u32,
-    pub rate: u32,
+    pub capacity: u64,
+    pub rate: u64,
     /// The time left in a fixed window, or the period of any other algorithm.
     pub span_ms: u64,
     pub now_ms: u64,
+    pub lease: Option<Lease>,
 }
 
 /// How a request is settled. The cheapest comes first, and each can do what the earlier ones do.
@@ -60,6 +62,7 @@ impl Op {
                 _ => limit.period.millis(),
             },
             now_ms: now.0,
+            lease: charge.lease,
         }
     }
 
@@ -72,11 +75,8 @@ impl Op {
     /// take has since been given back.
     pub fn outcome_at(&self, total: u64, is_denied: bool) -> Outcome {
         let given_back = if is_denied && self.verb == Verb::Take { self.cost } else { 0 };
-        Outcome {
-            over: total > self.capacity.into(),
-            used: total.saturating_sub(given_back).min(MAX_COUNT),
-            reset_ms: self.span_ms,
-        }
+        let used = total.saturating_sub(given_back).min(MAX_COUNT);
+        Outcome::new(total > self.capacity, used, self.span_ms)
     }
 
     /// The outcome of an op whose cost was part of a sum that brought a fixed window to `total`.

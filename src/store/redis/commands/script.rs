@@ -11,12 +11,15 @@ use crate::store::charge::{Outcome, Outcomes, Role, Verb};
 use crate::store::redis::clock::ClockRepairs;
 
 const ADD_SOURCE: &str = include_str!("add.lua");
-const CHARGE_SOURCE: &str = include_str!("charge.lua");
+const CHARGE_SOURCE: &str = concat!(include_str!("leases.lua"), include_str!("charge.lua"));
 static ADD_SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(ADD_SOURCE));
 static CHARGE_SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(CHARGE_SOURCE));
 
 const CHARGE_BYTES: usize = 54;
-const OUTCOME_BYTES: usize = 17;
+const OUTCOME_BYTES: usize = 18;
+/// These are the flags of a charge.
+const MAY_REPAIR: u8 = 1;
+const HAS_LEASE: u8 = 2;
 /// These are the flags in an outcome's first byte.
 const OVER: u8 = 1;
 const WAS_AHEAD: u8 = 2;
@@ -33,11 +36,12 @@ pub enum ReplyFormat {
     General,
 }
 
-/// The `KEYS` of a script call, and the packed records that are its one argument.
+/// The `KEYS` of a script call, and the packed records and leases that are its arguments.
 struct Arguments<'a> {
     keys: Vec<&'a str>,
     key_indexes: HashMap<&'a str, usize>,
     records: Vec<u8>,
+    leases: Vec<u8>,
 }
 
 /// Makes one script call for all of these requests. The call carries the script's source if
@@ -52,6 +56,7 @@ pub fn encode<'a>(
         keys: Vec::with_capacity(op_count),
         key_indexes: HashMap::with_capacity(if strategy == Strategy::Take { 0 } else { op_count }),
         records: Vec::with_capacity(op_count * CHARGE_BYTES),
+        leases: Vec::new(),
     };
     let (source, script, format) = match strategy {
         Strategy::Sum => {
@@ -68,15 +73,19 @@ pub fn encode<'a>(
         }
     };
 
-    let Arguments { keys, records, .. } = arguments;
+    let Arguments { keys, records, leases, .. } = arguments;
     let key_bytes: usize = keys.iter().map(|key| key.len()).sum();
-    let mut command = Cmd::with_capacity(keys.len() + 4, key_bytes + records.len() + 64);
+    let mut command =
+        Cmd::with_capacity(keys.len() + 5, key_bytes + records.len() + leases.len() + 64);
     if with_source {
         command.arg("EVAL").arg(source);
     } else {
         command.arg("EVALSHA").arg(script.get_hash());
     }
     command.arg(keys.len()).arg(keys).arg(records);
+    if !leases.is_empty() {
+        command.arg(leases);
+    }
     (command, format)
 }
 
@@ -119,7 +128,7 @@ impl<'a> Arguments<'a> {
     fn push_takes(&mut self, requests: impl Iterator<Item = &'a [Op]>) {
         for ops in requests {
             for (index, op) in ops.iter().enumerate() {
-                let ceiling = if op.role == Role::Enforce { op.capacity.into() } else { u64::MAX };
+                let ceiling = if op.role == Role::Enforce { op.capacity } else { u64::MAX };
                 let request_size = if index + 1 == ops.len() { ops.len() as u8 } else { 0 };
                 self.keys.push(&op.key);
                 self.push_numbers([op.cost, op.lifetime_ms(), ceiling]);
@@ -143,11 +152,15 @@ impl<'a> Arguments<'a> {
                     op.algorithm as u8,
                     verb,
                     is_last.into(),
-                    op.may_repair.into(),
+                    (u8::from(op.may_repair) * MAY_REPAIR)
+                        | (u8::from(op.lease.is_some()) * HAS_LEASE),
                 ]);
                 self.records.extend(role_number(op.role).to_le_bytes());
-                self.push_numbers([op.cost, op.capacity.into(), op.rate.into()]);
+                self.push_numbers([op.cost, op.capacity, op.rate]);
                 self.push_numbers([op.span_ms, op.now_ms, lua_key_index]);
+                if let Some(lease) = op.lease {
+                    self.leases.extend(lease.to_bytes());
+                }
             }
         }
     }
@@ -204,7 +217,7 @@ impl ReplyFormat {
             (Self::Take, Value::Array(totals)) => {
                 let totals = totals.get(range)?;
                 let is_denied = ops.iter().zip(totals).any(|(op, total)| {
-                    op.role == Role::Enforce && parse_total(total) > Some(op.capacity.into())
+                    op.role == Role::Enforce && parse_total(total) > Some(op.capacity)
                 });
                 for (op, total) in ops.iter().zip(totals) {
                     outcomes.push(op.outcome_at(parse_total(total)?, is_denied));
@@ -224,7 +237,7 @@ impl ReplyFormat {
 /// Decodes one record of `charge.lua`'s reply, and records the clock repair that it may report.
 fn decode_outcome(
     op: &Op,
-    [flags, numbers @ ..]: &[u8; OUTCOME_BYTES],
+    [flags, expired, numbers @ ..]: &[u8; OUTCOME_BYTES],
     repairs: &ClockRepairs,
 ) -> Option<Outcome> {
     let (&[used, reset_ms], _) = numbers.as_chunks() else { return None };
@@ -239,6 +252,7 @@ fn decode_outcome(
         over: flags & OVER != 0,
         used: f64::from_le_bytes(used) as u64,
         reset_ms: f64::from_le_bytes(reset_ms) as u64,
+        expired: *expired,
     })
 }
 
@@ -266,16 +280,11 @@ mod with_redis {
             .into_iter()
             .flat_map(|verb| [1, 1_000_000_000, MAX_COUNT].map(|cost| (verb, cost)));
         for (step, algorithm) in steps.flat_map(|step| Algorithm::ALL.map(|one| (step, one))) {
-            let (limit, now) = (Limit::new(u32::MAX, Unit::Day, algorithm), Timestamp(1 << 40));
+            let (limit, now) =
+                (Limit::new(u32::MAX.into(), Unit::Day, algorithm), Timestamp(1 << 40));
             let key = Key::new("d", &Rule::default(), &[] as &[Entry], limit, now);
-            let charge = Charge {
-                key,
-                limit,
-                cost: Cost::Check,
-                role: Role::Enforce,
-                count_denied: false,
-                overdraft: false,
-            };
+            let charge =
+                Charge { role: Role::Enforce, ..Charge::observing(key, limit, Cost::Check) };
             let request = [Op::new("", &charge, step, now)];
             let (command, _) =
                 encode([&request[..]].into_iter(), Strategy::for_request(&request), true);

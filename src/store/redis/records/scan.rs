@@ -6,10 +6,11 @@ use std::time::Instant;
 use futures_util::future::join_all;
 use hashbrown::HashSet;
 use redis::aio::MultiplexedConnection;
-use redis::{ConnectionAddr, FromRedisValue, Pipeline, RedisError, cmd};
+use redis::{Cmd, ConnectionAddr, FromRedisValue, Pipeline, RedisError, cmd};
 
 use super::client::AdminClient;
 use super::{PAGE_SIZE, mark};
+use crate::store::key::holds_leases;
 use crate::store::redis::client::Failure;
 use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
 use crate::store::redis::shared_state::{Layout, SharedState};
@@ -27,14 +28,31 @@ pub async fn read(
 ) -> Result<Vec<Option<FoundCounter>>, Failure> {
     let whole_keys: Vec<_> =
         keys.iter().map(|key| [&client.shared.prefix, key.as_str()].concat()).collect();
-    let reads: Vec<_> =
-        whole_keys.iter().map(|key| (key.as_str(), cmd("MGET").arg(key).clone())).collect();
+    let mut reads = Vec::with_capacity(keys.len());
+    for (key, whole) in keys.iter().zip(&whole_keys) {
+        let is_set = holds_leases(key.as_str());
+        reads.push((
+            &**whole,
+            if is_set { read_leases(whole) } else { cmd("MGET").arg(whole).clone() },
+        ));
+    }
     let mut counters = Vec::with_capacity(keys.len());
-    for (key, reply) in keys.iter().zip(client.send(&reads).await?) {
-        let (value,) = <(Option<Vec<u8>>,)>::from_redis_value(reply).map_err(RedisError::from)?;
-        counters.push(value.and_then(|value| FoundCounter::decode(key.as_str(), &value)));
+    for (key, reply) in keys.iter().map(|key| key.as_str()).zip(client.send(&reads).await?) {
+        counters.push(if holds_leases(key) {
+            let members = Vec::<Vec<u8>>::from_redis_value(reply).map_err(RedisError::from)?;
+            FoundCounter::decode_leases(key, &members)
+        } else {
+            let (value,) =
+                <(Option<Vec<u8>>,)>::from_redis_value(reply).map_err(RedisError::from)?;
+            value.and_then(|value| FoundCounter::decode(key, &value))
+        });
     }
     Ok(counters)
+}
+
+/// The scores below 0 are those of reservations that have expired.
+fn read_leases(key: &str) -> Cmd {
+    cmd("ZRANGEBYSCORE").arg((key, 0, "+inf")).clone()
 }
 
 /// Visits the selected counters, and returns whether it reached them all before the deadline.
@@ -51,9 +69,10 @@ pub async fn search(
         let mut scan = Scan::start(&client.shared, master, selector).await?;
         while let Some(mut keys) = scan.next_page().await? {
             keys.retain(|key| seen.insert(hasher.hash_one(key)));
-            for found in scan.read(&keys).await? {
-                visit(found);
-            }
+            let prefix = client.shared.prefix.len();
+            let sets: Vec<_> = keys.extract_if(.., |key| holds_leases(&key[prefix..])).collect();
+            scan.read(&keys).await?.into_iter().for_each(&mut visit);
+            scan.read_lease_sets(&sets).await?.into_iter().for_each(&mut visit);
             if Instant::now() >= deadline {
                 return Ok(false);
             }
@@ -166,6 +185,21 @@ impl<'a> Scan<'a> {
             FoundCounter::decode(&key[self.shared.prefix.len()..], &value?)
         };
         Ok(keys.iter().zip(values.into_iter().flatten()).filter_map(decode).collect())
+    }
+
+    async fn read_lease_sets(&mut self, keys: &[String]) -> Result<Vec<FoundCounter>, Failure> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut reads = Pipeline::new();
+        for key in keys {
+            reads.add_command(read_leases(key));
+        }
+        let sets: Vec<Vec<Vec<u8>>> = self.query(&reads).await?;
+        let decode = |(key, members): (&String, Vec<Vec<u8>>)| {
+            FoundCounter::decode_leases(&key[self.shared.prefix.len()..], &members)
+        };
+        Ok(keys.iter().zip(sets).filter_map(decode).collect())
     }
 
     async fn query<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, Failure> {

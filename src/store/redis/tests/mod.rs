@@ -72,11 +72,12 @@ async fn count_within(
 ) -> Result<u64, StoreError> {
     let charge = Charge {
         key: key_of(user),
-        limit: Limit::new(u32::MAX, Unit::Minute, Algorithm::FixedWindow),
+        limit: Limit::new(u32::MAX.into(), Unit::Minute, Algorithm::FixedWindow),
         cost: Cost::Take(1),
         role: Role::Enforce,
         count_denied: true,
         overdraft: false,
+        lease: None,
     };
     Ok(store.charge(&[charge], Timestamp(0), timeout).await?[0].used)
 }
