@@ -110,6 +110,24 @@ pub fn algorithms(options: &Options) {
     }
 }
 
+pub fn leases(options: &Options) {
+    let config = "domain: bench\ndescriptors:\n- {key: user, rate_limit: {in_flight: 100000, lease_timeout: 1h}}\n";
+    // The load's own leases come on top of those that stay open.
+    let hot = Load { keys: Keys::Among(1), ..USUAL };
+    for store in STORES {
+        let fixed = Server::weir(store, CONFIG, "").named("fixed window");
+        let [few, many] = [10, 10_000].map(|open| {
+            let server = Server::weir(store, config, "").named(&format!("{open} leases open"));
+            let run = Load { max_calls: open, ..hot }.run(server.port, Duration::from_secs(30));
+            assert_eq!(run.allowed, open);
+            server
+        });
+        let both_calls = Load { ends_leases: true, ..hot };
+        let entrants = [(&fixed, hot), (&few, both_calls), (&many, both_calls)];
+        compare("Requests in flight, with the figures of both calls together", &entrants, options);
+    }
+}
+
 pub fn rules(options: &Options) {
     let config = |count| {
         let rule = |value| {

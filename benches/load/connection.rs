@@ -11,6 +11,8 @@ use crate::frame::{self, Frame, Framer};
 /// These add four entries to HPACK's table.
 pub const FIRST_GRPC_HEADERS: &[u8] = b"\x83\x86\x41\x05bench\x44\x3c/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit\x5f\x10application/grpc\x40\x02te\x08trailers";
 
+pub const LEASE_KEY: &[u8] = b"weir_lease";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Answer {
     Allowed,
@@ -20,10 +22,11 @@ pub enum Answer {
 
 pub struct Connection {
     pub socket: TcpStream,
+    pub reads_leases: bool,
     framer: Framer,
     next_stream: u32,
     /// When each open call was due, and what it has said so far.
-    open: HashMap<u32, (Instant, Answer)>,
+    open: HashMap<u32, (Instant, Answer, Option<Vec<u8>>)>,
     /// Bytes of requests so far.
     sent: u64,
     is_grpc: bool,
@@ -37,7 +40,15 @@ impl Connection {
         let mut framer = Framer::default();
         framer.outgoing.extend(frame::PREFACE);
         framer.greet();
-        Self { socket, framer, next_stream: 1, open: HashMap::new(), sent: 0, is_grpc }
+        Self {
+            socket,
+            reads_leases: false,
+            framer,
+            next_stream: 1,
+            open: HashMap::new(),
+            sent: 0,
+            is_grpc,
+        }
     }
 
     pub fn in_flight(&self) -> usize {
@@ -52,7 +63,7 @@ impl Connection {
     pub fn call(&mut self, payload: &[u8], due: Instant) {
         let stream = self.next_stream;
         self.next_stream += 2;
-        self.open.insert(stream, (due, Answer::Failed));
+        self.open.insert(stream, (due, Answer::Failed, None));
         // The first call enters its fields in the header table, and the rest name them by number.
         let (first, later): (&[u8], &[u8]) = if self.is_grpc {
             (FIRST_GRPC_HEADERS, b"\x83\x86\xc1\xc0\xbf\xbe")
@@ -91,8 +102,13 @@ impl Connection {
         }
     }
 
-    /// Reads what has arrived, and reports each finished call with the time at which it was due.
-    pub fn receive(&mut self, scratch: &mut [u8], mut ended: impl FnMut(Instant, Answer)) {
+    /// Reads what has arrived, and reports each finished call with the time at which it was due
+    /// and the id of its lease.
+    pub fn receive(
+        &mut self,
+        scratch: &mut [u8],
+        mut ended: impl FnMut(Instant, Answer, Option<Vec<u8>>),
+    ) {
         let length = self
             .socket
             .read(scratch)
@@ -102,14 +118,20 @@ impl Connection {
         self.framer.receive(&scratch[..length], |_, frame| {
             let Frame { kind, flags, stream, .. } = frame;
             if let Some(answer) = answer_in(&frame, self.is_grpc) {
-                self.open.entry(stream).and_modify(|call| call.1 = answer);
+                let lease = self.reads_leases.then(|| lease_in(frame.payload)).flatten();
+                self.open.entry(stream).and_modify(|call| (call.1, call.2) = (answer, lease));
             }
             let is_end = kind == frame::RESET || kind <= frame::HEADERS && flags & frame::LAST != 0;
-            if is_end && let Some((due, answer)) = self.open.remove(&stream) {
-                ended(due, answer);
+            if is_end && let Some((due, answer, lease)) = self.open.remove(&stream) {
+                ended(due, answer, lease);
             }
         });
     }
+}
+
+/// The id ends the message. Between its name and it are two tags and two lengths of one byte.
+fn lease_in(message: &[u8]) -> Option<Vec<u8>> {
+    Some(message[memchr::memmem::find(message, LEASE_KEY)? + LEASE_KEY.len() + 4..].to_vec())
 }
 
 fn answer_in(Frame { kind, payload, .. }: &Frame<'_>, is_grpc: bool) -> Option<Answer> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use crate::connection::{Answer, Connection};
+use crate::connection::{Answer, Connection, LEASE_KEY};
 
 /// A server that has said nothing for this long has failed.
 const SILENCE: Duration = Duration::from_secs(20);
@@ -39,6 +39,8 @@ pub struct Load {
     pub keys: Keys,
     pub pace: Pace,
     pub max_calls: u64,
+    /// Whether each lease is returned at once. The two calls then count as one.
+    pub ends_leases: bool,
 }
 
 pub const USUAL: Load = Load {
@@ -47,6 +49,7 @@ pub const USUAL: Load = Load {
     keys: Keys::Among(10_000),
     pace: Pace::FlatOut { in_flight: 64, connections: 4 },
     max_calls: 100_000_000,
+    ends_leases: false,
 };
 
 #[derive(Default)]
@@ -80,6 +83,10 @@ impl Load {
         let (mut run, mut random, mut payload, mut scratch) =
             (Run::default(), fastrand::Rng::new(), Vec::new(), vec![0; 1 << 16]);
         let (start, mut sent) = (Instant::now(), 0);
+        let mut ends = Vec::new();
+        for connection in &mut connections {
+            connection.reads_leases = self.ends_leases;
+        }
         loop {
             let now = Instant::now();
             // At a fixed rate, a call that leaves late is still timed from when it was due.
@@ -120,7 +127,10 @@ impl Load {
                 connections.iter_mut().zip(readable).filter(|(_, readable)| *readable)
             {
                 let now = Instant::now();
-                connection.receive(&mut scratch, |due, answer| {
+                connection.receive(&mut scratch, |due, answer, lease| {
+                    if let Some(id) = lease {
+                        return ends.push((due, id));
+                    }
                     run.latencies.push((now - due).as_nanos().try_into().unwrap_or(u32::MAX));
                     *match answer {
                         Answer::Allowed => &mut run.allowed,
@@ -128,11 +138,26 @@ impl Load {
                         Answer::Failed => &mut run.failed,
                     } += 1;
                 });
+                for (due, id) in ends.drain(..) {
+                    self.write_end(&id, &mut payload);
+                    connection.call(&payload, due);
+                }
             }
         }
         run.seconds = start.elapsed().as_secs_f64();
         run.latencies.sort_unstable();
         run
+    }
+
+    fn write_end(&self, id: &[u8], out: &mut Vec<u8>) {
+        out.clear();
+        field(out, 1, |out| out.extend(self.domain.unwrap_or_default().bytes()));
+        field(out, 2, |out| {
+            field(out, 1, |out| {
+                field(out, 1, |out| out.extend(LEASE_KEY));
+                field(out, 2, |out| out.extend(id));
+            })
+        });
     }
 
     pub fn write(&self, key: u64, out: &mut Vec<u8>) {

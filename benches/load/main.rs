@@ -69,6 +69,8 @@ enum Scenario {
     Mixed,
     /// Each algorithm.
     Algorithms,
+    /// A request under `inFlight`, which is two calls, against one fixed-window call.
+    Leases,
     /// 100,000 rules against 10, and the time to load them.
     Rules,
     /// 100,000 address ranges against 10.
@@ -121,6 +123,7 @@ fn main() {
             Scenario::Envoy => comparisons::envoy,
             Scenario::Mixed => comparisons::mixed,
             Scenario::Algorithms => comparisons::algorithms,
+            Scenario::Leases => comparisons::leases,
             Scenario::Rules => comparisons::rules,
             Scenario::Ranges => comparisons::ranges,
             Scenario::Features => comparisons::features,

@@ -1,5 +1,7 @@
 //! Calls through the limiter, the observer and the reply, with the time passed in.
 
+mod leases;
+
 use std::sync::Arc;
 use std::time::Duration;
 

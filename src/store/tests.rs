@@ -1,6 +1,7 @@
 //! The tests of what every store does. `suite` runs on memory here, and on each kind of Redis in
 //! `with_redis`. The tests that need no Redis process for its client code are in `redis/tests/`.
 
+mod leases;
 mod memory;
 mod properties;
 mod suite;

@@ -23,11 +23,13 @@ pub async fn run(store: &Store) {
         quota_groups_deny_when_each_has_a_counter_over(store, algorithm).await;
         racing_requests_never_pass_a_limit(store, algorithm).await;
     }
+    a_fixed_window_counts_a_large_amount_exactly(store).await;
     a_full_sliding_window_keeps_its_newest_hits(store).await;
     hits_from_a_clock_that_was_ahead_leave_in_their_period(store).await;
     a_late_call_leaves_newer_hits_alone(store).await;
     the_largest_request(store).await;
     answers_equal_those_of_memory(store).await;
+    super::leases::run(store).await;
 }
 
 /// Each step is: when, the charge, and the expected over, used and reset.
@@ -46,6 +48,21 @@ async fn script(store: &Store, steps: &[(u64, &TestCharge, bool, u64, u64)]) {
 fn forget_clock_repairs(store: &Store) {
     if let Store::Redis(redis) = store {
         redis.forget_clock_repairs();
+    }
+}
+
+async fn a_fixed_window_counts_a_large_amount_exactly(store: &Store) {
+    let most = FixedWindow.max_amount();
+    for count_denied in [true, false] {
+        let user = ask(format!("large {count_denied}"), 0, FixedWindow);
+        let limit = Limit::new(most, Unit::Minute, FixedWindow);
+        let one = &TestCharge { limit, count_denied, ..user };
+        let steps = [
+            (0, &one.costing(Take(most - 1)), false, most - 1, 60_000),
+            (0, one, false, most, 60_000),
+            (0, one, true, most + u64::from(count_denied), 60_000),
+        ];
+        script(store, &steps).await;
     }
 }
 

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::{LONG_TIMEOUT, T0, TestCharge, ask, memory, settle, suite};
+use super::{LONG_TIMEOUT, T0, TestCharge, ask, leases, memory, settle, suite};
 use crate::policy::{Algorithm, Cost, Limit, Timestamp, Unit};
-use crate::store::{FoundCounter, RedisSettings, RedisStore, Role, Selector, Store, TlsFiles};
+use crate::store::{
+    FoundCounter, Lease, RedisSettings, RedisStore, Role, Selector, Store, TlsFiles,
+};
 use crate::support::certs::Authority;
 use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
@@ -188,6 +190,22 @@ async fn version_1_values_are_fixed_and_every_key_expires() {
             ("weir:v1:ts60s:test|user~u".into(), [two, &slot.to_le_bytes(), two].concat()),
         ]
     );
+}
+
+#[tokio::test]
+async fn version_1_of_a_set_of_leases_is_fixed_and_replaces_a_foreign_value() {
+    let redis = Redis::start();
+    let store = open(&redis.url(), TlsFiles::default()).await;
+    let key = "weir:v1:tl:test|user~u";
+    redis.run(&format!("SET {key} junk"));
+    let secret = 0x0102_0304_0506_0708.try_into().unwrap();
+    let lease = Lease { taken_at: Timestamp(T0), amount: 60, timeout_ms: 256, secret };
+    assert_eq!(settle(&store, &[&leases::take("u", 1, lease)], 0).await[0].used, 1);
+    let member =
+        b"\x01\x01\xa2\xce\x8b\xd4\x00\0\0\0\x3c\0\0\x01\0\x01\x02\x03\x04\x05\x06\x07\x08";
+    let stored: Vec<(Vec<u8>, f64)> = redis.query(&format!("ZRANGE {key} 0 -1 WITHSCORES"));
+    assert_eq!(stored, [(member.to_vec(), (T0 + 256) as f64)]);
+    assert!((3_500_000..=3_600_256).contains(&redis.query::<i64>(&format!("PTTL {key}"))));
 }
 
 #[tokio::test]

@@ -23,6 +23,7 @@ pub type ProcessNumber = usize;
 pub struct History {
     pub start: Time,
     pub calls: Vec<Call>,
+    pub slots: Vec<SlotRequest>,
     pub blocks: Vec<Block>,
     pub faults: Vec<FiredFault>,
     /// The processes that were stopped during the run.
@@ -62,6 +63,17 @@ pub enum Answer {
     /// The call got an error, and may or may not have been counted.
     Failed,
     Hung,
+}
+
+/// One request for a slot.
+#[derive(Clone, Debug)]
+pub struct SlotRequest {
+    pub span: Span,
+    pub answer: Answer,
+    /// The id of its lease, until a client takes it to end it.
+    pub id: Option<String>,
+    /// The call that ended it, and whether that call succeeded.
+    pub end: Option<(Span, bool)>,
 }
 
 /// One attempt to block an identity with an override.
@@ -131,11 +143,12 @@ impl History {
 
     pub fn summary(&self) -> String {
         format!(
-            "{} calls admitted, {} denied, {} failed; {} blocks acknowledged, {} warned, {} lost; \
-             {} faults fired",
+            "{} calls admitted, {} denied, {} failed; {} slots taken; {} blocks acknowledged, \
+             {} warned, {} lost; {} faults fired",
             self.count(Answer::Admitted),
             self.count(Answer::Denied),
             self.count(Answer::Failed),
+            self.slots.iter().filter(|request| request.answer == Answer::Admitted).count(),
             self.count_blocks(WriteAnswer::Acknowledged),
             self.count_blocks(WriteAnswer::Warned),
             self.ending.unblocked.len(),
@@ -157,6 +170,10 @@ impl fmt::Display for History {
                 line += &format!(" {counter} (cost {cost})");
             }
             lines.push((*span, line));
+        }
+        for SlotRequest { span, answer, end, .. } in &self.slots {
+            let end = end.map(|(span, succeeded)| (self.describe(span), succeeded));
+            lines.push((*span, format!("{answer:?} a request for a slot, with the end {end:?}")));
         }
         for Block { span, identity, writer, answer } in &self.blocks {
             lines.push((*span, format!("process {writer} {answer:?} the block of {identity}")));

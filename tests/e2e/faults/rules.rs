@@ -50,6 +50,11 @@ pub const LEDGER_BASE: u64 = 8;
 /// This denies only those whom an override blocks.
 pub const BLOCKABLE: Rule = Rule::window("account", Algorithm::FixedWindow, 100_000, 60);
 
+/// The workload keeps these slots of requests in flight nearly full.
+pub const SLOTS: &str = "slots";
+pub const SLOT_COUNT: usize = 3;
+pub const LEASE_TIMEOUT_MS: u64 = 5000;
+
 impl Rule {
     const fn window(key: &'static str, algorithm: Algorithm, amount: u64, seconds: u64) -> Self {
         Self { key, algorithm, amount, period_seconds: seconds, capacity: amount }
@@ -95,5 +100,7 @@ pub fn config() -> String {
         }
         descriptors.push(json!({"key": rule.key, "rate_limit": limit}));
     }
+    let slots = json!({"in_flight": SLOT_COUNT, "lease_timeout": format!("{LEASE_TIMEOUT_MS}ms")});
+    descriptors.push(json!({"key": SLOTS, "rate_limit": slots}));
     json!({"domain": DOMAIN, "descriptors": descriptors}).to_string()
 }

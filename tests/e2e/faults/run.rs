@@ -50,8 +50,9 @@ fn wait_until_under_way(recorder: &Recorder) {
             let alone = [(Counter { rule: *rule, identity: 0 }, 1)];
             history.calls.iter().any(|call| call.answer == Answer::Denied && call.charges == alone)
         };
-        let has_begun =
-            TIGHT.iter().all(is_denied) && history.count_blocks(WriteAnswer::Acknowledged) > 0;
+        let has_begun = TIGHT.iter().all(is_denied)
+            && history.count_blocks(WriteAnswer::Acknowledged) > 0
+            && history.slots.iter().any(|request| request.answer == Answer::Denied);
         if has_begun { Ok(()) } else { Err(String::new()) }
     });
 }

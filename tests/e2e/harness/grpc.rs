@@ -29,6 +29,14 @@ pub fn request(domain: &str, descriptors: &str) -> RateLimitRequest {
     }
 }
 
+/// The id of the leases that an answer has given.
+pub fn lease_id(response: &RateLimitResponse) -> Option<String> {
+    match &response.dynamic_metadata.as_ref()?.fields.get("weir_lease")?.kind {
+        Some(prost_types::value::Kind::StringValue(id)) => Some(id.clone()),
+        _ => None,
+    }
+}
+
 /// One connection, made on first use and again whenever it is lost.
 #[derive(Clone)]
 pub struct Client {

@@ -34,7 +34,7 @@ pub use commands::{examples, run, run_on_files, validate_bootstrap};
 pub use configs::{long_routes, two_per_hour, yearly};
 pub use envoy::{Envoy, serve_behind_envoy};
 pub use gate::Gate;
-pub use grpc::{Client, request, tls_client};
+pub use grpc::{Client, lease_id, request, tls_client};
 pub use http::{Http, serve_http};
 pub use load::Load;
 pub use redis::{sentinel, store_tls_flags};

@@ -2,5 +2,6 @@
 
 mod blocks;
 mod late_costs;
+mod leases;
 mod quota_groups;
 mod rules;

@@ -7,7 +7,7 @@
 -- It takes the key, the verb, the most leases that may be open, the time, and the lease or false.
 -- It returns `over`, `used` and `reset` as an algorithm does, and how many expired leases it swept.
 local function lease_set(key, verb, capacity, now, lease)
-  local TAKE, END = 1, 7
+  local TAKE, CHECK, END = 1, 2, 7
   local KEEP, MAX_EXPIRED, MAX_SWEPT, RETRY = 3600000, 1000, '100', 1000
   -- These are a lease's version, when it was taken, its amount and its timeout.
   local LEASE = '>BI6I4I4'
@@ -22,7 +22,7 @@ local function lease_set(key, verb, capacity, now, lease)
     open = 0
   end
 
-  if not lease and verb ~= END then return open >= capacity, open, RETRY, 0 end
+  if verb == CHECK or not (lease or verb == END) then return open >= capacity, open, RETRY, 0 end
 
   if verb ~= TAKE then
     lease = lease or call('ZRANGEBYSCORE', key, '(' .. now_text, '+inf', 'LIMIT', '0', '1')[1]

@@ -9,6 +9,9 @@ pub fn nothing_hung(history: &History) -> Vec<String> {
     for call in history.calls.iter().filter(|call| call.answer == Answer::Hung) {
         violations.push(format!("a call hung {}", history.describe(call.span)));
     }
+    for request in history.slots.iter().filter(|request| request.answer == Answer::Hung) {
+        violations.push(format!("a request for a slot hung {}", history.describe(request.span)));
+    }
     for block in history.blocks.iter().filter(|block| block.answer == WriteAnswer::Hung) {
         violations.push(format!("an admin write hung {}", history.describe(block.span)));
     }
@@ -39,6 +42,8 @@ pub fn the_run_did_something(history: &History) -> Vec<String> {
     });
     for (is_lacking, what) in [
         (history.count(Answer::Failed) == 0, "no call failed"),
+        (history.slots.iter().all(|slot| slot.answer != Answer::Denied), "no slot was denied"),
+        (history.slots.iter().all(|slot| slot.end.is_none()), "no lease was ended"),
         (history.count_blocks(WriteAnswer::Acknowledged) == 0, "no block was acknowledged"),
         (partitions.is_empty() || others.is_empty(), "too few faults fired"),
         (went_around, "a call was admitted while every relay was cut"),

@@ -2,6 +2,7 @@
 //!
 //! - `limits` finds calls that were admitted beyond a limit.
 //! - `ledgers` finds calls that were counted twice, or not at all.
+//! - `slots` finds too many requests in flight, and slots that stayed lost.
 //! - `blocks` finds blocks that were lost in silence.
 //! - `liveness` finds hangs, and runs that prove nothing.
 
@@ -9,6 +10,7 @@ mod blocks;
 mod ledgers;
 mod limits;
 mod liveness;
+mod slots;
 mod tests;
 
 use super::history::History;
@@ -21,6 +23,8 @@ pub fn check(history: &History) -> Vec<String> {
     let checks = [
         limits::never_exceeded,
         ledgers::each_call_counted_once,
+        slots::never_too_many,
+        slots::none_lost_for_long,
         every_key_expires,
         blocks::none_lost_unannounced,
         liveness::nothing_hung,

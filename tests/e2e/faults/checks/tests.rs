@@ -1,7 +1,9 @@
 //! Feeds the checks a good history with one thing changed.
 
 use super::check;
-use crate::faults::history::{Answer, Block, Call, FiredFault, History, Span, Time, WriteAnswer};
+use crate::faults::history::{
+    Answer, Block, Call, FiredFault, History, SlotRequest, Span, Time, WriteAnswer,
+};
 use crate::faults::rules::{Counter, LEDGERS, Rule, TIGHT};
 use crate::faults::schedule::Fault;
 
@@ -25,12 +27,17 @@ fn admit(history: &mut History, time: Time, rule: Rule, count: usize) {
     }
 }
 
+fn ask_for_slot(history: &mut History, time: Time, answer: Answer, ended: Option<Time>) {
+    let end = ended.map(|time| (span(time), true));
+    history.slots.push(SlotRequest { span: span(time), answer, id: None, end });
+}
+
 fn add_fault(history: &mut History, start: Time, fault: Fault) {
     history.faults.push(FiredFault { span: Span { start, end: start + 100 }, fault });
 }
 
 /// Each limit is spent at 2 s, and a block is written at 3 s. The ledger has an admitted call and a
-/// failed one that was counted.
+/// failed one that was counted. All slots are taken at 20 s, and one is given back at 21 s.
 fn good() -> History {
     let mut history = History::default();
     for rule in [FIXED, SLIDING, BUCKET] {
@@ -39,6 +46,10 @@ fn good() -> History {
     }
     add_call(&mut history, 2200, (LEDGER, 1), Answer::Admitted);
     add_call(&mut history, 2300, (LEDGER, 8), Answer::Failed);
+    for ended in [Some(21_000), None, None] {
+        ask_for_slot(&mut history, 20_000, Answer::Admitted, ended);
+    }
+    ask_for_slot(&mut history, 20_100, Answer::Denied, None);
     let answer = WriteAnswer::Acknowledged;
     history.blocks.push(Block { span: span(3000), identity: 7, writer: 0, answer });
     add_fault(&mut history, 2500, Fault::Partition);
@@ -62,6 +73,21 @@ fn expect_violation(words: &str, change: impl FnOnce(&mut History)) {
     change(&mut history);
     let violations = check(&history);
     assert!(matches!(&violations[..], [only] if only.contains(words)), "{violations:?}");
+}
+
+#[test]
+fn a_request_too_many_in_flight_and_a_slot_that_stays_lost_are_found() {
+    let ask = |time, answer| move |history: &mut History| ask_for_slot(history, time, answer, None);
+    expect_violation("4 requests were in flight", ask(20_500, Answer::Admitted));
+    expect_pass(ask(21_500, Answer::Admitted));
+    expect_violation("with at most 2 in flight", ask(21_500, Answer::Denied));
+    for (time, is_lost) in [(27_000, false), (29_000, true)] {
+        let change = |history: &mut History| {
+            ask(21_500, Answer::Failed)(history);
+            ask(time, Answer::Denied)(history);
+        };
+        if is_lost { expect_violation("with at most 1", change) } else { expect_pass(change) }
+    }
 }
 
 #[test]
@@ -164,7 +190,7 @@ fn a_hang_is_found() {
 
 #[test]
 fn a_run_that_did_nothing_fails() {
-    assert_eq!(check(&History::default()).len(), 11);
+    assert_eq!(check(&History::default()).len(), 13);
     expect_violation("no call failed", |history| {
         history.calls.retain(|call| call.answer != Answer::Failed);
     });

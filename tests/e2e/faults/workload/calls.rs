@@ -8,8 +8,8 @@ use super::{HUNG_AFTER, Recorder, retry};
 use crate::faults::history::{Answer, Call};
 use crate::faults::replicas::Endpoint;
 use crate::faults::rules::{Counter, DOMAIN, LEDGER_BASE, LEDGERS, TIGHT};
-use crate::harness::proto::RateLimitRequest;
 use crate::harness::proto::rate_limit_response::{Code, DescriptorStatus};
+use crate::harness::proto::{RateLimitRequest, RateLimitResponse};
 use crate::harness::{RUNTIME, request};
 
 const CALLS_PER_LEDGER: u64 = 4;
@@ -40,13 +40,17 @@ pub async fn write_to_ledger(recorder: Recorder, to: Endpoint, number: u64, mut 
 
 async fn call(recorder: &Recorder, to: &Endpoint, charges: Vec<(Counter, u64)>) {
     let (span, response) = recorder.time(to.grpc.send(request_for(&charges))).await;
-    let answer = match response {
+    let answer = answer_in(&response);
+    recorder.history.lock().calls.push(Call { span, process: to.process, charges, answer });
+}
+
+pub fn answer_in(response: &Option<Result<RateLimitResponse, tonic::Status>>) -> Answer {
+    match response {
         Some(Ok(response)) if response.overall_code() == Code::Ok => Answer::Admitted,
         Some(Ok(_)) => Answer::Denied,
         Some(Err(_)) => Answer::Failed,
         None => Answer::Hung,
-    };
-    recorder.history.lock().calls.push(Call { span, process: to.process, charges, answer });
+    }
 }
 
 fn request_for(charges: &[(Counter, u64)]) -> RateLimitRequest {

@@ -2,10 +2,12 @@
 //! once, so that it slows down on a busy machine and does not make it busier.
 //!
 //! - `calls` spends the tight limits, and writes to the ledgers.
+//! - `slots` takes and ends leases on requests in flight.
 //! - `blocks` blocks identities through the admin API.
 
 pub mod blocks;
 pub mod calls;
+mod slots;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -60,6 +62,7 @@ impl Workload {
         let mut random = Rng::with_seed(seed);
         workload.add_client(15, 4, random.fork(), calls::spend_tight_limits);
         workload.add_client(35, 3, random.fork(), calls::write_to_ledger);
+        workload.add_client(25, 3, random.fork(), slots::take_or_end);
         workload.add_client(150, 2, random.fork(), blocks::block);
         workload
     }
