@@ -71,6 +71,7 @@ impl<'a> Plan<'a> {
                 charge.lease = Some(leases::new_lease(charge.limit, now));
             } else if charge.limit.reserve > 0 && charge.cost == Cost::Check && !is_alternative {
                 charge.lease = Some(leases::new_lease(charge.limit, now));
+                charge.count_denied = false;
                 let record = leases::reservation_record(charge);
                 self.push(record, self.matches[index]);
             }
