@@ -135,7 +135,7 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
 }
 
 /// The config that a command other than `serve` works on.
-#[derive(Args)]
+#[derive(Args, Clone)]
 struct ConfigFiles {
     /// Config files, or folders of them.
     #[arg(required = true, value_name = "PATH")]
@@ -143,6 +143,8 @@ struct ConfigFiles {
     /// Leave out throttling policies that do not list this environment.
     #[arg(long, value_name = "NAME")]
     environment: Option<String>,
+    #[command(flatten)]
+    defaults: flags::defaults::DefaultFlags,
 }
 
 impl ConfigFiles {
@@ -150,7 +152,11 @@ impl ConfigFiles {
         let mut files = Files::new(
             self.paths.clone(),
             FileSelection::ByEnding,
-            config::Options { environment: self.environment.clone(), kubernetes_notes },
+            config::Options {
+                environment: self.environment.clone(),
+                kubernetes_notes,
+                defaults: self.defaults.resolve(),
+            },
         )?;
         let snapshot = source::join(&files.load(&files.list()));
         for text in &snapshot.notes {

@@ -75,10 +75,7 @@ impl Replay {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
         self.check_files().map_err(UsageError)?;
         let policy = self.input.whole_policy()?;
-        let old = ConfigFiles {
-            paths: self.against.clone(),
-            environment: self.input.environment.clone(),
-        };
+        let old = ConfigFiles { paths: self.against.clone(), ..self.input.clone() };
         let old = (!self.against.is_empty()).then(|| old.whole_policy()).transpose()?;
         if old.is_none()
             && policy.resources().iter().all(|resource| resource.rules().next().is_none())

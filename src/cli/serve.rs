@@ -92,7 +92,7 @@ async fn serve(
     let (phase, watcher) = watch::channel(Phase::Ready);
 
     let secrets = Arc::new(flags.secrets.resolve(&flags.admin.identities().api_key));
-    let publisher = Arc::new(Publisher::new(secrets.clone()));
+    let publisher = Arc::new(Publisher::new(secrets.clone(), flags.defaults.resolve()));
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
     let log = flags.reporting.start_log(&metrics)?;
     let files = sources::start(flags, compat_settings.file_selection, &publisher).await?;

@@ -23,8 +23,11 @@ pub async fn start(
     let files = if flags.config.is_empty() {
         None
     } else {
-        let options =
-            config::Options { environment: flags.environment.clone(), kubernetes_notes: false };
+        let options = config::Options {
+            environment: flags.environment.clone(),
+            kubernetes_notes: false,
+            defaults: publisher.defaults,
+        };
         Some(FileWatcher::start(
             Files::new(flags.config.clone(), file_selection, options)?,
             publisher.clone(),

@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | `diagnostics/` | Builds messages, and decides which of their quotes a server may show. |
 //! | `yaml/` | Turns bytes into a tree whose nodes know their lines. |
+//! | `defaults.rs` | Holds what `--reserve` and `--algorithm` give to limits that name neither. |
 //! | `fields/` | Reads names, numbers and choices from that tree, and reports what is wrong. |
 //! | `document.rs` | Holds the result: one `Document`, accepted or rejected. |
 //! | `rules/` | Reads what several formats share: descriptors, limits and actions. |
@@ -21,6 +22,7 @@
 //!    | A field of | Goes in |
 //!    | --- | --- |
 //!    | a limit, beside `requestsPerUnit` | `rules/limit.rs` |
+//!    | a lease or a ban | `rules/leases.rs` |
 //!    | a descriptor's match, beside `key` and `value` | `rules/step.rs` |
 //!    | a `rateLimits` entry, or an action | `rules/actions/` |
 //!    | one format only | that format's file in `formats/` |
@@ -32,6 +34,7 @@
 //! 4. Give it its effect, which for most fields is in `src/limiter/plan.rs`. If it is a field of
 //!    `Limit`, decide in `Limit::with_caller_limit` whether a caller's own limit keeps it.
 
+mod defaults;
 mod diagnostics;
 mod document;
 mod fields;
@@ -43,6 +46,7 @@ mod rules;
 pub mod tests;
 mod yaml;
 
+pub use defaults::Defaults;
 pub(crate) use diagnostics::message;
 pub use diagnostics::{Message, closest, is_harmful, one_line, quote};
 pub use document::{Body, Document, Id, SourceText};

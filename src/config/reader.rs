@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Defaults;
 use super::diagnostics::{Message, message, quote};
 use super::document::{Body, Document, Id, SourceText, digest};
 use super::fields::{Context, MAX_WARNINGS};
@@ -24,6 +25,7 @@ pub struct Options {
     /// Whether to note what would change once a resource is applied to a cluster. These notes
     /// quote values, so they are only for `weir check`.
     pub kubernetes_notes: bool,
+    pub defaults: Defaults,
 }
 
 /// Reads every document of a file. A fault in one has no effect on the others.
@@ -52,8 +54,8 @@ pub fn read(file: &Arc<str>, bytes: &[u8], options: &Options) -> Vec<Document> {
 }
 
 /// Reads a resource from the Kubernetes API, which is already parsed and so has no lines.
-pub fn read_json(file: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
-    let options = Options::default();
+pub fn read_json(file: &Arc<str>, json: &serde_json::Value, defaults: Defaults) -> Vec<Document> {
+    let options = Options { defaults, ..Options::default() };
     let root = YamlNode::from_json(json);
     let mut reader = FileReader::new(file, &options, "");
     reader.read_tree(&root);
@@ -67,17 +69,17 @@ pub fn read_json(file: &Arc<str>, json: &serde_json::Value) -> Vec<Document> {
 }
 
 /// Reads documents from the text that a replica has stored.
-pub fn read_again(source_text: &SourceText) -> Vec<Document> {
+pub fn read_again(source_text: &SourceText, defaults: Defaults) -> Vec<Document> {
     match source_text {
         SourceText::Text { file, lines_before, text } => {
-            let options = Options::default();
+            let options = Options { defaults, ..Options::default() };
             let mut reader = FileReader::new(file, &options, "");
             // No file has more lines, and a damaged number must not overflow.
             let lines_before = MAX_FILE_BYTES.min((*lines_before).into()) as usize;
             reader.read_chunk(&Chunk { text, lines_before }, None);
             reader.documents
         }
-        SourceText::Xds(bytes) => vec![xds::read(xds::TYPE_URL, bytes)],
+        SourceText::Xds(bytes) => vec![xds::read(xds::TYPE_URL, bytes, defaults)],
     }
 }
 
@@ -191,7 +193,7 @@ impl<'f> FileReader<'f> {
             Id::Nameless(_) => String::new(),
         };
 
-        let mut context = Context::new(self.file.clone());
+        let mut context = Context::new(self.file.clone(), self.options.defaults);
         let origin = context.origin(root);
         if self.options.kubernetes_notes && matches!(format, Format::Resource(_)) {
             for problem in kubernetes::changes_once_applied(root, self.lines()) {
@@ -270,6 +272,6 @@ mod tests {
             lines_before: u32::MAX,
             text: "domain: shop".into(),
         };
-        assert_eq!(read_again(&stored)[0].name, "shop");
+        assert_eq!(read_again(&stored, Defaults::default())[0].name, "shop");
     }
 }

@@ -5,20 +5,20 @@
 
 use super::kubernetes::shallow;
 
-use crate::config::{self, Body, Document, Options, SourceText};
+use crate::config::{self, Body, Defaults, Document, Options, SourceText};
 use crate::{analysis, envoy, policy};
 
 pub fn run(bytes: &[u8]) {
     let options = Options { kubernetes_notes: true, ..Options::default() };
     check(config::read(&"file".into(), bytes, &options));
-    check(vec![config::xds::read(config::xds::TYPE_URL, bytes)]);
+    check(vec![config::xds::read(config::xds::TYPE_URL, bytes, options.defaults)]);
     // The bytes are read as an object from Kubernetes.
     if let Ok(json) = shallow::read(&mut serde_json::Deserializer::from_slice(bytes)) {
-        check(config::read_json(&"file".into(), &json));
+        check(config::read_json(&"file".into(), &json, options.defaults));
     }
     // The bytes are read as a last good version from Redis.
     if let Ok(stored) = serde_json::from_slice::<SourceText>(bytes) {
-        config::read_again(&stored);
+        config::read_again(&stored, options.defaults);
     }
     config::looks_like_config(bytes);
 }
@@ -31,7 +31,8 @@ fn check(documents: Vec<Document>) {
         match document.body {
             Body::Rules(resource) => {
                 let stored = serde_json::to_vec(&document.source_text).unwrap();
-                let again = config::read_again(&serde_json::from_slice(&stored).unwrap());
+                let stored = serde_json::from_slice(&stored).unwrap();
+                let again = config::read_again(&stored, Defaults::default());
                 let mut good = again.iter().filter(|other| matches!(other.body, Body::Rules(_)));
                 assert!(good.any(|other| other.id == document.id), "{again:?}");
                 let _ = policy.add(&resource);

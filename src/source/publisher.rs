@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::catalog::{Catalog, DocumentSet, InForce, Report, Snapshot, State, Version};
 use super::remote::RemoteStatus;
+use crate::config::Defaults;
 use crate::policy::{Policy, Secrets};
 
 /// The sources of config, in the order in which their documents are joined.
@@ -34,6 +35,8 @@ pub struct Publisher {
     remotes: [OnceLock<Arc<RemoteStatus>>; SOURCE_NAMES.len()],
     loads: Mutex<(u64, u64)>,
     secrets: Arc<Secrets>,
+    /// Every source reads its documents with these.
+    pub defaults: Defaults,
 }
 
 #[derive(Default)]
@@ -45,8 +48,8 @@ struct Inputs {
 }
 
 impl Publisher {
-    pub fn new(secrets: Arc<Secrets>) -> Self {
-        Self { secrets, ..Self::default() }
+    pub fn new(secrets: Arc<Secrets>, defaults: Defaults) -> Self {
+        Self { secrets, defaults, ..Self::default() }
     }
 
     /// Returns a handle that always loads the current policy.

@@ -4,6 +4,7 @@
 
 mod admin;
 mod decisions;
+pub mod defaults;
 mod kubernetes;
 mod ports;
 mod reporting;
@@ -34,6 +35,8 @@ pub struct Serve {
     /// Leave out throttling policies that do not list this environment.
     #[arg(long, value_name = "NAME")]
     pub environment: Option<String>,
+    #[command(flatten)]
+    pub defaults: defaults::DefaultFlags,
     #[command(flatten)]
     pub kubernetes: kubernetes::KubernetesFlags,
     #[command(flatten)]

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::problem::{Problem, Result};
+use crate::config::Defaults;
 use crate::config::diagnostics::{Message, message, quote};
 use crate::config::yaml::YamlNode;
 use crate::policy::{Caveat, Origin, Pattern};
@@ -13,14 +14,15 @@ const MAX_REGEX_BYTES: usize = 64 << 20;
 
 /// Knows which file a document is from, and collects its warnings.
 pub struct Context<'a> {
+    pub defaults: Defaults,
     file: Arc<str>,
     regex_bytes: usize,
     warnings: Vec<Problem<'a>>,
 }
 
 impl<'a> Context<'a> {
-    pub fn new(file: Arc<str>) -> Self {
-        Self { file, regex_bytes: 0, warnings: Vec::new() }
+    pub fn new(file: Arc<str>, defaults: Defaults) -> Self {
+        Self { defaults, file, regex_bytes: 0, warnings: Vec::new() }
     }
 
     pub fn origin(&self, node: &YamlNode) -> Origin {

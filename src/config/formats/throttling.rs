@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::config::diagnostics::{Message, closest, did_you_mean, message, quote};
 use crate::config::fields::{Context, Fields, Result, spells};
 use crate::config::rules::actions::header_name;
-use crate::config::rules::limit;
+use crate::config::rules::{leases, limit};
 use crate::config::yaml::YamlNode;
 use crate::envoy::path;
 use crate::policy::{
@@ -42,14 +42,15 @@ const POLICY_FIELDS: &[&str] = &[
 
 pub fn read<'a>(root: &'a YamlNode, name: &str, context: &mut Context<'a>) -> Result<'a, Resource> {
     let top = Fields::lenient(root, &[&["operationMetadata", "policy"]], context)?;
-    let policy = Fields::strict(top.require("policy")?, &[POLICY_FIELDS, RATE_FIELDS])?;
+    let policy =
+        Fields::strict(top.require("policy")?, &[POLICY_FIELDS, RATE_FIELDS, leases::FIELDS])?;
     let on_error = [
         ("FAIL", None, Fallback::Deny),
         ("CONTINUE", None, Fallback::Allow),
         ("PASS", None, Fallback::Allow),
     ];
     let timeout = policy.read("cacheConnectionTimeoutInSeconds", YamlNode::positive)?.unwrap_or(3);
-    let limit = rate(policy, None)?;
+    let limit = read_limit(policy, None, context)?;
     let rule = Rule {
         limit: Some(limit),
         name: Some(policy.require_text("name")?.into()),
@@ -84,7 +85,10 @@ pub fn read<'a>(root: &'a YamlNode, name: &str, context: &mut Context<'a>) -> Re
         .collect();
 
     for item in policy.list("detailList")? {
-        let detail = Fields::strict(item, &[&["targetValue", "regexExpression"], RATE_FIELDS])?;
+        let detail = Fields::strict(
+            item,
+            &[&["targetValue", "regexExpression"], RATE_FIELDS, leases::FIELDS],
+        )?;
         let Some(value) = detail.text("targetValue")? else {
             context.warn(item.problem("never applies: it has no `targetValue`"));
             continue;
@@ -96,7 +100,7 @@ pub fn read<'a>(root: &'a YamlNode, name: &str, context: &mut Context<'a>) -> Re
             (ValueTest::Exact(value.into()), resource.tree.child(&policy::Entry::new(key, value)))
         };
         let rule = Rule {
-            limit: Some(rate(detail, Some(limit))?),
+            limit: Some(read_limit(detail, Some(limit), context)?),
             origin: context.origin(item),
             ..rule.clone()
         };
@@ -140,8 +144,31 @@ fn add(tree: &mut Tree, step: Step, rule: Rule) {
     tree.push(Arc::new(policy::TreeNode { step, rule, children: Tree::default(), origin }));
 }
 
-/// Reads a count and a period. A detail takes what it does not state from its policy's `base`.
-fn rate<'a>(fields: Fields<'a>, base: Option<Limit>) -> Result<'a, Limit> {
+/// Reads a rate or `inFlight`. A detail takes what it does not state from its policy's `base`.
+fn read_limit<'a>(
+    fields: Fields<'a>,
+    base: Option<Limit>,
+    context: &mut Context<'a>,
+) -> Result<'a, Limit> {
+    let has_rate = RATE_FIELDS.iter().chain(&["reserve"]).any(|name| fields.get(name).is_some());
+    let mut limit = match (fields.get("inFlight"), base) {
+        (Some(node), _) => leases::read_in_flight(node, fields, RATE_FIELDS)?,
+        (None, Some(base)) if !has_rate => base,
+        _ => rate(fields, base.filter(|base| !base.is_in_flight()), context)?,
+    };
+    if let Some(base) = base {
+        limit.lease_timeout_ms = base.lease_timeout_ms;
+        limit.ban_seconds = base.ban_seconds;
+    }
+    leases::read(fields, limit, context)
+}
+
+/// Reads a count and a period.
+fn rate<'a>(
+    fields: Fields<'a>,
+    base: Option<Limit>,
+    context: &mut Context<'a>,
+) -> Result<'a, Limit> {
     let units = [
         ("ONE_SECOND", None, Unit::Second),
         ("ONE_MINUTE", None, Unit::Minute),
@@ -163,15 +190,20 @@ fn rate<'a>(fields: Fields<'a>, base: Option<Limit>) -> Result<'a, Limit> {
         (.., Some(base)) => base.period,
         (.., None) => return Err(fields.node.problem("`throttlingInterval` is missing")),
     };
-    let amount = match base {
-        Some(base) => fields
-            .read("messageCountForInterval", YamlNode::positive)?
-            .map_or(base.amount, u64::from),
-        None => fields
-            .require("messageCountForInterval")?
-            .amount(Algorithm::FixedWindow.max_amount())?,
+    let amount = match (fields.get("messageCountForInterval"), base) {
+        (None, Some(base)) => base.amount,
+        (Some(node), Some(_)) => match limit::read_amount(node, None)? {
+            0 => return Err(node.problem("must be at least 1")),
+            amount => amount,
+        },
+        (_, None) => limit::read_amount(fields.require("messageCountForInterval")?, None)?,
     };
-    Ok(Limit::new(amount, period, Algorithm::FixedWindow))
+    let limit = Limit::new(amount, period, Algorithm::FixedWindow);
+    Ok(Limit {
+        algorithm: limit::default_algorithm(limit, fields.node, context),
+        reserve: base.map_or(context.defaults.reserve, |base| base.reserve),
+        ..limit
+    })
 }
 
 /// Returns the descriptor key of an identity, and the actions of which exactly one gives it.

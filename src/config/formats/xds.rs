@@ -8,6 +8,7 @@ use prost::{DecodeError, Message as _};
 use prost_types::value::Kind;
 
 use super::envoy;
+use crate::config::Defaults;
 use crate::config::diagnostics::Message;
 use crate::config::document::{Body, Document, Id, SourceText};
 use crate::config::fields::Context;
@@ -52,7 +53,7 @@ struct Descriptor {
     metadata: Option<prost_types::Struct>,
 }
 
-pub fn read(type_url: &str, bytes: &[u8]) -> Document {
+pub fn read(type_url: &str, bytes: &[u8], defaults: Defaults) -> Document {
     let config = match type_url {
         TYPE_URL => Config::decode(bytes).map_err(|error| error.to_string()),
         _ => Err(format!("a resource of the type {type_url:?} is no RateLimitConfig")),
@@ -62,7 +63,7 @@ pub fn read(type_url: &str, bytes: &[u8]) -> Document {
     let label = if name.is_empty() { &domain } else { &name };
     let file: Arc<str> = format!("xds:{label}").into();
     let mut document = config
-        .and_then(|config| compile(&file, config).map_err(|error| error.to_string()))
+        .and_then(|config| compile(&file, config, defaults).map_err(|error| error.to_string()))
         .unwrap_or_else(|cause| {
             // prost's errors name only fields of the protocol.
             Document::broken(&file, TextError::new(0, Message::harmless(cause)), bytes)
@@ -76,11 +77,11 @@ pub fn read(type_url: &str, bytes: &[u8]) -> Document {
     document
 }
 
-fn compile(file: &Arc<str>, config: Config) -> Result<Document, DecodeError> {
+fn compile(file: &Arc<str>, config: Config, defaults: Defaults) -> Result<Document, DecodeError> {
     let name = config.domain.clone();
     let root =
         map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors, 0)?)]);
-    let mut context = Context::new(file.clone());
+    let mut context = Context::new(file.clone(), defaults);
     let origin = context.origin(&root);
     let body = match envoy::read(&root, envoy::Envoy::OverXds, &mut context) {
         Ok(rules) => {

@@ -11,22 +11,17 @@ const DAY: Duration = Duration::from_secs(86_400);
 const MAX_LEASE_DAYS: u32 = 7;
 const MAX_BAN_DAYS: u32 = 3650;
 
-/// These fields describe a rate, so they mean nothing beside `inFlight`.
-const RATE_FIELDS: [&str; 8] = [
-    "requestsPerUnit",
-    "unit",
-    "unitMultiplier",
-    "algorithm",
-    "burst",
-    "overdraft",
-    "countDenied",
-    "reserve",
-];
+pub const FIELDS: &[&str] = &["inFlight", "reserve", "leaseTimeout", "banFor"];
 
-pub fn read_in_flight<'a>(node: &'a YamlNode, fields: Fields<'a>) -> Result<'a, Limit> {
-    if let Some(other) = RATE_FIELDS.into_iter().find_map(|name| fields.get(name)) {
+/// Reads `inFlight`. `rate_fields` are the fields with which this format describes a rate.
+pub fn read_in_flight<'a>(
+    node: &'a YamlNode,
+    fields: Fields<'a>,
+    rate_fields: &[&str],
+) -> Result<'a, Limit> {
+    if let Some(other) = rate_fields.iter().chain(&["reserve"]).find_map(|name| fields.get(name)) {
         return Err(other.problem(
-            "it belongs to a rate, and this limit has `inFlight`; to have both, give two `limits`",
+            "it belongs to a rate, and this limit has `inFlight`; to have both, give two limits",
         ));
     }
     Ok(Limit::in_flight(node.amount(Limit::MAX_LEASES)?))
@@ -59,8 +54,12 @@ pub fn read<'a>(
 }
 
 fn duration(node: &YamlNode, most_days: u32) -> Result<'_, Duration> {
-    let parsed = node.text().ok().and_then(|text| humantime::parse_duration(text.trim()).ok());
-    match parsed {
+    let text = node.text().unwrap_or_default().trim();
+    let has_bare_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    match humantime::parse_duration(text).ok() {
+        Some(_) if has_bare_m => {
+            Err(node.problem("`M` may mean minutes or months; write `m` or `months`"))
+        }
         None => Err(node.expected("a duration with a unit, such as 30s, 5m or 1h")),
         Some(time) if time < Duration::from_millis(1) => Err(node.problem("must be at least 1ms")),
         Some(time) if time > DAY * most_days => {

@@ -19,10 +19,17 @@ const FIELDS: &[&str] = &[
     "unlimited",
     "overdraft",
     "countDenied",
-    "inFlight",
-    "reserve",
-    "leaseTimeout",
-    "banFor",
+];
+
+/// These fields describe a rate, so they mean nothing beside `inFlight`.
+const RATE_FIELDS: &[&str] = &[
+    "requestsPerUnit",
+    "unit",
+    "unitMultiplier",
+    "algorithm",
+    "burst",
+    "overdraft",
+    "countDenied",
 ];
 
 const MAX_LIMITS: usize = 16;
@@ -39,7 +46,11 @@ pub fn read<'a>(
     let list = match (descriptor.get("rateLimit"), descriptor.get("limits")) {
         (None, None) => return Ok(None),
         (Some(one), None) => {
-            let rule = read_rule(Fields::strict(one, &[FIELDS, format_fields])?, base, context)?;
+            let rule = read_rule(
+                Fields::strict(one, &[FIELDS, leases::FIELDS, format_fields])?,
+                base,
+                context,
+            )?;
             return Ok(Some(Rule { shadow, origin: context.origin(descriptor.node), ..rule }));
         }
         (None, Some(list)) => list,
@@ -51,12 +62,13 @@ pub fn read<'a>(
     }
     let mut rules = Vec::new();
     for item in items {
-        let fields = Fields::strict(item, &[FIELDS, format_fields, &["shadowMode"]])?;
+        let fields =
+            Fields::strict(item, &[FIELDS, leases::FIELDS, format_fields, &["shadowMode"]])?;
         let shadow = fields.read("shadowMode", YamlNode::flag)?.unwrap_or(shadow);
         let mut rule =
             Rule { shadow, origin: context.origin(item), ..read_rule(fields, base, context)? };
         if items.len() > 1 {
-            rule.label = Some(label(&rule, &rules, item, context)?);
+            rule.label = Some(label(&rule, &rules, fields, context)?);
         }
         rules.push(rule);
     }
@@ -76,13 +88,17 @@ pub fn read<'a>(
 fn label<'a>(
     rule: &Rule,
     earlier: &[Rule],
-    item: &'a YamlNode,
+    fields: Fields<'a>,
     context: &mut Context<'a>,
 ) -> Result<'a, Arc<str>> {
+    let item = fields.node;
     let Some(limit) = rule.limit else {
         return Err(item.problem("a descriptor with other limits is not `unlimited`"));
     };
-    let words = format!("{}{}", limit.counting(), if rule.shadow { " shadow" } else { "" });
+    // A default algorithm is left out, so that `--algorithm` renames no series.
+    let is_written = fields.get("algorithm").or(fields.get("burst")).is_some();
+    let counting = if is_written { limit.counting() } else { limit.allowance() };
+    let words = format!("{counting}{}", if rule.shadow { " shadow" } else { "" });
     let label =
         rule.name.clone().unwrap_or_else(|| words.replace(',', "").replace(' ', "_").into());
     if let Some(duplicate) = earlier.iter().find(|other| other.label.as_ref() == Some(&label)) {
@@ -117,8 +133,7 @@ fn read_rule<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> 
                 node.problem("a rule that is `unlimited` cannot have a unit, algorithm or burst")
             );
         }
-        let of_leases = ["inFlight", "reserve", "leaseTimeout", "banFor"];
-        if let Some(node) = of_leases.into_iter().find_map(|name| fields.get(name)) {
+        if let Some(node) = leases::FIELDS.iter().find_map(|name| fields.get(name)) {
             return Err(node.problem("a rule that is `unlimited` cannot have leases or a ban"));
         }
         if let Some(node) =
@@ -147,7 +162,7 @@ fn unit(node: &YamlNode) -> Result<'_, Unit> {
 
 fn read_limit<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Limit> {
     let limit = match fields.get("inFlight") {
-        Some(node) => leases::read_in_flight(node, fields)?,
+        Some(node) => leases::read_in_flight(node, fields, RATE_FIELDS)?,
         None => read_rate(fields, context)?,
     };
     leases::read(fields, limit, context)
@@ -159,15 +174,22 @@ fn read_rate<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Li
     let algorithms =
         Algorithm::ALL.map(|algorithm| (algorithm.name(), Some(algorithm as u8), algorithm));
     let algorithm = fields.read("algorithm", |node| node.choice("algorithm", &algorithms))?;
-    let algorithm = algorithm.unwrap_or(Algorithm::FixedWindow);
 
-    let amount = fields.read("requestsPerUnit", |node| node.amount(algorithm.max_amount()))?;
+    let amount = fields.read("requestsPerUnit", |node| read_amount(node, algorithm))?;
     if amount.is_none() {
         let cause = "`requestsPerUnit` is omitted, so it is 0 and every request is denied";
         context.warn(fields.node.problem(cause));
     }
     let amount = amount.unwrap_or(0);
-    let mut limit = Limit::new(amount, period, algorithm);
+    let mut limit = Limit::new(amount, period, algorithm.unwrap_or(Algorithm::FixedWindow));
+    limit.overdraft = fields.read("overdraft", YamlNode::flag)?;
+    limit.count_denied = fields.read("countDenied", YamlNode::flag)?;
+    if algorithm.is_none() {
+        limit.algorithm = default_algorithm(limit, fields.node, context);
+    }
+    if limit.overdraft != Some(false) {
+        limit.reserve = context.defaults.reserve;
+    }
     if let Some(burst) = fields.get("burst") {
         if limit.algorithm != Algorithm::TokenBucket {
             return Err(burst.problem("`burst` needs `algorithm: TOKEN_BUCKET`"));
@@ -177,14 +199,47 @@ fn read_rate<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Li
         }
         limit.capacity = burst.positive()?.into();
     }
-    limit.overdraft = fields.read("overdraft", YamlNode::flag)?;
-    limit.count_denied = fields.read("countDenied", YamlNode::flag)?;
     if limit.count_denied == Some(true) && limit.algorithm != Algorithm::FixedWindow {
         return Err(fields.require("countDenied")?.problem(
             "only a fixed window can count denied requests; for costs that come afterwards, use `overdraft`",
 ));
     }
     Ok(limit)
+}
+
+/// Reads the amount of a rate, which may have named its algorithm.
+pub fn read_amount(node: &YamlNode, algorithm: Option<Algorithm>) -> Result<'_, u64> {
+    let most = algorithm.unwrap_or(Algorithm::FixedWindow).max_amount();
+    let most_in_window = Algorithm::FixedWindow.max_amount();
+    node.amount(most).map_err(|mut problem| {
+        if node.amount(most_in_window).is_ok() {
+            problem.cause.push(message!("; only a fixed window counts up to {}", most_in_window));
+        }
+        problem
+    })
+}
+
+/// Returns the algorithm of a rate that names none. A flag must not get a valid rule rejected, so
+/// one that only a fixed window can count stays a fixed window.
+pub fn default_algorithm<'a>(
+    limit: Limit,
+    node: &'a YamlNode,
+    context: &mut Context<'a>,
+) -> Algorithm {
+    let algorithm = context.defaults.algorithm.unwrap_or(Algorithm::FixedWindow);
+    let obstacle = if limit.amount > algorithm.max_amount() {
+        message!("counts at most {}", algorithm.max_amount())
+    } else if limit.count_denied == Some(true) && algorithm != Algorithm::FixedWindow {
+        "cannot count denied requests".into()
+    } else {
+        return algorithm;
+    };
+    context.warn(node.problem(message!(
+        "this limit stays a fixed window, because --algorithm {} {}",
+        algorithm.name(),
+        obstacle
+    )));
+    Algorithm::FixedWindow
 }
 
 pub fn period(unit: Unit, multiplier: Option<&YamlNode>) -> Result<'_, Period> {

@@ -8,6 +8,8 @@ use super::{Body, Document, Message, Options, read};
 use crate::policy::{Limit, Policy, Resource};
 use crate::seeded;
 
+mod defaults;
+mod leases;
 mod other_formats;
 mod rejections;
 mod schema;

@@ -20,7 +20,7 @@ fn a_rule_that_would_limit_the_wrong_thing_is_rejected() {
         ("MINUTE", "0", 11, "`0` is not a valid unit"),
         ("MINUTE", "minutes", 11, "did you mean `MINUTE`?"),
         ("10", "-1", 10, "-1 is negative"),
-        ("10", "4294967296", 10, "too large; the most is 4294967295"),
+        ("10", "1000000000000001", 10, "too large; the most is 1000000000000000"),
         ("10", "1.5", 10, "expected a whole number, found `1.5`"),
         ("10", "1.000", 10, "expected a whole number"),
         ("10", "010", 10, "drop the leading zero"),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use crate::policy::{Entry, Rule, RuleKind, Step, ValueTest};
+use crate::policy::{Entry, Limit, Rule, RuleKind, Step, ValueTest};
 
 /// Set rules in priority order. Each is indexed by one of its steps, so that a lookup tests only
 /// the rules that one of the descriptor's entries could satisfy.
@@ -24,11 +24,14 @@ struct KeyIndex {
     any_value: Vec<usize>,
 }
 
-/// Two set rules with the same steps and period would share a counter.
+/// Two set rules with the same steps and period would share a counter. A limit on requests in
+/// flight has a period of 0 here.
 type Identity = (Vec<Step>, Option<(u64, &'static str)>);
 
 fn identity(rule: &Rule) -> Identity {
-    (rule.steps.to_vec(), rule.limit.map(|limit| limit.period.canonical()))
+    let period =
+        |limit: Limit| if limit.is_in_flight() { (0, "") } else { limit.period.canonical() };
+    (rule.steps.to_vec(), rule.limit.map(period))
 }
 
 impl Sets {

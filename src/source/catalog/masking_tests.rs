@@ -208,6 +208,7 @@ fn no_diagnostic_of_a_server_holds_a_secret_wherever_it_is_planted() {
                     1 => config::read_json(
                         &"kubernetes:a/a".into(),
                         &serde_json::from_str(&unquoted).unwrap_or(planted),
+                        config::Defaults::default(),
                     ),
                     // The second document repeats the rules of the first under another name.
                     2 => config::tests::documents(format!(

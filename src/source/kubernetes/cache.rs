@@ -7,7 +7,9 @@ use kube::ResourceExt;
 use serde_json::Value;
 
 use super::object::Object;
-use crate::config::{self, Body, DOMAIN_ANNOTATION, Message, domain_ownership_error, message};
+use crate::config::{
+    self, Body, DOMAIN_ANNOTATION, Defaults, Message, domain_ownership_error, message,
+};
 use crate::source::catalog::DocumentSet;
 
 pub struct Cache {
@@ -15,6 +17,7 @@ pub struct Cache {
     scopes: Vec<WatchedNamespace>,
     is_changed: bool,
     revisions: u64,
+    defaults: Defaults,
 }
 
 #[derive(Default)]
@@ -42,11 +45,12 @@ fn key(object: &Object) -> String {
 }
 
 impl Cache {
-    pub fn new(scopes: usize) -> Self {
+    pub fn new(scopes: usize, defaults: Defaults) -> Self {
         Self {
             scopes: (0..scopes).map(|_| WatchedNamespace::default()).collect(),
             is_changed: true,
             revisions: 0,
+            defaults,
         }
     }
 
@@ -85,7 +89,7 @@ impl Cache {
             _ => {
                 self.is_changed = true;
                 self.revisions += 1;
-                let set = compile(&key, &object, self.revisions);
+                let set = compile(&key, &object, self.revisions, self.defaults);
                 objects.insert(key, Tracked { object, set, settled: None });
             }
         }
@@ -110,7 +114,7 @@ impl Cache {
     }
 }
 
-fn compile(key: &str, object: &Object, revision: u64) -> DocumentSet {
+fn compile(key: &str, object: &Object, revision: u64, defaults: Defaults) -> DocumentSet {
     let file: Arc<str> = format!("kubernetes:{key}").into();
     let namespace = object.namespace().unwrap_or_default();
     let mut json = object.document.clone();
@@ -123,7 +127,7 @@ fn compile(key: &str, object: &Object, revision: u64) -> DocumentSet {
         let subject = Message::harmless(format!("{file}: `raw.domain: {domain}`"));
         ignored = Some(message!("{} is ignored: it {}", subject, cause));
     }
-    let mut documents = config::read_json(&file, &json);
+    let mut documents = config::read_json(&file, &json, defaults);
     for document in &mut documents {
         document.warnings.extend(ignored.clone());
         if let Body::Rules(resource) = &document.body

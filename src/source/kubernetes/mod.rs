@@ -49,7 +49,7 @@ pub async fn watch_kubernetes(
     }
 
     let shared = Arc::new(Shared {
-        cache: Mutex::new(Cache::new(scopes.len())),
+        cache: Mutex::new(Cache::new(scopes.len(), publisher.defaults)),
         remote: publisher.add_remote(Source::Kubernetes),
         failing: Mutex::default(),
         rules_changed: Notify::new(),

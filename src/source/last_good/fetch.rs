@@ -169,11 +169,11 @@ impl Synchronizer {
             texts.insert(digest(&json), json);
         }
 
-        let name = set.name.clone();
+        let (name, defaults) = (set.name.clone(), self.publisher.defaults);
         let read = move || {
             let mut records = HashMap::new();
             for (digest, json) in texts {
-                match Record::read(&json) {
+                match Record::read(&json, defaults) {
                     Some(versions) => _ = records.insert(digest, versions),
                     None => warn!(
                         "this version cannot read the last good version of {}",

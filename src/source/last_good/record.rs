@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::config::{self, Body, SourceText, one_line};
+use crate::config::{self, Body, Defaults, SourceText, one_line};
 use crate::policy::short_hash;
 use crate::source::catalog::Version;
 
@@ -36,12 +36,12 @@ impl Record {
         Self { version: 1, texts }
     }
 
-    pub fn read(json: &[u8]) -> Option<Vec<Version>> {
+    pub fn read(json: &[u8], defaults: Defaults) -> Option<Vec<Version>> {
         let record =
             serde_json::from_slice::<Self>(json).ok().filter(|record| record.version == 1)?;
         let mut versions = Vec::new();
         for (text, names) in &record.texts {
-            for document in config::read_again(text) {
+            for document in config::read_again(text, defaults) {
                 if let Body::Rules(resource) = document.body
                     && names.contains(&resource.name)
                 {
@@ -84,6 +84,10 @@ mod tests {
 
     const STORED: &str = r#"{"version":1,"texts":[[{"text":{"file":"a.yaml","lines_before":4,"text":"domain: d"}},["d"]],[{"xds":[18,1,101]},["e"]]]}"#;
 
+    fn read(json: &[u8]) -> Option<Vec<Version>> {
+        Record::read(json, Defaults::default())
+    }
+
     #[test]
     fn what_is_read_of_a_damaged_record_can_be_stored_again() {
         let describe = |versions: &[Version]| -> Vec<_> {
@@ -95,9 +99,9 @@ mod tests {
         // Damaged records are counted by how many of the two documents were read from them.
         let mut counts = [0; 3];
         for json in mutants(&[STORED], 5000).filter(|json| json != STORED) {
-            let Some(versions) = Record::read(json.as_bytes()) else { continue };
+            let Some(versions) = read(json.as_bytes()) else { continue };
             counts[versions.len().min(2)] += 1;
-            let again = Record::read(&serde_json::to_vec(&Record::of(&versions)).unwrap()).unwrap();
+            let again = read(&serde_json::to_vec(&Record::of(&versions)).unwrap()).unwrap();
             assert_eq!(describe(&again), describe(&versions), "{json}");
         }
         assert!(
@@ -108,13 +112,11 @@ mod tests {
 
     #[test]
     fn the_stored_form_is_pinned() {
-        let versions = Record::read(STORED.as_bytes()).unwrap();
+        let versions = read(STORED.as_bytes()).unwrap();
         let origins: Vec<_> =
             versions.iter().map(|version| version.resource.origin.to_string()).collect();
         assert_eq!(origins, ["a.yaml:5", "xds:e"]);
         assert_eq!(serde_json::to_string(&Record::of(&versions)).unwrap(), STORED);
-        assert!(
-            Record::read(STORED.replace(r#""version":1"#, r#""version":2"#).as_bytes()).is_none()
-        );
+        assert!(read(STORED.replace(r#""version":1"#, r#""version":2"#).as_bytes()).is_none());
     }
 }

@@ -71,7 +71,7 @@ fn publish(
             now.insert(resource, document);
         } else if let Entry::Vacant(slot) = now.entry(resource) {
             is_repeat = false;
-            let document = config::xds::read(&slot.key().0, &slot.key().1);
+            let document = config::xds::read(&slot.key().0, &slot.key().1, publisher.defaults);
             slot.insert(document);
         }
     }
