@@ -4,10 +4,12 @@ use std::{ptr, slice};
 
 use serde::Serialize;
 
-use crate::envoy::{HttpRequest, Miss, RateLimitEntry, filters};
+use super::lease_notes::{self, ID_PLACEHOLDER};
+use crate::envoy::{Filter, HttpRequest, Miss, RateLimitEntry, filters};
 use crate::policy::{
-    Action, Domain, Entry, Limit, Match, MatchStatus, Policy, QuotaGroups, Request, Resource, Rule,
-    RuleKind, RuleSet, Secrets, Step, Target, text,
+    Action, Descriptor, Domain, Entry, LEASE_KEY, Limit, Match, MatchStatus, MetadataSource,
+    NO_LEASE, Policy, QuotaGroups, Request, Resource, Rule, RuleKind, RuleSet, Secrets, Step,
+    Target, text,
 };
 
 /// The rules that do not apply are listed up to this many.
@@ -31,12 +33,16 @@ pub struct SentDescriptor {
     pub domain: String,
     pub entries: Vec<Pair>,
     pub limit_override: Option<String>,
-    /// The descriptor's cost, if it has one. Zero is a check.
+    /// The descriptor's cost, if it has one. Zero is a check, unless the call ends leases.
     pub cost: Option<u64>,
     pub after_response: bool,
+    /// Whether the descriptor's call has a `weir_lease` entry, and so reports the end of a request.
+    pub ends_leases: bool,
+    /// What the descriptor does to slots and reservations.
+    pub notes: Vec<String>,
     /// The rules that the descriptor reaches, whether they apply or not.
     pub reaches: Vec<String>,
-    /// Why the descriptor reaches no rule, if it reaches none.
+    /// Why the descriptor reaches no rule, if it reaches none and is not just a lease's id.
     pub reason: Option<String>,
 }
 
@@ -67,6 +73,8 @@ pub struct Verdict {
     pub applies: bool,
     /// Why the rule does not apply, or when it can be over its limit and not deny.
     pub reason: Option<String>,
+    /// How long the leases and bans of a rule that applies last.
+    pub notes: Vec<String>,
 }
 
 /// An action that made no entry, and the rules that its descriptor could otherwise have reached.
@@ -82,6 +90,7 @@ struct MissingEntry {
 /// Explains a request that comes through Envoy, whose descriptors the policy's actions make.
 pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
     let filters = filters(policy);
+    let http = &with_lease_ids(policy, &filters, http);
     let mut not_sent = Vec::new();
     let mut gaps = Vec::new();
     let requests =
@@ -112,6 +121,19 @@ pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> E
         not_sent,
         ..explain_all(policy, [&requests.before, &requests.after], &gaps, true, secrets)
     }
+}
+
+/// Returns the request as Envoy has it once every filter has allowed it.
+fn with_lease_ids(policy: &Policy, filters: &[Filter<'_>], http: &HttpRequest) -> HttpRequest {
+    let mut allowed = http.clone();
+    for filter in filters {
+        let calls = http.requests(slice::from_ref(filter), |_, _, _| {}).before;
+        if calls.iter().any(|call| lease_notes::takes_leases(policy, call)) {
+            let path = [filter.namespace(), LEASE_KEY];
+            allowed.set_metadata(MetadataSource::Dynamic, path, ID_PLACEHOLDER.into());
+        }
+    }
+    allowed
 }
 
 /// Explains descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
@@ -166,22 +188,23 @@ fn explain_all(
                 .collect();
             // The limits of one descriptor have one path.
             reaches.dedup();
+            let is_only_an_id = !descriptor.lease_ids.is_empty()
+                && target.map_or(&descriptor.entries[..], |target| target.entries).is_empty();
             out.descriptors.push(SentDescriptor {
                 domain: text(&request.domain),
-                entries: descriptor
-                    .entries
-                    .iter()
-                    .map(|entry| Pair::new(entry, &descriptor.entries, secrets))
-                    .collect(),
+                entries: pairs(descriptor, secrets),
                 limit_override: descriptor
                     .limit
                     .map(|by| Limit::with_caller_limit(None, by).to_string()),
                 cost: descriptor.hits_addend,
                 after_response,
-                reason: reaches.is_empty().then(|| why_no_rule(policy, target, secrets)),
+                ends_leases: request.ends_leases(),
+                notes: lease_notes::of_descriptor(request, index, &matches, &groups),
+                reason: (reaches.is_empty() && !is_only_an_id)
+                    .then(|| why_no_rule(policy, target, secrets)),
                 reaches,
             });
-            targets.extend(target);
+            targets.extend(target.filter(|_| !is_only_an_id));
         }
         // A rule that is asked before the response and charged after it is listed once.
         let is_new =
@@ -244,6 +267,17 @@ fn why_no_rule(policy: &Policy, target: Option<Target<'_>>, secrets: &Secrets) -
     "its last entry lands on a descriptor with no limit".into()
 }
 
+fn pairs(descriptor: &Descriptor, secrets: &Secrets) -> Vec<Pair> {
+    let entries = &descriptor.entries;
+    let mut pairs: Vec<_> =
+        entries.iter().map(|entry| Pair::new(entry, entries, secrets)).collect();
+    for id in &descriptor.lease_ids {
+        let value = if id == NO_LEASE { NO_LEASE } else { ID_PLACEHOLDER };
+        pairs.push(Pair { key: LEASE_KEY.into(), value: value.into() });
+    }
+    pairs
+}
+
 impl Pair {
     fn new(entry: &Entry, descriptor: &[Entry], secrets: &Secrets) -> Self {
         let (key, value) = secrets.hide_entry(entry, descriptor);
@@ -267,6 +301,9 @@ fn verdict(
         source: rule.origin.to_string(),
         applies,
         reason,
+        notes: limit
+            .filter(|_| applies)
+            .map_or(Vec::new(), |limit| lease_notes::of_limit(limit, rule.shadow)),
     }
 }
 

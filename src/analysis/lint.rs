@@ -2,6 +2,7 @@
 
 use hashbrown::{HashMap, HashSet};
 
+use super::lease_lint;
 use crate::policy::{
     Action, ActionList, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, could_satisfy,
 };
@@ -18,6 +19,11 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
         let mut found = Vec::new();
         let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
         for rate_limit in &resource.actions {
+            if let Some(cause) = rate_limit.early_lease_problem()
+                && found.len() < MAX_FINDINGS
+            {
+                found.push(warning(resource, &rate_limit.origin, cause));
+            }
             if rate_limit.has_unknown_action() {
                 *reached = None;
                 continue;
@@ -25,7 +31,9 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
             let rules = rate_limit.reach(domain);
             // A descriptor that brings its own limit needs no rule, and an ambiguous entry may
             // bring one.
-            let needs_a_rule = rate_limit.limit.is_none() && rate_limit.ambiguity.is_none();
+            let needs_a_rule = rate_limit.limit.is_none()
+                && rate_limit.ambiguity.is_none()
+                && !rate_limit.only_returns_lease();
             if rules.is_empty() && needs_a_rule && found.len() < MAX_FINDINGS {
                 found.push(warning(
                     resource,
@@ -46,6 +54,7 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
         .iter()
         .filter(|resource| !resource.actions.is_empty() && resource.rules().next().is_none());
     let joined: HashSet<_> = actions_only.map(|resource| &resource.domain).collect();
+    let costs = lease_lint::costs_by_domain(policy);
     for ((resource, domain), found) in policy.with_domains().zip(&mut findings) {
         let reached = reached
             .get(&*resource.domain)
@@ -53,6 +62,9 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
             .filter(|_| !resource.actions.is_empty() || joined.contains(&resource.domain));
         let dead_rules = resource.rules().filter_map(|rule| {
             let cause = match domain.sets.covering_rule(rule) {
+                _ if lease_lint::needs_lease_entry(rule) => {
+                    "an entry with the key `weir_lease` returns a lease's id, and is not matched against rules".into()
+                }
                 Some(earlier) => format!(
                     "the earlier set rule `{}` at {} matches all that it does",
                     secrets.hide_rule(earlier),
@@ -73,6 +85,14 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
             ))
         });
         found.extend(dead_rules.take(MAX_FINDINGS));
+
+        let Some(costs) = costs.get(&*resource.domain) else { continue };
+        let reservations = resource.rules().filter_map(|rule| {
+            let problem = costs.reserve_problem(rule)?;
+            let cause = format!("the `reserve` of `{}` {problem}", secrets.hide_rule(rule));
+            Some(warning(resource, &rule.origin, &cause))
+        });
+        found.extend(reservations.take(MAX_FINDINGS));
     }
     findings
 }
@@ -92,8 +112,10 @@ fn dead_actions(rate_limit: &ActionList, resource: &Resource, secrets: &Secrets)
         .rules()
         .filter(|rule| could_satisfy(actions, rule))
         .min_by_key(|rule| !is_same_kind(rule));
-    let in_order =
-        |rule: &Rule| rule.steps.iter().map(|step| &*step.key).eq(actions.iter().map(Action::key));
+    let in_order = |rule: &Rule| {
+        let keys = actions.iter().filter(|action| !action.is_lease()).map(Action::key);
+        rule.steps.iter().map(|step| &*step.key).eq(keys)
+    };
     let advice = match nearest {
         Some(rule) if !is_same_kind(rule) => {
             format!(
@@ -119,7 +141,8 @@ mod tests {
         let raw = raw.replace("LIMIT", "rateLimit: {unit: DAY, requestsPerUnit: 1}");
         let raw = raw
             .replace("PLAN", "{requestHeaders: {headerName: x-plan, descriptorKey: plan}}")
-            .replace("IP", "{remoteAddress: {}}");
+            .replace("IP", "{remoteAddress: {}}")
+            .replace("LEASE", "{metadata: {descriptorKey: weir_lease, metadataKey: {key: envoy.filters.http.ratelimit, path: [{key: weir_lease}]}}}");
         super::lint(&policy(solo(&raw)), &Secrets::none())
             .concat()
             .iter()
@@ -165,6 +188,61 @@ mod tests {
                 [&format!("a.yaml:6: the actions {expected}"), stranded]
             );
         }
+    }
+
+    #[track_caller]
+    fn expect(raw: &str, parts: &[&str]) {
+        let warnings = lint(raw);
+        assert_eq!(warnings.len(), parts.len(), "{raw}\n{warnings:#?}");
+        for (warning, part) in warnings.iter().zip(parts) {
+            assert!(warning.contains(part), "{raw}\n{warning}");
+        }
+    }
+
+    #[test]
+    fn a_reservation_needs_a_check_and_a_late_cost() {
+        let rule = "key: plan, rateLimit: {unit: DAY, requestsPerUnit: 9, reserve: 2}";
+        let check = "{actions: [PLAN], hitsAddend: {number: 0}}";
+        let late = |actions| {
+            format!("{{actions: [{actions}], hitsAddend: {{number: 3}}, applyOnStreamDone: true}}")
+        };
+        let (cost, early) = (late("PLAN"), "{actions: [PLAN], hitsAddend: {number: 3}}");
+        for (entries, parts) in [
+            (String::new(), &[][..]),
+            (format!("{check}, {cost}"), &[]),
+            (format!("{check}, {}", late("PLAN, LEASE")), &[]),
+            (format!("{check}, {}", late("LEASE")), &[]),
+            ("{actions: [PLAN], type: TOKEN}".into(), &[]),
+            ("{actions: [{novel: {}}]}".into(), &[]),
+            (
+                format!("{{actions: [PLAN]}}, {cost}"),
+                &["of `plan` holds nothing, since only a check"],
+            ),
+            (check.into(), &["no real cost replaces it"]),
+            (format!("{check}, {early}, {cost}"), &["ends another request's reservation"]),
+        ] {
+            expect(&format!("descriptors: [{{{rule}}}]\nrateLimits: [{entries}]"), parts);
+        }
+    }
+
+    #[test]
+    fn a_reservation_in_quota_mode_is_warned_of() {
+        let policy = policy(
+            "domain: a\ndescriptors: [{key: k, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 9, reserve: 2}}]"
+                .to_owned(),
+        );
+        let warnings = super::lint(&policy, &Secrets::none()).concat();
+        assert!(matches!(&warnings[..], [only] if only.contains("several quota groups")));
+    }
+
+    #[test]
+    fn a_lease_id_is_for_no_rule_and_only_for_the_end_of_a_request() {
+        let with = |entry| format!("{TREE}\nrateLimits: [{{actions: [PLAN, IP]}}, {{{entry}}}]");
+        expect(&with("actions: [LEASE], applyOnStreamDone: true"), &[]);
+        expect(&with("actions: [PLAN, LEASE, IP], applyOnStreamDone: true"), &[]);
+        expect(&with("actions: [IP, PLAN, LEASE], applyOnStreamDone: true"), &["only the order"]);
+        expect(&with("actions: [PLAN, IP, LEASE]"), &["it turns limiting off"]);
+        expect("descriptors: [{key: weir_lease, LIMIT}]", &["is not matched against rules"]);
     }
 
     #[test]

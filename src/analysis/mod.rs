@@ -1,13 +1,16 @@
 //! Answers questions about a policy that need no server.
 //!
 //! - `explain` says which rules a request would meet, and why it would miss the others.
-//! - `lint` finds rules and actions that can never do anything.
+//!   `lease_notes` has its words for slots, reservations and bans.
+//! - `lint` finds rules and actions that can never do anything, and `lease_lint` those about leases.
 //! - `query` finds limits on a path that a client can escape by adding a query.
 //! - `shared_limits` finds shared limits that one client's denied requests can spend.
 
 mod explain;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod lease_lint;
+mod lease_notes;
 mod lint;
 mod query;
 mod shared_limits;

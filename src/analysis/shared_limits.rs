@@ -93,7 +93,9 @@ fn exposed_limits<'a>(rules: &[Enforced<'a>]) -> Vec<(&'a Rule, &'a Rule)> {
             continue;
         }
         let own = per_client.iter().find(|own| {
-            is_slower(own.limit, shared.limit)
+            // A banned request is charged to nothing.
+            own.limit.ban().is_none()
+                && is_slower(own.limit, shared.limit)
                 && can_apply_together(own.rule, shared.rule)
                 && can_be_sent_together(own, shared)
         });
@@ -114,10 +116,12 @@ fn is_exception_to(rule: &Rule, own: &Rule) -> bool {
     own.steps.iter().filter(|step| counts_each_value(step)).all(|step| names_one(&step.key))
 }
 
-/// Otherwise a client can spend the shared limit with allowed requests alone.
+/// Otherwise a client can spend the shared limit with allowed requests alone. A limit on requests in
+/// flight has no rate, and its denials come back much faster than the upstream's answers.
 fn is_slower(own: Limit, shared: Limit) -> bool {
-    u128::from(own.amount) * u128::from(shared.period.millis())
-        < u128::from(shared.amount) * u128::from(own.period.millis())
+    own.is_in_flight()
+        || u128::from(own.amount) * u128::from(shared.period.millis())
+            < u128::from(shared.amount) * u128::from(own.period.millis())
 }
 
 /// Whether both rules apply to a request that reaches both, and `own` can then deny it alone.
@@ -227,6 +231,9 @@ mod tests {
         let site = "key: site, value: all, rateLimit: {unit: DAY, requestsPerUnit:";
         for (own, shared, count) in [
             (own, all, 1),
+            ("key: ip, rateLimit: {inFlight: 5}", all, 1),
+            ("key: ip, rateLimit: {unit: DAY, requestsPerUnit: 10, banFor: 1h}", all, 0),
+            (own, "key: site, value: all, rateLimit: {inFlight: 1000}", 0),
             (own, "key: site, ALL", 0),
             (own, "key: ip, value: 192.0.2.1, ALL", 0),
             (own, &format!("{site} 1000, countDenied: false}}"), 0),

@@ -160,13 +160,16 @@ fn describe_descriptor(sent: &SentDescriptor) -> Vec<String> {
         lines.push(format!("    with its own limit of {limit}"));
     }
     match sent.cost {
-        Some(0) => lines.push("    only checks for room".into()),
+        Some(0) if sent.ends_leases => lines.push("    costs 0".into()),
+        Some(0) if sent.notes.is_empty() => lines.push("    only checks for room".into()),
+        Some(0) => lines.push("    checks for room".into()),
         Some(cost) => lines.push(format!("    costs {cost}")),
         None => {}
     }
     if sent.after_response {
         lines.push("    after the response, so it cannot deny".into());
     }
+    lines.extend(sent.notes.iter().map(|note| format!("    {note}")));
     lines.extend(sent.reaches.iter().map(|rule| format!("    reaches {rule}")));
     if let Some(reason) = &sent.reason {
         lines.push(format!("    reaches no rule: {reason}"));
@@ -177,6 +180,6 @@ fn describe_descriptor(sent: &SentDescriptor) -> Vec<String> {
 fn describe_rule(rule: &Verdict) -> impl Iterator<Item = String> {
     let source =
         if rule.source.is_empty() { String::new() } else { format!("  ({})", rule.source) };
-    let reason = rule.reason.iter().map(|reason| format!("    {reason}"));
+    let reason = rule.reason.iter().chain(&rule.notes).map(|reason| format!("    {reason}"));
     [format!("  {}: {}: {}{source}", rule.domain, rule.rule, rule.limit)].into_iter().chain(reason)
 }

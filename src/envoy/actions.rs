@@ -12,6 +12,9 @@ pub fn entry_fields(rate_limit: &ActionList) -> Result<Vec<Value>, String> {
     if let Some(ambiguity) = &rate_limit.ambiguity {
         return Err(ambiguity.clone());
     }
+    if let Some(problem) = rate_limit.early_lease_problem() {
+        return Err(problem.into());
+    }
     let cost = match &rate_limit.cost {
         None if rate_limit.counts_tokens => {
             return Err("`type: TOKEN` would count requests in Envoy; say where the tokens are with `hitsAddend`".into());

@@ -8,12 +8,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::filter::{Filter, RateLimitEntry};
+use super::leases::DEFAULT_NAMESPACE;
 use super::yaml::{self, flow, indent};
 use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
-use crate::policy::Policy;
+use crate::policy::{Action, Policy};
 
 /// Each domain needs a filter and a stage of its own, and Envoy's stages are 0 to 10.
 const MAX_DOMAINS: usize = 11;
@@ -21,14 +22,12 @@ const MAX_DOMAINS: usize = 11;
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(50);
 const DEFAULT_STORE_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// This is Envoy's default format, which log readers know, followed by Weir's verdict.
-const ACCESS_LOG: &str = concat!(
+/// This is Envoy's default format, which log readers know.
+const DEFAULT_ACCESS_LOG: &str = concat!(
     r#"[%START_TIME%] "%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%" "#,
     "%RESPONSE_CODE% %RESPONSE_FLAGS% %BYTES_RECEIVED% %BYTES_SENT% %DURATION% ",
     r#"%RESP(X-ENVOY-UPSTREAM-SERVICE-TIME)% "%REQ(X-FORWARDED-FOR)%" "%REQ(USER-AGENT)%" "#,
-    r#""%REQ(X-REQUEST-ID)%" "%REQ(:AUTHORITY)%" "%UPSTREAM_HOST%" "#,
-    "denied_by=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:denied_by)% ",
-    "would_deny=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:would_deny)%\n",
+    r#""%REQ(X-REQUEST-ID)%" "%REQ(:AUTHORITY)%" "%UPSTREAM_HOST%""#,
 );
 
 #[derive(Debug, thiserror::Error)]
@@ -81,7 +80,7 @@ pub fn bootstrap(
     let http_filters = indent(&http_filters(&filters, options)?, 18);
     check_something_is_limited(policy)?;
     let hops = options.trusted_hops;
-    let log = flow(&ACCESS_LOG.into());
+    let log = flow(&access_log(&filters).into());
     let clusters =
         indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
     Ok(format!(
@@ -151,6 +150,25 @@ pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     ))
 }
 
+/// Adds Weir's verdict to the default format. It comes from whichever namespace has one.
+fn access_log(filters: &[Filter<'_>]) -> String {
+    let own = filters.iter().filter_map(|filter| filter.own_namespace.as_deref());
+    let namespaces: Vec<&str> = own.chain([DEFAULT_NAMESPACE]).collect();
+    let read = |field: &str| {
+        if let [only] = namespaces[..] {
+            return format!("%DYNAMIC_METADATA({only}:{field})%");
+        }
+        let operator = |namespace| json!({"command": "DYNAMIC_METADATA", "param": format!("{namespace}:{field}")});
+        let operators: Vec<_> = namespaces.iter().map(operator).collect();
+        format!("%COALESCE({})%", json!({"operators": operators}))
+    };
+    format!(
+        "{DEFAULT_ACCESS_LOG} denied_by={} would_deny={}\n",
+        read("denied_by"),
+        read("would_deny")
+    )
+}
+
 fn filters_within_stage_limit(policy: &Policy) -> Result<Vec<Filter<'_>>, Error> {
     let filters = super::filters(policy);
     match filters.get(MAX_DOMAINS) {
@@ -187,21 +205,33 @@ fn rate_limits(filters: &[Filter<'_>]) -> Result<String, Error> {
 
 fn rate_limit_entries(filter: &Filter<'_>, stage: usize) -> Result<String, Error> {
     let mut text = String::new();
-    for RateLimitEntry { resource, written, actions, .. } in &filter.rate_limits {
+    for RateLimitEntry { resource, written, actions, lease_action, .. } in &filter.rate_limits {
         let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
         let fields = actions::entry_fields(written).map_err(error)?;
-        let _ = writeln!(
-            text,
-            "  # {}\n  - actions:",
-            yaml::comment(&format!("{}, from {}", resource.name, written.origin))
-        );
-        for (action, _) in actions {
-            let action = actions::action(action).map_err(error)?;
-            let _ = writeln!(text, "      - {}", yaml::field(&action));
-        }
-        for field in fields.into_iter().chain((stage > 0).then(|| json!({"stage": stage}))) {
-            let _ = writeln!(text, "    {}", yaml::field(&field));
-        }
+        let comment = format!("{}, from {}", resource.name, written.origin);
+        let actions = actions.iter().map(|(action, _)| action).chain(lease_action);
+        text += &rate_limit_entry(&comment, actions, fields, stage).map_err(error)?;
+    }
+    if let Some(action) = &filter.lease_action {
+        let comment = "Ends the request's leases, by returning the id from Weir's first answer.";
+        let fields = vec![json!({"apply_on_stream_done": true})];
+        text += &rate_limit_entry(comment, [action], fields, stage).map_err(Error)?;
+    }
+    Ok(text)
+}
+
+fn rate_limit_entry<'a>(
+    comment: &str,
+    actions: impl IntoIterator<Item = &'a Action>,
+    fields: Vec<Value>,
+    stage: usize,
+) -> Result<String, String> {
+    let mut text = format!("  # {}\n  - actions:\n", yaml::comment(comment));
+    for action in actions {
+        let _ = writeln!(text, "      - {}", yaml::field(&actions::action(action)?));
+    }
+    for field in fields.into_iter().chain((stage > 0).then(|| json!({"stage": stage}))) {
+        let _ = writeln!(text, "    {}", yaml::field(&field));
     }
     Ok(text)
 }
@@ -227,6 +257,11 @@ fn http_filters(filters: &[Filter<'_>], options: &Options) -> Result<String, Err
             String::new()
         };
         let inline_rate_limits = indent(&inline_rate_limits, 4);
+        let namespace = filter.own_namespace.as_ref().map_or(String::new(), |namespace| {
+            format!(
+                "    # Or this filter and another would overwrite each other's lease id.\n    metadata_namespace: {namespace}\n"
+            )
+        });
         Ok(format!(
             r#"- name: envoy.filters.http.ratelimit
   typed_config:
@@ -241,7 +276,7 @@ fn http_filters(filters: &[Filter<'_>], options: &Options) -> Result<String, Err
       transport_api_version: V3
       grpc_service:
         envoy_grpc: {{ cluster_name: weir }}
-{inline_rate_limits}"#
+{namespace}{inline_rate_limits}"#
         ))
     };
     filters.iter().enumerate().map(write_filter).collect()

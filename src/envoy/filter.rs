@@ -2,16 +2,20 @@
 
 use bytes::Bytes;
 
-use super::{HttpRequest, Miss};
+use super::{HttpRequest, Miss, leases};
 use crate::policy::{
-    Action, ActionList, Descriptor, Entry, GENERIC_KEY, Policy, Request, Resource, SCOPE_DOMAINS,
-    SET_MARKER,
+    Action, ActionList, Descriptor, Entry, GENERIC_KEY, LEASE_KEY, Policy, Request, Resource,
+    SCOPE_DOMAINS, SET_MARKER,
 };
 
 /// One of Envoy's rate limit filters. All resources on their default domains share one.
 pub struct Filter<'a> {
     pub domain: &'a str,
     pub rate_limits: Vec<RateLimitEntry<'a>>,
+    /// The only action of an entry that Weir adds, which ends the request's leases.
+    pub lease_action: Option<Action>,
+    /// Where the filter keeps the metadata of Weir's answers, if not in the usual place.
+    pub own_namespace: Option<String>,
 }
 
 /// A `rateLimits` entry that is prepared to run on many requests.
@@ -21,6 +25,8 @@ pub struct RateLimitEntry<'a> {
     /// The actions as Envoy runs them, after those for the scope entry and the set marker. Each is
     /// paired with the key of the entry that it makes.
     pub actions: Vec<(Action, Bytes)>,
+    /// The action that Weir adds to a late cost, which says whose reservation the cost is for.
+    pub lease_action: Option<Action>,
     /// The entry's index among those of all filters.
     pub index: usize,
 }
@@ -44,17 +50,27 @@ pub fn filters(policy: &Policy) -> Vec<Filter<'_>> {
             resource.actions.iter().map(|rate_limit| RateLimitEntry::new(resource, rate_limit));
         match filters.iter_mut().find(|filter| filter.domain == domain) {
             Some(filter) => filter.rate_limits.extend(rate_limits),
-            None => filters.push(Filter { domain, rate_limits: rate_limits.collect() }),
+            None => filters.push(Filter {
+                domain,
+                rate_limits: rate_limits.collect(),
+                lease_action: None,
+                own_namespace: None,
+            }),
         }
     }
     let rate_limits = filters.iter_mut().flat_map(|filter| &mut filter.rate_limits);
     for (index, rate_limit) in rate_limits.enumerate() {
         rate_limit.index = index;
     }
+    leases::add_to(&mut filters, policy);
     filters
 }
 
 impl Filter<'_> {
+    pub fn namespace(&self) -> &str {
+        self.own_namespace.as_deref().unwrap_or(leases::DEFAULT_NAMESPACE)
+    }
+
     /// Envoy takes costs only from `rate_limits` in the filter itself, and then ignores the
     /// route's.
     pub fn has_costs(&self) -> bool {
@@ -78,13 +94,22 @@ impl<'a> RateLimitEntry<'a> {
             let key = action.key().to_owned().into();
             (action, key)
         };
-        Self { resource, written, actions: actions.map(with_key).collect(), index: 0 }
+        Self {
+            resource,
+            written,
+            actions: actions.map(with_key).collect(),
+            lease_action: None,
+            index: 0,
+        }
     }
 }
 
 impl HttpRequest {
     /// Returns the calls for this request. `on_miss` is called with the action for each entry that
     /// is left out, and without one when a descriptor is left out for another reason.
+    ///
+    /// A lease's id comes from the request's metadata. Without one there, the calls are those of a
+    /// request that took no lease.
     pub fn requests<'a>(
         &self,
         filters: &'a [Filter<'a>],
@@ -106,9 +131,12 @@ impl HttpRequest {
                 let rate_limits = filter.rate_limits.iter().filter(|rate_limit| {
                     rate_limit.written.on_stream_done == is_late && chosen(rate_limit)
                 });
-                let descriptors: Vec<_> = rate_limits
+                let mut descriptors: Vec<_> = rate_limits
                     .filter_map(|rate_limit| self.descriptor(rate_limit, &mut on_miss))
                     .collect();
+                if is_late && let Some(id) = self.lease_id(filter.lease_action.as_ref()) {
+                    descriptors.push(Descriptor { lease_ids: vec![id], ..Descriptor::default() });
+                }
                 if !descriptors.is_empty() {
                     // Most requests make one call, and a replay holds very many requests.
                     requests.reserve_exact(1);
@@ -148,6 +176,13 @@ impl HttpRequest {
             }
         };
         let limit = rate_limit.written.limit.as_ref().and_then(|key| self.limit(key));
+        if let Some(value) = self.lease_id(rate_limit.lease_action.as_ref()) {
+            entries.push(Entry { key: LEASE_KEY.into(), value });
+        }
         (!entries.is_empty()).then(|| Descriptor { limit, hits_addend, ..Descriptor::new(entries) })
+    }
+
+    fn lease_id(&self, action: Option<&Action>) -> Option<Bytes> {
+        self.value(action?).ok()
     }
 }

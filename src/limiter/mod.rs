@@ -31,7 +31,7 @@ use caller_limits::CallerLimitNotes;
 pub use decision::{Ban, Decision, Effect, Error, LimitResult, Source, Verdict};
 use known_denials::KnownDenials;
 use leases::Ender;
-pub use leases::{EndResult, EndedLease, NO_LEASE};
+pub use leases::{EndResult, EndedLease};
 pub use options::Options;
 use plan::Plan;
 pub use reply::{HeaderNames, Reply, ReplyOptions, ResponseHeaders, Status};

@@ -32,7 +32,7 @@ pub use model::action::{
 };
 pub use model::limit::{Algorithm, Limit};
 pub use model::period::{Period, Timestamp, Unit};
-pub use model::request::{CallerLimit, Cost, Descriptor, Entry, LEASE_KEY, Request};
+pub use model::request::{CallerLimit, Cost, Descriptor, Entry, LEASE_KEY, NO_LEASE, Request};
 pub use model::rule::{Fallback, Origin, Rule, RuleKind, RuleSet, Step, ValueTest};
 pub use values::pattern::{Caveat, Pattern};
 pub use values::ranges::{RangeMap, Ranges, format_range, parse_ip, parse_range};

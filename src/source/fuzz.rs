@@ -67,6 +67,7 @@ fn check(documents: Vec<Document>) {
         let filters = written["http_filters"].as_array().unwrap().iter();
         let holders = filters.map(|filter| &filter["typed_config"]).chain([&written]);
         let counts = holders.filter_map(|holder| holder["rate_limits"].as_array().map(Vec::len));
-        assert_eq!(counts.sum::<usize>(), lists);
+        let added = envoy::filters(&policy).into_iter().filter_map(|filter| filter.lease_action);
+        assert_eq!(counts.sum::<usize>(), lists + added.count());
     }
 }

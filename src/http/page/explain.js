@@ -6,8 +6,8 @@ import { causeOf, number } from "./words.js";
 
 /**
  * @typedef {{
- *   descriptors: {domain: string, entries: {key: string, value: string}[], reaches: string[], reason: string | null}[],
- *   rules: {domain: string, rule: string, limit: string, applies: boolean, reason: string | null}[],
+ *   descriptors: {domain: string, entries: {key: string, value: string}[], reaches: string[], reason: string | null, notes: string[]}[],
+ *   rules: {domain: string, rule: string, limit: string, applies: boolean, reason: string | null, notes: string[]}[],
  *   more_rules: number,
  *   notes: string[],
  * }} Explanation
@@ -15,14 +15,18 @@ import { causeOf, number } from "./words.js";
 
 /** @param {Explanation} explanation */
 function explanationParts({ descriptors, rules, more_rules: more, notes }) {
-  const item = (/** @type {string} */ code, /** @type {string} */ note) => element("li", element("code", code), element("p.quiet", note));
+  const item = (/** @type {string} */ code, /** @type {(string | null)[]} */ lines) =>
+    element("li", element("code", code), ...lines.flatMap((line) => (line ? [element("p.quiet", line)] : [])));
   const part = (/** @type {string} */ title, /** @type {HTMLElement[]} */ items) => [element("h3", title), items.length ? element("ul", ...items) : element("p", "None.")];
   const verdicts = (/** @type {boolean} */ applies) =>
-    rules.filter((rule) => rule.applies === applies).map((rule) => item(`${rule.domain}: ${rule.rule}: ${rule.limit}`, rule.reason ?? ""));
+    rules.filter((rule) => rule.applies === applies).map((rule) => item(`${rule.domain}: ${rule.rule}: ${rule.limit}`, [rule.reason, ...rule.notes]));
   const sent = descriptors.map((one) =>
-    item(`${one.domain}: ${one.entries.map(({ key, value }) => `${key}=${value}`).join(", ")}`, one.reason ?? `reaches ${one.reaches.join("; ")}`),
+    item(`${one.domain}: ${one.entries.map(({ key, value }) => `${key}=${value}`).join(", ")}`, [
+      one.reaches.length ? `reaches ${one.reaches.join("; ")}` : one.reason,
+      ...one.notes,
+    ]),
   );
-  const rest = more ? [item(`and ${number(more)} more`, "")] : [];
+  const rest = more ? [item(`and ${number(more)} more`, [])] : [];
   const first = notes.map((note) => element("p.warn", note));
   return [...first, ...part("Rules that apply", verdicts(true)), ...part("Descriptors sent", sent), ...part("Rules that do not apply", [...verdicts(false), ...rest])];
 }

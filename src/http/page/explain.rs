@@ -139,5 +139,6 @@ fn quota_verdict(found: &Match<'_>) -> Verdict {
         source: String::new(),
         applies: true,
         reason: Some("its API key is registered in this tier".into()),
+        notes: Vec::new(),
     }
 }

@@ -7,7 +7,7 @@ use hashbrown::{HashMap, HashSet};
 use super::ending::{Ended, Ending};
 use super::{Budget, id};
 use crate::limiter::{Decision, Effect, Error, LimitResult, Limiter, Source};
-use crate::policy::{Cost, Fallback, Match, Matches, Request, Timestamp};
+use crate::policy::{Cost, Fallback, Match, Matches, NO_LEASE, Request, Timestamp};
 use crate::store::{Charge, Companion, Key, Outcome};
 
 /// A lease that a call asked to end.
@@ -31,9 +31,6 @@ pub enum EndResult {
     /// The store did not answer, and Weir goes on trying.
     Failed,
 }
-
-/// Envoy is told to send this in place of an id when the first answer had none.
-pub const NO_LEASE: &str = "none";
 
 /// Whether the call returns an id, or has a cost that may replace a reservation.
 pub fn may_end_leases(request: &Request, matches: &[Match<'_>]) -> bool {

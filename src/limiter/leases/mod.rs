@@ -17,7 +17,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU64;
 use std::sync::LazyLock;
 
-pub use end_call::{EndResult, EndedLease, NO_LEASE, end_leases, may_end_leases};
+pub use end_call::{EndResult, EndedLease, end_leases, may_end_leases};
 pub use ender::{Ender, Unanswered};
 pub use id::encode as encode_id;
 

@@ -49,6 +49,9 @@ impl ActionList {
             let rules = domain.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()));
             return rules.map(Rule::address).collect();
         }
+        if self.only_returns_lease() {
+            return RuleSet::new();
+        }
         let (actions, is_set) = self.shape();
         if is_set {
             let rules = domain.sets.rules().iter().filter(|rule| could_satisfy(actions, rule));
@@ -56,7 +59,7 @@ impl ActionList {
         }
         // These are the nodes that the actions so far can lead to. `None` is the root.
         let mut positions: Vec<Option<&TreeNode>> = vec![None];
-        for action in actions {
+        for action in actions.iter().filter(|action| !action.is_lease()) {
             let mut next = if action.is_optional() { positions.clone() } else { Vec::new() };
             for position in positions {
                 next.extend(
@@ -90,6 +93,7 @@ fn children<'a>(tree: &'a Tree, action: &'a Action) -> Box<dyn Iterator<Item = &
 pub fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
     let gives = |action: &Action, step: &Step| {
         action.key() == &*step.key
+            && !action.is_lease()
             && action.fixed_value().is_none_or(|value| step.test.matches(value.as_bytes()))
     };
     if rule.kind == RuleKind::Set {
@@ -106,5 +110,5 @@ pub fn could_satisfy(actions: &[Action], rule: &Rule) -> bool {
         };
         unused.remove(index);
     }
-    unused.iter().all(|action| action.is_optional())
+    unused.iter().all(|action| action.is_optional() || action.is_lease())
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::policy::{Origin, Pattern};
+use crate::policy::{LEASE_KEY, Origin, Pattern};
 
 /// One `rateLimits` entry. It makes one descriptor, with an entry for each action. If an action has
 /// no value, the whole descriptor is left out.
@@ -53,6 +53,29 @@ pub enum CostSource {
     Metadata(String),
     /// Any other source, which only Envoy can evaluate.
     Other,
+}
+
+impl ActionList {
+    /// Whether the entry asks before the response, with a cost of 0.
+    pub fn is_check(&self) -> bool {
+        !self.on_stream_done && matches!(self.cost, Some(HitsAddend::Number(0)))
+    }
+
+    pub fn has_lease_action(&self) -> bool {
+        self.actions.iter().any(Action::is_lease)
+    }
+
+    /// Whether the entry gives a lease's id and nothing else, so that it is for no rule.
+    pub fn only_returns_lease(&self) -> bool {
+        self.actions.iter().all(Action::is_lease) && self.has_lease_action()
+    }
+
+    /// Says why the entry must not be given to Envoy, if it returns a lease's id too early.
+    pub fn early_lease_problem(&self) -> Option<&'static str> {
+        (self.has_lease_action() && !self.on_stream_done).then_some(
+            "a `weir_lease` action needs `applyOnStreamDone`; a call with that entry reports the end of a request, so it turns limiting off",
+        )
+    }
 }
 
 impl HitsAddend {
@@ -173,6 +196,11 @@ impl Action {
             Self::GenericKey { value, .. } | Self::HeaderValueMatch { value, .. } => Some(value),
             _ => None,
         }
+    }
+
+    /// Whether the entry returns a lease's id, which is not matched against rules.
+    pub fn is_lease(&self) -> bool {
+        self.key() == LEASE_KEY
     }
 
     /// Whether the descriptor is still sent when this action gives no entry.

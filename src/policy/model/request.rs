@@ -7,6 +7,8 @@ use crate::policy::{Period, Unit};
 /// The name under which an answer's dynamic metadata has the id of its leases, and the key of the
 /// entry in which a later call returns it.
 pub const LEASE_KEY: &str = "weir_lease";
+/// Envoy is told to send this in place of an id when the first answer had none.
+pub const NO_LEASE: &str = "none";
 
 /// One rate limit call: a domain, and the descriptors to count in it.
 #[derive(Clone, Debug, Default, PartialEq)]

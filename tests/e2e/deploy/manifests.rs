@@ -194,7 +194,12 @@ fn the_schema_takes_the_examples_and_refuses_a_typo() {
     let good: Vec<Value> = texts.iter().flat_map(|text| documents(text)).collect();
     assert_eq!(schema_errors("deploy/config.schema.json", &good), vec![""; good.len()]);
     let slip = |text: &String| {
-        documents(&text.replace("unit:", "unti:").replace("throttlingInterval", "interval"))
+        documents(
+            &text
+                .replace("unit:", "unti:")
+                .replace("inFlight:", "inFlite:")
+                .replace("throttlingInterval", "interval"),
+        )
     };
     assert!(
         schema_errors(

@@ -95,6 +95,12 @@ fn hits_addend<'a>(
     reader: &mut EntryReader<'_, 'a>,
 ) -> Result<'a, Option<HitsAddend>> {
     let fields = reader.fields(node, &[&["number", "format"]])?;
+    if let Some(refund) = fields.get("isNegativeHits").filter(|node| node.flag().is_ok_and(|is| is))
+    {
+        reader.context.warn(refund.problem(
+            "refunds cannot cap the requests in flight, since Envoy refunds denied requests too, and none if it crashes; use `inFlight`",
+        ));
+    }
     match (fields.get("number"), fields.text("format")?) {
         (Some(number), None) => {
             Ok(Some(HitsAddend::Number(number.count_up_to(HitsAddend::MAX)?.into())))
