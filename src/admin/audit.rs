@@ -2,10 +2,8 @@
 
 use tracing::info;
 
-use crate::policy::{Cost, Identities, Request, SafeText, Secrets};
+use crate::policy::{Identities, SafeText, Secrets};
 use crate::registry::{Scope, Subject};
-
-const MAX_LISTED_REFUNDS: usize = 10;
 
 /// The log target of audit lines, which are written whatever the log level.
 pub const AUDIT: &str = "audit";
@@ -28,27 +26,6 @@ pub struct Attempt<'a> {
 impl<'a> Actor<'a> {
     pub fn attempts(self, what: String) -> Attempt<'a> {
         Attempt { actor: self, what, outcome: Some("unknown") }
-    }
-
-    pub fn attempts_refund(self, request: &Request, secrets: &Secrets) -> Attempt<'a> {
-        let mut parts = Vec::new();
-        let mut unlisted = 0;
-        for descriptor in &request.descriptors {
-            let Cost::Refund(amount) = request.cost(descriptor) else { continue };
-            if parts.len() < MAX_LISTED_REFUNDS {
-                parts.push(format!("{amount} to {}", secrets.descriptor(&descriptor.entries)));
-            } else {
-                unlisted += 1;
-            }
-        }
-        if unlisted > 0 {
-            parts.push(format!("and {unlisted} more"));
-        }
-        self.attempts(format!(
-            "refund in {}: {}",
-            SafeText::public(&request.domain),
-            parts.join("; ")
-        ))
     }
 }
 

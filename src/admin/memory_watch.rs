@@ -108,10 +108,14 @@ impl MemoryWatch {
         let second = meter.sample(server).await?;
 
         let rules = self.rules_by_shape(policy.load_full());
+        let now = self.store.now();
         let mut all = Vec::new();
         let mut new = Vec::new();
         for key in &second {
-            let Some(rule) = rules.get(&key.shape_under_any_limit()) else { continue };
+            // A ban or a set of reservations takes room too, and may outlast its counter by far.
+            let counter = key.counter_at(now).map(|(counter, _)| counter);
+            let shape = counter.as_ref().unwrap_or(key).shape_under_any_limit();
+            let Some(rule) = rules.get(&shape) else { continue };
             all.push(rule.as_str());
             if !first.contains(key) {
                 new.push(rule.as_str());

@@ -12,7 +12,7 @@ use crate::policy::{
     Action, ActionList, Domain, Entry, Policy, Request, Rule, SafeText, Secrets, Timestamp,
     ValueTest, format_range, parse_range,
 };
-use crate::registry::{Override, Registry, Scope, Subject};
+use crate::registry::{Override, OverrideRecord, Registry, Scope, Subject};
 use crate::store::Key;
 use crate::timing::Throttle;
 
@@ -23,6 +23,7 @@ const ALLOWLISTED: &str =
 pub const OVER_QUOTA: &str =
     "a spent counter in quota mode does not deny calls that have room in another quota group";
 const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests that have room in another quota group";
+const TOO_LARGE_FOR_OLDER_REPLICAS: &str = "replicas of a version whose limits end at 4294967295 cannot read this amount, and ignore the override";
 const MAX_COMPARED: usize = 100;
 const MAX_NAMED: usize = 30;
 
@@ -230,6 +231,27 @@ impl Warnings {
             self.misspelt_address(&new.scope, within),
             self.outranked(new, within, now),
             self.gaps_in_block(new, rules, within),
+        ])
+    }
+
+    /// Says where an override asks for more than a rule can count, or than an older replica can read.
+    pub fn large_override(&self, new: &Override, within: &[LimitedRule<'_>]) -> Option<String> {
+        let OverrideRecord { amount, factor, .. } = new.record;
+        let mut cut = Vec::new();
+        for LimitedRule { rule, limit, .. } in within {
+            let most = limit.algorithm.max_amount();
+            let scaled = (limit.amount as f64 * factor.unwrap_or(1.0)).round() as u64;
+            if amount.unwrap_or(scaled) > most {
+                let parts = [self.secrets.title(rule), SafeText::public(most.to_string())];
+                cut.push(SafeText::join(parts, " to "));
+            }
+        }
+        let is_unreadable = amount.is_some_and(|amount| amount > u32::MAX.into());
+        joined([
+            (!cut.is_empty()).then(|| {
+                format!("it is cut to the most that a rule can count: {}", list(cut.into_iter()))
+            }),
+            is_unreadable.then(|| TOO_LARGE_FOR_OLDER_REPLICAS.into()),
         ])
     }
 

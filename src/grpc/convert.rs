@@ -30,6 +30,7 @@ pub fn request(message: RateLimitRequest) -> Request {
         domain: message.domain,
         descriptors: descriptors.collect(),
         hits_addend: message.hits_addend,
+        keeps_reservations: false,
     }
 }
 

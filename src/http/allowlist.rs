@@ -143,7 +143,7 @@ pub async fn reset(
     let unconfirmed = app
         .admin
         .usage
-        .reset_subject(&subject, class, operator.because(body.reason.as_ref()))
+        .reset_subject(&app.policy(), &subject, class, operator.because(body.reason.as_ref()))
         .await?;
     let warning = app.admin.warnings.missing_entry(&app.policy(), &subject, class.is_some());
     Ok(no_content(joined([unconfirmed, warning])))

@@ -72,7 +72,7 @@ impl Auth {
         Ok(Self { given, file: file.transpose()?, open })
     }
 
-    fn is_set(&self) -> bool {
+    pub(super) fn is_set(&self) -> bool {
         !self.given.is_empty() || self.file.is_some()
     }
 

@@ -9,18 +9,17 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::input::Body;
+use super::permit::Permit;
 use super::values::{Bounded, Cost, Count, Fields, UnitName, number, unit};
-use super::{ApiError, State, rate_limit_headers};
+use super::{ApiError, State, rate_limit_headers, warning_header};
 use crate::limiter::{Error, Reply, Status};
-use crate::policy::{CallerLimit, Descriptor, Entry, Request, SafeText, Secrets, Unit};
+use crate::policy::{CallerLimit, Descriptor, Entry, Request, Unit};
 use crate::service::Caller;
-
-const MAX_AUDITED_LIMITS: usize = 10;
 
 /// Ask as Envoy does
 ///
-/// If the server has a token, a refund (`isNegativeHits`) or a descriptor's own `limit` needs it, and
-/// is audited.
+/// If the server has a token, a refund (`isNegativeHits`), a descriptor's own `limit` or a `weir_lease`
+/// entry needs it, and is audited. Without the token, a cost is counted in full and ends no reservation.
 #[utoipa::path(post, path = "/json", tag = "decisions", security((), ("token" = [])), request_body = RateLimitRequest, responses(
     (status = 200, description = "Allowed", body = RateLimitResponse), (status = 429, description = "Over the limit", body = RateLimitResponse)))]
 pub async fn decide(
@@ -28,21 +27,9 @@ pub async fn decide(
     headers: HeaderMap,
     Body(message): Body<RateLimitRequest, { Request::MAX_BYTES }>,
 ) -> Result<Response, ApiError> {
-    let request = Request::from(message);
-    let is_refund = request.descriptors.iter().any(|descriptor| descriptor.is_negative_hits);
-    // A caller's own limit can give usage back too, since a token bucket refills at its rate.
-    let has_limit = request.descriptors.iter().any(|descriptor| descriptor.limit.is_some());
-    let operator = if is_refund || has_limit { app.auth.holder(&headers).await? } else { None };
-    let mut attempts = Vec::new();
-    if let Some(operator) = &operator {
-        let actor = operator.because(None);
-        if is_refund {
-            attempts.push(actor.attempts_refund(&request, &app.secrets));
-        }
-        if has_limit {
-            attempts.push(actor.attempts(describe_own_limits(&request, &app.secrets)));
-        }
-    }
+    let mut request = Request::from(message);
+    let permit = Permit::obtain(&app, &headers, &mut request).await?;
+    let attempts = permit.attempts(&request, &app.secrets);
     let now = app.store.now();
     let answer =
         app.service.answer(&request, Caller { headers: &headers, deadline: None }, now).await;
@@ -57,26 +44,9 @@ pub async fn decide(
     let reply = answer?;
     let status =
         if reply.verdict.is_denied() { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
-    Ok((status, rate_limit_headers(&reply, now), Json(RateLimitResponse::from(reply)))
+    let warning = warning_header(permit.warning());
+    Ok((status, warning, rate_limit_headers(&reply, now), Json(RateLimitResponse::from(reply)))
         .into_response())
-}
-
-/// Says for the audit line which limits the caller sent, with secret values masked.
-fn describe_own_limits(request: &Request, secrets: &Secrets) -> String {
-    let mut limits = request
-        .descriptors
-        .iter()
-        .filter_map(|descriptor| descriptor.limit.map(|limit| (limit, &descriptor.entries)));
-    let mut parts = Vec::new();
-    for (CallerLimit { amount, period }, entries) in limits.by_ref().take(MAX_AUDITED_LIMITS) {
-        parts.push(format!("{amount} per {period} for {}", secrets.descriptor(entries)));
-    }
-    let unlisted = limits.count();
-    if unlisted > 0 {
-        parts.push(format!("and {unlisted} more"));
-    }
-    let domain = SafeText::public(&request.domain);
-    format!("count under the caller's own limit in {domain}: {}", parts.join("; "))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -150,6 +120,7 @@ impl From<RateLimitRequest> for Request {
             domain: message.domain.into(),
             descriptors: descriptors.collect(),
             hits_addend: message.hits_addend.unwrap_or(0),
+            keeps_reservations: false,
         }
     }
 }

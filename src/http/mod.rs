@@ -1,6 +1,7 @@
 //! The HTTP port: one module for each group of routes.
 //!
-//! - `json` and `limits` decide requests, and `limits` also sets runtime limits.
+//! - `json` and `limits` decide requests, and `limits` also sets runtime limits. `permit` keeps a
+//!   caller of `json` who lacks the token from giving usage back.
 //! - `allowlist`, `overrides`, `quotas`, `usage` and `unmatched` are the admin API.
 //! - `status`, `scrape`, `openapi` and `page` show what the server is doing.
 //! - `auth`, `input`, `values` and `error` are what the routes have in common.
@@ -16,6 +17,7 @@ mod limits;
 mod openapi;
 mod overrides;
 mod page;
+mod permit;
 mod quotas;
 mod scrape;
 mod status;

@@ -57,9 +57,10 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
                 .map(|(key, value)| SafeText::join([key].into_iter().chain(value), "_"));
             let path =
                 SafeText::join([SafeText::public(&*resource.domain)].into_iter().chain(steps), ".");
-            let (unit, amount) = rule
-                .limit
-                .map_or(("UNKNOWN", 0), |limit| (limit.period.unit().name(), limit.amount));
+            let amount = rule.limit.map_or(0, |limit| limit.amount);
+            let is_in_flight = rule.limit.is_some_and(|limit| limit.is_in_flight());
+            let rate = rule.limit.filter(|_| !is_in_flight);
+            let unit = rate.map_or("UNKNOWN", |limit| limit.period.unit().name());
             let _ = write!(
                 text,
                 "{path}: unit={unit} requests_per_unit={amount}, shadow_mode: {}, quota_mode: {}",
@@ -67,6 +68,7 @@ pub async fn rlconfig(app: State, _: Viewer) -> String {
             );
             let _ = match rule.limit.map(|limit| limit.period.multiplier()) {
                 Some(multiplier @ 2..) => writeln!(text, ", unit_multiplier: {multiplier}"),
+                _ if is_in_flight => writeln!(text, ", in_flight: true"),
                 _ => writeln!(text),
             };
         }

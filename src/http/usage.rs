@@ -37,7 +37,7 @@ pub async fn usage(
     Ok((warning_header(counters.warning.as_deref()), Json(counters)))
 }
 
-/// The fullest counters, by used over limit
+/// The fullest counters, by what is used and held over the limit, where a ban counts as full
 #[utoipa::path(get, path = "/admin/top", tag = "usage", security(("token" = [])),
     params(("domain" = Option<String>, Query), ("rule" = Option<String>, Query, description = "A name or path"),
         ("count" = Option<usize>, Query, minimum = 1, maximum = 10000)),
@@ -65,7 +65,7 @@ pub struct UsageReset {
     reason: Option<Reason>,
 }
 
-/// Clear the counters that are keyed by some entries
+/// Clear the counters that are keyed by some entries, with their leases and bans
 #[utoipa::path(post, path = "/admin/usage/reset", tag = "usage", security(("token" = [])), request_body = UsageReset,
     responses((status = 200, description = "How many were cleared", body = Cleared)))]
 pub async fn reset_usage(

@@ -50,9 +50,11 @@ impl CallerLimitNotes {
             };
             notes.push(Note { key: charge.key.note(), value: sent.amount.into(), lifetime_ms });
 
-            // The flag of the shortest unit that covers the period outlives the note.
+            // The flag of the shortest unit that covers the period outlives the note. It must outlive
+            // a ban too, or a reset would not look for that.
             let length = |unit: Unit| Period::from(unit).millis();
-            let covering = Unit::ALL.iter().position(|unit| length(*unit) >= sent.period.millis());
+            let needed = sent.period.millis().max(u64::from(charge.limit.ban_seconds) * 1000);
+            let covering = Unit::ALL.iter().position(|unit| length(*unit) >= needed);
             let index = covering.unwrap_or(Unit::ALL.len() - 1);
             if self.flag_renewals[index].is_due(now) {
                 let unit = Unit::ALL[index];

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 
-use super::key::{domain, escaped, fields, unescaped};
+use super::key::{Companion, domain, escaped, fields, unescaped};
 use crate::policy::{Entry, format_range, parse_ip, parse_range};
 
 /// Which counters a search or a reset is for. The default selects every counter.
@@ -11,6 +11,8 @@ pub struct Selector {
     domain: Option<String>,
     /// A counter must have all of these.
     fields: Vec<(String, ValueFilter)>,
+    /// If there are any, only keys of these kinds are selected.
+    companions: &'static [Companion],
 }
 
 #[derive(Clone, Debug)]
@@ -40,11 +42,18 @@ impl Selector {
         self
     }
 
+    /// Selects these companions of the counters, in place of the counters.
+    pub fn companions(&self, kinds: &'static [Companion]) -> Self {
+        Self { companions: kinds, ..self.clone() }
+    }
+
     pub fn matches(&self, counter: &str) -> bool {
         let has = |(name, wanted): &(String, ValueFilter)| {
             fields(counter).any(|(key, value)| key == name && wanted.matches(value))
         };
-        self.domain.as_ref().is_none_or(|wanted| domain(counter) == wanted)
+        let is_of_kind = |kind: &Companion| counter.starts_with(kind.prefix());
+        (self.companions.is_empty() || self.companions.iter().any(is_of_kind))
+            && self.domain.as_ref().is_none_or(|wanted| domain(counter) == wanted)
             && self.fields.iter().all(has)
     }
 

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use chrono::SecondsFormat;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::RecordEditor;
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
+use crate::admin::usage::{CounterUsage, shown_period};
 use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
-use crate::policy::{Policy, SafeText, Timestamp};
+use crate::policy::{Algorithm, Policy, SafeText, Timestamp};
 use crate::registry::records::{override_name, to_json};
 use crate::registry::{Override, OverrideRecord};
 
@@ -33,10 +35,13 @@ pub struct OverrideSet {
 pub struct LimitChange {
     pub domain: String,
     pub rule: String,
-    /// In words, such as `month` or `2 minutes`.
+    /// In words, such as `month` or `2 minutes`. With `in_flight` it is empty.
     pub period: String,
-    /// A month is given as 30 days, and a year as 365.
+    /// A month is given as 30 days, and a year as 365. With `in_flight` it is 0.
     pub period_seconds: u64,
+    /// Present if the limit is on requests in flight.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_flight: bool,
     pub from: u64,
     pub to: u64,
 }
@@ -53,7 +58,11 @@ impl RecordEditor {
         let new = Override::new(record);
         let invalid = |cause: &str| Err(Error::Invalid(cause.into()));
         let selection = Selection::new(&self.registry, &new.scope).require_entries()?;
+        let most = Algorithm::FixedWindow.max_amount();
         let change = match (new.record.amount, new.record.factor) {
+            (Some(amount), None) if amount > most => {
+                return invalid(&format!("amount: it can be at most {most}"));
+            }
             (Some(amount), None) => format!("to {amount}"),
             (None, Some(factor @ 0.0..)) => format!("by a factor of {factor}"),
             (None, Some(_)) => return invalid("factor: it is negative"),
@@ -94,13 +103,17 @@ impl RecordEditor {
             audit::scope(&self.secrets, &new.scope)
         );
         let written = self.write(override_name(id), to_json(&new.record), actor, what).await?;
-        let change = |limited: &LimitedRule<'_>| LimitChange {
-            domain: limited.domain.name.to_string(),
-            rule: limited.title(),
-            period: limited.limit.period.to_string(),
-            period_seconds: limited.limit.period.millis() / 1000,
-            from: limited.limit.amount,
-            to: new.apply(limited.limit).amount,
+        let change = |limited: &LimitedRule<'_>| {
+            let (period, period_seconds) = shown_period(limited.limit);
+            LimitChange {
+                domain: limited.domain.name.to_string(),
+                rule: limited.title(),
+                period,
+                period_seconds,
+                in_flight: limited.limit.is_in_flight(),
+                from: limited.limit.amount,
+                to: new.apply(limited.limit).amount,
+            }
         };
         let mut warning = self.warnings.ineffective_override(&new, &within, now);
         if warning.is_none() {
@@ -112,7 +125,7 @@ impl RecordEditor {
         }
         Ok(OverrideSet {
             changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
-            warning: joined([written.warning, warning]),
+            warning: joined([written.warning, warning, self.warnings.large_override(&new, &within)]),
             record: new.record,
         })
     }
@@ -143,6 +156,7 @@ impl RecordEditor {
     }
 
     /// Denied requests count in a fixed window, so a counter may be past its new limit already.
+    /// A ban holds whatever the limit.
     async fn still_limited(
         &self,
         new: &Override,
@@ -153,10 +167,11 @@ impl RecordEditor {
             !limited.rule.shadow && new.apply(limited.limit).amount > limited.limit.amount
         };
         let raised: Vec<_> = within.iter().filter(is_raised).copied().collect();
-        let mut full = None;
+        let mut full: Option<CounterUsage> = None;
         let read =
             self.reader.read(&raised, Selection::new(&self.registry, &new.scope), now, |counter| {
-                if full.is_none() && counter.is_full() {
+                let has_ban = full.as_ref().is_some_and(|full| full.banned_until.is_some());
+                if full.is_none() && counter.is_full() || !has_ban && counter.is_banned() {
                     full = Some(self.reader.describe(counter, now));
                 }
             });
@@ -166,10 +181,18 @@ impl RecordEditor {
                 format!("it is set, but its usage could not be checked: {missing}")
             });
         };
+        let rule = SafeText::public(self.secrets.hide_path(&full.rule));
+        if let Some(end) = full.banned_until {
+            return Some(format!(
+                "it is banned under {rule} until {}, and a higher limit does not lift a ban; reset its usage",
+                end.to_rfc3339_opts(SecondsFormat::Secs, true)
+            ));
+        }
+        let held = full.held.filter(|held| *held > 0).map(|held| format!(" and {held} held"));
         Some(format!(
-            "it is still limited under {}, with {} used of {}; raise it further, or reset its usage",
-            SafeText::public(self.secrets.hide_path(&full.rule)),
+            "it is still limited under {rule}, with {} used{} of {}; raise it further, or reset its usage",
             full.used,
+            held.unwrap_or_default(),
             full.limit
         ))
     }

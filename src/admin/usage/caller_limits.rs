@@ -1,8 +1,9 @@
 //! Finds the counters for which callers send a limit of their own, by the notes that the limiter leaves.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
-use super::reader::{CounterReader, LiveCounter, SEARCH_TIME};
+use super::live_counter::LiveCounter;
+use super::reader::{CounterReader, SEARCH_TIME};
 use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
     Algorithm, CallerLimit, Cost, Domain, Entry, Limit, NO_RULE, Rule, RuleKind, Timestamp, Unit,
@@ -33,18 +34,34 @@ impl CounterReader {
             return Ok(CallerLimited::default());
         }
         let by_shape = self.rules_by_shape(rules, selection);
-        let mut noted = Vec::new();
+        // A ban that has a rule's own period is found with that rule's counters.
+        let mut own_shapes = HashSet::new();
+        for LimitedRule { domain, rule, limit } in rules.limited() {
+            own_shapes.insert(Key::shape_of(&domain.name, rule, limit, now));
+        }
+        let is_callers = |key: &Key| !own_shapes.contains(&key.shape());
+        let mut noted = HashMap::new();
         let mut is_cut = false;
         let selector = selection.selector();
-        let search = self.store.search(&selector, SEARCH_TIME, |note| {
-            let Some((key, sent)) = read_note(&note) else { return };
+        let search = self.store.search(&selector, SEARCH_TIME, |found| {
+            let (key, sent) = match (read_note(&found), found.key.counter_at(now)) {
+                (Some((key, sent)), _) => (key, Some(sent)),
+                (None, Some((key, _))) if found.key.is_ban() && is_callers(&key) => (key, None),
+                _ => return,
+            };
             for (domain, rule) in by_shape.get(&key.shape_under_any_limit()).into_iter().flatten() {
-                let limited =
-                    LimitedRule { domain, rule, limit: Limit::with_caller_limit(rule.limit, sent) };
-                match self.noted_counter(limited, &key, selection, now) {
-                    Some(counter) if noted.len() < MAX_NOTES => noted.push(counter),
-                    Some(_) => is_cut = true,
-                    None => {}
+                let by_note = sent.map(|sent| Limit::with_caller_limit(rule.limit, sent));
+                let Some(limit) = by_note.or_else(|| limit_of_ban(rule, &key)) else {
+                    continue;
+                };
+                let limited = LimitedRule { domain, rule, limit };
+                let Some(counter) = self.noted_counter(limited, &key, selection, now) else {
+                    continue;
+                };
+                if noted.len() >= MAX_NOTES {
+                    is_cut = true;
+                } else if sent.is_some() || !noted.contains_key(&counter.id()) {
+                    noted.insert(counter.id(), counter);
                 }
             }
         });
@@ -57,6 +74,7 @@ impl CounterReader {
             format!("callers send limits of their own, and such a counter may be missing or show its rule's limit: {cause}")
         });
         let mut live_counters = Vec::new();
+        let noted = noted.into_values().collect();
         self.read_directly(noted, now, |counter| live_counters.push(counter)).await?;
         Ok(CallerLimited { live_counters, missing })
     }
@@ -113,6 +131,12 @@ fn read_note(note: &FoundCounter) -> Option<(Key, CallerLimit)> {
     let key = note.key.noted_counter()?;
     let sent = CallerLimit { amount: note.count()?.try_into().ok()?, period: key.period()? };
     Some((key, sent))
+}
+
+/// A ban outlasts the note on its counter. Its key gives the period that was sent, but not the amount.
+fn limit_of_ban(rule: &Rule, counter: &Key) -> Option<Limit> {
+    let own = rule.limit.filter(|own| own.ban_seconds > 0 && !own.is_in_flight())?;
+    Some(Limit { period: counter.period()?, ..own })
 }
 
 /// The entries of a counter that has no rule. A long value is stored as its hash, so the scope's is used.

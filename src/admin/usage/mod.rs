@@ -1,9 +1,11 @@
 //! Reads and resets counters, for the engineer on call.
 //!
 //! `reader` finds the live counters of rules, and `caller_limits` those under a limit that a caller
-//! sent. `reset` clears counters, `quotas` covers monthly quotas, and `report` has the answers.
+//! sent. `live_counter` joins a counter with its reservations and its ban. `reset` clears counters,
+//! `quotas` covers monthly quotas, and `report` has the answers.
 
 mod caller_limits;
+mod live_counter;
 mod quotas;
 mod reader;
 mod report;
@@ -12,9 +14,9 @@ mod reset;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
+use live_counter::LiveCounter;
 pub use reader::CounterReader;
-use reader::LiveCounter;
-pub use report::{Cleared, CounterUsage, Counters, Quota};
+pub use report::{Cleared, CounterUsage, Counters, Quota, shown_period};
 
 use super::Error;
 use super::selection::{RulesInForce, Selection};

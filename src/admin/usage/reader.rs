@@ -3,39 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
-use super::report::CounterUsage;
+use super::live_counter::LiveCounter;
+use super::report::{CounterUsage, shown_period};
 use crate::admin::Modes;
 use crate::admin::selection::{LimitedRule, Selection};
-use crate::admin::warnings::is_exempt;
-use crate::policy::{Cost, Entry, Limit, RuleKind, Step, Timestamp, text};
+use crate::admin::warnings::{is_exempt, joined};
+use crate::policy::{Entry, RuleKind, Step, Timestamp, text};
 use crate::registry::{Registry, Scope, is_same_identity};
-use crate::store::{Charge, Key, Outcome, Store, StoreError};
+use crate::store::{Companion, Key, Outcome, Store, StoreError};
 
 pub const PAGE: usize = 256;
 pub const SEARCH_TIME: Duration = Duration::from_secs(10);
+/// A search keeps this many counters that have reservations or a ban.
+const MAX_WITH_COMPANIONS: usize = 100_000;
 
-/// One live counter, as one rule sees it.
-pub struct LiveCounter<'r> {
-    pub key: Key,
-    limited: LimitedRule<'r>,
-    entries: Vec<Entry>,
-    pub limit: Limit,
-    pub has_caller_limit: bool,
-    override_id: Option<String>,
-    outcome: Outcome,
-}
-
-impl LiveCounter<'_> {
-    pub fn fullness(&self) -> f64 {
-        self.outcome.used as f64 / self.limit.capacity as f64
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.outcome.used >= self.limit.capacity
-    }
-}
+/// The rules whose counters must be searched for, by what their keys have in common.
+type RulesByShape<'r> = HashMap<String, Vec<LimitedRule<'r>>>;
 
 /// Finds live counters in the store, and describes them.
 #[derive(Clone)]
@@ -50,6 +35,8 @@ impl CounterReader {
         let steps = &counter.limited.rule.steps;
         let entries = counter.entries.iter().enumerate();
         let keyed = entries.filter(|(index, _)| !steps.get(*index).is_some_and(Step::is_shared));
+        let (period, period_seconds) = shown_period(counter.limit);
+        let remaining = counter.limit.capacity.saturating_sub(counter.outcome.used);
         CounterUsage {
             domain: counter.limited.domain.name.to_string(),
             rule: counter.limited.title(),
@@ -57,11 +44,14 @@ impl CounterReader {
                 .map(|(_, entry)| (text(&entry.key), text(&entry.value).into()))
                 .collect(),
             limit: counter.limit.amount,
-            period: counter.limit.period.to_string(),
-            period_seconds: counter.limit.period.millis() / 1000,
-            used: counter.outcome.used,
-            remaining: counter.limit.capacity.saturating_sub(counter.outcome.used),
-            reset_seconds: counter.outcome.reset_ms.div_ceil(1000),
+            period,
+            period_seconds,
+            in_flight: counter.limit.is_in_flight(),
+            used: counter.outcome.used - counter.held,
+            held: (counter.limit.reserve > 0).then_some(counter.held),
+            remaining: if counter.is_banned() { 0 } else { remaining },
+            reset_seconds: counter.reset_ms().div_ceil(1000),
+            banned_until: counter.ban_ms.map(|left| Timestamp(now.0 + left).to_utc()),
             override_id: counter.override_id,
             caller_limit: counter.has_caller_limit,
             shadow: self.modes.shadow || counter.limited.rule.shadow,
@@ -85,7 +75,7 @@ impl CounterReader {
         mut take: impl FnMut(LiveCounter<'r>) + Send,
     ) -> Result<Option<String>, StoreError> {
         let mut known = Vec::new();
-        let mut to_search = HashMap::<_, Vec<_>>::new();
+        let mut to_search = RulesByShape::new();
         for limited in within {
             let LimitedRule { domain, rule, limit } = *limited;
             match selection.whole_key(rule) {
@@ -107,28 +97,69 @@ impl CounterReader {
             return Ok(None);
         }
 
-        let selector = selection.selector();
-        let hashed_keys = self.hashed_api_keys(selection.scope);
-        let search = self.store.search(&selector, SEARCH_TIME, |found| {
-            let candidates = to_search.get(&found.key.shape()).into_iter().flatten();
-            let live_counters = candidates.filter_map(|limited| {
-                let counter = self.recognise(*limited, &found.key, selection, &hashed_keys, now)?;
-                Some(LiveCounter { outcome: found.usage(counter.limit, now), ..counter })
-            });
-            live_counters.filter(|counter| counter.outcome.used > 0).for_each(&mut take);
-        });
-        match search.await {
-            Ok(is_whole) => {
-                Ok((!is_whole).then(|| format!("the search was stopped after {SEARCH_TIME:?}")))
-            }
+        match self.search(&to_search, selection, now, take).await {
             Err(error) if has_known => {
                 Ok(Some(format!("counters with further entries are missing: {error}")))
             }
-            Err(error) => Err(error),
+            result => result,
         }
     }
 
-    /// Asks the store for each counter's outcome, and hands over those whose counters are in use.
+    /// A search finds a counter and its companions far apart, and there may be too many counters to
+    /// keep. So those that have companions are found first, by the companions, and read directly.
+    async fn search<'r>(
+        &self,
+        rules: &RulesByShape<'r>,
+        selection: Selection<'_>,
+        now: Timestamp,
+        mut take: impl FnMut(LiveCounter<'r>) + Send,
+    ) -> Result<Option<String>, StoreError> {
+        let selector = selection.selector();
+        let hashed_keys = self.hashed_api_keys(selection.scope);
+        let under_each_rule = |key: &Key| {
+            let candidates = rules.get(&key.shape()).into_iter().flatten();
+            candidates
+                .filter_map(|limited| self.recognise(*limited, key, selection, &hashed_keys, now))
+                .collect::<Vec<_>>()
+        };
+
+        let (mut accompanied, mut is_cut, mut is_whole) = (HashMap::new(), false, true);
+        if rules.values().flatten().any(|one| one.limit.reserve > 0 || one.limit.ban_seconds > 0) {
+            let companions = selector.companions(&Companion::ALL);
+            let search = self.store.search(&companions, SEARCH_TIME, |found| {
+                let Some((key, _)) = found.key.counter_at(now) else { return };
+                for counter in under_each_rule(&key) {
+                    if accompanied.len() < MAX_WITH_COMPANIONS {
+                        accompanied.insert(counter.id(), counter);
+                    } else {
+                        is_cut = true;
+                    }
+                }
+            });
+            is_whole = search.await?;
+        }
+        let (already_read, counters): (HashSet<_>, Vec<_>) = accompanied.into_iter().unzip();
+        self.read_directly(counters, now, &mut take).await?;
+
+        let search = self.store.search(&selector, SEARCH_TIME, |found| {
+            for mut counter in under_each_rule(&found.key) {
+                counter.learn(&found, now);
+                let is_new = already_read.is_empty() || !already_read.contains(&counter.id());
+                if is_new && counter.is_in_use() {
+                    take(counter);
+                }
+            }
+        });
+        is_whole &= search.await?;
+        Ok(joined([
+            (!is_whole).then(|| format!("the search was stopped after {SEARCH_TIME:?}")),
+            is_cut.then(|| {
+                format!("over {MAX_WITH_COMPANIONS} counters have bans or reservations, and the others' were not read")
+            }),
+        ]))
+    }
+
+    /// Reads each counter and its companions, and hands over those that are in use.
     pub async fn read_directly<'r>(
         &self,
         mut known: Vec<LiveCounter<'r>>,
@@ -137,16 +168,17 @@ impl CounterReader {
     ) -> Result<(), StoreError> {
         while !known.is_empty() {
             let page: Vec<_> = known.drain(known.len().saturating_sub(PAGE)..).collect();
-            let checks: Vec<_> = page
-                .iter()
-                .map(|counter| Charge::observing(counter.key.clone(), counter.limit, Cost::Check))
-                .collect();
-            let outcomes = self.store.check(&checks, now).await?;
-            let live_counters = page
-                .into_iter()
-                .zip(outcomes)
-                .map(|(counter, outcome)| LiveCounter { outcome, ..counter });
-            live_counters.filter(|counter| counter.outcome.used > 0).for_each(&mut take);
+            let keys: Vec<_> = page.iter().map(|one| one.keys(self.modes.shadow)).collect();
+            let all_keys: Vec<_> = keys.iter().flatten().collect();
+            let mut values = self.store.read(&all_keys).await?.into_iter();
+            for (mut counter, keys) in page.into_iter().zip(&keys) {
+                for found in values.by_ref().take(keys.len()).flatten() {
+                    counter.learn(&found, now);
+                }
+                if counter.is_in_use() {
+                    take(counter);
+                }
+            }
         }
         Ok(())
     }
@@ -215,6 +247,8 @@ impl CounterReader {
             has_caller_limit: false,
             override_id,
             outcome: Outcome::default(),
+            held: 0,
+            ban_ms: None,
         }
     }
 

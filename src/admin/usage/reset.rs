@@ -1,10 +1,15 @@
-//! Clears the counters of one identity.
+//! Clears the counters of one identity, with their leases and bans.
+//!
+//! A ban goes after its counter. Otherwise a request in between would find the counter full, and
+//! start a new ban.
 
 use std::sync::Arc;
 
+use hashbrown::HashSet;
 use tracing::warn;
 
 use super::CounterAdmin;
+use super::live_counter::LiveCounter;
 use super::reader::{PAGE, SEARCH_TIME};
 use super::report::Cleared;
 use crate::admin::selection::{RulesInForce, Selection};
@@ -12,7 +17,52 @@ use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::{Entry, Policy, Timestamp};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN, Scope, Subject};
-use crate::store::{Key, Selector, Store, StoreError, Written};
+use crate::store::{Companion, Key, Selector, Store, StoreError, Written};
+
+const BANS: [Companion; 2] = [Companion::Ban, Companion::ShadowBan];
+
+/// The keys that a reset deletes.
+#[derive(Default)]
+struct Deletions {
+    counters: HashSet<Key>,
+    /// These go first, so that no lease that ends meanwhile gives anything back to a new counter.
+    reservations: Vec<Key>,
+    notes: Vec<Key>,
+    bans: Vec<Key>,
+}
+
+impl Deletions {
+    fn add(&mut self, counter: LiveCounter<'_>) {
+        if counter.limit.reserve > 0 {
+            self.reservations.push(counter.key.companion(Companion::Reservations));
+        }
+        if counter.has_caller_limit {
+            self.notes.push(counter.key.note());
+        }
+        // A ban may have started since the counter was read.
+        if counter.limit.ban_seconds > 0 {
+            self.bans.extend(BANS.map(|kind| counter.key.companion(kind)));
+        }
+        self.counters.insert(counter.key);
+    }
+
+    /// Adds a key that a search has found, of which no rule is known.
+    fn add_key(&mut self, key: Key, now: Timestamp) {
+        match key.companion_kind() {
+            Some(Companion::Reservations) => self.reservations.push(key),
+            Some(Companion::Ban | Companion::ShadowBan) => {
+                self.counters.extend(key.counter_at(now).map(|(counter, _)| counter));
+                self.bans.push(key);
+            }
+            None if key.noted_counter().is_some() => {}
+            None => drop(self.counters.insert(key)),
+        }
+    }
+
+    fn in_order(self) -> [Vec<Key>; 3] {
+        [self.reservations, self.counters.into_iter().chain(self.notes).collect(), self.bans]
+    }
+}
 
 impl CounterAdmin {
     /// Clears the counters that [`counters`](Self::counters) would show.
@@ -28,25 +78,21 @@ impl CounterAdmin {
         let attempt =
             actor.attempts(format!("reset the counters of {}", audit::scope(&self.secrets, scope)));
         let rules = RulesInForce::new(policy.clone(), &self.registry, scope);
-        let mut keys = Vec::new();
+        let mut deletions = Deletions::default();
         let within = selection.within(&rules);
         let missing =
-            self.reader.read(&within, selection, now, |counter| keys.push(counter.key)).await?;
+            self.reader.read(&within, selection, now, |counter| deletions.add(counter)).await?;
         let by_callers = self.reader.caller_limited(&rules, selection, now).await?;
-        let notes: Vec<Key> =
-            by_callers.live_counters.iter().map(|counter| counter.key.note()).collect();
-        keys.extend(by_callers.live_counters.into_iter().map(|counter| counter.key));
+        for counter in by_callers.live_counters {
+            deletions.add(counter);
+        }
         let missing = joined([missing, by_callers.missing]);
 
         let selector = selection.selector();
         let mut unsearched = None;
         // A counter under a caller's limit may have no note, if an older replica counted it.
-        if keys.is_empty() && missing.is_none() && scope.rule.is_none() {
-            let search = self.store.search(&selector, SEARCH_TIME, |found| {
-                if found.key.noted_counter().is_none() {
-                    keys.push(found.key);
-                }
-            });
+        if deletions.counters.is_empty() && missing.is_none() && scope.rule.is_none() {
+            let search = self.store.search(&selector, SEARCH_TIME, |found| deletions.add_key(found.key, now));
             let cause = match search.await {
                 Ok(is_whole) => (!is_whole).then(|| "the search ran out of time".into()),
                 Err(error) => Some(error.to_string()),
@@ -54,27 +100,35 @@ impl CounterAdmin {
             unsearched =
                 cause.map(|cause| format!("counters of a caller's own limit may be left: {cause}"));
         }
-        if let Some(warning) = self.warnings.unlikely_value(scope).filter(|_| keys.is_empty()) {
+        let cleared = deletions.counters.len();
+        if let Some(warning) = self.warnings.unlikely_value(scope).filter(|_| cleared == 0) {
             attempt.changed_nothing();
             return Err(Error::Invalid(warning));
         }
-        keys.sort_unstable_by(|key, other| key.as_str().cmp(other.as_str()));
-        keys.dedup();
         self.clear_local(&selector).await?;
         let mut unconfirmed = None;
-        if !keys.is_empty() {
-            let all = [&keys[..], &notes].concat();
-            ((), unconfirmed) = self.store.replicated(Written::Counters, self.delete(&all)).await?;
+        if cleared > 0 || !deletions.reservations.is_empty() {
+            let delete = async {
+                for keys in deletions.in_order().iter().filter(|keys| !keys.is_empty()) {
+                    self.delete(keys).await?;
+                }
+                Ok(())
+            };
+            ((), unconfirmed) = self.store.replicated(Written::Counters, delete).await?;
+        }
+        // A ban that started while the store was away is known only to this replica.
+        if within.iter().any(|limited| limited.limit.ban_seconds > 0) {
+            self.registry.exhausted.forget_selected(&selector.companions(&BANS));
         }
         attempt.done();
 
-        let nothing = (within.is_empty() && keys.is_empty())
+        let nothing = (within.is_empty() && cleared == 0)
             .then(|| self.warnings.nothing_within(&policy, scope));
         if let Some(cause) = &nothing {
             warn!("a reset cleared nothing: {cause}");
         }
         Ok(Cleared {
-            cleared: keys.len(),
+            cleared,
             complete: missing.is_none(),
             warning: joined([unconfirmed, missing, nothing, unsearched]),
         })
@@ -92,6 +146,7 @@ impl CounterAdmin {
     /// Returns a warning if a failover could lose the reset.
     pub async fn reset_subject(
         &self,
+        policy: &Policy,
         subject: &Subject,
         class: Option<&str>,
         actor: Actor<'_>,
@@ -101,11 +156,17 @@ impl CounterAdmin {
             Subject::User(user) => Selector::default().with(&Entry::new(key, user)),
         };
         let direct = of_subject(subject.entry_key(&self.registry.identities));
-        let selectors = match class {
+        let mut selectors = match class {
             Some(class) => vec![direct.with(&Entry::new(&self.registry.identities.class, class))],
             None if self.registry.records().limits.is_empty() => vec![direct],
             None => vec![direct, of_subject(CLIENT_KEY).in_domain(Some(LIMITS_DOMAIN))],
         };
+        // A search takes keys in any order, so a second one takes the bans that started meanwhile.
+        let mut rules = policy.resources().iter().flat_map(|resource| resource.rules());
+        if rules.any(|rule| rule.limit.is_some_and(|limit| limit.ban_seconds > 0)) {
+            let bans: Vec<_> = selectors.iter().map(|one| one.companions(&BANS)).collect();
+            selectors.extend(bans);
+        }
         let class = class.map(|class| format!(" in class {class}")).unwrap_or_default();
         let attempt = actor.attempts(format!(
             "reset the counters of {}{class}",

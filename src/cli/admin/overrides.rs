@@ -93,8 +93,8 @@ impl Set {
             report = report.line(format!("It replaces: {}.", summary(&old)));
         }
         let rows =
-            changes.into_iter().map(|LimitChange { domain, rule, period, from, to, .. }| {
-                let rate = |amount| format!("{amount} per {period}");
+            changes.into_iter().map(|LimitChange { domain, rule, period, in_flight, from, to, .. }| {
+                let rate = |amount| words::allowance(amount, &period, in_flight);
                 let now = if to == 0 { "blocked".into() } else { rate(to) };
                 [domain, rule, rate(from), now]
             });

@@ -1,5 +1,6 @@
 //! `weir admin usage`, `top` and `reset`.
 
+use chrono::SecondsFormat;
 use clap::Args;
 use http::Method;
 use serde_json::json;
@@ -68,7 +69,7 @@ impl Reset {
 
 fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
     let Counters { counters, complete, .. } = answer.read()?;
-    let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
+    let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "HELD", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
     let rows = counters.into_iter().map(row);
     Ok(Report::new(answer).table(heading, rows, none).warn(incomplete(complete)))
 }
@@ -81,29 +82,37 @@ fn incomplete(complete: bool) -> Option<String> {
     })
 }
 
-fn row(counter: CounterUsage) -> [String; 8] {
+fn row(counter: CounterUsage) -> [String; 9] {
     let state = match (counter.shadow, counter.remaining) {
         _ if counter.allowlisted => Some("allowlisted".into()),
         (true, _) => Some("shadow mode".into()),
+        (false, _) if counter.banned_until.is_some() => None,
         (false, 0) if counter.quota_mode => Some("OVER QUOTA".into()),
         (false, 0) => Some("LIMITED".into()),
         (false, _) => None,
     };
+    let ban = counter.banned_until.map(|end| {
+        let verb = if state.is_none() { "BANNED" } else { "would be banned" };
+        format!("{verb} until {}", end.to_rfc3339_opts(SecondsFormat::Secs, true))
+    });
     let caller_limit = counter.caller_limit.then(|| "the caller's own limit".into());
     let notes = state
         .into_iter()
+        .chain(ban)
         .chain(caller_limit)
         .chain(counter.override_id.map(|id| format!("override {id}")));
-    let limit = format!("{} per {}", counter.limit, counter.period);
+    let limit = words::allowance(counter.limit, &counter.period, counter.in_flight);
+    let has_reset = !counter.in_flight || counter.banned_until.is_some();
     let entries = counter.entries.iter();
     [
         counter.domain,
         counter.rule,
         words::entries(entries.map(|(key, value)| (key, value.as_str().unwrap_or_default()))),
         counter.used.to_string(),
+        counter.held.map(|held| held.to_string()).unwrap_or_default(),
         counter.remaining.to_string(),
         limit,
-        words::roughly(counter.reset_seconds),
+        if has_reset { words::roughly(counter.reset_seconds) } else { String::new() },
         notes.collect::<Vec<_>>().join(", "),
     ]
 }

@@ -49,6 +49,11 @@ pub fn rate(amount: u64, period_seconds: u64) -> String {
     }
 }
 
+/// Gives `5 per hour` or `5 in flight`, from the fields of the server's answer.
+pub fn allowance(amount: u64, period: &str, is_in_flight: bool) -> String {
+    if is_in_flight { format!("{amount} in flight") } else { format!("{amount} per {period}") }
+}
+
 /// Writes entries as they are typed. A value that could pass for more than one is quoted.
 pub fn entries(entries: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
     let pairs = entries.into_iter().map(|(key, value)| match (key.as_ref(), value.as_ref()) {

@@ -4,11 +4,11 @@ import { onChange, propose } from "./change.js";
 import { button, element, find, onSubmit, update, updateRows } from "./dom.js";
 import { setOverride } from "./overrides.js";
 import { ask, withMasks } from "./server.js";
-import { causeOf, number, partOf, plural, roughly } from "./words.js";
+import { allowance, causeOf, number, partOf, plural, roughly } from "./words.js";
 
 /**
  * @typedef {Required<import("./server.js").Scope> & {
- *   limit: number, period: string, used: number, remaining: number, reset_seconds: number,
+ *   limit: number, period: string, used: number, remaining: number, reset_seconds: number, in_flight?: boolean, held?: number, banned_until?: string,
  *   override?: string, caller_limit?: boolean, shadow?: boolean, quota_mode?: boolean, allowlisted?: boolean, shown: {entries: string, rule: string},
  * }} Counter
  */
@@ -47,15 +47,19 @@ const showSearchState = (lines) => update("#search-state", lines, () => lines.ma
 function counterRow(counter) {
   const isLimited = counter.remaining === 0 && !counter.shadow && !counter.allowlisted;
   const meter = element("span.meter", element(isLimited ? "i.denied" : "i.allowed"));
-  meter.style.setProperty("--full", String(counter.used / (counter.used + counter.remaining)));
+  const taken = counter.used + (counter.held ?? 0);
+  meter.style.setProperty("--full", String(counter.remaining ? taken / (taken + counter.remaining) : 1));
+  const state = counter.banned_until ? "banned" : counter.quota_mode ? "over quota" : "limited";
+  const held = counter.held ? element("p.quiet", `and ${number(counter.held)} held`) : "";
+  const ban = counter.banned_until ? element("p.quiet", `${isLimited ? "banned" : "would be banned"} until ${new Date(counter.banned_until).toLocaleString([], { hourCycle: "h23" })}`) : "";
   const badge = (/** @type {unknown} */ isSo, /** @type {string} */ tone, /** @type {string} */ text) => (isSo ? [" ", element(`span.badge.${tone}`, text)] : []);
   return element(
     "tr",
-    element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", counter.quota_mode ? "over quota" : "limited"), ...badge(counter.allowlisted, "warn", "allowlisted")),
+    element("td.lead", element("code", counter.shown.entries || "(everyone)"), ...badge(isLimited, "bad", state), ...badge(counter.allowlisted, "warn", "allowlisted")),
     element("td.lead", element("code", counter.shown.rule), element("p.quiet", counter.domain)),
-    element("td", number(counter.used), meter),
-    element("td", `${counter.limit} per ${counter.period}`, ...badge(counter.caller_limit, "warn", "caller's limit"), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
-    element("td", roughly(counter.reset_seconds)),
+    element("td", number(counter.used), meter, held),
+    element("td", allowance(counter.limit, counter), ...badge(counter.caller_limit, "warn", "caller's limit"), ...badge(counter.override, "warn", "override"), ...badge(counter.shadow, "warn", "shadow")),
+    element("td", counter.in_flight && !ban ? "as requests end" : roughly(counter.reset_seconds), ban),
     element("td.actions", ...actions(counter)),
   );
 }

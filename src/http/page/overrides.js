@@ -3,7 +3,7 @@
 import { onChange, propose } from "./change.js";
 import { button, element, find, updateRows } from "./dom.js";
 import { ask, withMasks } from "./server.js";
-import { causeOf, number, partOf, roughly } from "./words.js";
+import { allowance, causeOf, number, partOf, roughly } from "./words.js";
 
 /** @typedef {import("./server.js").Scope} Scope */
 /** @typedef {Scope & {id: string, amount?: number, factor?: number, expires_at: string, reason: string, created_by: string, created_at: string}} Override */
@@ -69,9 +69,9 @@ export async function setOverride(scope, subject, field) {
   const id = all.find((one) => key(one) === key(scope))?.id ?? fresh;
   const body = { ...scope, amount: Number(field("amount")), ttl: field("ttl"), reason: field("reason") };
   const set = await ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
-  const [{ from, to, period }] = set.changes;
+  const [change] = set.changes;
   const time = roughly((Date.parse(set.expires_at) - Date.parse(set.created_at)) / 1000);
-  return { done: `${subject} is ${to ? `at ${to} per ${period}` : "blocked"} for ${time}, in place of ${from} per ${period}.`, warning: set.warning };
+  return { done: `${subject} is ${change.to ? `at ${allowance(change.to, change)}` : "blocked"} for ${time}, in place of ${allowance(change.from, change)}.`, warning: set.warning };
 }
 
 onChange(loadOverrides);

@@ -8,6 +8,8 @@ export const number = (value) => Math.round(value).toLocaleString();
 export const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 /** @param {number} listed @param {number} total */
 export const partOf = (listed, total) => (listed < total ? `${listed} of ${number(total)}` : number(total));
+/** @param {number} amount @param {{period: string, in_flight?: boolean}} limit */
+export const allowance = (amount, { period, in_flight: isInFlight }) => (isInFlight ? `${amount} in flight` : `${amount} per ${period}`);
 /** @param {unknown} error */
 export const causeOf = (error) => (error instanceof Error ? error.message : String(error));
 

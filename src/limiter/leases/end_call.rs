@@ -39,6 +39,7 @@ pub fn may_end_leases(request: &Request, matches: &[Match<'_>]) -> bool {
 
 fn is_late_cost(request: &Request, found: &Match<'_>) -> bool {
     found.limit.is_some_and(|limit| limit.reserve > 0)
+        && !request.keeps_reservations
         && request.stated_cost(&request.descriptors[found.descriptor]) > Some(0)
 }
 

@@ -17,6 +17,9 @@ pub struct Request {
     pub descriptors: Vec<Descriptor>,
     /// The cost of each descriptor that has none of its own. Zero means one.
     pub hits_addend: u32,
+    /// Whether a cost without a lease id is counted in full, and does not replace the oldest
+    /// reservation. It is set for a caller that may give nothing back.
+    pub keeps_reservations: bool,
 }
 
 /// An ordered list of entries, which is matched against a domain's rules.
@@ -69,6 +72,7 @@ impl Request {
             domain: Bytes::copy_from_slice(domain.as_bytes()),
             descriptors: descriptors.collect(),
             hits_addend: 0,
+            keeps_reservations: false,
         }
     }
 

@@ -23,7 +23,7 @@ pub enum Companion {
 impl Companion {
     pub const ALL: [Self; 3] = [Self::Reservations, Self::Ban, Self::ShadowBan];
 
-    fn prefix(self) -> &'static str {
+    pub(in crate::store) fn prefix(self) -> &'static str {
         match self {
             Self::Reservations => "rl@",
             Self::Ban => "bb@",

@@ -4,6 +4,8 @@ mod api;
 mod caller_limits;
 mod cli;
 mod full_redis;
+mod lease_ends;
+mod leases_and_bans;
 mod malformed_input;
 mod record_sync;
 mod replication;

@@ -204,3 +204,42 @@ fn with_the_admin_api_off_it_says_how_to_turn_it_on() {
     browser.shows("#admin-off", "--admin-token");
     assert_eq!(browser.eval("document.querySelector('#search').checkVisibility()"), false);
 }
+
+#[test]
+fn it_shows_slots_reservations_and_bans_and_lifts_a_ban() {
+    const CONFIG: &str = "
+domain: app
+descriptors:
+- {key: tenant, rate_limit: {in_flight: 2}}
+- {key: team, rate_limit: {unit: year, requests_per_unit: 1000, reserve: 300}}
+- {key: account, rate_limit: {unit: year, requests_per_unit: 1, ban_for: 1h}}
+";
+    let weir = Weir::serve(CONFIG, "--admin-open");
+    assert_eq!([(); 2].map(|()| weir.ask("account=ann"))[1], "OVER 0/1");
+    assert_eq!(weir.ask("tenant=acme"), "OK 1/2");
+    assert_eq!(weir.client().answer(check_request("app", "team=red")), "OK 700/1000");
+
+    let mut browser = open(&weir);
+    browser.shows("#rules", "2 in flight");
+    browser.click("#top");
+    browser.shows("#counters tr", "account=ann banned");
+    browser.shows("#counters tr", "banned until");
+    browser.shows("#counters tr:nth-child(2)", "2 in flight\tas requests end");
+    browser.shows("#counters tr:nth-child(3)", "and 300 held");
+    browser.resize(1200, 1100); std::fs::write("/tmp/admin_shot.b64", browser.call("Page.captureScreenshot", json!({}))["data"].as_str().unwrap()).unwrap(); //SHOT
+
+    browser.click("#counters tr:nth-child(2) button:last-child");
+    browser.fill("[name=amount]", "5000000000");
+    browser.submit("[name=reason]", "launch");
+    browser.shows("#outcome", "is at 100000 in flight for 1 hour, in place of 2 in flight.");
+    browser.shows("#outcome", "it is cut");
+    browser.shows("#counters", "100000 in flight");
+    assert_eq!(browser.eval("document.body.innerText.includes('per second')"), false);
+
+    browser.resize(375, 700);
+    assert_eq!(browser.eval(OFF_TO_THE_SIDE), json!([]));
+    browser.click("#counters button");
+    browser.submit("[name=reason]", "ticket");
+    browser.shows("#outcome", "Cleared 1 counter of account=ann");
+    assert_eq!(weir.ask("account=ann"), "OK 0/1");
+}
