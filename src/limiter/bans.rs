@@ -72,6 +72,7 @@ pub fn start(decision: &mut Decision<'_>, exhausted: &ExhaustedCounters) -> Vec<
             exhausted.remember(&check, banned, decision.now);
         }
         count.ban = Some(Ban::Started);
+        count.ban_ms = length;
         count.outcome.reset_ms = count.outcome.reset_ms.max(length);
         starts.push(Charge { cost: Cost::Take(1), role: Role::Observe, ..check });
     }

@@ -97,7 +97,10 @@ fn fold(decision: &mut Decision<'_>) -> Vec<Charge> {
             count.outcome.reset_ms = outcome.reset_ms.max(own_wait);
             count.outcome.over = true;
             count.effect = *effect;
-            count.ban = count.ban.or((!is_record).then_some(Ban::InForce));
+            if !is_record {
+                count.ban = Some(Ban::InForce);
+                count.ban_ms = outcome.reset_ms;
+            }
         }
     }
     removals

@@ -68,6 +68,8 @@ pub struct LimitResult<'a> {
     pub source: Source,
     /// With a ban the outcome is over, and its reset time is no earlier than the ban's end.
     pub ban: Option<Ban>,
+    /// How long the ban has left. The reset time is longer if the counter stays full after it.
+    pub ban_ms: u64,
 }
 
 /// How a ban bears on a request.
@@ -196,7 +198,6 @@ impl<'a> Decision<'a> {
             let source = source(index);
             let is_charged = source == Source::Counter
                 && (charge.always_counts() || !(outcome.over || is_really_denied));
-            let ban = None;
             self.counts.push(LimitResult {
                 found,
                 charge,
@@ -204,7 +205,8 @@ impl<'a> Decision<'a> {
                 effect,
                 is_charged,
                 source,
-                ban,
+                ban: None,
+                ban_ms: 0,
             });
         }
     }

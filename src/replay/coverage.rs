@@ -144,8 +144,10 @@ impl Coverage {
         if let Some(obstacle) = routes.iter().find_map(|(_, needs)| needs.obstacle.as_ref()) {
             return Some(Gap { is_total, reason: format!("{obstacle}; {DECISION_LOG_ADVICE}") });
         }
-        let missing: Vec<&Input> =
+        let mut missing: Vec<&Input> =
             inputs.iter().filter(|(slot, _)| missing.has(*slot)).map(|(_, input)| input).collect();
+        // The duration's name ends in a clause, which must not run into another name.
+        missing.sort_by_key(|input| **input == Input::Duration);
         let lacks = match incomplete_requests {
             0 => return None,
             _ if incomplete_requests == self.requests.values().sum::<u64>() => {
@@ -174,7 +176,8 @@ fn how_to_supply(input: &Input) -> String {
         Input::ResponseHeader(name) => format!("%RESP({name})%"),
         Input::Metadata(path) => format!("%DYNAMIC_METADATA({path})%"),
         Input::RouteMetadata(path) => format!("%METADATA(ROUTE:{path})%"),
-        Input::Time | Input::Duration | Input::Cost => "it".into(),
+        Input::Duration => "%DURATION%".into(),
+        Input::Time | Input::Cost => "it".into(),
     };
     format!("log {source} in a JSON field, and give --field FIELD={spelling}")
 }

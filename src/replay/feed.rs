@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use anyhow::Context;
 
 use super::Log;
-use super::log::{Format, Input, Lines, MAX_LINE_BYTES, Reader};
+use super::log::{Body, Format, Input, Line, Lines, MAX_LINE_BYTES, Reader};
 use super::report::Skipped;
 use super::time_queue::TimeQueue;
 use super::translate::{Event, Translator};
@@ -29,6 +29,8 @@ pub struct Feed<'a> {
     /// How many requests came after the clock had passed them.
     pub late: u64,
     pub times_without_zone: u64,
+    /// How many requests have a duration, and a time in whole seconds.
+    pub coarse_times: u64,
     pub formats: Vec<Format>,
 }
 
@@ -67,6 +69,7 @@ impl<'a> Feed<'a> {
             first_skipped: Vec::new(),
             late: 0,
             times_without_zone: 0,
+            coarse_times: 0,
             formats: Vec::new(),
         })
     }
@@ -100,13 +103,14 @@ impl<'a> Feed<'a> {
             ..=MAX_LINE_BYTES => file.reader.read(&text),
             _ => Err("it is longer than 256 KiB"),
         };
-        match line.and_then(|line| {
-            Ok((self.translator.event(&line.body)?, line.time, line.has_zone, line.format))
-        }) {
-            Ok((event, time, has_zone, format)) => {
+        match line.and_then(|line| Ok((self.translator.event(&line.body)?, line))) {
+            Ok((event, Line { time, has_zone, is_precise, format, body })) => {
                 file.requests += 1;
                 file.latest = [file.latest[1], time];
                 self.times_without_zone += u64::from(!has_zone);
+                if !is_precise && let Body::Http(values) = &body {
+                    self.coarse_times += u64::from(values.duration_ms().is_some());
+                }
                 if !self.formats.contains(&format) {
                     self.formats.push(format);
                 }

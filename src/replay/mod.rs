@@ -3,7 +3,7 @@
 //! - `log/` parses lines, `translate` turns each into Envoy's calls, and `feed` merges the files
 //!   in order of time with a `time_queue`.
 //! - `needs` lists what the actions must find in a log, and `coverage` what the log really had.
-//! - `engine` decides each request against `counters`.
+//! - `engine` decides each request against `counters`, and `leases` returns the ids that it gave.
 //! - `tally`, `denials`, `timeline`, `peak_usage` and `sample` gather the figures.
 //! - `summary` makes a [`Report`] of them, and `report/` prints it.
 
@@ -14,6 +14,7 @@ mod engine;
 mod feed;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod leases;
 mod log;
 mod needs;
 mod peak_usage;
@@ -86,14 +87,14 @@ pub fn replay(
     let needs = policies.map(|policy| Needs::new(policy, &options.fields, &mut inputs));
     let needs = needs.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
     let mut feed = Feed::new(logs, Translator::new(&needs, &inputs, options))?;
-    let mut engine = Engine::new(policy, options, options.measures_use);
-    let mut old = old.map(|policy| Engine::new(policy, options, false));
+    let mut engine = Engine::new(policy, &needs[0], options, options.measures_use);
+    let mut old = old.map(|policy| Engine::new(policy, &needs[1], options, false));
 
     let mut totals = Totals::default();
     while let Some((now, event)) = feed.next()? {
-        let denied = engine.decide(event.calls, now, event.duration_ms);
+        let denied = engine.decide(event.calls, now);
         if let Some((old, calls)) = old.as_mut().zip(event.old_calls) {
-            match (old.decide(*calls, now, event.duration_ms), denied) {
+            match (old.decide(*calls, now), denied) {
                 (false, true) => {
                     totals.newly_denied += 1;
                     engine.note_change(now);
@@ -110,6 +111,6 @@ pub fn replay(
         totals.span = Some((totals.span.map_or(now, |(first, _)| first), now));
         totals.timeline.add(now, 1, denied.into());
     }
-    engine.settle_costs(Timestamp(u64::MAX));
+    engine.end_responses(Timestamp(u64::MAX));
     summary::report(&totals, &feed, &engine, old.as_ref())
 }

@@ -1,8 +1,11 @@
 //! Works out which inputs a log must have for each `rateLimits` entry to be run on it.
 
-use super::log::{Field, Input, InputSet, Inputs};
+use super::log::{Field, Input, InputSet, Inputs, Slot};
 use crate::envoy::{self, Filter, RateLimitEntry};
-use crate::policy::{Action, CostSource, HeaderMatcher, HitsAddend, MetadataSource, Policy, Rule};
+use crate::policy::{
+    Action, CostSource, HeaderMatcher, HitsAddend, LEASE_KEY, MetadataKey, MetadataSource, Policy,
+    Rule,
+};
 
 /// What one policy needs from a log.
 pub struct Needs<'a> {
@@ -12,6 +15,9 @@ pub struct Needs<'a> {
     pub rate_limits: Vec<EntryNeeds>,
     /// Whether any entry reads its cost from the request or the response.
     pub reads_costs: bool,
+    pub has_leases: bool,
+    /// Where the actions that have no default look for a lease id.
+    pub lease_metadata: Vec<(MetadataSource, MetadataKey)>,
 }
 
 #[derive(Default)]
@@ -35,8 +41,22 @@ impl<'a> Needs<'a> {
             .collect::<Result<_, _>>()?;
         let reads_costs =
             all().any(|rate_limit| matches!(rate_limit.written.cost, Some(HitsAddend::Format(_))));
-        Ok(Self { policy, filters, rate_limits, reads_costs })
+        let mut lease_metadata = Vec::new();
+        for (action, key) in all().flat_map(|rate_limit| &rate_limit.actions) {
+            if let Action::Metadata { source, from, default: None, .. } = action
+                && key == LEASE_KEY
+            {
+                lease_metadata.push((*source, from.clone()));
+            }
+        }
+        let has_leases =
+            policy.resources().iter().flat_map(|resource| resource.rules()).any(has_leases);
+        Ok(Self { policy, filters, rate_limits, reads_costs, has_leases, lease_metadata })
     }
+}
+
+pub fn has_leases(rule: &Rule) -> bool {
+    rule.limit.is_some_and(|limit| limit.has_leases())
 }
 
 impl EntryNeeds {
@@ -54,7 +74,8 @@ impl EntryNeeds {
         };
         let written = rate_limit.written;
         let mut needs = Self { obstacle: written.ambiguity.clone(), ..Self::default() };
-        for (action, _) in &rate_limit.actions {
+        // A lease id comes from the replay's own answers, and not from the log.
+        for (action, _) in rate_limit.actions.iter().filter(|(_, key)| key != LEASE_KEY) {
             let read = set_of(read_by(action))?;
             match action {
                 Action::Cel { .. } => {
@@ -93,7 +114,11 @@ impl EntryNeeds {
     pub fn for_rule(&self, rule: &Rule) -> InputSet {
         let used =
             self.by_key.iter().filter(|(key, _)| rule.steps.iter().any(|step| *step.key == **key));
-        used.fold(self.all, |all, (_, read)| all.with(*read))
+        let mut all = used.fold(self.all, |all, (_, read)| all.with(*read));
+        if has_leases(rule) {
+            all.insert(Slot::DURATION);
+        }
+        all
     }
 }
 

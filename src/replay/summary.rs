@@ -10,12 +10,14 @@ use super::engine::Engine;
 use super::feed::Feed;
 use super::log::{Field, Slot};
 use super::needs::Needs;
-use super::report::{Against, Change, Report, RuleReport, Time, count};
+use super::report::{Against, Bans, Change, Report, RuleReport, Time, count};
 use super::tally::Tally;
 use crate::policy::{Limit, Rule, RuleKind, SafeText};
 
 /// A few long requests are late in any log. More than one in this many means that it is not in order.
 const TOLERATED_LATE: u64 = 100;
+/// A few requests are in flight when any log stops. More than one in this many means that ends are missing.
+const TOLERATED_OPEN: u64 = 10;
 
 pub fn report(
     totals: &Totals,
@@ -67,7 +69,10 @@ pub fn report(
         last: Time(last),
         formats: feed.formats.iter().map(|format| format.name()).collect(),
         inconclusive,
-        warnings: warnings(feed, &rules, evictions),
+        warnings: warnings(feed, &rules, evictions)
+            .into_iter()
+            .chain(lease_warnings(feed, &rules, engine))
+            .collect(),
         rules,
         against,
         first_skipped: feed.first_skipped.clone(),
@@ -92,9 +97,11 @@ fn rules(
     let idle = Tally::default();
     let mut add = |domain: &str, rule: &Rule, index: Option<usize>, gap: Option<Gap>| {
         let tally = index.map_or(&idle, |index| &tallies.all[index]);
+        let gap = gap.or_else(|| unlinked_gap(tally));
         let count = tally.denials.count;
         let judged = count > 0 || gap.as_ref().is_none_or(|gap| !gap.is_total && tally.hits > 0);
         let is_callers_limit = rule.kind == RuleKind::CallerLimit;
+        let limit = rule.limit.filter(|_| judged);
         let report = RuleReport {
             domain: SafeText::public(domain),
             rule: translator.options.secrets.title(rule),
@@ -106,6 +113,10 @@ fn rules(
             hits: judged.then_some(tally.hits),
             denied: judged.then_some(if rule.shadow { 0 } else { count }),
             shadow_denied: (judged && rule.shadow).then_some(count),
+            bans: limit
+                .filter(|limit| limit.ban().is_some())
+                .map(|_| Bans { bans: tally.bans, denied_while_banned: tally.denied_while_banned }),
+            leases_expired: limit.filter(Limit::has_leases).map(|_| tally.leases_expired),
             who: judged.then(|| tally.denials.summary()),
             usage: index
                 .filter(|_| judged)
@@ -143,6 +154,49 @@ fn rules(
     });
     changes.sort_by_key(|change: &Change| Reverse(change.requests));
     (reports, changes)
+}
+
+/// A decision log says when a request ended only if the server gave it a lease.
+fn unlinked_gap(tally: &Tally) -> Option<Gap> {
+    let calls = (tally.unlinked > 0).then(|| count(tally.unlinked, "call"))?;
+    Some(Gap {
+        is_total: tally.unlinked == tally.leases,
+        reason: format!(
+            "the server gave no lease to {calls} that it allowed, so the decision log lacks their ends; \
+             serve with this rule in shadow mode, or replay an access log that has durations"
+        ),
+    })
+}
+
+fn lease_warnings(feed: &Feed<'_>, rules: &[RuleReport], engine: &Engine<'_>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if feed.coarse_times > 0 && feed.translator.needs[0].has_leases {
+        warnings.push(format!(
+            "{} had whole seconds, so short requests seem to overlap, and leases may deny too many. Log times with milliseconds.",
+            count(feed.coarse_times, "time")
+        ));
+    }
+    let expired = rules.iter().filter_map(|rule| rule.leases_expired).sum();
+    if expired > 0 {
+        warnings.push(format!(
+            "{} had not ended within `leaseTimeout`. Such a slot is freed, and such a reservation is charged.",
+            count(expired, "lease")
+        ));
+    }
+    let links = &engine.links;
+    if links.newly_allowed > 0 {
+        warnings.push(format!(
+            "The log has no end for {} that the server denied and these rules allow. Their leases were ended at once, so denials may be too few.",
+            count(links.newly_allowed, "call")
+        ));
+    }
+    if links.open_with_slots > links.with_slots / TOLERATED_OPEN {
+        warnings.push(format!(
+            "No line ends the slots of {}, so denials may be too many. Give the decision logs of all replicas together.",
+            count(links.open_with_slots, "call")
+        ));
+    }
+    warnings
 }
 
 fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String> {

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use super::coverage::is_masked;
 use super::denials::Denials;
 use super::timeline::Timeline;
+use crate::limiter::{Ban, LimitResult};
 use crate::policy::{Entry, Match, RuleKind, SafeText, Secrets, Timestamp};
 use crate::store::Key;
 
@@ -31,6 +32,14 @@ pub struct Tally {
     /// The denials that the other policy allowed.
     pub changes: Denials,
     pub timeline: Timeline,
+    pub bans: u64,
+    /// How many of the denials met a ban that had already started.
+    pub denied_while_banned: u64,
+    pub leases: u64,
+    /// How many leases were found open after their timeout.
+    pub leases_expired: u64,
+    /// How many of the leases were for calls that the server allowed and gave none.
+    pub unlinked: u64,
     /// The numbers of the last requests that it counted, since two descriptors may reach one rule.
     last_hit: u64,
     last_denial: u64,
@@ -54,6 +63,20 @@ impl Tallies {
             self.all.push(Tally::default());
             self.all.len() - 1
         })
+    }
+
+    /// Counts bans and expired leases. `can_deny` is false for a call whose answer Envoy ignores.
+    pub fn add_leases_and_bans(&mut self, index: usize, count: &LimitResult<'_>, can_deny: bool) {
+        let tally = &mut self.all[index];
+        tally.leases += u64::from(count.lease().is_some());
+        tally.leases_expired += u64::from(count.outcome.expired);
+        match count.ban {
+            Some(Ban::Started) => tally.bans += 1,
+            Some(Ban::InForce) if can_deny && tally.last_denial != self.request => {
+                tally.denied_while_banned += 1;
+            }
+            _ => {}
+        }
     }
 
     pub fn add(

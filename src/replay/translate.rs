@@ -6,23 +6,32 @@ use serde_json::Value;
 
 use super::Options;
 use super::coverage::Coverage;
-use super::log::{Body, Input, InputSet, Inputs, SkipReason, Slot, Values};
+use super::log::{Body, Call, Input, InputSet, Inputs, SkipReason, Slot, Values};
 use super::needs::Needs;
 use crate::envoy::{HttpRequest, RateLimitEntry, Requests};
+use crate::limiter::NO_LEASE;
 use crate::policy::{HitsAddend, MetadataSource, Request, parse_ip};
 
 /// One request, ready for each policy.
 pub struct Event {
     pub calls: Calls,
     pub old_calls: Option<Box<Calls>>,
-    pub duration_ms: u32,
 }
 
-pub struct Calls {
+pub enum Calls {
+    Http(HttpCalls),
+    Logged(Call),
+}
+
+/// The calls that Envoy makes for one request of an access log.
+pub struct HttpCalls {
     pub requests: Requests,
     /// These replace `requests.after` if the request is denied, since the upstream is then never
     /// asked.
     pub after_denial: Vec<Request>,
+    pub duration_ms: u32,
+    /// Whether the line lacks what one of the late costs needs.
+    pub lacks_costs: bool,
 }
 
 pub struct Translator<'a> {
@@ -50,24 +59,26 @@ impl<'a> Translator<'a> {
     }
 
     pub fn event(&mut self, body: &Body<'_>) -> Result<Event, SkipReason> {
-        let event = |calls: &dyn Fn(&Needs<'_>) -> Calls, duration_ms| Event {
+        let event = |calls: &dyn Fn(&Needs<'_>) -> Calls| Event {
             calls: calls(&self.needs[0]),
             old_calls: self.needs.get(1).map(|needs| Box::new(calls(needs))),
-            duration_ms,
         };
         match body {
-            Body::Call { request, was_allowed } => {
-                self.coverage.add_call(request, *was_allowed);
-                let requests = || Requests { before: vec![request.clone()], after: Vec::new() };
-                Ok(event(&|_| Calls { requests: requests(), after_denial: Vec::new() }, 0))
+            Body::Call(call) => {
+                self.coverage.add_call(&call.request, call.was_allowed);
+                Ok(event(&|_| Calls::Logged(call.clone())))
             }
             Body::Http(values) => {
                 let client = Client::new(values, self.options.trusted_hops);
                 self.behind_proxies += u64::from(client.is_proxy);
-                let (request, carried) = self.request(values, client)?;
+                let (request, mut carried) = self.request(values, client)?;
+                let duration_ms = values.duration_ms();
+                // Every request has a duration, so a line without one says nothing about it.
+                if duration_ms.is_none() {
+                    carried.remove(Slot::DURATION);
+                }
                 self.coverage.add_request(carried);
-                let duration = values.get(Slot::DURATION).and_then(|text| text.parse::<f64>().ok());
-                Ok(event(&|needs| calls(&request, needs, carried), duration.unwrap_or(0.0) as u32))
+                Ok(event(&|needs| calls(&request, needs, carried, duration_ms.unwrap_or(0))))
             }
         }
     }
@@ -109,6 +120,11 @@ impl<'a> Translator<'a> {
         if let Some(name) = &self.options.destination_cluster {
             request.destination_cluster = name.into();
         }
+        // The engine puts the id in its place, once it has the first answer.
+        for (source, key) in self.needs.iter().flat_map(|needs| &needs.lease_metadata) {
+            let path = [&key.namespace].into_iter().chain(&key.path);
+            request.set_metadata(*source, path.map(String::as_str), NO_LEASE.into());
+        }
         for (_, input, value) in present() {
             match input {
                 Input::Cost => {
@@ -141,7 +157,7 @@ impl<'a> Translator<'a> {
 
 /// A `rateLimits` entry is not run if the line lacks its inputs. It would take them for absent, and
 /// deny the wrong people.
-fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
+fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet, duration_ms: u32) -> Calls {
     let can_run =
         |rate_limit: &RateLimitEntry<'_>| needs.rate_limits[rate_limit.index].can_run(carried);
     let mut requests = request.requests_of(&needs.filters, can_run, |_, _, _| {});
@@ -160,7 +176,10 @@ fn calls(request: &HttpRequest, needs: &Needs<'_>, carried: InputSet) -> Calls {
     } else {
         request.requests_of(&needs.filters, outlives_denial, |_, _, _| {}).after
     };
-    Calls { requests, after_denial }
+    let mut rate_limits = needs.filters.iter().flat_map(|filter| &filter.rate_limits);
+    let lacks_costs = needs.has_leases
+        && rate_limits.any(|rate_limit| rate_limit.written.on_stream_done && !can_run(rate_limit));
+    Calls::Http(HttpCalls { requests, after_denial, duration_ms, lacks_costs })
 }
 
 fn metadata_path(path: &str) -> impl Iterator<Item = &str> {

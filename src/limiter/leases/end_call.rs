@@ -200,6 +200,7 @@ fn record_cost<'a>(decision: &mut Decision<'a>, matches: &[Match<'a>], key: &Key
             is_charged: true,
             source: Source::Counter,
             ban: None,
+            ban_ms: 0,
         });
     }
 }

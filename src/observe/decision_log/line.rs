@@ -6,8 +6,8 @@ use chrono::SecondsFormat;
 use serde::Serialize;
 
 use super::DecisionLog;
-use crate::limiter::{Decision, Effect, LimitResult, Verdict};
-use crate::policy::{Cost, Descriptor, Request, SafeText, Secrets, short_hash};
+use crate::limiter::{Ban, Decision, Effect, EndResult, LimitResult, NO_LEASE, Verdict};
+use crate::policy::{Cost, Descriptor, Match, Request, SafeText, Secrets, Timestamp, short_hash};
 
 const MAX_TEXT_BYTES: usize = 1024;
 
@@ -18,6 +18,10 @@ struct Line<'a> {
     descriptors: Vec<LoggedDescriptor<'a>>,
     result: &'static str,
     rules: Vec<LoggedRule>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lease: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ended: Vec<&'static str>,
     #[serde(skip_serializing_if = "is_false")]
     allowlisted: bool,
     #[serde(skip_serializing_if = "is_false")]
@@ -29,9 +33,13 @@ struct LoggedDescriptor<'a> {
     entries: Vec<Pair<'a>>,
     cost: u64,
     #[serde(skip_serializing_if = "is_false")]
+    cost_unstated: bool,
+    #[serde(skip_serializing_if = "is_false")]
     refund: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     limit: Option<LoggedLimit>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ends: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -52,11 +60,20 @@ struct LoggedRule {
     domain: SafeText,
     descriptor: usize,
     limit: u64,
-    period_seconds: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    period_seconds: Option<u64>,
+    #[serde(skip_serializing_if = "is_false")]
+    in_flight: bool,
     remaining: u64,
     reset_seconds: u64,
     over: bool,
     shadow: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reserved: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ban: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    banned_until: Option<String>,
 }
 
 impl DecisionLog {
@@ -75,17 +92,22 @@ impl DecisionLog {
         };
         self.push(|| {
             let request = decision.request;
-            let describe = |descriptor| LoggedDescriptor::new(request, descriptor, secrets);
+            let reserves = |found: &Match<'_>| found.limit.is_some_and(|limit| limit.reserve > 0);
+            let has_leases = request.ends_leases() || decision.matches.iter().any(reserves);
+            let describe =
+                |descriptor| LoggedDescriptor::new(request, descriptor, has_leases, secrets);
             let line = Line {
-                time: decision.now.to_utc().to_rfc3339_opts(SecondsFormat::Millis, true),
+                time: time(decision.now),
                 domain: text(request.domain[..].into()),
                 descriptors: request.descriptors.iter().map(describe).collect(),
                 result,
                 rules: decision
                     .counts
                     .iter()
-                    .map(|count| LoggedRule::new(count, secrets))
+                    .map(|count| LoggedRule::new(count, decision.now, secrets))
                     .collect(),
+                lease: decision.lease_id.as_ref().map(|id| lease_hash(id.as_bytes())),
+                ended: decision.ended.iter().map(|lease| end_name(lease.result)).collect(),
                 allowlisted: verdict == Verdict::Allowlisted,
                 without_store: decision.store_error.is_some(),
             };
@@ -96,7 +118,13 @@ impl DecisionLog {
 }
 
 impl<'a> LoggedDescriptor<'a> {
-    fn new(request: &Request, descriptor: &'a Descriptor, secrets: &Secrets) -> Self {
+    /// Only a call that `has_leases` treats a cost that is not stated differently from a cost of 1.
+    fn new(
+        request: &Request,
+        descriptor: &'a Descriptor,
+        has_leases: bool,
+        secrets: &Secrets,
+    ) -> Self {
         let pair = |entry| {
             let (key, value) = secrets.hide_entry(entry, &descriptor.entries);
             Pair { key: text(key), value: text(value) }
@@ -110,24 +138,58 @@ impl<'a> LoggedDescriptor<'a> {
             amount: sent.amount,
             period_seconds: sent.period.millis() / 1000,
         });
-        Self { entries: descriptor.entries.iter().map(pair).collect(), cost, refund, limit }
+        Self {
+            entries: descriptor.entries.iter().map(pair).collect(),
+            cost,
+            cost_unstated: has_leases && !refund && request.stated_cost(descriptor).is_none(),
+            refund,
+            limit,
+            ends: descriptor.lease_ids.iter().map(|id| lease_hash(id)).collect(),
+        }
     }
 }
 
 impl LoggedRule {
-    fn new(count: &LimitResult<'_>, secrets: &Secrets) -> Self {
+    fn new(count: &LimitResult<'_>, now: Timestamp, secrets: &Secrets) -> Self {
         let LimitResult { found, charge, outcome, .. } = count;
+        let in_flight = charge.limit.is_in_flight();
         Self {
             rule: secrets.title(found.rule),
             domain: SafeText::public(&**found.domain()),
             descriptor: found.descriptor,
             limit: charge.limit.amount,
-            period_seconds: charge.limit.period.millis() / 1000,
+            period_seconds: (!in_flight).then(|| charge.limit.period.millis() / 1000),
+            in_flight,
             remaining: count.remaining(),
             reset_seconds: outcome.reset_ms.div_ceil(1000),
             over: outcome.over,
             shadow: found.rule.shadow,
+            reserved: count.lease().map(|lease| lease.amount).filter(|amount| *amount > 0),
+            ban: count.ban.map(|ban| match ban {
+                Ban::Started => "started",
+                Ban::InForce => "in_force",
+            }),
+            banned_until: count.ban.map(|_| time(Timestamp(now.0 + count.ban_ms))),
         }
+    }
+}
+
+fn time(time: Timestamp) -> String {
+    time.to_utc().to_rfc3339_opts(SecondsFormat::Millis, true)
+}
+
+/// Whoever has an id can end its leases, and it holds the keys of counters, so it is never written.
+fn lease_hash(id: &[u8]) -> String {
+    if id == NO_LEASE.as_bytes() { NO_LEASE.into() } else { short_hash(id, 6) }
+}
+
+fn end_name(result: EndResult) -> &'static str {
+    match result {
+        EndResult::Ended => "ended",
+        EndResult::Late => "late",
+        EndResult::Unknown => "unknown",
+        EndResult::Invalid => "invalid",
+        EndResult::Failed => "failed",
     }
 }
 

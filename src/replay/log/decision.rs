@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
 use serde::Deserialize;
 
-use super::{Body, Format, Line, SkipReason};
+use super::{Body, Call, Format, Line, SkipReason};
 use crate::policy::{CallerLimit, Descriptor, Entry, Period, Request, Unit};
 
 #[derive(Deserialize)]
@@ -16,6 +17,7 @@ struct LoggedCall<'a> {
     result: Option<&'a str>,
     #[serde(default)]
     allowlisted: bool,
+    lease: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -24,8 +26,12 @@ struct LoggedDescriptor<'a> {
     entries: Vec<LoggedEntry<'a>>,
     cost: Option<u64>,
     #[serde(default)]
+    cost_unstated: bool,
+    #[serde(default)]
     refund: bool,
     limit: Option<LoggedLimit>,
+    #[serde(default)]
+    ends: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -51,22 +57,27 @@ pub fn read(text: &str) -> Result<Line<'_>, SkipReason> {
     if !has_valid_size || call.domain.is_empty() {
         return Err("Weir would refuse this call");
     }
-    // A call on the allowlist counts nothing, whatever the config.
-    let descriptors =
-        call.descriptors.into_iter().filter(|_| !call.allowlisted).map(|logged| Descriptor {
-            entries: logged
-                .entries
-                .iter()
-                .map(|pair| Entry::new(&*pair.key, &*pair.value))
-                .collect(),
+    let mut request = Request::new(&call.domain, []);
+    for mut logged in call.descriptors {
+        // A call on the allowlist counts nothing, whatever the config, but it still ends leases.
+        if call.allowlisted {
+            if logged.ends.is_empty() {
+                continue;
+            }
+            logged.entries.clear();
+        }
+        let entries = logged.entries.iter().map(|pair| Entry::new(&*pair.key, &*pair.value));
+        request.descriptors.push(Descriptor {
+            entries: entries.collect(),
             limit: logged.limit.and_then(LoggedLimit::resolve),
-            hits_addend: logged.cost,
+            hits_addend: logged.cost.filter(|_| !logged.cost_unstated),
             is_negative_hits: logged.refund,
-            lease_ids: Vec::new(),
+            lease_ids: logged.ends.into_iter().map(Bytes::from).collect(),
         });
-    let request = Request { descriptors: descriptors.collect(), ..Request::new(&call.domain, []) };
+    }
+    let lease = call.lease.map(Bytes::from);
     let was_allowed = !matches!(call.result, Some("denied" | "shadow_denied"));
-    Line::new(Format::Decisions, call.time, Body::Call { request, was_allowed })
+    Line::new(Format::Decisions, call.time, Body::Call(Call { request, was_allowed, lease }))
 }
 
 impl LoggedLimit {

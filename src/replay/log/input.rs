@@ -78,6 +78,7 @@ impl fmt::Display for Input {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address => f.write_str("the client's address"),
+            Self::Duration => f.write_str("the duration, which says when a lease ends"),
             Self::Header(name) => write!(f, "the header {name}"),
             Self::ResponseHeader(name) => write!(f, "the response header {name}"),
             Self::Metadata(path) | Self::RouteMetadata(path) => write!(f, "the metadata {path}"),

@@ -15,6 +15,12 @@ use super::{
     Body, Field, Format, Input, InputSet, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values,
     decision,
 };
+use crate::policy::Timestamp;
+
+/// nginx's times are those at which a request ended.
+const NGINX_TIMES: [&str; 3] = ["msec", "time_iso8601", "time_local"];
+/// nginx's duration is in seconds.
+const NGINX_DURATION: &str = "request_time";
 
 pub struct Reader {
     /// The mappings for each field, by its name in lower case.
@@ -24,6 +30,8 @@ pub struct Reader {
 }
 
 struct Mapping {
+    /// The field's name, in lower case.
+    name: String,
     slot: Slot,
     /// Of two fields for one input, the one with the lower rank is read. A `--field` has rank 0.
     rank: usize,
@@ -46,9 +54,9 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 fn usual_names(input: &Input) -> Vec<String> {
     let names = match input {
         Input::Time => {
-            "start_time starttime timestamp @timestamp time ts time_iso8601 time_local msec"
+            "start_time starttime timestamp @timestamp time ts msec time_iso8601 time_local"
         }
-        Input::Duration => "duration duration_ms",
+        Input::Duration => "duration duration_ms request_time",
         Input::Address => {
             "downstream_remote_address downstream_remote_address_without_port downstream_direct_remote_address \
              remote_address remote_addr remote_ip client_ip"
@@ -79,11 +87,8 @@ impl Reader {
     pub fn new(inputs: &Inputs, fields: &[Field]) -> Self {
         let mut mappings: HashMap<String, Vec<Mapping>> = HashMap::new();
         let mut add = |name: &str, slot, rank, inside| {
-            mappings.entry(name.to_ascii_lowercase()).or_default().push(Mapping {
-                slot,
-                rank,
-                inside,
-            });
+            let name = name.to_ascii_lowercase();
+            mappings.entry(name.clone()).or_default().push(Mapping { name, slot, rank, inside });
         };
         for (slot, input) in inputs.iter() {
             let mut chosen = fields.iter().filter(|field| field.input == *input).peekable();
@@ -113,13 +118,23 @@ impl Reader {
         }
         fields.sort_by_key(|(mapping, _)| mapping.rank);
         let mut values = Values::default();
-        for (mapping, raw) in &fields {
+        let (mut time_name, mut has_nginx_duration) = ("", false);
+        for &(mapping, raw) in &fields {
             if values.get(mapping.slot).is_none()
-                && let Some(value) = mapping.value(raw)
+                && let Some(mut value) = mapping.value(raw)
             {
+                if mapping.slot == Slot::TIME {
+                    time_name = &mapping.name;
+                } else if mapping.is_nginx_duration() {
+                    value = nginx_duration_ms(&value).unwrap_or_default().into();
+                    has_nginx_duration = true;
+                }
                 values.set(mapping.slot, value);
             }
         }
+        let is_end_time = NGINX_TIMES.contains(&time_name)
+            || has_nginx_duration && !time_name.starts_with("start");
+        let since_start = values.duration_ms().filter(|_| is_end_time).unwrap_or(0);
         drop(fields);
         let is_tcp = values.carried.has(Slot::METHOD) && values.get(Slot::METHOD).is_none();
         if is_tcp
@@ -133,11 +148,24 @@ impl Reader {
             .swap_remove(time.ok_or("it has no time; name one with --field NAME=time")?);
         self.carried = self.carried.with(values.carried);
         values.carried = self.carried;
-        Line::new(Format::Json, &time, Body::Http(values))
+        let line = Line::new(Format::Json, &time, Body::Http(values))?;
+        Ok(Line { time: Timestamp(line.time.0.saturating_sub(since_start.into())), ..line })
     }
 }
 
+/// Other programs give that name to milliseconds or to a time, so only nginx's form is taken.
+fn nginx_duration_ms(text: &str) -> Option<String> {
+    let seconds: f64 = text.parse().ok()?;
+    let has_form = (text.contains('.') || seconds == 0.0) && seconds < 1e6;
+    has_form.then(|| (seconds * 1000.0).round().to_string())
+}
+
 impl Mapping {
+    /// A duration that `--field` names is in milliseconds, whatever its name.
+    fn is_nginx_duration(&self) -> bool {
+        self.slot == Slot::DURATION && self.rank > 0 && self.name == NGINX_DURATION
+    }
+
     /// Returns the field's text. Null becomes empty, and any other value that is not a string stays
     /// as written.
     fn value<'t>(&self, raw: &'t RawValue) -> Option<Cow<'t, str>> {

@@ -16,6 +16,7 @@ mod time;
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
 pub use input::{Field, Input, InputSet, Inputs, Slot};
 pub use lines::{Lines, MAX_LINE_BYTES};
 use smallvec::SmallVec;
@@ -34,6 +35,8 @@ pub struct Line<'a> {
     pub time: Timestamp,
     /// Whether the time had a zone. A time without one is taken for UTC.
     pub has_zone: bool,
+    /// Whether the time says more than the second.
+    pub is_precise: bool,
     pub body: Body<'a>,
 }
 
@@ -50,11 +53,16 @@ pub enum Format {
 #[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each line")]
 pub enum Body<'a> {
     Http(Values<'a>),
-    /// A call from Weir's decision log.
-    Call {
-        request: Request,
-        was_allowed: bool,
-    },
+    Call(Call),
+}
+
+/// A call from Weir's decision log, which has a hash in place of each lease id.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub request: Request,
+    pub was_allowed: bool,
+    /// The hash of the id that the server gave it.
+    pub lease: Option<Bytes>,
 }
 
 /// What a line says of an HTTP request.
@@ -103,8 +111,9 @@ impl<'a> Reader<'a> {
 
 impl<'a> Line<'a> {
     fn new(format: Format, time: &str, body: Body<'a>) -> Result<Self, SkipReason> {
+        let is_precise = time::is_precise(time);
         let (time, has_zone) = time::parse(time).ok_or("its time cannot be read")?;
-        Ok(Self { format, time, has_zone, body })
+        Ok(Self { format, time, has_zone, is_precise, body })
     }
 }
 
@@ -134,6 +143,11 @@ impl<'a> Values<'a> {
 
     pub fn get(&self, slot: Slot) -> Option<&str> {
         self.present.iter().find(|(known, _)| *known == slot).map(|(_, value)| &**value)
+    }
+
+    pub fn duration_ms(&self) -> Option<u32> {
+        let duration: f64 = self.get(Slot::DURATION)?.parse().ok()?;
+        (duration >= 0.0).then_some(duration as u32)
     }
 }
 

@@ -12,7 +12,7 @@ fn read(text: &str) -> String {
         Ok(Body::Http(values)) => {
             inputs.iter().filter_map(|(slot, _)| values.get(slot)).collect::<Vec<_>>().join("|")
         }
-        Ok(Body::Call { request, .. }) => {
+        Ok(Body::Call(Call { request, .. })) => {
             let first = &request.descriptors[0];
             format!(
                 "{:?} per {}",

@@ -20,6 +20,11 @@ pub fn parse(text: &str) -> Option<(Timestamp, bool)> {
     Some((Timestamp(millis), has_zone))
 }
 
+/// Whether a time that can be parsed has a fraction, or counts in a unit below the second.
+pub fn is_precise(text: &str) -> bool {
+    text.contains('.') || text.len() > 10 && super::is_number(text)
+}
+
 fn iso(text: &str) -> Option<(i64, bool)> {
     if let Ok(time) = DateTime::parse_from_rfc3339(text).or_else(|_| text.parse()) {
         return Some((time.timestamp_millis(), true));

@@ -96,7 +96,7 @@ pub fn over_time(report: &Report, steps: &[Step], width: f64) -> String {
 }
 
 /// Both axes are logarithmic: most identities use little, and the few that matter use a lot.
-pub fn peak_histogram(usage: &Usage, amount: Option<u64>) -> String {
+pub fn peak_histogram(usage: &Usage, amount: Option<u64>, is_in_flight: bool) -> String {
     let highest = usage.bands.last().map_or(0, |band| band.to).max(amount.unwrap_or(0));
     let end = (highest as f64 * 1.5 + 2.0).ln();
     let position = |value: u64| (value.max(1) as f64).ln() / end;
@@ -114,7 +114,11 @@ pub fn peak_histogram(usage: &Usage, amount: Option<u64>) -> String {
         let height = (band.identities as f64).ln_1p() / (top as f64).ln_1p();
         plot.bar(class, (position(band.from), position(band.to + 1)), height, &tooltip);
     }
-    let stride = if highest > 100_000 { 1000 } else { 10 };
+    let stride = match highest {
+        ..=100_000 => 10,
+        100_001..=1_000_000_000 => 1000,
+        _ => 1_000_000,
+    };
     let ticks = std::iter::successors(Some(1u64), |tick| tick.checked_mul(stride));
     for tick in ticks.take_while(|tick| position(*tick) <= 1.0) {
         plot.label(position(tick), BOTTOM + 18.0, &number(tick));
@@ -127,6 +131,9 @@ pub fn peak_histogram(usage: &Usage, amount: Option<u64>) -> String {
         );
         plot.label(position(amount + 1), TOP - 8.0, &format!("limit {}", number(amount)));
     }
-    let caption = r#"Identities by their peak in a period, on log scales: <b class="within">within</b> <b class="over">over</b>"#;
-    plot.figure("The spread of use against the limit", caption)
+    let measure = if is_in_flight { "in flight" } else { "in a period" };
+    let caption = format!(
+        r#"Identities by their peak {measure}, on log scales: <b class="within">within</b> <b class="over">over</b>"#
+    );
+    plot.figure("The spread of use against the limit", &caption)
 }

@@ -39,11 +39,11 @@ impl Report {
     fn charts(&self, rule: &RuleReport) -> String {
         let (name, limit) = (escape(&rule.name()), escape(&rule.limit));
         let timeline = chart::over_time(self, &rule.timeline, chart::HALF);
-        let amount = rule.configured.map(|limit| limit.amount.into());
+        let amount = rule.configured.map(|limit| limit.amount);
         let peak_histogram = rule
             .usage
             .as_ref()
-            .map(|usage| chart::peak_histogram(usage, amount))
+            .map(|usage| chart::peak_histogram(usage, amount, rule.is_in_flight()))
             .unwrap_or_default();
         format!(
             "<section><h2>{name} <span class=\"quiet\">{limit}</span></h2><div class=\"pair\">{timeline}{peak_histogram}</div></section>\n"

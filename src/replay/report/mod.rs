@@ -57,6 +57,10 @@ pub struct RuleReport {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shadow_denied: Option<u64>,
     #[serde(flatten)]
+    pub bans: Option<Bans>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leases_expired: Option<u64>,
+    #[serde(flatten)]
     pub who: Option<Denied>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage: Option<Usage>,
@@ -64,6 +68,13 @@ pub struct RuleReport {
     pub configured: Option<Limit>,
     #[serde(skip)]
     pub timeline: Vec<Step>,
+}
+
+#[derive(Serialize)]
+pub struct Bans {
+    pub bans: u64,
+    /// These are among the rule's denials. The denial that starts a ban is not one of them.
+    pub denied_while_banned: u64,
 }
 
 #[derive(Serialize)]
@@ -85,7 +96,8 @@ pub struct Identity {
     pub last: Time,
 }
 
-/// The distribution, over identities, of the most that each asked for in one period.
+/// The distribution, over identities, of the most that each asked for in one period, or had in
+/// flight at once.
 #[derive(Serialize)]
 pub struct Usage {
     pub identities: u64,

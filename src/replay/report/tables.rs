@@ -1,6 +1,6 @@
 //! The words and figures that the terminal and the page share.
 
-use super::{Change, Denied, Report, RuleReport, Time, count, number, share};
+use super::{Bans, Change, Denied, Report, RuleReport, Time, count, number, share};
 use crate::policy::Algorithm;
 
 /// A table is cut off after this many rows. The JSON report has them all.
@@ -84,7 +84,7 @@ impl Report {
             None => {
                 let who =
                     self.rules.iter().filter_map(|rule| Some((rule.name(), rule.who.as_ref()?)));
-                vec![self.by_rule(), worst("Most denied", who, worst_per_rule)]
+                vec![self.by_rule(), self.bans(), worst("Most denied", who, worst_per_rule)]
             }
         };
         tables.into_iter().flatten().collect()
@@ -117,9 +117,28 @@ impl Report {
         Some(table)
     }
 
-    pub(super) fn suggestions(&self) -> Option<Table> {
+    fn bans(&self) -> Option<Table> {
         let row = |rule: &RuleReport| {
-            let usage = rule.usage.as_ref()?;
+            let Bans { bans, denied_while_banned } = rule.bans.as_ref()?;
+            Some(vec![rule.name(), number(*bans), number(*denied_while_banned)])
+        };
+        let columns = &["Rule", ">Bans", ">Denied while banned"];
+        Table::new("Bans", columns, self.rules.iter().filter_map(row))
+    }
+
+    pub(super) fn suggestions(&self) -> impl Iterator<Item = Table> {
+        let mut in_flight = self.peaks("Peak in flight", true);
+        if let Some(table) = &mut in_flight {
+            table.notes.push(
+                "A request that was denied at the time ended at once, so a limit that was in force hides a higher peak.".into(),
+            );
+        }
+        self.peaks("Peak use in a period", false).into_iter().chain(in_flight)
+    }
+
+    fn peaks(&self, title: &str, is_in_flight: bool) -> Option<Table> {
+        let row = |rule: &RuleReport| {
+            let usage = rule.usage.as_ref().filter(|_| rule.is_in_flight() == is_in_flight)?;
             let rough =
                 |value| format!("{}{}", if usage.approximate { "~" } else { "" }, number(value));
             let is_bucket =
@@ -134,8 +153,7 @@ impl Report {
         };
         let columns =
             &["Rule", "Limit", ">Identities", ">p50", ">p99", ">p99.9", ">Highest", ">Suggested"];
-        let mut table =
-            Table::new("Peak use in a period", columns, self.rules.iter().filter_map(row))?;
+        let mut table = Table::new(title, columns, self.rules.iter().filter_map(row))?;
         table.notes.push(
             "The suggested amount denies only the top 0.1% of identities: among fewer than 1,000, no one.".into(),
         );
@@ -176,6 +194,10 @@ impl Report {
 }
 
 impl RuleReport {
+    pub(super) fn is_in_flight(&self) -> bool {
+        self.configured.is_some_and(|limit| limit.is_in_flight())
+    }
+
     pub(super) fn name(&self) -> String {
         let shadow = if self.shadow { " (shadow)" } else { "" };
         format!("{}: {}{shadow}", self.domain, self.rule)
