@@ -5,8 +5,7 @@ use http::HeaderMap;
 use super::auth::Operator;
 use super::{ApiError, App};
 use crate::admin::audit::Attempt;
-use crate::limiter::NO_LEASE;
-use crate::policy::{CallerLimit, Cost, Descriptor, Policy, Request, SafeText, Secrets};
+use crate::policy::{CallerLimit, Cost, Descriptor, NO_LEASE, Policy, Request, SafeText, Secrets};
 
 const MAX_AUDITED_DESCRIPTORS: usize = 10;
 const COUNTED_IN_FULL: &str = "the call has no valid admin token, so its cost is counted in full \

@@ -16,8 +16,8 @@ use super::peak_usage::{Hold, PeakMeter};
 use super::tally::Tallies;
 use super::time_queue::TimeQueue;
 use super::translate::{Calls, HttpCalls};
-use crate::limiter::{Effect, Limiter, NO_LEASE};
-use crate::policy::{Policy, Request, Timestamp};
+use crate::limiter::{Effect, Limiter};
+use crate::policy::{NO_LEASE, Policy, Request, Timestamp};
 use crate::registry::Registry;
 use crate::store::Store;
 

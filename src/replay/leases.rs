@@ -4,8 +4,7 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 
 use super::peak_usage::Hold;
-use crate::limiter::NO_LEASE;
-use crate::policy::{Descriptor, Request};
+use crate::policy::{Descriptor, NO_LEASE, Request};
 
 /// A request is forgotten once this many later ones are open too.
 const MAX_OPEN: usize = 500_000;

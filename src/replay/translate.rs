@@ -9,8 +9,7 @@ use super::coverage::Coverage;
 use super::log::{Body, Call, Input, InputSet, Inputs, SkipReason, Slot, Values};
 use super::needs::Needs;
 use crate::envoy::{HttpRequest, RateLimitEntry, Requests};
-use crate::limiter::NO_LEASE;
-use crate::policy::{HitsAddend, MetadataSource, Request, parse_ip};
+use crate::policy::{HitsAddend, MetadataSource, NO_LEASE, Request, parse_ip};
 
 /// One request, ready for each policy.
 pub struct Event {

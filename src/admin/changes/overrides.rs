@@ -125,7 +125,11 @@ impl RecordEditor {
         }
         Ok(OverrideSet {
             changes: within.iter().take(MAX_CHANGES_SHOWN).map(change).collect(),
-            warning: joined([written.warning, warning, self.warnings.large_override(&new, &within)]),
+            warning: joined([
+                written.warning,
+                warning,
+                self.warnings.large_override(&new, &within),
+            ]),
             record: new.record,
         })
     }

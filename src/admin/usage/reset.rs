@@ -92,7 +92,9 @@ impl CounterAdmin {
         let mut unsearched = None;
         // A counter under a caller's limit may have no note, if an older replica counted it.
         if deletions.counters.is_empty() && missing.is_none() && scope.rule.is_none() {
-            let search = self.store.search(&selector, SEARCH_TIME, |found| deletions.add_key(found.key, now));
+            let search = self
+                .store
+                .search(&selector, SEARCH_TIME, |found| deletions.add_key(found.key, now));
             let cause = match search.await {
                 Ok(is_whole) => (!is_whole).then(|| "the search ran out of time".into()),
                 Err(error) => Some(error.to_string()),

@@ -92,12 +92,13 @@ impl Set {
         if let Some(old) = old {
             report = report.line(format!("It replaces: {}.", summary(&old)));
         }
-        let rows =
-            changes.into_iter().map(|LimitChange { domain, rule, period, in_flight, from, to, .. }| {
+        let rows = changes.into_iter().map(
+            |LimitChange { domain, rule, period, in_flight, from, to, .. }| {
                 let rate = |amount| words::allowance(amount, &period, in_flight);
                 let now = if to == 0 { "blocked".into() } else { rate(to) };
                 [domain, rule, rate(from), now]
-            });
+            },
+        );
         Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule."))
     }
 }

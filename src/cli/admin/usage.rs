@@ -69,7 +69,8 @@ impl Reset {
 
 fn show(answer: Answer, none: &str) -> anyhow::Result<Report> {
     let Counters { counters, complete, .. } = answer.read()?;
-    let heading = ["DOMAIN", "RULE", "ENTRIES", "USED", "HELD", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
+    let heading =
+        ["DOMAIN", "RULE", "ENTRIES", "USED", "HELD", "LEFT", "LIMIT", "RESETS IN", "NOTE"];
     let rows = counters.into_iter().map(row);
     Ok(Report::new(answer).table(heading, rows, none).warn(incomplete(complete)))
 }

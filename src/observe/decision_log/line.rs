@@ -6,8 +6,10 @@ use chrono::SecondsFormat;
 use serde::Serialize;
 
 use super::DecisionLog;
-use crate::limiter::{Ban, Decision, Effect, EndResult, LimitResult, NO_LEASE, Verdict};
-use crate::policy::{Cost, Descriptor, Match, Request, SafeText, Secrets, Timestamp, short_hash};
+use crate::limiter::{Ban, Decision, Effect, EndResult, LimitResult, Verdict};
+use crate::policy::{
+    Cost, Descriptor, Match, NO_LEASE, Request, SafeText, Secrets, Timestamp, short_hash,
+};
 
 const MAX_TEXT_BYTES: usize = 1024;
 

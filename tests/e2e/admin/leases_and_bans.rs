@@ -197,11 +197,20 @@ fn resets_that_search(servers: &Servers) {
         assert_eq!(answers, ["OK 1/2", "OK 0/2", "OVER 0/2"]);
         servers.spend("user_id=bob,model=m", 0);
         let summary = |counter: &Value| {
-            json!([counter["rule"], counter["used"], counter["held"], counter["banned_until"].is_string()])
+            json!([
+                counter["rule"],
+                counter["used"],
+                counter["held"],
+                counter["banned_until"].is_string()
+            ])
         };
         assert_eq!(
             servers.counters("usage?entry=user_id=bob").iter().map(summary).collect::<Value>(),
-            json!([["yearly", 3, null, true], ["running", 2, null, false], ["tokens", 0, 300, false]])
+            json!([
+                ["yearly", 3, null, true],
+                ["running", 2, null, false],
+                ["tokens", 0, 300, false]
+            ])
         );
 
         assert!(servers.http.send("POST", route, body).status < 300);
@@ -217,7 +226,10 @@ fn bans_under_a_callers_limit(servers: &Servers) {
     (call.descriptors[0].limit, call.descriptors[0].hits_addend) = (Some(per_second), Some(2));
     assert!(servers.traffic.client().answer(call.clone()).starts_with("OVER"));
     servers.await_empty_counter("user_id=kim");
-    assert_eq!(servers.fields("user_id=kim", "period caller_limit remaining"), json!(["second", true, 0]));
+    assert_eq!(
+        servers.fields("user_id=kim", "period caller_limit remaining"),
+        json!(["second", true, 0])
+    );
 
     // With another counter in use, the reset makes no search of last resort.
     servers.spend("user_id=kim,model=m", 1);
@@ -235,14 +247,16 @@ fn a_reset_clears_what_a_removed_rule_has_left() {
     assert_eq!(redis.keys().len(), 4, "{:?}", redis.keys());
     let flags = format!("--store {} {LONG_TIMEOUTS} --admin-open", redis.url());
     let later = Weir::serve(&two_per_hour("app"), &flags);
-    let reply = later.http.send("POST", "/admin/usage/reset", json!({"entries": {"user_id": "bob"}}));
+    let reply =
+        later.http.send("POST", "/admin/usage/reset", json!({"entries": {"user_id": "bob"}}));
     assert_eq!((&reply.json()["cleared"], redis.keys()), (&json!(2), Vec::new()));
 }
 
 #[test]
 fn a_lifted_ban_does_not_come_back_in_an_outage() {
     let mut redis = Redis::start();
-    let flags = format!("--store {} --on-store-error local {LONG_TIMEOUTS} --admin-open", redis.url());
+    let flags =
+        format!("--store {} --on-store-error local {LONG_TIMEOUTS} --admin-open", redis.url());
     let weir = Weir::serve(CONFIG, &flags);
     let earn_ban = |user: &str| {
         let answers = [(); 3].map(|()| weir.ask(&format!("user_id={user},path=/a")));
@@ -262,8 +276,8 @@ fn a_lifted_ban_does_not_come_back_in_an_outage() {
         eventually("the reset is made", || weir.http.send("POST", route, &body).status < 300);
     }
     redis.process.kill();
-    let answers =
-        ["stored", "local", "subject", "kept"].map(|user| weir.ask(&format!("user_id={user},path=/a")));
+    let answers = ["stored", "local", "subject", "kept"]
+        .map(|user| weir.ask(&format!("user_id={user},path=/a")));
     assert_eq!(answers, ["OK 1/2", "OK 1/2", "OK 1/2", "OVER 0/2"]);
 }
 
@@ -316,16 +330,23 @@ fn a_large_override_is_enforced_and_says_where_it_is_cut() {
 fn the_command_line_and_the_status_routes_give_slots_no_period() {
     let servers = Servers::on("memory");
     let admin = |command: &str| {
-        let (status, text) = run(&mut weir(&format!("admin --server http://{} {command}", servers.http.address)));
+        let (status, text) =
+            run(&mut weir(&format!("admin --server http://{} {command}", servers.http.address)));
         assert_eq!(status, 0, "{text}");
         text.split_whitespace().collect::<Vec<_>>().join(" ")
     };
     servers.spend("tenant=acme", 1);
     servers.spend("fixed_window=red", 0);
     servers.spend("trial=ann", 2);
-    assert!(admin("usage tenant=acme").ends_with("USED LEFT LIMIT app slots tenant=acme 1 1 2 in flight"));
+    assert!(
+        admin("usage tenant=acme")
+            .ends_with("USED LEFT LIMIT app slots tenant=acme 1 1 2 in flight")
+    );
     let budget = admin("usage fixed_window=red");
-    assert!(budget.contains("USED HELD LEFT") && budget.contains("=red 0 300 700 1000 per year"), "{budget}");
+    assert!(
+        budget.contains("USED HELD LEFT") && budget.contains("=red 0 300 700 1000 per year"),
+        "{budget}"
+    );
     assert!(admin("usage trial=ann").contains("shadow mode, would be banned until 2"));
     let set = admin("override set tenant=acme --factor 2 --ttl 1h --reason test");
     assert!(set.ends_with("app slots 2 in flight 4 in flight"), "{set}");

@@ -226,7 +226,6 @@ descriptors:
     browser.shows("#counters tr", "banned until");
     browser.shows("#counters tr:nth-child(2)", "2 in flight\tas requests end");
     browser.shows("#counters tr:nth-child(3)", "and 300 held");
-    browser.resize(1200, 1100); std::fs::write("/tmp/admin_shot.b64", browser.call("Page.captureScreenshot", json!({}))["data"].as_str().unwrap()).unwrap(); //SHOT
 
     browser.click("#counters tr:nth-child(2) button:last-child");
     browser.fill("[name=amount]", "5000000000");
