@@ -90,6 +90,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A budget is checked and never charged, so it never runs out. The log names the rule.
+      - alert: WeirLeasesExpiring
+        expr: sum(rate(weir_leases_expired_total[15m])) / sum(rate(weir_leases_taken_total[15m])) > 0.05
+        for: 20m
+        labels: { severity: warning }
+        annotations:
+          summary: Leases expire and are not ended, so slots stay taken and whole reservations are charged. The log names the rule.
       - alert: WeirConfigStale
         expr: min by (source) (weir_source_connected) == 0
         for: 10m

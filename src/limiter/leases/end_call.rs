@@ -32,6 +32,22 @@ pub enum EndResult {
     Failed,
 }
 
+impl EndResult {
+    pub const ALL: [Self; 5] =
+        [Self::Ended, Self::Late, Self::Unknown, Self::Invalid, Self::Failed];
+
+    /// Its name in metrics and the decision log.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ended => "ended",
+            Self::Late => "late",
+            Self::Unknown => "unknown",
+            Self::Invalid => "invalid",
+            Self::Failed => "failed",
+        }
+    }
+}
+
 /// Whether the call returns an id, or has a cost that may replace a reservation.
 pub fn may_end_leases(request: &Request, matches: &[Match<'_>]) -> bool {
     request.ends_leases() || matches.iter().any(|found| is_late_cost(request, found))

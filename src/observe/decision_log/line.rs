@@ -6,7 +6,7 @@ use chrono::SecondsFormat;
 use serde::Serialize;
 
 use super::DecisionLog;
-use crate::limiter::{Ban, Decision, Effect, EndResult, LimitResult, Verdict};
+use crate::limiter::{Ban, Decision, Effect, LimitResult, Verdict};
 use crate::policy::{
     Cost, Descriptor, Match, NO_LEASE, Request, SafeText, Secrets, Timestamp, short_hash,
 };
@@ -109,7 +109,7 @@ impl DecisionLog {
                     .map(|count| LoggedRule::new(count, decision.now, secrets))
                     .collect(),
                 lease: decision.lease_id.as_ref().map(|id| lease_hash(id.as_bytes())),
-                ended: decision.ended.iter().map(|lease| end_name(lease.result)).collect(),
+                ended: decision.ended.iter().map(|lease| lease.result.name()).collect(),
                 allowlisted: verdict == Verdict::Allowlisted,
                 without_store: decision.store_error.is_some(),
             };
@@ -183,16 +183,6 @@ fn time(time: Timestamp) -> String {
 /// Whoever has an id can end its leases, and it holds the keys of counters, so it is never written.
 fn lease_hash(id: &[u8]) -> String {
     if id == NO_LEASE.as_bytes() { NO_LEASE.into() } else { short_hash(id, 6) }
-}
-
-fn end_name(result: EndResult) -> &'static str {
-    match result {
-        EndResult::Ended => "ended",
-        EndResult::Late => "late",
-        EndResult::Unknown => "unknown",
-        EndResult::Invalid => "invalid",
-        EndResult::Failed => "failed",
-    }
 }
 
 /// Text that is too long or not UTF-8 ends in a hash of the whole, so that a replay still tells callers apart.

@@ -12,8 +12,8 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::{Breach, Events};
-use crate::policy::{Algorithm, Cost, Limit, Policy, Timestamp};
-use crate::store::{Charge, MemoryStore, Role, Store};
+use crate::policy::{Cost, Limit, Policy, Timestamp};
+use crate::store::{Charge, Key, MemoryStore, Role, Store};
 
 const MAX_QUEUED: usize = 16_384;
 const CONCURRENCY: usize = 256;
@@ -50,15 +50,16 @@ impl Announcer {
         announcer
     }
 
-    pub fn offer(&self, counter: u64, charge: &Charge, breach: &Arc<Breach>, policy: &Arc<Policy>) {
-        let algorithm = if charge.limit.algorithm == Algorithm::FixedWindow {
-            Algorithm::FixedWindow
-        } else {
-            Algorithm::SlidingWindow
-        };
-        let limit = Limit::new(1, charge.limit.period, algorithm);
+    /// Publishes the breach, unless one of `key` has been published within the period of `limit`.
+    pub fn offer(
+        &self,
+        counter: u64,
+        (key, limit): (&Key, Limit),
+        breach: &Arc<Breach>,
+        policy: &Arc<Policy>,
+    ) {
         let marker = Charge {
-            key: charge.key.breach_marker(),
+            key: key.breach_marker(),
             limit,
             cost: Cost::Take(1),
             role: Role::Enforce,

@@ -35,6 +35,7 @@ pub struct Breach {
     pub at: Timestamp,
     /// When the counter admits requests again.
     pub until: Timestamp,
+    pub banned_until: Option<Timestamp>,
     pub domain: Arc<str>,
     pub rule: Rule,
     pub limit: Limit,
@@ -91,6 +92,9 @@ impl Breach {
             "limit": self.limit.to_string(),
             "entries": self.pairs.iter().map(|[key, value]| json!({"key": key, "value": value})).collect::<Value>(),
         });
+        if let Some(end) = self.banned_until {
+            data["bannedUntil"] = json!(time(end));
+        }
         if let Some(reason) = self.not_enforced {
             data["notEnforcedReason"] = json!(reason);
         }

@@ -9,9 +9,11 @@ use super::Events;
 use super::announcer::Announcer;
 use super::breach::{Breach, NotEnforced, traceparent};
 use crate::limiter::{Decision, Effect, LimitResult};
-use crate::policy::{Algorithm, Entry, Identities, Request, RuleKind, SafeText, Timestamp};
+use crate::policy::{
+    Algorithm, Entry, Identities, Limit, Period, Request, RuleKind, SafeText, Timestamp, Unit,
+};
 use crate::registry::{CLIENT_KEY, LIMITS_DOMAIN};
-use crate::store::{Charge, MemoryStore, Store};
+use crate::store::{Companion, MemoryStore, Store};
 
 /// Turns decisions into events.
 pub struct BreachDetector {
@@ -69,13 +71,16 @@ impl BreachDetector {
     }
 
     fn report_breach(&self, decision: &Decision<'_>, count: &LimitResult<'_>, headers: &HeaderMap) {
-        // A breach that denied nothing has a key of its own, so that the first denial is still announced.
-        let spared = (count.effect == Effect::Spared).then(|| Charge {
-            key: count.charge.key.for_undenied_breach(),
-            ..count.charge.clone()
-        });
-        let charge = spared.as_ref().unwrap_or(&count.charge);
-        let id = self.hasher.hash_one(&charge.key);
+        // A ban, and a breach that denied nothing, have keys of their own. Each is then announced
+        // although the counter has had another breach in its period.
+        let own_key = if count.ban.is_some() {
+            let is_shadow = decision.options.shadow || count.found.rule.shadow;
+            Some(count.charge.key.companion(Companion::ban(is_shadow)))
+        } else {
+            (count.effect == Effect::Spared).then(|| count.charge.key.for_undenied_breach())
+        };
+        let key = own_key.as_ref().unwrap_or(&count.charge.key);
+        let id = self.hasher.hash_one(key);
         if self.events.seen.has(id, decision.now) {
             return;
         }
@@ -83,7 +88,7 @@ impl BreachDetector {
         let breach = Arc::new(self.describe(decision, count, headers));
         self.events.note(breach.clone());
         if let Some(announcer) = &self.announcer {
-            announcer.offer(id, charge, &breach, decision.policy);
+            announcer.offer(id, (key, event_rate(count)), &breach, decision.policy);
         }
     }
 
@@ -119,6 +124,7 @@ impl BreachDetector {
         Breach {
             at: decision.now,
             until: Timestamp(decision.now.0 + count.outcome.reset_ms),
+            banned_until: count.ban.map(|_| Timestamp(decision.now.0 + count.ban_ms)),
             domain: found.domain().clone(),
             rule: found.rule.clone(),
             limit: count.charge.limit,
@@ -142,8 +148,23 @@ impl BreachDetector {
 
 /// How many milliseconds pass before another breach of this counter is reported.
 fn period_left(count: &LimitResult<'_>) -> u64 {
-    match count.charge.limit.algorithm {
+    let rate = event_rate(count);
+    match rate.algorithm {
+        _ if count.ban.is_some() => count.ban_ms,
         Algorithm::FixedWindow => count.outcome.reset_ms,
-        _ => count.charge.limit.period.millis(),
+        _ => rate.period.millis(),
+    }
+}
+
+/// Returns the limit that allows one event for each period or ban. A limit on requests in flight has
+/// no period, and may be reached many times a second.
+fn event_rate(count: &LimitResult<'_>) -> Limit {
+    let limit = count.charge.limit;
+    let ban = count.ban.and_then(|_| Period::new(Unit::Second, limit.ban_seconds));
+    match (ban, limit.algorithm) {
+        (Some(length), _) => Limit::new(1, length, Algorithm::SlidingWindow),
+        (None, Algorithm::FixedWindow) => Limit::new(1, limit.period, Algorithm::FixedWindow),
+        (None, Algorithm::InFlight) => Limit::new(1, Unit::Minute, Algorithm::SlidingWindow),
+        (None, _) => Limit::new(1, limit.period, Algorithm::SlidingWindow),
     }
 }

@@ -3,13 +3,15 @@
 //! Names that start with `ratelimit_` are envoyproxy/ratelimit's, so that its dashboards keep working.
 //!
 //! `record` adds a decision to the metrics. `rules` counts hits by rule under the names from
-//! `labels`, and `domains` counts unknown domains. `gauges`, `writers` and `family` cover what is
-//! read at a scrape, `stripes` keeps threads from sharing a count, and `statsd` sends the counts.
+//! `labels`, `leases` counts leases and bans, and `domains` counts unknown domains. `gauges`,
+//! `writers` and `family` cover what is read at a scrape, `stripes` keeps threads from sharing a
+//! count, and `statsd` sends the counts.
 
 mod domains;
 mod family;
 mod gauges;
 mod labels;
+mod leases;
 mod record;
 mod rules;
 pub mod statsd;
@@ -22,6 +24,7 @@ use std::time::{Duration, Instant};
 
 use domains::UnknownDomains;
 pub use gauges::ScrapeValues;
+use leases::LeaseMetrics;
 use prometheus::core::Collector;
 use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{
@@ -65,6 +68,7 @@ pub struct Metrics {
     pub enabled: bool,
     registry: Registry,
     pub rules: RuleMetrics,
+    leases: LeaseMetrics,
     response_time: Histogram,
     /// The first counts allowed calls, and the second denied ones.
     decisions: [IntCounter; 2],
@@ -129,6 +133,7 @@ impl Metrics {
         Ok(Self {
             enabled: options.enabled,
             rules: RuleMetrics::new(options),
+            leases: LeaseMetrics::new(&registry)?,
             calls: Stripes::new(|| {
                 (response_time.local(), decisions.each_ref().map(IntCounter::local))
             }),

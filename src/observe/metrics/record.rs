@@ -2,7 +2,7 @@
 
 use super::Metrics;
 use super::rules::Hit;
-use crate::limiter::{Decision, Error, Verdict};
+use crate::limiter::{Ban, Decision, Error, Verdict};
 use crate::policy::{Cost, Secrets};
 use crate::store::StoreError;
 
@@ -28,6 +28,7 @@ impl Metrics {
 
     fn record_hits(&self, decision: &Decision<'_>, secrets: &Secrets) {
         let request = decision.request;
+        self.leases.record_ends(&decision.ended);
         for found in decision.unlimited() {
             if let Cost::Take(cost) = request.cost(&request.descriptors[found.descriptor]) {
                 let hit = Hit { cost, over: false, is_charged: true, after: 0, capacity: 0 };
@@ -40,10 +41,15 @@ impl Metrics {
                 cost,
                 over: count.outcome.over,
                 is_charged: count.is_charged,
-                after: count.demand(),
-                capacity: count.charge.limit.capacity.into(),
+                // A ban denies the whole cost, however little the counter holds.
+                after: match count.ban {
+                    Some(Ban::InForce) => count.charge.limit.capacity.saturating_add(cost),
+                    _ => count.demand(),
+                },
+                capacity: count.charge.limit.capacity,
             };
             self.rules.record(&count.found, &hit, secrets);
+            self.leases.record(count);
         }
     }
 }

@@ -115,7 +115,7 @@ impl RuleMetrics {
             domain,
             rule.kind,
             &rule.steps,
-            rule.limit.map(|limit| limit.period),
+            rule.limit.map(|limit| (limit.period, limit.is_in_flight())),
             tier,
             &rule.label,
         ))

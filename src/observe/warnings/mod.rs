@@ -1,11 +1,16 @@
 //! Warnings that traffic causes. Each is throttled, so that traffic cannot flood the log.
 //!
-//! `dropped_costs` and `uncharged` each find one way in which a budget never runs out.
+//! `dropped_costs` and `uncharged` each find one way in which a budget never runs out. `leases`
+//! finds leases that do not end as they should, and `refunds` a rate that stands in for `inFlight`.
 
 mod dropped_costs;
+mod leases;
+mod refunds;
 mod uncharged;
 
 use dropped_costs::DroppedCosts;
+use leases::LeaseWarnings;
+use refunds::RefundedRules;
 use tracing::warn;
 use uncharged::UnchargedBudgets;
 
@@ -25,6 +30,8 @@ pub struct TrafficWarnings {
     store_error: Throttle<10_000>,
     dropped_costs: DroppedCosts,
     uncharged: UnchargedBudgets,
+    leases: LeaseWarnings,
+    refunds: RefundedRules,
 }
 
 impl TrafficWarnings {
@@ -34,9 +41,16 @@ impl TrafficWarnings {
         {
             warn!("answering without the store: {error}");
         }
-        for count in decision.real_counts().filter(|count| count.cost().is_some()) {
-            self.dropped_costs.check(count, decision.now, metrics, secrets);
-            self.uncharged.check(decision, count, metrics, secrets);
+        self.leases.check_ends(decision);
+        for count in decision.real_counts() {
+            self.refunds.check(count, decision.now, metrics, secrets);
+            if count.cost().is_some() {
+                self.dropped_costs.check(count, decision.now, metrics, secrets);
+                self.uncharged.check(decision, count, metrics, secrets);
+            }
+            if count.charge.lease.is_some() {
+                self.leases.check(count, decision.now, secrets);
+            }
         }
     }
 

@@ -73,6 +73,21 @@ fn it_takes_raw_descriptors_for_files_with_no_actions() {
 #[test]
 fn it_shows_costs_and_what_comes_after_the_response() {
     let flags = "examples/token-budget.yaml -H x-team:a";
-    expect(flags, &["only checks for room", "its cost %RESP(x-tokens)% is not a number"]);
-    expect(&format!("{flags} --response-header X-Tokens:60"), &["costs 60 after the response"]);
+    expect(flags, &["checks for room reserves 60", "its cost %RESP(x-tokens)% is not a number"]);
+    expect(
+        &format!("{flags} --response-header X-Tokens:60"),
+        &["costs 60 after the response", "its cost replaces the request's reservation"],
+    );
+}
+
+#[test]
+fn it_shows_slots_and_bans() {
+    expect(
+        "examples/in-flight.yaml -H x-tenant:a",
+        &["takes one slot", "weir_lease=(the id)", "ends the leases", "3 in flight", "at most 2m"],
+    );
+    expect(
+        "examples/login-ban.yaml --path /login",
+        &["only checks for room", "denies all of that counter's requests for 1h"],
+    );
 }

@@ -6,4 +6,5 @@ mod flags_and_exit_codes;
 mod ratelimit_compat;
 mod replay;
 mod replay_accuracy;
+mod replay_leases;
 mod shared_limits;

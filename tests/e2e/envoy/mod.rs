@@ -4,4 +4,5 @@ mod envoy_gateway;
 mod example_bootstrap;
 mod explain_accuracy;
 mod generated_config;
+mod leases;
 mod regexes;

@@ -20,6 +20,7 @@ pub mod raw;
 mod redis;
 pub mod replay;
 mod scenarios;
+mod upstream;
 mod weir;
 
 use std::path::Path;
@@ -39,6 +40,7 @@ pub use http::{Http, serve_http};
 pub use load::Load;
 pub use redis::{sentinel, store_tls_flags};
 pub use scenarios::*;
+pub use upstream::Upstream;
 pub use weir::{Weir, shell, stop_and_read_events, weir};
 
 pub use crate::support::certs::Authority;

@@ -3,6 +3,7 @@
 mod decision_log;
 mod event_delivery;
 mod events;
+mod leases;
 mod metrics;
 mod secrets;
 mod stalled_output;
