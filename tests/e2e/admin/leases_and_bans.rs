@@ -246,7 +246,7 @@ fn a_reset_clears_what_a_removed_rule_has_left() {
     servers.spend("user_id=bob,model=m", 0);
     assert_eq!(redis.keys().len(), 4, "{:?}", redis.keys());
     let flags = format!("--store {} {LONG_TIMEOUTS} --admin-open", redis.url());
-    let later = Weir::serve(&two_per_hour("app"), &flags);
+    let later = Weir::serve(&yearly(1), &flags);
     let reply =
         later.http.send("POST", "/admin/usage/reset", json!({"entries": {"user_id": "bob"}}));
     assert_eq!((&reply.json()["cleared"], redis.keys()), (&json!(2), Vec::new()));
