@@ -13,6 +13,7 @@ use super::input::{Body, Name, Reason, Why};
 use super::usage::run_off_thread;
 use super::{ApiError, App, State, no_content, warning_header};
 use crate::admin::OverrideSet;
+use crate::policy::parse_duration;
 use crate::registry::OverrideRecord;
 
 #[derive(Deserialize, ToSchema)]
@@ -46,7 +47,7 @@ pub async fn set_override(
     let now = app.store.now();
     let expiry = match (&body.ttl, body.expires_at) {
         (Some(ttl), None) => {
-            let ttl = humantime::parse_duration(ttl)
+            let ttl = parse_duration(ttl)
                 .map_err(|error| ApiError::bad_request(format!("ttl: {error}")))?;
             TimeDelta::from_std(ttl).ok().and_then(|ttl| now.to_utc().checked_add_signed(ttl))
         }

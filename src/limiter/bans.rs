@@ -8,7 +8,7 @@ use super::decision::{Ban, Decision, Effect, LimitResult, Source};
 use super::plan::Plan;
 use crate::policy::{Algorithm, Cost, Limit, Period, Timestamp, Unit};
 use crate::registry::ExhaustedCounters;
-use crate::store::{Charge, Companion, Outcome, Role};
+use crate::store::{Charge, Companion, MAX_COUNT, Outcome, Role};
 
 /// Returns the charge that asks whether this one's counter is banned, if its limit has bans.
 pub fn check(charge: &Charge, is_shadow: bool) -> Option<Charge> {
@@ -46,6 +46,10 @@ pub fn refunds(decision: &mut Decision<'_>) -> Vec<Charge> {
         return refunds;
     }
     for count in decision.counts.iter_mut().filter(|count| count.is_charged) {
+        // A count that has saturated took less than the cost, so a refund would empty it.
+        if count.outcome.used >= MAX_COUNT {
+            continue;
+        }
         let charge = &count.charge;
         if let (Cost::Take(cost), false) = (charge.cost, charge.overdraws()) {
             refunds.push(Charge::observing(charge.key.clone(), charge.limit, Cost::Refund(cost)));

@@ -30,6 +30,7 @@ pub use model::action::{
     Action, ActionList, CostFormat, CostSource, Endpoint, HeaderMatcher, HeaderTest, HitsAddend,
     MetadataKey, MetadataSource,
 };
+pub use model::duration::parse_duration;
 pub use model::limit::{Algorithm, Limit};
 pub use model::period::{Period, Timestamp, Unit};
 pub use model::request::{CallerLimit, Cost, Descriptor, Entry, LEASE_KEY, NO_LEASE, Request};

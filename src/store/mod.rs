@@ -37,7 +37,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use charge::{Charge, Outcome, Outcomes, Role, every_group_is_over, is_denied};
+pub use charge::{Charge, MAX_COUNT, Outcome, Outcomes, Role, every_group_is_over, is_denied};
 pub use clock::Clock;
 pub use found::FoundCounter;
 pub use key::{Companion, Key};

@@ -118,10 +118,8 @@ impl CounterAdmin {
             };
             ((), unconfirmed) = self.store.replicated(Written::Counters, delete).await?;
         }
-        // A ban that started while the store was away is known only to this replica.
-        if within.iter().any(|limited| limited.limit.ban_seconds > 0) {
-            self.registry.exhausted.forget_selected(&selector.companions(&BANS));
-        }
+        // This replica may know of denials and bans that the store never had, or has lost.
+        self.registry.exhausted.forget_selected(&selector);
         attempt.done();
 
         let nothing = (within.is_empty() && cleared == 0)

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::policy::parse_duration;
 use chrono::{DateTime, Utc};
 
 const UNITS: [(&str, u64); 4] = [("day", 86_400), ("hour", 3_600), ("minute", 60), ("second", 1)];
@@ -65,7 +66,7 @@ pub fn entries(entries: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<st
 
 /// A flag's length of time, in whole seconds.
 pub fn parse_seconds(text: &str) -> Result<u32, String> {
-    let time: Duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let time: Duration = parse_duration(text).map_err(|error| error.to_string())?;
     match u32::try_from(time.as_secs()) {
         Ok(seconds @ 1..) if time.subsec_nanos() == 0 => Ok(seconds),
         Ok(_) => Err("it must be a whole number of seconds, above zero".into()),

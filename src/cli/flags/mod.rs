@@ -24,6 +24,7 @@ use super::compat::{Translation, Variables};
 use super::logging::Logging;
 use super::readiness::Readiness;
 use crate::config::closest;
+use crate::policy::parse_duration;
 
 #[derive(Args)]
 #[command(after_help = "Every flag is also a variable: --store-timeout is WEIR_STORE_TIMEOUT. \
@@ -138,7 +139,7 @@ pub fn is_given(serve: Option<&ArgMatches>, flag: &str) -> bool {
 
 /// Parses a duration with its unit, such as `50ms`, of at most ten years.
 fn duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
+    match parse_duration(text) {
         Ok(duration) if duration.as_secs() > 10 * 366 * 86_400 => {
             Err("it must be at most ten years".into())
         }

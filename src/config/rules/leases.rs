@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::config::diagnostics::message;
 use crate::config::fields::{Context, Fields, Result};
 use crate::config::yaml::YamlNode;
-use crate::policy::Limit;
+use crate::policy::{Limit, parse_duration};
 
 const DAY: Duration = Duration::from_secs(86_400);
 const MAX_LEASE_DAYS: u32 = 7;
@@ -56,7 +56,7 @@ pub fn read<'a>(
 fn duration(node: &YamlNode, most_days: u32) -> Result<'_, Duration> {
     let text = node.text().unwrap_or_default().trim();
     let has_bare_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
-    match humantime::parse_duration(text).ok() {
+    match parse_duration(text).ok() {
         Some(_) if has_bare_m => {
             Err(node.problem("`M` may mean minutes or months; write `m` or `months`"))
         }

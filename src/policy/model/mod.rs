@@ -4,6 +4,7 @@
 //! Envoy makes those descriptors, and a `request` is what it then sends.
 
 pub mod action;
+pub mod duration;
 pub mod limit;
 pub mod period;
 pub mod request;

@@ -31,7 +31,7 @@ fn slots_last_as_long_as_their_requests_or_their_timeout() {
     let rule = &report["rules"][0];
     assert_eq!(fields(rule, "hits denied leases_expired"), json!([8, 2, 2]));
     assert_eq!(fields(rule, "first_denied last_denied"), json!([log_time(200), log_time(29_000)]));
-    assert_eq!(rule["usage"]["highest"], 3);
+    assert_eq!(rule["usage"]["max"], 3);
     folder.expect("--log a --suggest --html page.html", 0, "Peak in flight");
 }
 

@@ -115,6 +115,8 @@ fn every_flag_variable_and_metric_that_is_named_exists() {
                             .split([' ', '\n'])
                             .any(|word| word.strip_prefix("--") == Some(&flag))
                 }
+                // This is the key of a descriptor entry.
+                None if &found[3] == "weir_lease" => true,
                 None => {
                     metrics.lines().any(|line| line.split([' ', '{']).any(|word| *word == found[3]))
                 }

@@ -140,8 +140,7 @@ fn a_ban_has_one_event_and_a_full_cap_one_a_minute() {
             server.call("tenant=a", None);
         }
     }
-    let over =
-        r#"ratelimit_service_rate_limit_over_limit{domain="app",key1="login",key2="",limit=""}"#;
+    let over = r#"ratelimit_service_rate_limit_over_limit{domain="app",key1="login"}"#;
     let counts = ["weir_bans_total", "weir_banned_hits_total", over];
     assert_eq!(counts.map(|series| server.weir.metric(series)), [2, 8, 10]);
 
