@@ -188,8 +188,7 @@ fn explain_all(
                 .collect();
             // The limits of one descriptor have one path.
             reaches.dedup();
-            let is_only_an_id = !descriptor.lease_ids.is_empty()
-                && target.map_or(&descriptor.entries[..], |target| target.entries).is_empty();
+            let is_only_an_id = policy.is_only_an_id(&request.domain, descriptor);
             out.descriptors.push(SentDescriptor {
                 domain: text(&request.domain),
                 entries: pairs(descriptor, secrets),

@@ -63,9 +63,16 @@ pub fn refunds(decision: &mut Decision<'_>) -> Vec<Charge> {
 /// Marks the bans that this decision starts, and returns the charges that store them.
 pub fn start(decision: &mut Decision<'_>, exhausted: &ExhaustedCounters) -> Vec<Charge> {
     let mut starts = Vec::new();
+    // A request that has ended was not denied, whatever its cost.
+    if decision.request.ends_leases() {
+        return starts;
+    }
     for count in &mut decision.counts {
         let is_denial = matches!(count.effect, Effect::Denies | Effect::Shadowed);
         if !is_denial || count.ban.is_some() || count.source == Source::Assumed {
+            continue;
+        }
+        if is_first_overdraft(count) {
             continue;
         }
         let is_shadow = decision.options.shadow || count.found.rule.shadow;
@@ -81,4 +88,10 @@ pub fn start(decision: &mut Decision<'_>, exhausted: &ExhaustedCounters) -> Vec<
         starts.push(Charge { cost: Cost::Take(1), role: Role::Observe, ..check });
     }
     starts
+}
+
+/// Such a cost may come after the response, from a request that had passed its check.
+fn is_first_overdraft(count: &LimitResult<'_>) -> bool {
+    let before = count.outcome.used.saturating_sub(count.cost().unwrap_or(0));
+    count.charge.overdraws() && before < count.charge.limit.capacity
 }

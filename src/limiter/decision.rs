@@ -231,10 +231,10 @@ impl<'a> Decision<'a> {
             && !matches!(self.verdict, Ok(Verdict::Allowlisted) | Err(Error::Invalid(_)));
         let count = if was_looked_up { self.request.descriptors.len() } else { 0 };
         let (rules, _) = self.rules_and_quotas();
-        // A descriptor that returns a lease needs no rule.
+        let Request { domain, descriptors, .. } = self.request;
         (0..count)
-            .filter(|index| self.request.descriptors[*index].lease_ids.is_empty())
             .filter(|index| rules.binary_search_by_key(index, |found| found.descriptor).is_err())
+            .filter(|index| !self.policy.is_only_an_id(domain, &descriptors[*index]))
     }
 
     /// Whether the descriptor at this index carries an API key that has a quota.
@@ -253,6 +253,6 @@ impl<'a> Decision<'a> {
         let Request { domain, descriptors, .. } = self.request;
         let is_unknown =
             |index: usize| self.policy.target(domain, &descriptors[index].entries).is_none();
-        self.policy.is_partial && self.unmatched().any(is_unknown)
+        self.policy.is_partial && !self.request.ends_leases() && self.unmatched().any(is_unknown)
     }
 }

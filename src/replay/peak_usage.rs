@@ -100,10 +100,8 @@ impl PeakMeter {
                     self.count(&meter, call.cost(descriptor), 0, now);
                 }
             }
-            for (index, descriptor) in call.descriptors.iter().enumerate() {
-                if !descriptor.lease_ids.is_empty()
-                    && matches.iter().all(|found| found.descriptor != index)
-                {
+            for descriptor in &call.descriptors {
+                if policy.is_only_an_id(&call.domain, descriptor) {
                     cost_of_all = cost_of_all.or(call.stated_cost(descriptor));
                 }
             }

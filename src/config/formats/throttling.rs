@@ -201,7 +201,7 @@ fn rate<'a>(
     let limit = Limit::new(amount, period, Algorithm::FixedWindow);
     Ok(Limit {
         algorithm: limit::default_algorithm(limit, fields.node, context),
-        reserve: base.map_or(context.defaults.reserve, |base| base.reserve),
+        reserve: base.map_or(leases::default_reserve(fields, context), |base| base.reserve),
         ..limit
     })
 }

@@ -27,6 +27,12 @@ pub fn read_in_flight<'a>(
     Ok(Limit::in_flight(node.amount(Limit::MAX_LEASES)?))
 }
 
+/// Returns what `--reserve` gives this limit. Amounts that are only held can cause a denial, so a flag
+/// must not add them to a limit whose denials start a ban.
+pub fn default_reserve(fields: Fields<'_>, context: &Context<'_>) -> u32 {
+    if fields.get("banFor").is_some() { 0 } else { context.defaults.reserve }
+}
+
 /// Adds `reserve`, `leaseTimeout` and `banFor` to the limit.
 pub fn read<'a>(
     fields: Fields<'a>,

@@ -107,10 +107,19 @@ fn label<'a>(
             &duplicate.origin
         )));
     }
-    let is_other_rate = |other: Limit| {
+    let shares_counter = |other: Limit| {
         (other.algorithm, other.period.canonical()) == (limit.algorithm, limit.period.canonical())
-            && other.amount != limit.amount
     };
+    let is_other_ban = |other: Limit| {
+        shares_counter(other) && other.ban().is_some_and(|ban| Some(ban) != limit.ban())
+    };
+    let in_same_mode = earlier.iter().filter(|other| other.shadow == rule.shadow);
+    if limit.ban().is_some() && in_same_mode.filter_map(|other| other.limit).any(is_other_ban) {
+        context.warn(item.problem(
+            "limits with one period share a counter and its ban, so only the ban of the lower one starts; for a longer ban, give the higher one a longer period",
+        ));
+    }
+    let is_other_rate = |other: Limit| shares_counter(other) && other.amount != limit.amount;
     if limit.algorithm == Algorithm::TokenBucket
         && earlier.iter().filter_map(|other| other.limit).any(is_other_rate)
     {
@@ -188,7 +197,7 @@ fn read_rate<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Li
         limit.algorithm = default_algorithm(limit, fields.node, context);
     }
     if limit.overdraft != Some(false) {
-        limit.reserve = context.defaults.reserve;
+        limit.reserve = leases::default_reserve(fields, context);
     }
     if let Some(burst) = fields.get("burst") {
         if limit.algorithm != Algorithm::TokenBucket {

@@ -26,6 +26,7 @@ fn they_fill_in_only_what_a_rule_leaves_open() {
         ("reserve: 2, algorithm: sliding_window", "9 per day, sliding, reserving 2"),
         ("reserve: 0", "9 per day, burst 9"),
         ("overdraft: false", "9 per day, burst 9"),
+        ("banFor: 1h", "9 per day, burst 9, then a ban of 1h"),
         ("leaseTimeout: 1m, countDenied: false", "9 per day, burst 9, reserving 7"),
     ] {
         let text = listed(&format!("{{unit: day, requests_per_unit: 9, {more}}}"));

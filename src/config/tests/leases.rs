@@ -156,3 +156,17 @@ fn a_timeout_without_leases_gets_a_warning() {
     let warnings = warnings(envoy("unit: day, requests_per_unit: 1, leaseTimeout: 1m"));
     assert!(warnings[0].ends_with("it has no effect without `inFlight` or `reserve`"));
 }
+
+#[test]
+fn a_second_ban_on_one_counter_gets_a_warning() {
+    let with = |second: &str| {
+        let first = "unit: minute, requests_per_unit: 1, banFor: 1m";
+        warnings(format!(
+            "domain: d\ndescriptors: [{{key: k, limits: [{{{first}}}, {{{second}}}]}}]"
+        ))
+    };
+    let shared = with("unit: minute, requests_per_unit: 9, banFor: 1h");
+    assert!(shared[0].contains("share a counter and its ban"), "{shared:?}");
+    assert_eq!(with("unit: hour, requests_per_unit: 9, banFor: 1h"), [""; 0]);
+    assert_eq!(with("unit: minute, requests_per_unit: 9, banFor: 1h, shadowMode: true"), [""; 0]);
+}

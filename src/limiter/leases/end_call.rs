@@ -10,6 +10,9 @@ use crate::limiter::{Decision, Effect, Error, LimitResult, Limiter, Source};
 use crate::policy::{Cost, Fallback, Match, Matches, NO_LEASE, Request, Timestamp};
 use crate::store::{Charge, Companion, Key, Outcome};
 
+/// Each lease costs a call to the store, so a made-up id must not have any number of them.
+const MAX_PER_CALL: usize = 2 * Request::MAX_DESCRIPTORS;
+
 /// A lease that a call asked to end.
 #[derive(Debug)]
 pub struct EndedLease {
@@ -122,16 +125,18 @@ impl<'a> Endings<'a> {
     fn of_ids(decision: &mut Decision<'a>) -> Self {
         let request = decision.request;
         let (mut all, mut seen) = (Self::default(), HashSet::new());
-        for (index, descriptor) in request.descriptors.iter().enumerate() {
+        for descriptor in &request.descriptors {
             for id in descriptor.lease_ids.iter().filter(|id| *id != NO_LEASE) {
-                let Some(leases) = id::decode(id) else {
+                let leases = id::decode(id);
+                let Some(leases) = leases.filter(|new| seen.len() + new.len() <= MAX_PER_CALL)
+                else {
                     decision.ended.push(EndedLease { set: None, result: EndResult::Invalid });
                     continue;
                 };
-                // A cost that comes with an id and reaches no rule is that of every reservation.
+                // A cost that comes with nothing but an id is that of every reservation.
                 let cost = request
                     .stated_cost(descriptor)
-                    .filter(|_| decision.matches.iter().all(|found| found.descriptor != index));
+                    .filter(|_| decision.policy.is_only_an_id(&request.domain, descriptor));
                 for held in leases {
                     if seen.insert(held.lease.secret) {
                         all.push(Ending::new(held, cost));

@@ -94,7 +94,7 @@ impl Ender {
     /// Tries until the leases have ended or expired, unless `most` are waiting already.
     async fn retry(&self, mut endings: Vec<Ending>, most: usize) {
         let count = endings.len();
-        if self.waiting.fetch_add(count, Relaxed) < most {
+        if self.waiting.fetch_add(count, Relaxed) + count <= most {
             let mut backoff = RETRIES;
             while !endings.is_empty() {
                 tokio::time::sleep(backoff.next_delay()).await;

@@ -2,7 +2,8 @@
 //!
 //! It is base64 of a version, the leases and a checksum. Each lease comes with its budget and the key
 //! of its set, so any replica can end it without a lookup. The id needs no signature: it has an
-//! effect only where the store has a lease with the same secret.
+//! effect only where the store has a lease with the same secret. Whoever holds a real id could change
+//! its budget, but only a caller that may send any refund can return one.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use bytes::Buf;

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use smallvec::SmallVec;
 
-use crate::policy::{Domain, Entry, Limit, Policy, Request, Rule, RuleKind};
+use crate::policy::{Descriptor, Domain, Entry, Limit, Policy, Request, Rule, RuleKind};
 
 pub const GENERIC_KEY: &str = "generic_key";
 /// The `generic_key` value that makes a descriptor a set.
@@ -98,12 +98,19 @@ impl Policy {
         })
     }
 
+    /// Whether the descriptor returns a lease id, and names no counter beside it.
+    pub fn is_only_an_id(&self, domain: &[u8], descriptor: &Descriptor) -> bool {
+        let entries = &descriptor.entries[..];
+        !descriptor.lease_ids.is_empty()
+            && self.target(domain, entries).map_or(entries, |target| target.entries).is_empty()
+    }
+
     /// Returns every rule that the request reaches, whether it applies or not.
     pub fn matches<'a>(&'a self, request: &'a Request) -> Matches<'a> {
         let mut matches = Matches::new();
         for (index, descriptor) in request.descriptors.iter().enumerate() {
             // A descriptor that only returns a lease must not meet a rule for every request.
-            if !descriptor.lease_ids.is_empty() && descriptor.entries.is_empty() {
+            if self.is_only_an_id(&request.domain, descriptor) {
                 continue;
             }
             let Some(target) = self.target(&request.domain, &descriptor.entries) else { continue };

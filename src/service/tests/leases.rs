@@ -18,6 +18,7 @@ const RULES: &str = "descriptors:
 - {key: login, rate_limit: {unit: minute, requests_per_unit: 2, ban_for: 10m}}
 - {key: soft, limits: [{unit: minute, requests_per_unit: 1}, {unit: minute, requests_per_unit: 3, ban_for: 10m}]}
 - {key: rehearsal, limits: [{unit: minute, requests_per_unit: 9, ban_for: 1h}, {unit: minute, requests_per_unit: 1, ban_for: 1h, shadow_mode: true}]}
+- {key: spender, rate_limit: {unit: minute, requests_per_unit: 10, overdraft: true, ban_for: 10m}}
 - {key: site, rate_limit: {unit: minute, requests_per_unit: 1000}}
 - {key: vip, weight: 1, rate_limit: {unlimited: true}}
 - {key: closed, rate_limit: {unit: minute, requests_per_unit: 0}}
@@ -90,6 +91,8 @@ async fn run(store: Store) {
         .await;
     a_ban_outlasts_the_window_and_is_not_extended(replicas()).await;
     each_of_several_limits_has_its_own_say_on_bans(replicas()).await;
+    a_late_cost_starts_no_ban(replicas()).await;
+    a_cost_for_another_counter_settles_nothing(replicas()).await;
 
     let shadow = Replicas::on(&store, &Options { shadow: true, ..options() });
     for expected in ["OK 1/2", "OK 0/2", "OK 0/2!"] {
@@ -231,6 +234,18 @@ async fn each_of_several_limits_has_its_own_say_on_bans(weir: Replicas) {
     weir.expect("soft=h", "OVER 0/3!").await;
     let metadata = weir.reply("rehearsal=h").await.unwrap().metadata.unwrap();
     assert!(metadata.contains_key("would_deny") && !metadata.contains_key("denied_by"));
+}
+
+async fn a_late_cost_starts_no_ban(weir: Replicas) {
+    assert_eq!(weir.wait_for("spender=i*50").await, 50_000);
+    assert_eq!(weir.wait_for("spender=i,weir_lease=none*50").await, 50_000);
+    assert_eq!(weir.wait_for("spender=i*2").await, 600_000);
+}
+
+async fn a_cost_for_another_counter_settles_nothing(weir: Replicas) {
+    let lease = weir.take("team=j*0", "OK 60/100").await;
+    weir.without_lease(&format!("unknown=j,{lease}*1"), "OK -").await;
+    weir.take("team=j*0", "OK 20/100").await;
 }
 
 #[tokio::test]
