@@ -5,11 +5,9 @@ use std::{ptr, slice};
 use serde::Serialize;
 
 use super::lease_notes::{self, ID_PLACEHOLDER};
-use crate::envoy::{Filter, HttpRequest, Miss, RateLimitEntry, filters};
 use crate::policy::{
-    Action, Descriptor, Domain, Entry, LEASE_KEY, Limit, Match, MatchStatus, MetadataSource,
-    NO_LEASE, Policy, QuotaGroups, Request, Resource, Rule, RuleKind, RuleSet, Secrets, Step,
-    Target, text,
+    Descriptor, Domain, Entry, LEASE_KEY, Limit, Match, MatchStatus, NO_LEASE, Policy, QuotaGroups,
+    Request, Rule, RuleKind, RuleSet, Secrets, Step, Target, text,
 };
 
 /// The rules that do not apply are listed up to this many.
@@ -18,6 +16,14 @@ const MAX_OTHERS: usize = 200;
 /// The descriptors that a request becomes, and what each rule makes of them.
 #[derive(Debug, Default, Serialize)]
 pub struct Explanation {
+    /// The way that the request takes, if Envoy's own config was given.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub route: Vec<String>,
+    /// Why other rules than these may apply.
+    pub unknown: Vec<String>,
+    /// The name of a filter that runs first, and may change the request in any way.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub script: Option<String>,
     /// What Envoy sends, in order.
     pub descriptors: Vec<SentDescriptor>,
     /// The `rateLimits` entries that make no descriptor for this request.
@@ -60,6 +66,9 @@ pub struct UnsentDescriptor {
     pub reason: String,
     /// Whether the gateway may send the descriptor after all, because Weir cannot evaluate it.
     pub unknown: bool,
+    /// Whether it is unknown only because an earlier filter may add what the request lacks.
+    #[serde(skip)]
+    pub awaits_filter: bool,
 }
 
 /// Whether one rule applies to the request, and why.
@@ -78,72 +87,33 @@ pub struct Verdict {
 }
 
 /// An action that made no entry, and the rules that its descriptor could otherwise have reached.
-struct MissingEntry {
-    rules: RuleSet,
-    key: String,
+pub(super) struct MissingEntry {
+    pub rules: RuleSet,
+    pub key: String,
     /// Whether the whole descriptor was lost, and not only this entry.
-    drops_descriptor: bool,
-    unknown: bool,
-    reason: String,
+    pub drops_descriptor: bool,
+    pub unknown: bool,
+    pub reason: String,
 }
 
-/// Explains a request that comes through Envoy, whose descriptors the policy's actions make.
-pub fn explain_http(policy: &Policy, http: &HttpRequest, secrets: &Secrets) -> Explanation {
-    let filters = filters(policy);
-    let http = &with_lease_ids(policy, &filters, http);
-    let mut not_sent = Vec::new();
-    let mut gaps = Vec::new();
-    let requests =
-        http.requests(&filters, |rate_limit: &RateLimitEntry<'_>, action, miss: Miss<'_>| {
-            let reason = miss.reason(http, secrets);
-            let drops_descriptor = !action.is_some_and(Action::is_optional);
-            if drops_descriptor {
-                not_sent.push(UnsentDescriptor {
-                    resource: rate_limit.resource.name.clone(),
-                    actions: secrets.hide_actions(rate_limit.written),
-                    source: rate_limit.written.origin.to_string(),
-                    reason: reason.clone(),
-                    unknown: miss.is_unknown(),
-                });
-            }
-            let domain = policy.domain(rate_limit.resource.domain.as_bytes());
-            let rules = domain.map(|domain| rate_limit.written.reach(domain)).unwrap_or_default();
-            let key = action.map_or("", Action::key).into();
-            gaps.push(MissingEntry {
-                rules,
-                key,
-                drops_descriptor,
-                unknown: miss.is_unknown(),
-                reason,
-            });
-        });
-    Explanation {
-        not_sent,
-        ..explain_all(policy, [&requests.before, &requests.after], &gaps, true, secrets)
-    }
-}
-
-/// Returns the request as Envoy has it once every filter has allowed it.
-fn with_lease_ids(policy: &Policy, filters: &[Filter<'_>], http: &HttpRequest) -> HttpRequest {
-    let mut allowed = http.clone();
-    for filter in filters {
-        let calls = http.requests(slice::from_ref(filter), |_, _, _| {}).before;
-        if calls.iter().any(|call| lease_notes::takes_leases(policy, call)) {
-            let path = [filter.namespace(), LEASE_KEY];
-            allowed.set_metadata(MetadataSource::Dynamic, path, ID_PLACEHOLDER.into());
-        }
-    }
-    allowed
-}
-
-/// Explains descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value.
-/// The domain may be left out if there is only one.
+/// Explains descriptors that a person has typed, as [`parse_descriptors`] reads them.
 pub fn explain_descriptors(
     policy: &Policy,
     domain: Option<&str>,
     descriptors: &[String],
     secrets: &Secrets,
 ) -> Result<Explanation, String> {
+    let call = parse_descriptors(policy, domain, descriptors)?;
+    Ok(explain_all(policy, [&[call], &[]], &[], false, secrets))
+}
+
+/// Reads descriptors that are typed as `key=value,key=value`, with `\,` for a comma in a value. The
+/// domain may be left out if there is only one.
+pub fn parse_descriptors(
+    policy: &Policy,
+    domain: Option<&str>,
+    descriptors: &[String],
+) -> Result<Request, String> {
     let domain = match (domain, &policy.domain_names()[..]) {
         (Some(domain), _) | (None, &[domain]) => domain,
         (None, names) => return Err(format!("give the domain, one of: {}", names.join(", "))),
@@ -156,16 +126,10 @@ pub fn explain_descriptors(
     };
     let descriptors =
         descriptors.iter().map(|text| text.replace("\\,", "\0").split(',').map(entry).collect());
-    Ok(explain_all(
-        policy,
-        [&[Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?)], &[]],
-        &[],
-        false,
-        secrets,
-    ))
+    Ok(Request::new(domain, descriptors.collect::<Result<Vec<_>, _>>()?))
 }
 
-fn explain_all(
+pub(super) fn explain_all(
     policy: &Policy,
     [before, after]: [&[Request]; 2],
     gaps: &[MissingEntry],
@@ -227,9 +191,9 @@ fn explain_all(
     };
     let all = policy.with_domains().filter(|(_, domain)| is_asked(domain));
     let mut others = all
-        .flat_map(|(resource, domain)| resource.rules().map(move |rule| (resource, domain, rule)))
+        .flat_map(|(resource, domain)| resource.rules().map(move |rule| (domain, rule)))
         .filter(|(.., rule)| !matched.contains(&rule.address()));
-    for (resource, domain, rule) in others.by_ref().take(MAX_OTHERS) {
+    for (domain, rule) in others.by_ref().take(MAX_OTHERS) {
         let sent: Vec<Target> =
             targets.iter().copied().filter(|target| ptr::eq(target.domain, domain)).collect();
         out.rules.push(verdict(
@@ -237,7 +201,7 @@ fn explain_all(
             rule,
             rule.limit,
             false,
-            Some(why_missed(resource, rule, &sent, gaps, secrets)),
+            Some(why_missed(rule, &sent, gaps, secrets)),
             secrets,
         ));
     }
@@ -342,7 +306,6 @@ fn when_a_quota_denies(groups: &QuotaGroups<'_>) -> String {
 
 /// Says why none of the descriptors that were `sent` to a rule's domain reached the rule.
 fn why_missed(
-    resource: &Resource,
     rule: &Rule,
     sent: &[Target<'_>],
     gaps: &[MissingEntry],
@@ -402,9 +365,7 @@ fn why_missed(
         .unwrap_or_else(|| {
             let keys =
                 secrets.hide_steps(&rule.steps).map(|step| step.key).collect::<Vec<_>>().join(", ");
-            if sent.is_empty() && resource.actions.is_empty() {
-                "its document has no actions, so give the descriptors themselves".into()
-            } else if is_set {
+            if is_set {
                 format!("no set descriptor has the keys {keys}")
             } else {
                 format!("no descriptor has just the keys {keys}, in that order")

@@ -4,7 +4,7 @@
 //! spelling of a path gets a dot segment past normalizing, and a secret is never shown.
 
 use crate::analysis;
-use crate::envoy::{HttpRequest, path};
+use crate::envoy::{Gateway, SampleRequest, parse_headers, path};
 use crate::fuzzing::POLICY;
 use crate::policy::Secrets;
 
@@ -32,14 +32,11 @@ pub fn run(bytes: &[u8]) {
     headers.extend(lines.map(String::from));
     let _ = analysis::explain_descriptors(&POLICY, None, &headers[1..], &secrets);
     let hops = text.len() as u32 % 3;
-    let Ok(mut request) = HttpRequest::new("GET", target, &headers, [192, 0, 2, 1].into(), hops)
-    else {
-        return;
-    };
-    for line in &headers {
-        request.add_response_header(line).unwrap();
-    }
-    let shown =
-        serde_json::to_string(&analysis::explain_http(&POLICY, &request, &secrets)).unwrap();
+    let Ok(headers) = parse_headers(&headers) else { return };
+    let (path, response_headers) = (target.into(), headers.clone());
+    let request = SampleRequest { path, headers, response_headers, ..SampleRequest::default() };
+    let gateway = Gateway::of_rules(&POLICY, hops);
+    let explanation = analysis::explain_http(&POLICY, &gateway, &request, &secrets);
+    let shown = serde_json::to_string(&explanation).unwrap();
     assert!(!shown.contains(SECRET) || text.contains("of some length"), "{shown}");
 }

@@ -1,49 +1,43 @@
 //! Finds rules and actions that can never do anything.
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
 
 use super::lease_lint;
 use crate::policy::{
-    Action, ActionList, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, could_satisfy,
+    Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, Step,
+    could_satisfy,
 };
 
 const MAX_FINDINGS: usize = 50;
 
 /// Returns the warnings for each of [`resources`](Policy::resources), in the same order.
 pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
-    // Resources that share a domain may supply each other's actions. A domain has `None` if an
-    // unknown action might reach any of its rules.
-    let mut reached: HashMap<&str, Option<RuleSet>> = HashMap::new();
+    // Resources that share a domain may supply each other's actions.
+    let mut reached = RuleSet::new();
     let mut findings = Vec::new();
     for (resource, domain) in policy.with_domains() {
         let mut found = Vec::new();
-        let reached = reached.entry(&resource.domain).or_insert_with(|| Some(RuleSet::new()));
         for rate_limit in &resource.actions {
             if let Some(cause) = rate_limit.early_lease_problem()
                 && found.len() < MAX_FINDINGS
             {
                 found.push(warning(resource, &rate_limit.origin, cause));
             }
-            if rate_limit.has_unknown_action() {
-                *reached = None;
-                continue;
-            }
             let rules = rate_limit.reach(domain);
             // A descriptor that brings its own limit needs no rule, and an ambiguous entry may
             // bring one.
             let needs_a_rule = rate_limit.limit.is_none()
                 && rate_limit.ambiguity.is_none()
+                && !rate_limit.has_unknown_action()
                 && !rate_limit.only_returns_lease();
             if rules.is_empty() && needs_a_rule && found.len() < MAX_FINDINGS {
                 found.push(warning(
                     resource,
                     &rate_limit.origin,
-                    &dead_actions(rate_limit, resource, secrets),
+                    &dead_actions(rate_limit, domain, secrets),
                 ));
             }
-            if let Some(reached) = reached {
-                reached.extend(&rules);
-            }
+            reached.extend(&rules);
         }
         findings.push(found);
     }
@@ -56,10 +50,7 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
     let joined: HashSet<_> = actions_only.map(|resource| &resource.domain).collect();
     let costs = lease_lint::costs_by_domain(policy);
     for ((resource, domain), found) in policy.with_domains().zip(&mut findings) {
-        let reached = reached
-            .get(&*resource.domain)
-            .and_then(Option::as_ref)
-            .filter(|_| !resource.actions.is_empty() || joined.contains(&resource.domain));
+        let has_actions = !resource.actions.is_empty() || joined.contains(&resource.domain);
         let dead_rules = resource.rules().filter_map(|rule| {
             let cause = match domain.sets.covering_rule(rule) {
                 _ if lease_lint::needs_lease_entry(rule) => {
@@ -70,7 +61,7 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
                     secrets.hide_rule(earlier),
                     earlier.origin
                 ),
-                None if reached?.contains(&rule.address()) => return None,
+                None if !has_actions || reached.contains(&rule.address()) => return None,
                 None => {
                     format!(
                         "no `{}` list can produce it",
@@ -105,10 +96,10 @@ fn actions_field(is_set: bool) -> &'static str {
     if is_set { "setActions" } else { "actions" }
 }
 
-fn dead_actions(rate_limit: &ActionList, resource: &Resource, secrets: &Secrets) -> String {
+fn dead_actions(rate_limit: &ActionList, domain: &Domain, secrets: &Secrets) -> String {
     let (actions, is_set) = rate_limit.shape();
     let is_same_kind = |rule: &Rule| (rule.kind == RuleKind::Set) == is_set;
-    let nearest = resource
+    let nearest = domain
         .rules()
         .filter(|rule| could_satisfy(actions, rule))
         .min_by_key(|rule| !is_same_kind(rule));
@@ -127,9 +118,40 @@ fn dead_actions(rate_limit: &ActionList, resource: &Resource, secrets: &Secrets)
         Some(rule) if !in_order(rule) => {
             format!(": only the order is wrong, as the rule is `{}`", secrets.hide_rule(rule))
         }
-        _ => String::new(),
+        Some(_) => String::new(),
+        None => {
+            domain.rules().find_map(|rule| misspelling(actions, rule, secrets)).unwrap_or_default()
+        }
     };
     format!("the actions [{}] reach no rule{advice}", secrets.hide_actions(rate_limit))
+}
+
+/// Says how the actions would reach the rule, if one key or value is all that differs, and only a little.
+fn misspelling(actions: &[Action], rule: &Rule, secrets: &Secrets) -> Option<String> {
+    let actions: Vec<&Action> = actions.iter().filter(|action| !action.is_lease()).collect();
+    let fits = |action: &Action, step: &Step| {
+        action.key() == &*step.key
+            && action.fixed_value().is_none_or(|value| step.test.matches(value.as_bytes()))
+    };
+    let mut differing =
+        actions.iter().zip(&rule.steps).filter(|(action, step)| !fits(action, step));
+    let (action, step) = differing.next().filter(|_| actions.len() == rule.steps.len())?;
+    let (part, is_near) = match action.key() == &*step.key {
+        true => ("value", is_typo(action.fixed_value()?, step.test.exact()?)),
+        false => ("key", is_typo(action.key(), &step.key)),
+    };
+    let (shown, origin) = (secrets.hide_rule(rule), &rule.origin);
+    (is_near && differing.next().is_none())
+        .then(|| format!(": the rule `{shown}` at {origin} spells a {part} differently"))
+}
+
+/// Whether two words differ only in case, punctuation or a slip or two.
+pub(super) fn is_typo(one: &str, other: &str) -> bool {
+    let letters = |word: &str| {
+        word.chars().filter(|c| c.is_alphanumeric()).take(64).collect::<String>().to_lowercase()
+    };
+    let (one, other) = (letters(one), letters(other));
+    strsim::damerau_levenshtein(&one, &other) <= (one.len().min(other.len()) / 4).min(2)
 }
 
 #[cfg(test)]
@@ -228,8 +250,7 @@ mod tests {
     #[test]
     fn a_reservation_in_quota_mode_is_warned_of() {
         let policy = policy(
-            "domain: a\ndescriptors: [{key: k, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 9, reserve: 2}}]"
-                .to_owned(),
+            "domain: a\ndescriptors: [{key: k, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 9, reserve: 2}}]",
         );
         let warnings = super::lint(&policy, &Secrets::none()).concat();
         assert!(matches!(&warnings[..], [only] if only.contains("several quota groups")));

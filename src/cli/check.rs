@@ -4,16 +4,19 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{ConfigFiles, note, print};
-use crate::analysis::shared_limit_notes;
+use super::inputs::{ConfigFiles, EnvoyFiles, Purpose};
+use super::{note, print};
+use crate::analysis::{lint_gateway, shared_limit_notes};
 use crate::config::one_line;
-use crate::policy::Secrets;
+use crate::policy::{Policy, Secrets};
 use crate::source::{Report, Snapshot, State};
 
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
     input: ConfigFiles,
+    #[command(flatten)]
+    envoy: EnvoyFiles,
     /// Print a JSON list, with one object for each document.
     #[arg(long)]
     json: bool,
@@ -24,9 +27,15 @@ pub struct Check {
 
 impl Check {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let Snapshot { policy, reports, .. } = self.input.load(true)?;
-        for text in shared_limit_notes(&policy, &Secrets::none()) {
-            note(&format!("note: {text}"));
+        let (Snapshot { policy, mut reports, .. }, _) =
+            self.input.load(Purpose::Check, &self.envoy)?;
+        let has_rules = !reports.iter().all(Report::is_left_out);
+        if self.envoy.is_given() {
+            reports.push(self.check_envoy(&policy));
+        } else {
+            for text in shared_limit_notes(&policy, &Secrets::none()) {
+                note(&format!("note: {text}"));
+            }
         }
         if self.json {
             print(&(serde_json::to_string_pretty(&reports)? + "\n"))?;
@@ -38,9 +47,32 @@ impl Check {
         let fails = |report: &Report| {
             report.state == State::Rejected || self.strict && !report.warnings.is_empty()
         };
-        let failed =
-            reports.iter().any(fails) || self.strict && reports.iter().all(Report::is_left_out);
+        let failed = reports.iter().any(fails) || self.strict && !has_rules;
         Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    }
+
+    /// Reports on Envoy's config as on one more document.
+    fn check_envoy(&self, policy: &Policy) -> Report {
+        let mut report = Report {
+            file: self.envoy.names().into(),
+            kind: "EnvoyConfig",
+            name: String::new(),
+            state: State::Accepted,
+            message: String::new(),
+            warnings: Vec::new(),
+            revision: 0,
+        };
+        match self.envoy.read() {
+            Ok(gateway) => {
+                let findings = lint_gateway(policy, &gateway, &self.envoy.secrets());
+                for text in findings.notes {
+                    note(&format!("note: {text}"));
+                }
+                report.warnings = findings.warnings;
+            }
+            Err(error) => (report.state, report.message) = (State::Rejected, format!("{error:#}")),
+        }
+        report
     }
 }
 

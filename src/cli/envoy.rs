@@ -5,9 +5,11 @@ use std::process::ExitCode;
 
 use clap::Args;
 
-use super::{ConfigFiles, note, print};
+use super::flags::secrets::SecretFlags;
+use super::inputs::{ConfigFiles, EnvoyFiles};
+use super::{note, print};
 use crate::envoy::{self, HostPort};
-use crate::policy::Policy;
+use crate::policy::{Identities, Policy};
 
 #[derive(Args)]
 pub struct Envoy {
@@ -34,11 +36,13 @@ pub struct Envoy {
     /// How many proxies before Envoy add to x-forwarded-for, which then gives the client's address.
     #[arg(long, value_name = "N", default_value_t = 0)]
     trusted_hops: u32,
+    #[command(flatten)]
+    secrets: SecretFlags,
 }
 
 impl Envoy {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let policy = self.input.whole_policy()?;
+        let policy = self.input.whole_policy(&EnvoyFiles::default())?;
         let has_actions = |domain: &str| {
             policy
                 .resources()
@@ -58,6 +62,7 @@ impl Envoy {
             headers: !self.no_headers,
             failure_mode_deny: self.failure_mode_deny,
             trusted_hops: self.trusted_hops,
+            secrets: self.secrets.resolve(&Identities::default().api_key),
         };
         print(&match self.upstream.as_ref().filter(|_| !self.fragment) {
             Some(upstream) => envoy::bootstrap(&policy, self.listen, upstream, &options)?,

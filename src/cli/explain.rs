@@ -6,16 +6,19 @@ use std::process::ExitCode;
 use clap::Args;
 use serde_json::Value;
 
-use super::{ConfigFiles, UsageError, print};
+use super::inputs::{ConfigFiles, EnvoyFiles};
+use super::{UsageError, print};
 use crate::analysis::{Explanation, SentDescriptor, Verdict, explain_descriptors, explain_http};
 use crate::config::one_line;
-use crate::envoy::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
+use crate::envoy::{Gateway, SampleRequest, parse_headers};
 use crate::policy::{MetadataSource, Policy, Secrets};
 
 #[derive(Args)]
 pub struct Explain {
     #[command(flatten)]
     input: ConfigFiles,
+    #[command(flatten)]
+    envoy: EnvoyFiles,
     /// The request's method.
     #[arg(
         short = 'X',
@@ -35,17 +38,17 @@ pub struct Explain {
     #[arg(long, value_name = "HEADER")]
     response_header: Vec<String>,
     /// How many proxies before Envoy add to x-forwarded-for, as for `weir envoy`.
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, conflicts_with = "envoy_config")]
     trusted_hops: u32,
     /// The address that connects to Envoy.
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     remote_address: IpAddr,
-    /// Envoy's own cluster.
-    #[arg(long, value_name = "NAME", default_value = SOURCE_CLUSTER)]
-    source_cluster: String,
-    /// The cluster that the request is routed to.
-    #[arg(long, value_name = "NAME", default_value = DESTINATION_CLUSTER)]
-    destination_cluster: String,
+    /// Envoy's own cluster, unless its config names one. The default is `gateway`.
+    #[arg(long, value_name = "NAME")]
+    source_cluster: Option<String>,
+    /// The cluster that the request is routed to, unless its route names one. The default is `upstream`.
+    #[arg(long, value_name = "NAME")]
+    destination_cluster: Option<String>,
     /// Dynamic metadata, as NAMESPACE:KEY:KEY=VALUE. The value is text, or a JSON object.
     #[arg(long, value_name = "ENTRY", value_parser = metadata_entry)]
     metadata: Vec<(Vec<String>, Value)>,
@@ -65,7 +68,9 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        let explanation = self.explain(&self.input.whole_policy()?).map_err(UsageError)?;
+        let policy = self.input.whole_policy(&self.envoy)?;
+        let gateway = self.envoy.gateway(&policy, self.trusted_hops)?;
+        let explanation = self.explain(&policy, &gateway).map_err(UsageError)?;
         print(&if self.json {
             serde_json::to_string_pretty(&explanation)? + "\n"
         } else {
@@ -74,7 +79,7 @@ impl Explain {
         Ok(ExitCode::SUCCESS)
     }
 
-    fn explain(&self, policy: &Policy) -> Result<Explanation, String> {
+    fn explain(&self, policy: &Policy, gateway: &Gateway) -> Result<Explanation, String> {
         if !self.descriptor.is_empty() {
             return explain_descriptors(
                 policy,
@@ -83,27 +88,25 @@ impl Explain {
                 &Secrets::none(),
             );
         }
-        let mut request = HttpRequest::new(
-            &self.method,
-            &self.path,
-            &self.header,
-            self.remote_address,
-            self.trusted_hops,
-        )?;
-        for line in &self.response_header {
-            request.add_response_header(line)?;
-        }
-        request.source_cluster = self.source_cluster.as_str().into();
-        request.destination_cluster = self.destination_cluster.as_str().into();
+        let mut metadata = Vec::new();
         for (source, entries) in [
             (MetadataSource::Dynamic, &self.metadata),
             (MetadataSource::RouteEntry, &self.route_metadata),
         ] {
-            for (path, value) in entries {
-                request.set_metadata(source, path.iter().map(String::as_str), value.clone());
-            }
+            metadata.extend(entries.iter().cloned().map(|(path, value)| (source, path, value)));
         }
-        Ok(explain_http(policy, &request, &Secrets::none()))
+        let request = SampleRequest {
+            method: self.method.clone(),
+            path: self.path.clone(),
+            headers: parse_headers(&self.header)?,
+            response_headers: parse_headers(&self.response_header)?,
+            remote_address: self.remote_address,
+            source_cluster: self.source_cluster.clone(),
+            destination_cluster: self.destination_cluster.clone(),
+            metadata,
+            cost: None,
+        };
+        explain_http(policy, gateway, &request, &self.envoy.secrets())
     }
 }
 
@@ -117,7 +120,7 @@ fn metadata_entry(text: &str) -> Result<(Vec<String>, Value), String> {
     Ok((path.splitn(64, ':').map(Into::into).collect(), value))
 }
 
-fn describe(explanation: &Explanation) -> String {
+pub fn describe(explanation: &Explanation) -> String {
     let sent = explanation.descriptors.iter().flat_map(describe_descriptor);
     let not_sent = |unknown| {
         let lists = explanation.not_sent.iter().filter(move |list| list.unknown == unknown);
@@ -128,9 +131,15 @@ fn describe(explanation: &Explanation) -> String {
             ]
         })
     };
-    let (no_rules, other_rules) = match not_sent(true).next() {
-        None => ("  none, so this request is not limited", "Rules that do not apply"),
-        Some(_) => ("  none that Weir can be sure of", "Other rules"),
+    let script = explanation.script.iter().map(|name| {
+        format!("the filter `{name}` runs first, and may change the request; give it as that filter leaves it")
+    });
+    let unknown: Vec<String> =
+        explanation.unknown.iter().cloned().chain(script).map(|line| format!("  {line}")).collect();
+    let (no_rules, other_rules) = if unknown.is_empty() && not_sent(true).next().is_none() {
+        ("  none, so this request is not limited", "Rules that do not apply")
+    } else {
+        ("  none that Weir can be sure of", "Other rules")
     };
     let rules = |applies| {
         explanation.rules.iter().filter(move |rule| rule.applies == applies).flat_map(describe_rule)
@@ -138,7 +147,9 @@ fn describe(explanation: &Explanation) -> String {
     let more =
         (explanation.more_rules > 0).then(|| format!("  and {} more", explanation.more_rules));
 
-    let sections: [(&str, Vec<String>, Option<&str>); 5] = [
+    let sections: [(&str, Vec<String>, Option<&str>); 7] = [
+        ("Route", explanation.route.iter().map(|line| format!("  {line}")).collect(), None),
+        ("What Weir cannot tell", unknown, None),
         ("Descriptors sent", sent.collect(), Some("  none")),
         ("Descriptors not sent", not_sent(false).collect(), None),
         ("Descriptors that may be sent", not_sent(true).collect(), None),

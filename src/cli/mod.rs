@@ -1,6 +1,7 @@
 //! Flags, and the wiring of the parts. Nothing else reads the command line or the environment.
 //!
-//! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `replay` and `admin/`.
+//! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `replay`, `test` and `admin/`.
+//!   `inputs` has the flags and the loading of files that those without a server share.
 //! - `flags/` has the flags of `serve`, and `compat/` translates envoyproxy/ratelimit's variables
 //!   into them.
 //! - `sources`, `state`, `traces`, `logging`, `readiness` and `resource_limits` each set up one
@@ -14,6 +15,7 @@ mod explain;
 mod flags;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod inputs;
 mod logging;
 mod readiness;
 mod replay;
@@ -21,19 +23,17 @@ mod resource_limits;
 mod serve;
 mod sources;
 mod state;
+mod test;
 mod traces;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
-use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config;
-use crate::policy::Policy;
-use crate::source::{self, FileSelection, Files, Snapshot, State};
 
 /// An exact, fast global rate limit server for Envoy.
 #[derive(Parser)]
@@ -51,6 +51,8 @@ enum Command {
     Admin(Box<admin::Admin>),
     /// Show what the rules would have done to the requests in an access log.
     Replay(Box<replay::Replay>),
+    /// Run the RateLimitTest documents in the files against the rules in them.
+    Test(Box<test::Test>),
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -99,6 +101,7 @@ pub fn run() -> ExitCode {
         Command::Explain(explain) => explain.run(),
         Command::Admin(admin) => admin.run(&variables),
         Command::Replay(replay) => replay.run(),
+        Command::Test(test) => test.run(),
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {
@@ -132,51 +135,6 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
     clap_complete::generate(shell, &mut Command::command(), "weir", &mut script);
     print(&String::from_utf8_lossy(&script))?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// The config that a command other than `serve` works on.
-#[derive(Args, Clone)]
-struct ConfigFiles {
-    /// Config files, or folders of them.
-    #[arg(required = true, value_name = "PATH")]
-    paths: Vec<PathBuf>,
-    /// Leave out throttling policies that do not list this environment.
-    #[arg(long, value_name = "NAME")]
-    environment: Option<String>,
-    #[command(flatten)]
-    defaults: flags::defaults::DefaultFlags,
-}
-
-impl ConfigFiles {
-    fn load(&self, kubernetes_notes: bool) -> io::Result<Snapshot> {
-        let mut files = Files::new(
-            self.paths.clone(),
-            FileSelection::ByEnding,
-            config::Options {
-                environment: self.environment.clone(),
-                kubernetes_notes,
-                defaults: self.defaults.resolve(),
-            },
-        )?;
-        let snapshot = source::join(&files.load(&files.list()));
-        for text in &snapshot.notes {
-            note(&format!("note: {text}"));
-        }
-        Ok(snapshot)
-    }
-
-    /// Loads the policy, and fails if a document was rejected, since results for the rest would
-    /// mislead.
-    fn whole_policy(&self) -> anyhow::Result<Policy> {
-        let Snapshot { policy, reports, .. } = self.load(false)?;
-        for warning in reports.iter().flat_map(|report| &report.warnings) {
-            note(&format!("warning: {warning}"));
-        }
-        match reports.iter().find(|report| report.state == State::Rejected) {
-            Some(report) => anyhow::bail!("{}", report.message),
-            None => Ok(policy),
-        }
-    }
 }
 
 /// Writes a command's output. It is no error if the reader stops early, as `head` does.

@@ -1,5 +1,7 @@
 //! `weir replay`, which runs access logs against a policy.
 
+use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::num::NonZeroUsize;
@@ -8,27 +10,30 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use clap::builder::BoolishValueParser;
-use clap::{ArgAction, Args};
+use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
+use walkdir::WalkDir;
 
 use super::flags::secrets::SecretFlags;
-use super::{ConfigFiles, UsageError, note, print};
-use crate::limiter;
+use super::inputs::{ConfigFiles, EnvoyFiles, LimiterFlags};
+use super::{UsageError, note, print};
+use crate::envoy::Gateway;
 use crate::policy::Identities;
-use crate::replay::{Field, Log, Options, Report, replay};
+use crate::replay::{Field, Log, Options, Report, Setup, replay};
 
 #[derive(Args)]
 pub struct Replay {
     #[command(flatten)]
     input: ConfigFiles,
-    /// Access logs or decision logs, plain or gzipped. `-` is standard input.
+    #[command(flatten)]
+    envoy: EnvoyFiles,
+    /// Access logs or decision logs, plain or gzipped, or folders of them. `-` is standard input.
     #[arg(long, value_name = "FILE", required = true, num_args = 1..)]
     log: Vec<PathBuf>,
     /// Show only what differs from this older config.
     #[arg(long, value_name = "PATH", num_args = 1..)]
     against: Vec<PathBuf>,
-    /// Show each rule's peak use, and the amount that denies only the top 0.1% of identities.
+    /// Show each rule's peak use, its heaviest users, and what some other amounts would deny.
     #[arg(long)]
     suggest: bool,
     /// Exit 1 if more than this share of the requests is denied, such as 0.5%, or if that cannot be told.
@@ -44,7 +49,7 @@ pub struct Replay {
     #[arg(long, value_name = "FIELD=TARGET")]
     field: Vec<Field>,
     /// How many proxies before Envoy add to x-forwarded-for, as for `weir envoy`.
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, conflicts_with = "envoy_config")]
     trusted_hops: u32,
     /// Envoy's own cluster.
     #[arg(long, value_name = "NAME")]
@@ -52,41 +57,43 @@ pub struct Replay {
     /// The cluster that requests are routed to, where the log does not say.
     #[arg(long, value_name = "NAME")]
     destination_cluster: Option<String>,
-    /// How many requests are held back, to be put in the order of their times.
-    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    /// How many requests are sorted in memory at once. A longer log is sorted in a temporary file.
+    #[arg(long, value_name = "N", default_value_t = 500_000)]
     sort_window: usize,
     /// The most counters that are kept at once.
     #[arg(long, value_name = "COUNT", default_value = "5000000")]
     max_counters: NonZeroUsize,
-    /// Whether fixed windows count denied requests, as for `weir serve`.
-    #[arg(long, value_name = "BOOL", default_value = "true", default_missing_value = "true", num_args = 0..=1, action = ArgAction::Set, value_parser = BoolishValueParser::new())]
-    count_denied: bool,
-    /// Count a cost above 1 even when it does not fit, as for `weir serve`.
-    #[arg(long)]
-    overdraft: bool,
-    /// Deny a request only when all of its rules are exceeded, as for `weir serve`.
-    #[arg(long)]
-    quota_mode: bool,
+    #[command(flatten)]
+    limiter: LimiterFlags,
     #[command(flatten)]
     secrets: SecretFlags,
 }
 
 impl Replay {
     pub fn run(&self) -> anyhow::Result<ExitCode> {
-        self.check_files().map_err(UsageError)?;
-        let policy = self.input.whole_policy()?;
-        let old = ConfigFiles { paths: self.against.clone(), ..self.input.clone() };
-        let old = (!self.against.is_empty()).then(|| old.whole_policy()).transpose()?;
+        let logs = self.log_files()?;
+        self.check_files(&logs).map_err(UsageError)?;
+        let policy = Arc::new(self.input.whole_policy(&self.envoy)?);
+        let mut old = self.input.clone();
+        old.paths.clone_from(&self.against);
+        let old = (!self.against.is_empty()).then(|| old.whole_policy(&self.envoy).map(Arc::new));
+        let old = old.transpose()?;
         if old.is_none()
             && policy.resources().iter().all(|resource| resource.rules().next().is_none())
         {
             bail!("the config has no rule to replay against");
         }
 
-        let progress = self.progress()?;
-        let logs =
-            self.log.iter().map(|path| open(path, &progress)).collect::<anyhow::Result<_>>()?;
-        let report = replay(&Arc::new(policy), old.map(Arc::new).as_ref(), logs, &self.options());
+        let gateway = &self.envoy.gateway(&policy, self.trusted_hops)?;
+        let old_gateway = old.as_ref().filter(|_| !gateway.is_read);
+        let old_gateway = old_gateway.map(|old| Gateway::of_rules(old, self.trusted_hops));
+        let old = old
+            .as_ref()
+            .map(|policy| Setup { policy, gateway: old_gateway.as_ref().unwrap_or(gateway) });
+
+        let progress = progress(&logs)?;
+        let logs = logs.iter().map(|path| open(path, &progress));
+        let report = replay(Setup { policy: &policy, gateway }, old, logs, &self.options());
         progress.finish_and_clear();
         let mut report = report?;
 
@@ -108,13 +115,38 @@ impl Replay {
         self.check_max_denied(&report)
     }
 
-    fn check_files(&self) -> Result<(), String> {
-        let canonical = |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone());
-        let logs: Vec<PathBuf> = self.log.iter().map(canonical).collect();
-        if let Some(twice) = (1..logs.len()).find(|index| logs[..*index].contains(&logs[*index])) {
-            return Err(format!("--log names {} twice", self.log[twice].display()));
+    /// Returns the logs, with the files of each folder in its place.
+    fn log_files(&self) -> anyhow::Result<Vec<PathBuf>> {
+        let mut files = Vec::new();
+        for path in &self.log {
+            if !path.is_dir() {
+                files.push(path.clone());
+                continue;
+            }
+            // Kubernetes has a link to each container's log beside the log itself.
+            let mut seen = HashSet::new();
+            let walk = WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter();
+            let is_hidden = |name: &OsStr| name.as_encoded_bytes().starts_with(b".");
+            for entry in walk.filter_entry(|one| one.depth() == 0 || !is_hidden(one.file_name())) {
+                let entry = entry?;
+                if entry.file_type().is_file() && seen.insert(canonical(entry.path())) {
+                    files.push(entry.into_path());
+                }
+            }
+            if seen.is_empty() {
+                bail!("{}: the folder has no file", path.display());
+            }
         }
-        let mut read = self.log.iter().chain(&self.input.paths).chain(&self.against).map(canonical);
+        Ok(files)
+    }
+
+    fn check_files(&self, logs: &[PathBuf]) -> Result<(), String> {
+        let mut seen = HashSet::new();
+        if let Some(twice) = logs.iter().find(|path| !seen.insert(canonical(path))) {
+            return Err(format!("--log names {} twice", twice.display()));
+        }
+        let configs = self.input.paths.iter().chain(&self.against).chain(&self.envoy.envoy_config);
+        let mut read = logs.iter().chain(configs).map(|path| canonical(path));
         match &self.html {
             Some(page) if read.any(|path| path == canonical(page)) => {
                 Err(format!("--html would overwrite {}, which is an input", page.display()))
@@ -133,27 +165,8 @@ impl Replay {
             max_counters: self.max_counters.get(),
             measures_use: self.suggest || self.html.is_some(),
             secrets: self.secrets.resolve(&Identities::default().api_key),
-            limiter: limiter::Options {
-                count_denied: self.count_denied,
-                overdraft: self.overdraft,
-                quota_mode: self.quota_mode,
-                ..limiter::Options::default()
-            },
+            limiter: self.limiter.resolve(),
         }
-    }
-
-    /// The progress bar is drawn only if standard error is a terminal.
-    fn progress(&self) -> anyhow::Result<ProgressBar> {
-        let size = |path: &PathBuf| {
-            fs::metadata(path).ok().filter(|file| file.is_file()).map(|file| file.len())
-        };
-        let (bar, template) = match self.log.iter().map(size).sum() {
-            Some(total) => {
-                (ProgressBar::new(total), "{wide_bar} {bytes} of {total_bytes}, {eta} left")
-            }
-            None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
-        };
-        Ok(bar.with_style(ProgressStyle::with_template(template)?))
     }
 
     fn check_max_denied(&self, report: &Report) -> anyhow::Result<ExitCode> {
@@ -173,6 +186,22 @@ impl Replay {
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn canonical(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.into())
+}
+
+/// The progress bar is drawn only if standard error is a terminal.
+fn progress(logs: &[PathBuf]) -> anyhow::Result<ProgressBar> {
+    let size = |path: &PathBuf| {
+        fs::metadata(path).ok().filter(|file| file.is_file()).map(|file| file.len())
+    };
+    let (bar, template) = match logs.iter().map(size).sum() {
+        Some(total) => (ProgressBar::new(total), "{wide_bar} {bytes} of {total_bytes} read"),
+        None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
+    };
+    Ok(bar.with_style(ProgressStyle::with_template(template)?))
 }
 
 fn open(path: &Path, progress: &ProgressBar) -> anyhow::Result<Log> {

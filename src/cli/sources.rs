@@ -26,6 +26,7 @@ pub async fn start(
         let options = config::Options {
             environment: flags.environment.clone(),
             kubernetes_notes: false,
+            reads_tests: false,
             defaults: publisher.defaults,
         };
         Some(FileWatcher::start(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::diagnostics::{Message, message, one_line};
+use super::formats::test::Test;
 use super::yaml::TextError;
 use crate::policy::{Origin, Resource};
 
@@ -46,6 +47,7 @@ pub enum Body {
     /// Weir does not read the document, but somebody may think that it does. Nothing masks a note,
     /// so one that a server can give quotes no value.
     Note(String),
+    Test(Arc<Test>),
 }
 
 /// What a document was read from, so that another replica can read it again. This is a stored format.

@@ -10,9 +10,11 @@
 //! | `fields/` | Reads names, numbers and choices from that tree, and reports what is wrong. |
 //! | `document.rs` | Holds the result: one `Document`, accepted or rejected. |
 //! | `rules/` | Reads what several formats share: descriptors, limits and actions. |
+//! | `envoy_config/` | Reads Envoy's own config, for `--envoy-config`. |
 //! | `formats/` | Has one file for each format, and tells the formats apart. |
 //! | `kubernetes.rs` | Checks what is different about a resource in a cluster. |
 //! | `reader.rs` | Is the entry point. It hands each document of a file to its format. |
+//! | `export.rs` | Writes a document that is in force as a file again. |
 //!
 //! # Adding a field
 //!
@@ -37,6 +39,8 @@
 mod defaults;
 mod diagnostics;
 mod document;
+mod envoy_config;
+mod export;
 mod fields;
 mod formats;
 mod kubernetes;
@@ -50,7 +54,9 @@ pub use defaults::Defaults;
 pub(crate) use diagnostics::message;
 pub use diagnostics::{Message, closest, is_harmful, one_line, quote};
 pub use document::{Body, Document, Id, SourceText};
+pub use envoy_config::{EnvoyReader, MAX_ENVOY_CONFIG_BYTES};
+pub use export::export;
 pub use formats::solo::{DOMAIN_ANNOTATION, is_meant_for_weir};
-pub use formats::{looks_like_config, xds};
+pub use formats::{looks_like_config, test, xds};
 pub use kubernetes::domain_ownership_error;
 pub use reader::{MAX_FILE_BYTES, Options, read, read_again, read_json};

@@ -7,7 +7,7 @@ use super::diagnostics::{Message, message, quote};
 use super::document::{Body, Document, Id, SourceText, digest};
 use super::fields::{Context, MAX_WARNINGS};
 use super::formats::{
-    Format, envoy, foreign, helm, looks_like_config, mesh, solo, throttling, xds,
+    Format, envoy, foreign, helm, looks_like_config, mesh, solo, test, throttling, xds,
 };
 use super::kubernetes;
 use super::yaml::text::{self, MAX_VALUES};
@@ -25,6 +25,8 @@ pub struct Options {
     /// Whether to note what would change once a resource is applied to a cluster. These notes
     /// quote values, so they are only for `weir check`.
     pub kubernetes_notes: bool,
+    /// Whether to read `RateLimitTest` documents, which only `weir test` does.
+    pub reads_tests: bool,
     pub defaults: Defaults,
 }
 
@@ -214,6 +216,8 @@ impl<'f> FileReader<'f> {
         };
         let body = match format {
             Format::Skipped => return,
+            Format::Test if !self.options.reads_tests => return,
+            Format::Test => test::read(root, &mut context).map(|test| Body::Test(Arc::new(test))),
             Format::List(items) => {
                 for item in items {
                     self.read_tree(item);

@@ -1,9 +1,10 @@
 //! Writes actions in the form of Envoy's config, with no deprecated field.
 
+use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use crate::policy::{
-    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, HitsAddend, MetadataKey,
+    Action, ActionList, Endpoint, HeaderMatcher, HeaderTest, HitsAddend, LimitSource, MetadataKey,
     MetadataSource,
 };
 
@@ -24,14 +25,23 @@ pub fn entry_fields(rate_limit: &ActionList) -> Result<Vec<Value>, String> {
         Some(HitsAddend::Format(format)) => Some(json!({"format": format.text})),
     };
     let fields = [
-        rate_limit
-            .limit
-            .as_ref()
-            .map(|key| json!({"limit": {"dynamic_metadata": {"metadata_key": metadata_key(key)}}})),
+        rate_limit.limit.as_ref().map(|source| json!({"limit": limit(source)})),
         cost.map(|cost| json!({"hits_addend": cost})),
         rate_limit.on_stream_done.then(|| json!({"apply_on_stream_done": true})),
     ];
     Ok(fields.into_iter().flatten().collect())
+}
+
+fn limit(source: &LimitSource) -> Value {
+    match source {
+        LimitSource::Metadata(key) => {
+            json!({"dynamic_metadata": {"metadata_key": metadata_key(key)}})
+        }
+        LimitSource::Fixed(limit) => {
+            let unit = limit.period.unit().name();
+            json!({"rate_limit": {"requests_per_unit": limit.amount, "unit": unit}})
+        }
+    }
 }
 
 pub fn action(action: &Action) -> Result<Value, String> {
@@ -69,12 +79,32 @@ pub fn action(action: &Action) -> Result<Value, String> {
                 "headers": headers.iter().map(header_matcher).collect::<Result<Value, _>>()?,
             }),
         ),
-        Action::Metadata { source, from, default, .. } => (
+        Action::ParameterMatch { value, expect, parameters, .. } => (
+            "query_parameter_value_match",
+            json!({
+                "descriptor_key": key,
+                "descriptor_value": value,
+                "expect_match": (!expect).then_some(false),
+                "query_parameters": parameters.iter().map(header_matcher).collect::<Result<Value, _>>()?,
+            }),
+        ),
+        Action::AddressMatch { value, ranges, invert, .. } => {
+            let range = |range: &IpNet| json!({"address_prefix": range.addr(), "prefix_len": range.prefix_len()});
+            let ranges: Value = ranges.iter().map(range).collect();
+            let fields = json!({
+                "descriptor_key": key,
+                "descriptor_value": value.as_deref().unwrap_or(Action::CLIENT_ADDRESS),
+                "address_matcher": {"ranges": ranges, "invert_match": invert},
+            });
+            ("remote_address_match", fields)
+        }
+        Action::Metadata { source, from, default, skip_if_absent, .. } => (
             "metadata",
             json!({
                 "descriptor_key": key,
                 "metadata_key": metadata_key(from),
                 "default_value": default,
+                "skip_if_absent": skip_if_absent.then_some(true),
                 "source": (*source == MetadataSource::RouteEntry).then_some("ROUTE_ENTRY"),
             }),
         ),
@@ -110,6 +140,9 @@ fn header_matcher(matcher: &HeaderMatcher) -> Result<Value, String> {
     let mut fields = json!({"name": matcher.name, name: test});
     if matcher.invert {
         fields["invert_match"] = true.into();
+    }
+    if matcher.is_empty_if_absent {
+        fields["treat_missing_header_as_empty"] = true.into();
     }
     Ok(fields)
 }

@@ -10,25 +10,18 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::access_log::AccessLog;
 use super::filter::{Filter, RateLimitEntry};
-use super::leases::DEFAULT_NAMESPACE;
+use super::gateway::called_domain;
 use super::yaml::{self, flow, indent};
-use super::{DESTINATION_CLUSTER, SOURCE_CLUSTER, actions};
-use crate::policy::{Action, Policy};
+use super::{DESTINATION_CLUSTER, Gateway, SOURCE_CLUSTER, actions};
+use crate::policy::{Action, Policy, Secrets};
 
 /// Each domain needs a filter and a stage of its own, and Envoy's stages are 0 to 10.
 const MAX_DOMAINS: usize = 11;
 /// Envoy waits this much longer than Weir waits for its store, so that it hears the fallback.
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(50);
 const DEFAULT_STORE_TIMEOUT: Duration = Duration::from_millis(50);
-
-/// This is Envoy's default format, which log readers know.
-const DEFAULT_ACCESS_LOG: &str = concat!(
-    r#"[%START_TIME%] "%REQ(:METHOD)% %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% %PROTOCOL%" "#,
-    "%RESPONSE_CODE% %RESPONSE_FLAGS% %BYTES_RECEIVED% %BYTES_SENT% %DURATION% ",
-    r#"%RESP(X-ENVOY-UPSTREAM-SERVICE-TIME)% "%REQ(X-FORWARDED-FOR)%" "%REQ(USER-AGENT)%" "#,
-    r#""%REQ(X-REQUEST-ID)%" "%REQ(:AUTHORITY)%" "%UPSTREAM_HOST%""#,
-);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -65,6 +58,8 @@ pub struct Options {
     pub failure_mode_deny: bool,
     /// How many proxies before Envoy add to `x-forwarded-for`.
     pub trusted_hops: u32,
+    /// These say which headers the access log must not have whole.
+    pub secrets: Secrets,
 }
 
 /// Writes a whole configuration that proxies `listen` to `upstream`.
@@ -77,10 +72,11 @@ pub fn bootstrap(
     let filters = filters_within_stage_limit(policy)?;
     let listen = socket_address(&HostPort(listen.ip().to_string(), listen.port()));
     let rate_limits = indent(&rate_limits(&filters)?, 22);
-    let http_filters = indent(&http_filters(&filters, options)?, 18);
+    let log = AccessLog::new(&filters, &options.secrets);
+    let http_filters = indent(&(log.hash_filter() + &http_filters(policy, &filters, options)?), 18);
     check_something_is_limited(policy)?;
     let hops = options.trusted_hops;
-    let log = flow(&access_log(&filters).into());
+    let log = flow(&log.format.into());
     let clusters =
         indent(&(cluster(DESTINATION_CLUSTER, upstream) + &weir_cluster(&options.rls)), 4);
     Ok(format!(
@@ -133,7 +129,7 @@ layered_runtime:
 /// Writes only the parts that an existing configuration lacks.
 pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     let filters = filters_within_stage_limit(policy)?;
-    let http_filters = indent(&http_filters(&filters, options)?, 2);
+    let http_filters = indent(&http_filters(policy, &filters, options)?, 2);
     let cluster = indent(&weir_cluster(&options.rls), 2);
     let rate_limits = rate_limits(&filters)?;
     check_something_is_limited(policy)?;
@@ -150,27 +146,8 @@ pub fn fragment(policy: &Policy, options: &Options) -> Result<String, Error> {
     ))
 }
 
-/// Adds Weir's verdict to the default format. It comes from whichever namespace has one.
-fn access_log(filters: &[Filter<'_>]) -> String {
-    let own = filters.iter().filter_map(|filter| filter.own_namespace.as_deref());
-    let namespaces: Vec<&str> = own.chain([DEFAULT_NAMESPACE]).collect();
-    let read = |field: &str| {
-        if let [only] = namespaces[..] {
-            return format!("%DYNAMIC_METADATA({only}:{field})%");
-        }
-        let operator = |namespace| json!({"command": "DYNAMIC_METADATA", "param": format!("{namespace}:{field}")});
-        let operators: Vec<_> = namespaces.iter().map(operator).collect();
-        format!("%COALESCE({})%", json!({"operators": operators}))
-    };
-    format!(
-        "{DEFAULT_ACCESS_LOG} denied_by={} would_deny={}\n",
-        read("denied_by"),
-        read("would_deny")
-    )
-}
-
-fn filters_within_stage_limit(policy: &Policy) -> Result<Vec<Filter<'_>>, Error> {
-    let filters = super::filters(policy);
+fn filters_within_stage_limit(policy: &Policy) -> Result<Vec<Filter>, Error> {
+    let filters = Gateway::of_rules(policy, 0).filters;
     match filters.get(MAX_DOMAINS) {
         Some(filter) => Err(Error(format!(
             "Envoy can call at most {MAX_DOMAINS} domains, and `{}` is one more; resources with no `weir/domain` share one",
@@ -195,7 +172,7 @@ fn check_something_is_limited(policy: &Policy) -> Result<(), Error> {
 }
 
 /// Writes the `rate_limits` that go in a route or a virtual host.
-fn rate_limits(filters: &[Filter<'_>]) -> Result<String, Error> {
+fn rate_limits(filters: &[Filter]) -> Result<String, Error> {
     let staged = filters.iter().enumerate().filter(|(_, filter)| !filter.has_costs());
     let text = staged
         .map(|(stage, filter)| rate_limit_entries(filter, stage))
@@ -203,12 +180,12 @@ fn rate_limits(filters: &[Filter<'_>]) -> Result<String, Error> {
     Ok(if text.is_empty() { "rate_limits: []\n".into() } else { format!("rate_limits:\n{text}") })
 }
 
-fn rate_limit_entries(filter: &Filter<'_>, stage: usize) -> Result<String, Error> {
+fn rate_limit_entries(filter: &Filter, stage: usize) -> Result<String, Error> {
     let mut text = String::new();
-    for RateLimitEntry { resource, written, actions, lease_action, .. } in &filter.rate_limits {
-        let error = |cause| Error(format!("{}: {}: {cause}", written.origin, resource.name));
+    for RateLimitEntry { owner, written, actions, lease_action, .. } in &filter.rate_limits {
+        let error = |cause| Error(format!("{}: {}: {cause}", written.origin, owner));
         let fields = actions::entry_fields(written).map_err(error)?;
-        let comment = format!("{}, from {}", resource.name, written.origin);
+        let comment = format!("{owner}, from {}", written.origin);
         let actions = actions.iter().map(|(action, _)| action).chain(lease_action);
         text += &rate_limit_entry(&comment, actions, fields, stage).map_err(error)?;
     }
@@ -236,18 +213,18 @@ fn rate_limit_entry<'a>(
     Ok(text)
 }
 
-fn http_filters(filters: &[Filter<'_>], options: &Options) -> Result<String, Error> {
+fn http_filters(policy: &Policy, filters: &[Filter], options: &Options) -> Result<String, Error> {
     let deny = options.failure_mode_deny;
     let on_failure = if deny { "refuse the request" } else { "let the request through" };
     let headers = if options.headers { "DRAFT_VERSION_03" } else { "\"OFF\"" };
-    let write_filter = |(stage, filter): (usize, &Filter<'_>)| {
-        let timeouts = filter
-            .rate_limits
-            .iter()
-            .flat_map(|rate_limit| rate_limit.resource.rules().next()?.store_timeout);
+    let write_filter = |(stage, filter): (usize, &Filter)| {
+        let resources = policy.resources().iter().filter(|resource| {
+            !resource.actions.is_empty() && called_domain(resource) == &*filter.domain
+        });
+        let timeouts = resources.flat_map(|resource| resource.rules().next()?.store_timeout);
         let timeout =
             (timeouts.max().unwrap_or(DEFAULT_STORE_TIMEOUT) + TIMEOUT_MARGIN).as_secs_f64();
-        let domain = flow(&filter.domain.into());
+        let domain = flow(&(*filter.domain).into());
         let inline_rate_limits = if filter.has_costs() {
             let entries = rate_limit_entries(filter, 0)?;
             format!(

@@ -1,6 +1,5 @@
 //! Runs actions on an HTTP request as Envoy does. A test compares the results with a real Envoy's.
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 
 use bytes::Bytes;
@@ -8,10 +7,11 @@ use ipnet::IpNet;
 use serde_json::Value;
 use smol_str::{SmolStr, StrExt, format_smolstr};
 
-use super::path;
+use super::manager::EXTERNAL_ADDRESS;
+use super::{Manager, Miss, path};
 use crate::policy::{
-    Action, ActionList, CallerLimit, CostSource, HeaderMatcher, HeaderTest, HitsAddend,
-    MetadataKey, MetadataSource, Unit,
+    Action, ActionList, CallerLimit, CostSource, HitsAddend, LimitSource, MetadataKey,
+    MetadataSource, Unit,
 };
 
 /// The names that a bootstrap from `weir envoy` gives Envoy itself and its upstream.
@@ -35,23 +35,6 @@ const SINGLE_FIELD_HEADERS: [&str; 13] = [
     "x-forwarded-proto",
 ];
 
-/// The reason that a `rateLimits` entry leaves out an entry or its whole descriptor.
-#[derive(Clone, Copy, Debug)]
-pub enum Miss<'a> {
-    Header(&'a str),
-    Parameter(&'a str),
-    Mismatch(&'a HeaderMatcher),
-    /// The headers all match, but the action is for requests in which they do not.
-    Match(&'a [HeaderMatcher]),
-    Metadata(&'a MetadataKey),
-    Cel,
-    UnknownAction(&'a str),
-    /// This format gives no number that Envoy accepts.
-    Cost(&'a str),
-    UnknownCost(&'a str),
-    Ambiguous(&'a str),
-}
-
 /// An HTTP request as the rate limit filter sees it.
 #[derive(Clone, Debug)]
 pub struct HttpRequest {
@@ -59,6 +42,7 @@ pub struct HttpRequest {
     /// a replay makes a request for each line.
     headers: Vec<(SmolStr, SmolStr)>,
     response_headers: Vec<(SmolStr, SmolStr)>,
+    peer: IpAddr,
     remote_address: IpAddr,
     remote_text: SmolStr,
     pub source_cluster: SmolStr,
@@ -71,35 +55,20 @@ pub struct HttpRequest {
 }
 
 impl HttpRequest {
-    /// `headers` are `name: value` lines, or `name;` for an empty one. The error names a bad line.
-    pub fn new(
-        method: &str,
-        target: &str,
-        headers: &[String],
-        peer: IpAddr,
-        trusted_hops: u32,
-    ) -> Result<Self, String> {
-        let headers =
-            headers.iter().map(|line| parse_header(line)).collect::<Result<Vec<_>, _>>()?;
-        Self::from_fields(method, target, headers, peer, trusted_hops)
-    }
-
-    /// `peer` is the connection's address, and `trusted_hops` the number of proxies before Envoy.
-    /// It fails for a target that Envoy refuses.
-    pub fn from_fields<'a>(
+    /// Makes the request that the filters see, from what `peer` sent to this connection manager. The
+    /// error says why Envoy answers the request itself.
+    pub fn new<'a>(
         method: &str,
         target: &str,
         headers: impl IntoIterator<Item = (&'a str, &'a str)>,
         peer: IpAddr,
-        trusted_hops: u32,
-    ) -> Result<Self, String> {
-        if target.contains('#') || target.split('?').next().is_some_and(|path| path.contains("%00"))
-        {
-            return Err("Envoy answers 400 to a path with `#` or `%00`, before any limit".into());
-        }
+        manager: &Manager,
+    ) -> Result<Self, &'static str> {
+        let target = manager.path.apply(target)?;
         let mut request = Self {
             headers: Vec::with_capacity(12),
             response_headers: Vec::new(),
+            peer,
             remote_address: peer,
             remote_text: SmolStr::default(),
             source_cluster: SmolStr::new_static(SOURCE_CLUSTER),
@@ -110,42 +79,66 @@ impl HttpRequest {
         };
         for (name, value) in headers {
             match field_name(&name.to_ascii_lowercase_smolstr()) {
-                "x-forwarded-client-cert" | "x-envoy-internal" | "x-envoy-external-address" => {}
-                "x-forwarded-proto" if trusted_hops == 0 => {}
+                ":authority" => request.add(":authority", &manager.host(value)),
+                name if manager.removes(name) => {}
                 name => request.add(name, value),
             }
         }
-        let forwarded = trusted_hops.checked_sub(1).and_then(|skipped| {
-            let hop =
-                request.values("x-forwarded-for").next()?.rsplit(',').nth(skipped as usize)?;
-            hop.trim_matches([' ', '\t']).parse().ok()
-        });
-        request.remote_address = forwarded.unwrap_or(peer);
-        let peer = format_address(peer);
-        request.add("x-forwarded-for", &peer);
-        request.remote_text = forwarded.map_or(peer, format_address);
-        let is_https =
-            request.values("x-forwarded-proto").any(|proto| proto.eq_ignore_ascii_case("https"));
+        let client = manager.client(&request, peer);
+        request.remote_address = client;
+        request.remote_text = format_address(client);
+        if manager.appends_peer {
+            let peer =
+                if peer == client { request.remote_text.clone() } else { format_address(peer) };
+            request.add("x-forwarded-for", &peer);
+        }
+        let own_scheme = if manager.is_tls { "https" } else { "http" };
+        let scheme = match request.values("x-forwarded-proto").next() {
+            Some(proto) if proto.eq_ignore_ascii_case("https") => "https",
+            Some(proto) if proto.eq_ignore_ascii_case("http") => "http",
+            _ => own_scheme,
+        };
         for (name, value) in [
             (":method", method.into()),
-            (":path", path::normalize(target).into()),
+            (":path", target.into()),
             (":authority", SmolStr::new_static("localhost")),
-            (":scheme", SmolStr::new_static(if is_https { "https" } else { "http" })),
-            ("x-forwarded-proto", SmolStr::new_static("http")),
-            ("x-envoy-external-address", request.remote_text.clone()),
+            (":scheme", SmolStr::new_static(scheme)),
+            ("x-forwarded-proto", SmolStr::new_static(own_scheme)),
         ] {
             if request.values(name).next().is_none() {
                 request.headers.push((SmolStr::new_static(name), value));
             }
         }
+        if manager.is_edge {
+            request
+                .headers
+                .push((SmolStr::new_static(EXTERNAL_ADDRESS), request.remote_text.clone()));
+        }
         Ok(request)
     }
 
-    /// Adds a `name: value` line to the response, where a cost may come from.
-    pub fn add_response_header(&mut self, line: &str) -> Result<(), String> {
-        let (name, value) = parse_header(line)?;
-        self.add_response_field(name, value);
-        Ok(())
+    pub fn client(&self) -> IpAddr {
+        self.remote_address
+    }
+
+    pub fn client_is_peer(&self) -> bool {
+        self.remote_address == self.peer
+    }
+
+    /// Whether `x-forwarded-for` has more than the hop that Envoy adds.
+    pub fn has_earlier_hops(&self) -> bool {
+        self.header("x-forwarded-for").contains(',')
+    }
+
+    /// Sets the client's address to the one that Envoy is known to have found.
+    pub fn set_client(&mut self, client: IpAddr) {
+        if client != self.remote_address {
+            self.remote_address = client;
+            self.remote_text = format_address(client);
+            for (_, value) in self.headers.iter_mut().filter(|(name, _)| name == EXTERNAL_ADDRESS) {
+                value.clone_from(&self.remote_text);
+            }
+        }
     }
 
     pub fn add_response_field(&mut self, name: &str, value: &str) {
@@ -186,7 +179,12 @@ impl HttpRequest {
         }
     }
 
-    pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &str> {
+    /// Returns a header's first value, or nothing if it is absent.
+    pub(super) fn header(&self, name: &str) -> &str {
+        self.values(name).next().unwrap_or_default()
+    }
+
+    pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &str> + Clone {
         self.headers
             .iter()
             .filter(move |(known, _)| known == field_name(name))
@@ -217,6 +215,18 @@ impl HttpRequest {
                     _ => value,
                 }
             }
+            Action::ParameterMatch { value, expect, parameters, .. } => {
+                if parameters.iter().all(|one| self.matches_decoded_parameter(one)) != *expect {
+                    return Err(Miss::Parameters(parameters, *expect));
+                }
+                value
+            }
+            Action::AddressMatch { value, ranges, invert, .. } => {
+                if ranges.iter().any(|range| range.contains(&self.remote_address)) == *invert {
+                    return Err(Miss::Address(ranges, *invert));
+                }
+                value.as_deref().unwrap_or(&self.remote_text)
+            }
             Action::Metadata { source, from, default, .. } => {
                 let found = self
                     .metadata(*source, from)
@@ -228,30 +238,6 @@ impl HttpRequest {
             Action::Unknown(name) => return Err(Miss::UnknownAction(name)),
         };
         Ok(Bytes::copy_from_slice(value.as_bytes()))
-    }
-
-    fn matches(&self, matcher: &HeaderMatcher) -> bool {
-        let is_absent = self.values(&matcher.name).next().is_none();
-        let any = |test: &dyn Fn(&str) -> bool| self.values(&matcher.name).any(test);
-        let any_text = |text: &str, test: fn(&str, &str) -> bool| {
-            let text = fold_case(text, matcher.ignore_case);
-            any(&|value| test(&fold_case(value, matcher.ignore_case), &text))
-        };
-        let holds = match &matcher.test {
-            HeaderTest::Present(wanted) => is_absent != *wanted,
-            // An absent header fails every test of its value, inverted or not.
-            _ if is_absent => matcher.invert,
-            HeaderTest::Exact(text) => any_text(text, |value, text| value == text),
-            HeaderTest::Prefix(text) => any_text(text, |value, text| value.starts_with(text)),
-            HeaderTest::Suffix(text) => any_text(text, |value, text| value.ends_with(text)),
-            HeaderTest::Contains(text) => any_text(text, |value, text| value.contains(text)),
-            HeaderTest::Regex(pattern) => any(&|value| pattern.matches(value.as_bytes())),
-            HeaderTest::Range(range) => {
-                any(&|value| value.parse().is_ok_and(|number| range.contains(&number)))
-            }
-            HeaderTest::Endpoint(endpoint) => any(&|value| endpoint.matches(value)),
-        };
-        holds != matcher.invert
     }
 
     /// Returns the descriptor's cost, if it has one.
@@ -283,9 +269,12 @@ impl HttpRequest {
         number.map(|number| Some(number as u64)).ok_or(Miss::Cost(&format.text))
     }
 
-    /// Returns the limit override at this key of the dynamic metadata, if there is a complete one.
-    pub(super) fn limit(&self, from: &MetadataKey) -> Option<CallerLimit> {
-        let limit = self.metadata(MetadataSource::Dynamic, from)?;
+    /// Returns the limit override, if there is a complete one.
+    pub(super) fn limit(&self, source: &LimitSource) -> Option<CallerLimit> {
+        let limit = match source {
+            LimitSource::Fixed(limit) => return Some(*limit),
+            LimitSource::Metadata(from) => self.metadata(MetadataSource::Dynamic, from)?,
+        };
         let unit = Unit::ALL
             .into_iter()
             .find(|unit| *unit != Unit::Week && limit["unit"] == unit.name())?;
@@ -320,17 +309,4 @@ fn format_address(address: IpAddr) -> SmolStr {
 
 fn field_name(name: &str) -> &str {
     if name == "host" { ":authority" } else { name }
-}
-
-fn fold_case(text: &str, ignore_case: bool) -> Cow<'_, str> {
-    if ignore_case { text.to_ascii_lowercase().into() } else { text.into() }
-}
-
-fn parse_header(line: &str) -> Result<(&str, &str), String> {
-    let colon = line.char_indices().skip(1).find(|(_, c)| *c == ':');
-    let (name, value) = colon
-        .map(|(at, _)| (&line[..at], &line[at + 1..]))
-        .or(line.strip_suffix(';').map(|name| (name, "")))
-        .ok_or_else(|| format!("{line:?} is not `name: value`"))?;
-    Ok((name.trim(), value.trim_matches([' ', '\t'])))
 }

@@ -12,17 +12,14 @@ use crate::policy::{
 /// A filter keeps the dynamic metadata of Weir's answers here, unless it is told otherwise.
 pub const DEFAULT_NAMESPACE: &str = "envoy.filters.http.ratelimit";
 
-pub fn add_to(filters: &mut [Filter<'_>], policy: &Policy) {
+pub fn add_to(filters: &mut [Filter], policy: &Policy) {
     let rules = policy.resources().iter().flat_map(|resource| resource.rules());
     let with_leases = rules.filter(|rule| rule.limit.as_ref().is_some_and(Limit::has_leases));
     let with_leases: RuleSet = with_leases.map(Rule::address).collect();
     if with_leases.is_empty() {
         return;
     }
-    let reaches_leases = |rate_limit: &RateLimitEntry<'_>| {
-        let domain = policy.domain(rate_limit.resource.domain.as_bytes());
-        domain.is_some_and(|domain| !rate_limit.written.reach(domain).is_disjoint(&with_leases))
-    };
+    let reaches_leases = |entry: &RateLimitEntry| !entry.reach(policy).is_disjoint(&with_leases);
     let has_leases: Vec<bool> =
         filters.iter().map(|filter| filter.rate_limits.iter().any(reaches_leases)).collect();
     let Some(first) = has_leases.iter().position(|has| *has) else { return };
@@ -39,7 +36,7 @@ pub fn add_to(filters: &mut [Filter<'_>], policy: &Policy) {
     }
 }
 
-fn move_to_namespace(filter: &mut Filter<'_>, namespace: String) {
+fn move_to_namespace(filter: &mut Filter, namespace: String) {
     for (action, _) in filter.rate_limits.iter_mut().flat_map(|entry| &mut entry.actions) {
         if reads_id(action)
             && let Action::Metadata { from, .. } = action
@@ -53,11 +50,11 @@ fn move_to_namespace(filter: &mut Filter<'_>, namespace: String) {
 /// A late cost that comes with no `weir_lease` entry ends its counter's oldest reservation, so that of
 /// a denied request must say that it has no lease. The id also goes in a descriptor of its own, because
 /// Envoy drops a descriptor whose cost format gives no number.
-fn add_actions(filter: &mut Filter<'_>) {
+fn add_actions(filter: &mut Filter) {
     let for_costs = id_action(filter.namespace(), true);
     let mut needs_default = false;
     for rate_limit in &mut filter.rate_limits {
-        let written = rate_limit.written;
+        let written = &rate_limit.written;
         if !written.on_stream_done || written.has_lease_action() {
             continue;
         }
@@ -75,8 +72,8 @@ fn add_actions(filter: &mut Filter<'_>) {
 }
 
 /// Whether the entry's author has already written the descriptor that has only the id.
-fn always_returns_id(rate_limit: &RateLimitEntry<'_>, needs_default: bool) -> bool {
-    let written = rate_limit.written;
+fn always_returns_id(rate_limit: &RateLimitEntry, needs_default: bool) -> bool {
+    let written = &rate_limit.written;
     let [action @ Action::Metadata { default, .. }] = &written.actions[..] else { return false };
     reads_id(action)
         && written.on_stream_done
@@ -97,5 +94,6 @@ fn id_action(namespace: &str, has_default: bool) -> Action {
         source: MetadataSource::Dynamic,
         from: MetadataKey { namespace: namespace.into(), path: vec![LEASE_KEY.into()] },
         default: has_default.then(|| NO_LEASE.into()),
+        skip_if_absent: false,
     }
 }

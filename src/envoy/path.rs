@@ -1,20 +1,82 @@
-//! Normalizes a request's target as Envoy does with `normalize_path` and `merge_slashes` on.
+//! Normalizes a request's target as Envoy's connection manager does.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
 use percent_encoding::percent_decode_str;
 
-/// Normalizes escapes, resolves `.` and `..`, and merges slashes. The query stays as it is.
+/// What Envoy does to a path before any filter sees it. The query stays as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PathOptions {
+    pub escaped_slashes: EscapedSlashes,
+    /// Whether escapes are normalized, and `.` and `..` resolved.
+    pub normalizes: bool,
+    pub merges_slashes: bool,
+}
+
+/// What becomes of a path with `%2F` or `%5C` in it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum EscapedSlashes {
+    #[default]
+    Kept,
+    Unescaped,
+    /// Envoy refuses or redirects the request.
+    Answered,
+}
+
+impl PathOptions {
+    /// These are the options that `weir envoy` writes.
+    pub const STRICT: Self =
+        Self { escaped_slashes: EscapedSlashes::Kept, normalizes: true, merges_slashes: true };
+
+    /// The error says why Envoy answers the request itself.
+    pub fn apply(self, target: &str) -> Result<Cow<'_, str>, &'static str> {
+        let (path, query) = split(target);
+        if target.contains('#') || self.normalizes && path.contains("%00") {
+            return Err("Envoy answers 400 to a path with `#` or `%00`, before any limit");
+        }
+        if is_normal(path) && target.starts_with('/') {
+            return Ok(target.into());
+        }
+        let mut unescaped = path.to_owned();
+        for (escape, slash) in [("%2F", "/"), ("%2f", "/"), ("%5C", "\\"), ("%5c", "\\")] {
+            unescaped = unescaped.replace(escape, slash);
+        }
+        let mut path = match self.escaped_slashes {
+            EscapedSlashes::Answered if unescaped != path => {
+                return Err(
+                    "Envoy refuses or redirects a path with `%2F` or `%5C`, before any limit",
+                );
+            }
+            EscapedSlashes::Unescaped => unescaped,
+            _ => path.to_owned(),
+        };
+        if self.normalizes || path.is_empty() {
+            path = resolve(&path);
+        }
+        if self.merges_slashes {
+            path = merge_slashes(path);
+        }
+        Ok((path + query).into())
+    }
+}
+
+/// Normalizes a target as [`PathOptions::STRICT`] does, and refuses none.
 pub fn normalize(target: &str) -> String {
+    let (path, query) = split(target);
+    merge_slashes(resolve(path)) + query
+}
+
+/// Returns the path without any scheme and host, and the query with its `?`.
+pub fn split(target: &str) -> (&str, &str) {
     let target = ["http://", "https://"]
         .iter()
         .find_map(|scheme| target.strip_prefix(scheme))
         .map_or(target, |rest| &rest[rest.find(['/', '?']).unwrap_or(rest.len())..]);
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    if is_normal(path) {
-        return target.into();
-    }
+    target.split_at(target.find('?').unwrap_or(target.len()))
+}
+
+fn resolve(path: &str) -> String {
     let path = path.strip_prefix('/').unwrap_or(path);
     let without_parameters = path.split('/').map(|segment| match segment.split_once(';') {
         Some((dots @ ("." | ".."), _)) => dots,
@@ -36,17 +98,17 @@ pub fn normalize(target: &str) -> String {
     if ends_in_dots {
         segments.push(Cow::default());
     }
-    let mut out = String::with_capacity(target.len() + 1);
-    for segment in segments.iter().filter(|segment| !segment.is_empty()) {
-        out.extend(["/", segment]);
+    format!("/{}", segments.join("/"))
+}
+
+/// Where there are only slashes, Envoy keeps both the first and the last.
+fn merge_slashes(path: String) -> String {
+    if !path.contains("//") {
+        return path;
     }
-    let end = match &segments[..] {
-        // Where there are only slashes, Envoy keeps both the first and the last.
-        [_, _, ..] if out.is_empty() => "//",
-        [.., last] if last.is_empty() => "/",
-        _ => "",
-    };
-    out + end + query
+    let slash_if = |is_there: bool| if is_there { "/" } else { "" };
+    let segments: Vec<&str> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+    [slash_if(path.starts_with('/')), &segments.join("/"), slash_if(path.ends_with('/'))].concat()
 }
 
 /// Most paths are already normal, and need no work.
@@ -100,9 +162,12 @@ fn escaped(text: &[u8]) -> Option<u8> {
 
 /// Returns the first value of a query parameter, decoded. A `+` does not become a space.
 pub fn parameter<'a>(target: &'a str, name: &str) -> Option<Cow<'a, [u8]>> {
-    let pairs = target.split_once('?')?.1.split('&');
-    pairs
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .find(|(key, _)| percent_decode_str(key).eq(name.bytes()))
-        .map(|(_, value)| percent_decode_str(value).into())
+    let found = parameters(target).find(|(key, _)| percent_decode_str(key).eq(name.bytes()));
+    found.map(|(_, value)| percent_decode_str(value).into())
+}
+
+/// Returns the names and values in the query, as they were sent.
+pub fn parameters(target: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = target.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
+    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
 }

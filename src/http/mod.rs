@@ -2,7 +2,7 @@
 //!
 //! - `json` and `limits` decide requests, and `limits` also sets runtime limits. `permit` keeps a
 //!   caller of `json` who lacks the token from giving usage back.
-//! - `allowlist`, `overrides`, `quotas`, `usage` and `unmatched` are the admin API.
+//! - `allowlist`, `overrides`, `quotas`, `usage`, `unmatched` and `export` are the admin API.
 //! - `status`, `scrape`, `openapi` and `page` show what the server is doing.
 //! - `auth`, `input`, `values` and `error` are what the routes have in common.
 //!
@@ -11,6 +11,7 @@
 mod allowlist;
 mod auth;
 mod error;
+mod export;
 mod input;
 mod json;
 mod limits;
@@ -32,6 +33,7 @@ use axum::Router;
 use axum::response::{AppendHeaders, IntoResponse};
 use axum::routing::{get, post, put};
 use error::ApiError;
+pub use export::Export;
 use http::StatusCode;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use tokio::sync::watch;
@@ -119,6 +121,7 @@ pub fn router(app: Arc<App>) -> Router {
         .route("/admin/usage/reset", post(usage::reset_usage))
         .route("/admin/top", get(usage::top))
         .route("/admin/unmatched", get(unmatched::unmatched))
+        .route("/admin/export", get(export::export))
         .route("/admin/overrides", get(overrides::list_overrides))
         .route(
             "/admin/overrides/{id}",

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{
-    ApiError, State, allowlist, json as decide, limits, overrides, quotas, scrape, status,
+    ApiError, State, allowlist, export, json as decide, limits, overrides, quotas, scrape, status,
     unmatched, usage,
 };
 
@@ -35,6 +35,7 @@ use super::{
         usage::top,
         usage::reset_usage,
         unmatched::unmatched,
+        export::export,
         overrides::list_overrides,
         overrides::set_override,
         overrides::delete_override,

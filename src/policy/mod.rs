@@ -28,7 +28,7 @@ pub use matching::set::Sets;
 pub use matching::tree::{Tree, TreeNode};
 pub use model::action::{
     Action, ActionList, CostFormat, CostSource, Endpoint, HeaderMatcher, HeaderTest, HitsAddend,
-    MetadataKey, MetadataSource,
+    LimitSource, MetadataKey, MetadataSource,
 };
 pub use model::duration::parse_duration;
 pub use model::limit::{Algorithm, Limit};

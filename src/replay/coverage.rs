@@ -5,7 +5,9 @@ use hashbrown::HashMap;
 
 use super::log::{Input, InputSet, Inputs};
 use super::needs::{EntryNeeds, Needs};
-use crate::policy::{ActionList, Request, Rule, ValueTest};
+use super::report::count;
+use crate::envoy::{Doubt, Routing};
+use crate::policy::{ActionList, Request, Rule, Step, ValueTest};
 
 const MAX_MASKED_KEYS: usize = 256;
 const DECISION_LOG_ADVICE: &str =
@@ -17,8 +19,18 @@ pub struct Coverage {
     requests: HashMap<InputSet, u64>,
     pub calls: u64,
     allowed_calls: u64,
-    /// The keys whose values a decision log masks.
+    /// The keys whose values the log masks.
     masked: Vec<Bytes>,
+    /// Whether any request came from an access log.
+    pub has_access_log: bool,
+    /// The lists of filters that some requests may have met, by the lists' addresses.
+    doubts: HashMap<usize, Doubted>,
+}
+
+struct Doubted {
+    filters: Vec<usize>,
+    requests: u64,
+    reason: String,
 }
 
 /// Why a rule's figures are less than the truth.
@@ -28,23 +40,12 @@ pub struct Gap {
     pub reason: String,
 }
 
-/// Maps each rule's address to the `rateLimits` entries that could reach it.
-pub type Routes<'a> = HashMap<usize, Vec<(&'a ActionList, &'a EntryNeeds)>>;
-
-pub fn routes<'a>(needs: &'a Needs<'a>) -> Routes<'a> {
-    let mut routes = Routes::new();
-    for rate_limit in needs.filters.iter().flat_map(|filter| &filter.rate_limits) {
-        let Some(domain) = needs.policy.domain(rate_limit.resource.domain.as_bytes()) else {
-            continue;
-        };
-        for rule in rate_limit.written.reach(domain) {
-            routes
-                .entry(rule)
-                .or_default()
-                .push((rate_limit.written, &needs.rate_limits[rate_limit.index]));
-        }
-    }
-    routes
+/// What leads to each rule, by the rule's address.
+pub struct Ways<'a> {
+    entries: HashMap<usize, Vec<(&'a ActionList, &'a EntryNeeds)>>,
+    /// The requests that may have reached the rule, if there are any. It is the largest such group.
+    doubts: HashMap<usize, &'a Doubted>,
+    is_read: bool,
 }
 
 /// Whether a value looks like a mask from [`Secrets`](crate::policy::Secrets): at most 8 bytes, `…`
@@ -60,14 +61,57 @@ pub fn is_masked(value: &[u8]) -> bool {
 }
 
 impl Coverage {
-    pub fn add_request(&mut self, carried: InputSet) {
+    pub fn add_request(&mut self, carried: InputSet, routing: &Routing<'_>) {
+        self.has_access_log = true;
         *self.requests.entry(carried).or_default() += 1;
+        for (filters, doubt) in routing.doubts.iter().filter(|(filters, _)| !filters.is_empty()) {
+            let describe = || match doubt {
+                Doubt::Header(name) => {
+                    format!("{doubt}, which the log lacks; {}", how_to_supply(&Input::header(name)))
+                }
+                _ => doubt.to_string(),
+            };
+            let new = || Doubted { filters: filters.to_vec(), requests: 0, reason: describe() };
+            self.doubts.entry(filters.as_ptr().addr()).or_insert_with(new).requests += 1;
+        }
+    }
+
+    /// Records a request that Envoy answered before any filter, which no rule needs anything of.
+    pub fn add_unfiltered_request(&mut self) {
+        self.has_access_log = true;
+    }
+
+    pub fn ways<'a>(&'a self, needs: &'a Needs<'a>) -> Ways<'a> {
+        let Needs { gateway, policy, .. } = needs;
+        let (entries, doubts) = (HashMap::new(), HashMap::new());
+        let mut ways = Ways { entries, doubts, is_read: gateway.is_read };
+        let mut doubts: Vec<&Doubted> = self.doubts.values().collect();
+        doubts.sort_by_key(|doubted| (doubted.requests, &doubted.reason));
+        let mut by_filter = HashMap::new();
+        for doubted in doubts {
+            by_filter.extend(doubted.filters.iter().map(|filter| (*filter, doubted)));
+        }
+        for (index, filter) in gateway.filters.iter().enumerate() {
+            for entry in &filter.rate_limits {
+                for rule in entry.reach(policy) {
+                    let way = (&entry.written, &needs.rate_limits[entry.index]);
+                    ways.entries.entry(rule).or_default().push(way);
+                    ways.doubts.extend(by_filter.get(&index).map(|doubted| (rule, *doubted)));
+                }
+            }
+        }
+        ways
     }
 
     pub fn add_call(&mut self, request: &Request, was_allowed: bool) {
         self.calls += 1;
         self.allowed_calls += u64::from(was_allowed);
-        for entry in request.descriptors.iter().flat_map(|descriptor| &descriptor.entries) {
+        self.add_masks(std::slice::from_ref(request));
+    }
+
+    pub fn add_masks(&mut self, calls: &[Request]) {
+        let descriptors = calls.iter().flat_map(|call| &call.descriptors);
+        for entry in descriptors.flat_map(|descriptor| &descriptor.entries) {
             if is_masked(&entry.value)
                 && self.masked.len() < MAX_MASKED_KEYS
                 && !self.masked.contains(&entry.key)
@@ -85,20 +129,22 @@ impl Coverage {
         inputs.find(input).is_some_and(|slot| self.requests.keys().any(|set| set.has(slot)))
     }
 
-    pub fn gap(&self, rule: &Rule, routes: &Routes<'_>, inputs: &Inputs) -> Option<Gap> {
-        let routes = routes.get(&rule.address()).map_or(&[][..], |routes| routes);
-        let access = (!self.requests.is_empty()).then(|| self.access_gap(rule, routes, inputs));
+    pub fn gap(&self, rule: &Rule, ways: &Ways<'_>, inputs: &Inputs) -> Option<Gap> {
+        let access = self.has_access_log.then(|| self.access_gap(rule, ways, inputs));
         let decisions = (self.calls > 0).then(|| self.decision_gap(rule));
         let gaps: Vec<Option<Gap>> = access.into_iter().chain(decisions).collect();
         let is_total = gaps.iter().all(|gap| gap.as_ref().is_some_and(|gap| gap.is_total));
         gaps.into_iter().flatten().next().map(|gap| Gap { is_total, ..gap })
     }
 
-    fn decision_gap(&self, rule: &Rule) -> Option<Gap> {
+    /// Returns a step that tests a value which the log masks.
+    fn masked_step<'r>(&self, rule: &'r Rule) -> Option<&'r Step> {
         let mut tested = rule.steps.iter().filter(|step| step.test != ValueTest::Any);
-        let reason = match tested
-            .find(|step| self.masked.iter().any(|key| key == step.key.as_bytes()))
-        {
+        tested.find(|step| self.masked.iter().any(|key| key == step.key.as_bytes()))
+    }
+
+    fn decision_gap(&self, rule: &Rule) -> Option<Gap> {
+        let reason = match self.masked_step(rule) {
             Some(step) => format!(
                 "the decision log masks the values of `{0}`, which it tests; serve with --plain-entry {0}",
                 step.key
@@ -111,18 +157,37 @@ impl Coverage {
         Some(Gap { is_total: true, reason })
     }
 
-    fn access_gap(
-        &self,
-        rule: &Rule,
-        routes: &[(&ActionList, &EntryNeeds)],
-        inputs: &Inputs,
-    ) -> Option<Gap> {
-        if routes.is_empty() {
-            let reason = format!(
-                "no action list leads to it; add the `rateLimits` that Envoy has, in a RateLimitConfig for this domain, or {DECISION_LOG_ADVICE}"
-            );
+    fn access_gap(&self, rule: &Rule, ways: &Ways<'_>, inputs: &Inputs) -> Option<Gap> {
+        let Some(entries) = ways.entries.get(&rule.address()) else {
+            let reason = if ways.is_read {
+                "no actions in Envoy's config lead to it; `weir check --envoy-config` says why"
+                    .into()
+            } else {
+                format!(
+                    "no action list leads to it; give Envoy's with --envoy-config, or {DECISION_LOG_ADVICE}"
+                )
+            };
+            return Some(Gap { is_total: true, reason });
+        };
+        if let Some(step) = self.masked_step(rule).filter(|_| self.calls == 0) {
+            let reason =
+                format!("the log has only hashes of `{}`, whose values it tests", step.key);
             return Some(Gap { is_total: true, reason });
         }
+        self.input_gap(rule, entries, inputs).or_else(|| {
+            let Doubted { requests, reason, .. } = ways.doubts.get(&rule.address())?;
+            let reason = format!("{} may have met it: {reason}", count(*requests, "request"));
+            Some(Gap { is_total: false, reason })
+        })
+    }
+
+    /// Says what the log lacks for the entries that lead to the rule.
+    fn input_gap(
+        &self,
+        rule: &Rule,
+        entries: &[(&ActionList, &EntryNeeds)],
+        inputs: &Inputs,
+    ) -> Option<Gap> {
         let mut missing = InputSet::default();
         let mut incomplete_requests = 0;
         let mut is_total = true;
@@ -132,16 +197,16 @@ impl Coverage {
             };
             // An entry that only checks can deny no one, unless another entry that counts runs too.
             let has_unknown_cost =
-                routes.iter().any(|(rate_limit, needs)| rate_limit.cost.is_some() && !runs(needs));
-            is_total &= has_unknown_cost || !routes.iter().any(|(_, needs)| runs(needs));
-            if !routes.iter().all(|(_, needs)| runs(needs)) {
+                entries.iter().any(|(rate_limit, needs)| rate_limit.cost.is_some() && !runs(needs));
+            is_total &= has_unknown_cost || !entries.iter().any(|(_, needs)| runs(needs));
+            if !entries.iter().all(|(_, needs)| runs(needs)) {
                 incomplete_requests += count;
             }
-            for (_, needs) in routes {
+            for (_, needs) in entries {
                 missing = missing.with(needs.for_rule(rule).without(*carried));
             }
         }
-        if let Some(obstacle) = routes.iter().find_map(|(_, needs)| needs.obstacle.as_ref()) {
+        if let Some(obstacle) = entries.iter().find_map(|(_, needs)| needs.obstacle.as_ref()) {
             return Some(Gap { is_total, reason: format!("{obstacle}; {DECISION_LOG_ADVICE}") });
         }
         let mut missing: Vec<&Input> =
@@ -167,17 +232,9 @@ impl Coverage {
 
 fn how_to_supply(input: &Input) -> String {
     let spelling = input.spelling();
-    let source = match input {
-        Input::SourceCluster | Input::DestinationCluster => {
-            return format!("give --{spelling} NAME");
-        }
-        Input::Address => "%DOWNSTREAM_REMOTE_ADDRESS%".into(),
-        Input::Header(name) => format!("%REQ({name})%"),
-        Input::ResponseHeader(name) => format!("%RESP({name})%"),
-        Input::Metadata(path) => format!("%DYNAMIC_METADATA({path})%"),
-        Input::RouteMetadata(path) => format!("%METADATA(ROUTE:{path})%"),
-        Input::Duration => "%DURATION%".into(),
-        Input::Time | Input::Cost => "it".into(),
-    };
+    if matches!(input, Input::SourceCluster | Input::DestinationCluster) {
+        return format!("give --{spelling} NAME");
+    }
+    let source = input.substitution().unwrap_or("it".into());
     format!("log {source} in a JSON field, and give --field FIELD={spelling}")
 }

@@ -34,7 +34,7 @@ pub struct Engine<'a> {
     responses: TimeQueue<Response>,
     pub links: Links,
     pub tallies: Tallies,
-    pub meter: Option<PeakMeter>,
+    pub meter: Option<PeakMeter<'a>>,
 }
 
 /// What happens when a response ends.
@@ -86,7 +86,8 @@ impl<'a> Engine<'a> {
             responses: TimeQueue::default(),
             links: Links::default(),
             tallies: Tallies::default(),
-            meter: measures_use.then(|| PeakMeter::new(policy.clone(), options.max_counters)),
+            meter: measures_use
+                .then(|| PeakMeter::new(policy.clone(), options.max_counters, &options.secrets)),
         }
     }
 

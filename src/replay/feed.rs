@@ -1,142 +1,130 @@
-//! Merges several logs into one stream of requests, in order of time.
+//! Reads all of the logs, and then gives their requests in order of time.
 
 use std::borrow::Cow;
+use std::io;
 
 use anyhow::Context;
 
 use super::Log;
-use super::log::{Body, Format, Input, Line, Lines, MAX_LINE_BYTES, Reader};
+use super::log::{Body, Format, Input, InputSet, Line, Lines, MAX_LINE_BYTES, Reader, Records};
 use super::report::Skipped;
-use super::time_queue::TimeQueue;
-use super::translate::{Event, Translator};
+use super::sorter::{Sorted, Sorter};
+use super::translate::{Event, Translator, check};
 use crate::policy::{SafeText, Timestamp};
 
 const MAX_SKIPPED_SHOWN: usize = 5;
 const MAX_SKIPPED_BYTES: usize = 120;
-/// Multiplied by the sort window, this bounds the text that is held, however long the lines are.
-const MEAN_LINE_BYTES: usize = 4096;
 
 pub struct Feed<'a> {
     pub translator: Translator<'a>,
-    pub files: Vec<File<'a>>,
-    /// The requests that are held back for sorting, each with the length of its line.
-    window: TimeQueue<(Event, usize)>,
-    held_bytes: usize,
-    /// The time of the last request that left the window.
-    clock: Timestamp,
+    pub stats: Stats,
+    reader: Reader<'a>,
+    records: Records,
+    sorted: Sorted,
+}
+
+/// What was found while the logs were read.
+#[derive(Default)]
+pub struct Stats {
+    pub files: Vec<File>,
     pub skipped: u64,
     pub first_skipped: Vec<Skipped>,
-    /// How many requests came after the clock had passed them.
-    pub late: u64,
     pub times_without_zone: u64,
     /// How many requests have a duration, and a time in whole seconds.
     pub coarse_times: u64,
     pub formats: Vec<Format>,
 }
 
-pub struct File<'a> {
+pub struct File {
     pub name: String,
     pub requests: u64,
-    lines: Lines<'static>,
-    reader: Reader<'a>,
-    /// The times of the file's last two requests. Two are kept so that one wrong time does not hold
-    /// the file back.
-    latest: [Timestamp; 2],
-    has_ended: bool,
+    /// Envoy can leave empty fields out of JSON, so one that the file has had is taken to be in its
+    /// format from then on.
+    json_fields: InputSet,
 }
 
 impl<'a> Feed<'a> {
-    pub fn new(logs: Vec<Log>, translator: Translator<'a>) -> anyhow::Result<Self> {
-        let open = |Log { name, bytes }| {
-            let lines = Lines::new(bytes).with_context(|| name.clone())?;
-            let reader = Reader::new(translator.inputs, &translator.options.fields);
-            Ok(File {
-                name,
-                requests: 0,
-                lines,
-                reader,
-                latest: [Timestamp(0); 2],
-                has_ended: false,
-            })
-        };
-        Ok(Self {
-            files: logs.into_iter().map(open).collect::<anyhow::Result<_>>()?,
-            translator,
-            window: TimeQueue::default(),
-            held_bytes: 0,
-            clock: Timestamp(0),
-            skipped: 0,
-            first_skipped: Vec::new(),
-            late: 0,
-            times_without_zone: 0,
-            coarse_times: 0,
-            formats: Vec::new(),
-        })
+    /// Only one log is open at a time, so there can be any number of them.
+    pub fn new(
+        logs: impl Iterator<Item = anyhow::Result<Log>>,
+        translator: Translator<'a>,
+    ) -> anyhow::Result<Self> {
+        let reader = Reader::new(translator.inputs, &translator.options.fields);
+        let mut sorter = Sorter::new(translator.options.sort_window);
+        let (mut stats, mut records) = (Stats::default(), Records::default());
+        for log in logs {
+            let Log { name, bytes } = log?;
+            let mut lines = Lines::new(bytes).with_context(|| name.clone())?;
+            let mut requests = 0;
+            while lines.advance().with_context(|| format!("{name}: after line {}", lines.number))? {
+                let bytes = lines.line();
+                // The strict check is much faster than the lossy one.
+                let text = str::from_utf8(bytes)
+                    .map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
+                let line = match bytes.len() {
+                    ..=MAX_LINE_BYTES => reader.read(&text),
+                    _ => Err("it is longer than 256 KiB"),
+                };
+                match line.and_then(check) {
+                    Ok(line) => {
+                        requests += 1;
+                        stats.add(&line);
+                        let pack = |out: &mut Vec<u8>| records.pack(&line, &text, out);
+                        sorter.push(line.time, pack).map_err(sorting_error)?;
+                    }
+                    Err(reason) => stats.skip(|| Skipped {
+                        file: SafeText::public(&name),
+                        line: lines.number,
+                        reason,
+                        text: excerpt(&text, &translator),
+                    }),
+                }
+            }
+            sorter.end_file();
+            stats.files.push(File { name, requests, json_fields: InputSet::default() });
+        }
+        let sorted = sorter.finish().map_err(sorting_error)?;
+        Ok(Self { translator, stats, reader, records, sorted })
     }
 
     pub fn next(&mut self) -> anyhow::Result<Option<(Timestamp, Event)>> {
-        let size = self.translator.options.sort_window;
-        let max_bytes = size.saturating_mul(MEAN_LINE_BYTES).max(MAX_LINE_BYTES);
-        while self.window.len() <= size && self.held_bytes <= max_bytes && self.read_line()? {}
-        let Some((time, (event, length))) = self.window.pop() else { return Ok(None) };
-        self.clock = time;
-        self.held_bytes -= length;
-        Ok(Some((time, event)))
+        let Some((rank, record)) = self.sorted.next().map_err(sorting_error)? else {
+            return Ok(None);
+        };
+        let unpacked = self.records.unpack(record, &self.reader);
+        let (format, mut body) = unpacked.context("the temporary file for sorting is damaged")?;
+        if let (Format::Json, Body::Http(values)) = (format, &mut body) {
+            let fields = &mut self.stats.files[rank.file as usize].json_fields;
+            *fields = fields.with(values.carried);
+            values.carried = *fields;
+        }
+        Ok(Some((rank.time, self.translator.event(&body))))
+    }
+}
+
+impl Stats {
+    fn add(&mut self, line: &Line<'_>) {
+        self.times_without_zone += u64::from(!line.has_zone);
+        if let (false, Body::Http(values)) = (line.is_precise, &line.body) {
+            self.coarse_times += u64::from(values.duration_ms().is_some());
+        }
+        if !self.formats.contains(&line.format) {
+            self.formats.push(line.format);
+        }
     }
 
-    /// Reads a line from the file that is furthest behind. Returns false once all files have ended.
-    fn read_line(&mut self) -> anyhow::Result<bool> {
-        let open = self.files.iter_mut().filter(|file| !file.has_ended);
-        let Some(file) = open.min_by_key(|file| file.latest[0].min(file.latest[1])) else {
-            return Ok(false);
-        };
-        let advanced = file.lines.advance();
-        if !advanced.with_context(|| format!("{}: after line {}", file.name, file.lines.number))? {
-            file.has_ended = true;
-            return Ok(true);
+    fn skip(&mut self, describe: impl FnOnce() -> Skipped) {
+        self.skipped += 1;
+        if self.first_skipped.len() < MAX_SKIPPED_SHOWN {
+            self.first_skipped.push(describe());
         }
-        let bytes = file.lines.line();
-        // The strict check is much faster than the lossy one.
-        let text =
-            str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
-        let line = match bytes.len() {
-            ..=MAX_LINE_BYTES => file.reader.read(&text),
-            _ => Err("it is longer than 256 KiB"),
-        };
-        match line.and_then(|line| Ok((self.translator.event(&line.body)?, line))) {
-            Ok((event, Line { time, has_zone, is_precise, format, body })) => {
-                file.requests += 1;
-                file.latest = [file.latest[1], time];
-                self.times_without_zone += u64::from(!has_zone);
-                if !is_precise && let Body::Http(values) = &body {
-                    self.coarse_times += u64::from(values.duration_ms().is_some());
-                }
-                if !self.formats.contains(&format) {
-                    self.formats.push(format);
-                }
-                if time < self.clock {
-                    self.late += 1;
-                } else {
-                    self.held_bytes += bytes.len();
-                    self.window.push(time, (event, bytes.len()));
-                }
-            }
-            Err(reason) => {
-                self.skipped += 1;
-                if self.first_skipped.len() < MAX_SKIPPED_SHOWN {
-                    let text = excerpt(&text, &self.translator);
-                    let file_name = SafeText::public(&file.name);
-                    self.first_skipped.push(Skipped {
-                        file: file_name,
-                        line: file.lines.number,
-                        reason,
-                        text,
-                    });
-                }
-            }
-        }
-        Ok(true)
     }
+}
+
+fn sorting_error(error: io::Error) -> anyhow::Error {
+    anyhow::anyhow!(
+        "a log this long is sorted in a temporary file, which failed: {error}; set TMPDIR to a folder that has room"
+    )
 }
 
 /// Returns the start of a line. Its fields are unknown, so the excerpt ends at a query, at the name

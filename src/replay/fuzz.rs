@@ -3,8 +3,9 @@
 //! Any bytes give bounded lines, and each is a request at a time that can be counted, or has a
 //! reason. The first line is also tried as a `--field`.
 
-use super::log::{Body, Field, Inputs, Lines, MAX_LINE_BYTES, Reader};
+use super::log::{Body, Field, Inputs, Lines, MAX_LINE_BYTES, Reader, Records};
 use super::{Options, needs, translate};
+use crate::envoy::Gateway;
 use crate::fuzzing::POLICY;
 
 pub fn run(bytes: &[u8]) {
@@ -16,11 +17,12 @@ pub fn run(bytes: &[u8]) {
         fields.push(field);
     }
     let mut inputs = Inputs::default();
-    let needs = [needs::Needs::new(&POLICY, &fields, &mut inputs).unwrap()];
     let trusted_hops = bytes.len() as u32 % 3;
+    let gateway = Gateway::of_rules(&POLICY, trusted_hops);
+    let needs = [needs::Needs::new(&POLICY, &gateway, &fields, &mut inputs).unwrap()];
     let options = Options { trusted_hops, ..Options::default() };
     let mut translator = translate::Translator::new(&needs, &inputs, &options);
-    let mut reader = Reader::new(&inputs, &fields);
+    let (reader, mut records) = (Reader::new(&inputs, &fields), Records::default());
 
     let Ok(mut lines) = Lines::new(bytes) else { return };
     while let Ok(true) = lines.advance() {
@@ -32,6 +34,10 @@ pub fn run(bytes: &[u8]) {
             let mut present = values.present.iter();
             assert!(present.all(|(slot, value)| values.carried.has(*slot) && !value.is_empty()));
         }
-        let _ = translator.event(&line.body);
+        let mut record = Vec::new();
+        records.pack(&line, &text, &mut record);
+        let (_, body) = records.unpack(&record, &reader).unwrap();
+        assert_eq!(format!("{body:?}"), format!("{:?}", line.body));
+        translator.event(&body);
     }
 }

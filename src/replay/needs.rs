@@ -1,20 +1,17 @@
 //! Works out which inputs a log must have for each `rateLimits` entry to be run on it.
 
 use super::log::{Field, Input, InputSet, Inputs, Slot};
-use crate::envoy::{self, Filter, RateLimitEntry};
-use crate::policy::{
-    Action, CostSource, HeaderMatcher, HitsAddend, LEASE_KEY, MetadataKey, MetadataSource, Policy,
-    Rule,
-};
+use crate::envoy::{Gateway, NO_CEL, RateLimitEntry};
+use crate::policy::{Action, HitsAddend, LEASE_KEY, MetadataKey, MetadataSource, Policy, Rule};
 
 /// What one policy needs from a log.
 pub struct Needs<'a> {
     pub policy: &'a Policy,
-    pub filters: Vec<Filter<'a>>,
+    pub gateway: &'a Gateway,
     /// The needs of each `rateLimits` entry, at the entry's index.
     pub rate_limits: Vec<EntryNeeds>,
-    /// Whether any entry reads its cost from the request or the response.
-    pub reads_costs: bool,
+    /// Whether a stated cost is the request's own, because no entry has a format that it could replace.
+    pub takes_stated_cost: bool,
     pub has_leases: bool,
     /// Where the actions that have no default look for a lease id.
     pub lease_metadata: Vec<(MetadataSource, MetadataKey)>,
@@ -32,10 +29,14 @@ pub struct EntryNeeds {
 }
 
 impl<'a> Needs<'a> {
-    pub fn new(policy: &'a Policy, fields: &[Field], inputs: &mut Inputs) -> Result<Self, String> {
-        let filters = envoy::filters(policy);
+    pub fn new(
+        policy: &'a Policy,
+        gateway: &'a Gateway,
+        fields: &[Field],
+        inputs: &mut Inputs,
+    ) -> Result<Self, String> {
         let cost_is_stated = fields.iter().any(|field| field.input == Input::Cost);
-        let all = || filters.iter().flat_map(|filter| &filter.rate_limits);
+        let all = || gateway.entries();
         let rate_limits = all()
             .map(|rate_limit| EntryNeeds::new(rate_limit, cost_is_stated, inputs))
             .collect::<Result<_, _>>()?;
@@ -45,13 +46,19 @@ impl<'a> Needs<'a> {
         for (action, key) in all().flat_map(|rate_limit| &rate_limit.actions) {
             if let Action::Metadata { source, from, default: None, .. } = action
                 && key == LEASE_KEY
+                && !lease_metadata.contains(&(*source, from.clone()))
             {
                 lease_metadata.push((*source, from.clone()));
             }
         }
         let has_leases =
             policy.resources().iter().flat_map(|resource| resource.rules()).any(has_leases);
-        Ok(Self { policy, filters, rate_limits, reads_costs, has_leases, lease_metadata })
+        for name in gateway.routing_headers() {
+            // A header that gets no slot counts as one that the log lacks.
+            let _ = inputs.add(Input::header(name));
+        }
+        let takes_stated_cost = cost_is_stated && !reads_costs;
+        Ok(Self { policy, gateway, rate_limits, takes_stated_cost, has_leases, lease_metadata })
     }
 }
 
@@ -61,7 +68,7 @@ pub fn has_leases(rule: &Rule) -> bool {
 
 impl EntryNeeds {
     fn new(
-        rate_limit: &RateLimitEntry<'_>,
+        rate_limit: &RateLimitEntry,
         cost_is_stated: bool,
         inputs: &mut Inputs,
     ) -> Result<Self, String> {
@@ -72,15 +79,13 @@ impl EntryNeeds {
             }
             Ok::<_, String>(set)
         };
-        let written = rate_limit.written;
+        let written = &rate_limit.written;
         let mut needs = Self { obstacle: written.ambiguity.clone(), ..Self::default() };
         // A lease id comes from the replay's own answers, and not from the log.
         for (action, _) in rate_limit.actions.iter().filter(|(_, key)| key != LEASE_KEY) {
-            let read = set_of(read_by(action))?;
+            let read = set_of(Input::read_by(action))?;
             match action {
-                Action::Cel { .. } => {
-                    needs.obstacle = Some("only agentgateway can work out a `cel` action".into())
-                }
+                Action::Cel { .. } => needs.obstacle = Some(NO_CEL.into()),
                 Action::Unknown(name) => {
                     needs.obstacle.get_or_insert(format!("the action `{name}` is unknown"));
                 }
@@ -90,11 +95,10 @@ impl EntryNeeds {
                 _ => needs.all = needs.all.with(read),
             }
         }
-        let mut other_inputs: Vec<_> =
-            written.limit.iter().map(|key| Input::Metadata(key.to_string())).collect();
+        let mut other_inputs: Vec<_> = Input::of_limit(written).into_iter().collect();
         match &written.cost {
             Some(HitsAddend::Format(format)) => {
-                let source = cost_input(&format.source);
+                let source = Input::of_cost(&format.source);
                 needs.needs_upstream = !matches!(source, Input::Header(_));
                 other_inputs.push(if cost_is_stated { Input::Cost } else { source });
             }
@@ -119,36 +123,5 @@ impl EntryNeeds {
             all.insert(Slot::DURATION);
         }
         all
-    }
-}
-
-fn read_by(action: &Action) -> Vec<Input> {
-    let header = |name: &str| match name {
-        "x-envoy-external-address" => Input::Address,
-        name => Input::header(name),
-    };
-    match action {
-        Action::SourceCluster => vec![Input::SourceCluster],
-        Action::DestinationCluster => vec![Input::DestinationCluster],
-        Action::RemoteAddress | Action::MaskedRemoteAddress { .. } => vec![Input::Address],
-        Action::QueryParameter { .. } => vec![header(":path")],
-        Action::Header { name, .. } => vec![header(name)],
-        Action::HeaderValueMatch { headers, .. } => {
-            headers.iter().map(|HeaderMatcher { name, .. }| header(name)).collect()
-        }
-        Action::Metadata { source: MetadataSource::Dynamic, from, .. } => {
-            vec![Input::Metadata(from.to_string())]
-        }
-        Action::Metadata { from, .. } => vec![Input::RouteMetadata(from.to_string())],
-        Action::GenericKey { .. } | Action::Cel { .. } | Action::Unknown(_) => Vec::new(),
-    }
-}
-
-fn cost_input(source: &CostSource) -> Input {
-    match source {
-        CostSource::RequestHeader(names) => Input::header(&names[0]),
-        CostSource::ResponseHeader(names) => Input::ResponseHeader(names[0].clone()),
-        CostSource::Metadata(path) => Input::Metadata(path.clone()),
-        CostSource::Other => Input::Cost,
     }
 }

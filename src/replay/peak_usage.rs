@@ -5,26 +5,20 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::counters::Counters;
-use super::report::{Band, Usage};
-use super::sample::Sample;
-use super::tally::{Tallies, identity};
-use crate::policy::{Algorithm, Cost, Limit, Match, Policy, Request, Timestamp};
+use super::peaks::Peaks;
+use super::report::Usage;
+use super::tally::{Tallies, identity, name};
+use crate::policy::{Algorithm, Cost, Limit, Match, Policy, Request, Secrets, Timestamp};
 use crate::store::{Charge, Companion, Key, Lease};
 
 /// Counts as the rules do, but in separate counters that have no limit.
-pub struct PeakMeter {
+pub struct PeakMeter<'a> {
+    secrets: &'a Secrets,
     policy: Arc<Policy>,
     pub counters: Counters,
     /// The peaks of each rule, at the index of its tally.
     rules: Vec<Peaks>,
     last_lease: NonZeroU64,
-}
-
-#[derive(Default)]
-struct Peaks {
-    identities: Sample,
-    highest: u64,
-    has_checks: bool,
 }
 
 /// A slot or a reservation that a request has in the meter until it ends.
@@ -34,6 +28,7 @@ pub struct Hold {
 }
 
 /// One identity's counter for one rule.
+#[derive(Clone)]
 struct Meter {
     tally_index: usize,
     identity: u64,
@@ -42,10 +37,10 @@ struct Meter {
     limit: Limit,
 }
 
-impl PeakMeter {
-    pub fn new(policy: Arc<Policy>, max_counters: usize) -> Self {
+impl<'a> PeakMeter<'a> {
+    pub fn new(policy: Arc<Policy>, max_counters: usize, secrets: &'a Secrets) -> Self {
         let counters = Counters::new(max_counters);
-        Self { policy, counters, rules: Vec::new(), last_lease: NonZeroU64::MIN }
+        Self { secrets, policy, counters, rules: Vec::new(), last_lease: NonZeroU64::MIN }
     }
 
     /// Measures the calls at the start of a request, and returns what it holds.
@@ -54,24 +49,50 @@ impl PeakMeter {
         for call in calls {
             for found in policy.matches(call) {
                 let Some(meter) = Meter::new(&found, now, tallies) else { continue };
-                let descriptor = &call.descriptors[found.descriptor];
-                let (limit, cost) = (meter.limit, call.cost(descriptor));
-                if limit.is_in_flight() {
-                    if !matches!(cost, Cost::Refund(_)) {
-                        holds.push(self.hold(meter, now));
-                    }
-                } else if limit.reserve > 0 && cost == Cost::Check {
-                    holds.push(self.hold(meter, now));
-                } else {
-                    // A late cost that comes without an id ends the oldest reservation.
-                    if limit.reserve > 0 && call.stated_cost(descriptor).is_some() {
-                        self.charge_leases(&meter, Cost::Refund(1), None, now);
-                    }
-                    self.count(&meter, cost, 0, now);
-                }
+                holds.extend(self.start_one(call, &found, meter, now));
             }
         }
         holds
+    }
+
+    fn start_one(
+        &mut self,
+        call: &Request,
+        found: &Match<'_>,
+        meter: Meter,
+        now: Timestamp,
+    ) -> Option<Hold> {
+        let descriptor = &call.descriptors[found.descriptor];
+        let (limit, cost) = (meter.limit, call.cost(descriptor));
+        let configured = found.limit?.amount;
+        if limit.is_in_flight() {
+            if matches!(cost, Cost::Refund(_)) {
+                return None;
+            }
+            let (hold, open) = self.hold(meter, now);
+            self.raise(&hold.meter, open, Some(found)).add_request(open, configured);
+            return Some(hold);
+        }
+
+        let (mut hold, mut held) = (None, 0);
+        if limit.reserve > 0 && cost == Cost::Check {
+            // A check must pass beside what the other requests hold.
+            let (own, open) = self.hold(meter.clone(), now);
+            (hold, held) = (Some(own), open.saturating_sub(1) * u64::from(limit.reserve));
+        } else if limit.reserve > 0 && call.stated_cost(descriptor).is_some() {
+            // A late cost that comes without an id ends the oldest reservation.
+            self.charge_leases(&meter, Cost::Refund(1), None, now);
+        }
+        let used = self.count(&meter, cost, held, now);
+        let peaks = self.raise(&meter, used, Some(found));
+        peaks.has_checks |= cost == Cost::Check;
+        peaks.has_costs |= cost != Cost::Take(1);
+        match cost {
+            Cost::Take(_) => peaks.add_request(used, configured),
+            Cost::Check => peaks.add_request(used + 1, configured),
+            Cost::Refund(_) => {}
+        }
+        hold
     }
 
     /// Measures the calls at the end of a request. A reservation that gets no cost stands.
@@ -97,7 +118,8 @@ impl PeakMeter {
                     && !meter.limit.is_in_flight()
                 {
                     holds.retain(|hold| hold.meter.identity != meter.identity);
-                    self.count(&meter, call.cost(descriptor), 0, now);
+                    let used = self.count(&meter, call.cost(descriptor), 0, now);
+                    self.raise(&meter, used, Some(found)).has_costs = true;
                 }
             }
             for descriptor in &call.descriptors {
@@ -110,23 +132,20 @@ impl PeakMeter {
             // The window may have turned since the request started.
             if let Some((key, _)) = meter.leases().counter_at(now) {
                 let cost = Cost::Take(cost_of_all.unwrap_or(lease.amount.into()));
-                self.count(&Meter { key, ..meter }, cost, 0, now);
+                let meter = Meter { key, ..meter };
+                let used = self.count(&meter, cost, 0, now);
+                self.raise(&meter, used, None);
             }
         }
     }
 
-    fn hold(&mut self, meter: Meter, now: Timestamp) -> Hold {
+    /// Returns the hold, and how many the identity now has.
+    fn hold(&mut self, meter: Meter, now: Timestamp) -> (Hold, u64) {
         let Limit { reserve, lease_timeout_ms: timeout_ms, .. } = meter.limit;
         self.last_lease = self.last_lease.saturating_add(1);
         let lease = Lease { taken_at: now, amount: reserve, timeout_ms, secret: self.last_lease };
         let open = self.charge_leases(&meter, Cost::Take(1), Some(lease), now);
-        if meter.limit.is_in_flight() {
-            self.raise(&meter, open);
-        } else {
-            // A check must pass beside what the other requests hold.
-            self.count(&meter, Cost::Check, open.saturating_sub(1) * u64::from(reserve), now);
-        }
-        Hold { meter, lease }
+        (Hold { meter, lease }, open)
     }
 
     /// Opens or ends a lease. After opening one, it returns how many are open.
@@ -141,40 +160,25 @@ impl PeakMeter {
         self.counters.at(now).charge(&[Charge { lease, ..charge }], now)[0].used
     }
 
-    fn count(&mut self, meter: &Meter, cost: Cost, held: u64, now: Timestamp) {
+    /// Returns what the identity has asked for, together with what it holds.
+    fn count(&mut self, meter: &Meter, cost: Cost, held: u64, now: Timestamp) -> u64 {
         let charge = Charge::observing(meter.key.clone(), meter.limit, cost);
-        let used = self.counters.at(now).charge(&[charge], now)[0].used;
-        self.raise(meter, used + held).has_checks |= cost == Cost::Check;
+        self.counters.at(now).charge(&[charge], now)[0].used + held
     }
 
-    fn raise(&mut self, meter: &Meter, peak: u64) -> &mut Peaks {
+    /// Raises the identity's peak. It can be named only by a descriptor that reached the rule.
+    fn raise(&mut self, meter: &Meter, peak: u64, found: Option<&Match<'_>>) -> &mut Peaks {
         if self.rules.len() <= meter.tally_index {
             self.rules.resize_with(meter.tally_index + 1, Peaks::default);
         }
         let peaks = &mut self.rules[meter.tally_index];
-        peaks.identities.raise(meter.identity, peak);
-        peaks.highest = peaks.highest.max(peak);
+        peaks.raise(meter.identity, peak, || Some(name(found?, self.secrets)));
         peaks
     }
 
     /// Returns the distribution of a rule's peaks. `limit` is the rule's configured limit.
     pub fn usage(&self, tally_index: usize, limit: Option<Limit>) -> Option<Usage> {
-        let peaks = self.rules.get(tally_index)?;
-        let sorted = peaks.identities.sorted();
-        let percentile = |thousandths: usize| {
-            sorted.get((sorted.len() * thousandths).div_ceil(1000).checked_sub(1)?).copied()
-        };
-        Some(Usage {
-            identities: peaks.identities.estimate(),
-            p50: percentile(500)?,
-            p99: percentile(990)?,
-            p999: percentile(999)?,
-            max: peaks.highest,
-            // A check is denied as soon as nothing remains, so it needs one more.
-            suggested: (percentile(999)? + u64::from(peaks.has_checks)).max(1),
-            approximate: !peaks.identities.is_complete(),
-            bands: bands(&sorted, peaks.identities.weight(), limit),
-        })
+        self.rules.get(tally_index)?.usage(limit)
     }
 }
 
@@ -204,21 +208,4 @@ impl Meter {
         }
         self.key.companion(Companion::Reservations)
     }
-}
-
-/// Each band is about a quarter wider than the last, to suit a logarithmic axis. None straddles the limit.
-fn bands(mut sorted: &[u64], weight: u64, limit: Option<Limit>) -> Vec<Band> {
-    let mut bands = Vec::new();
-    let mut from = 0;
-    while !sorted.is_empty() {
-        let edge = limit.map(|limit| limit.amount).filter(|amount| *amount >= from);
-        let to = (from + from / 4).max(1).min(edge.unwrap_or(u64::MAX));
-        let count = sorted.partition_point(|peak| *peak <= to);
-        if count > 0 {
-            bands.push(Band { from, to, identities: count as u64 * weight });
-        }
-        sorted = &sorted[count..];
-        from = to + 1;
-    }
-    bands
 }

@@ -1,23 +1,21 @@
-//! Turns what was counted into a report, with all that makes it less than exact.
+//! Turns what was counted into a report.
 
 use std::cmp::Reverse;
 
 use anyhow::bail;
 
-use super::Totals;
-use super::coverage::{Gap, routes};
+use super::coverage::Gap;
 use super::engine::Engine;
 use super::feed::Feed;
-use super::log::{Field, Slot};
 use super::needs::Needs;
 use super::report::{Against, Bans, Change, Report, RuleReport, Time, count};
 use super::tally::Tally;
+use super::{Totals, warnings};
 use crate::policy::{Limit, Rule, RuleKind, SafeText};
 
-/// A few long requests are late in any log. More than one in this many means that it is not in order.
-const TOLERATED_LATE: u64 = 100;
-/// A few requests are in flight when any log stops. More than one in this many means that ends are missing.
-const TOLERATED_OPEN: u64 = 10;
+/// Routes change while a log is written. More than one request in this many without one means that the
+/// log is of another Envoy.
+const TOLERATED_WITHOUT_ROUTE: u64 = 100;
 
 pub fn report(
     totals: &Totals,
@@ -26,7 +24,7 @@ pub fn report(
     old: Option<&Engine<'_>>,
 ) -> anyhow::Result<Report> {
     let Some((first, last)) = totals.span else {
-        match feed.first_skipped.first() {
+        match feed.stats.first_skipped.first() {
             Some(line) => bail!("no line of the log is a request; {line}"),
             None => bail!("the log is empty"),
         }
@@ -51,8 +49,10 @@ pub fn report(
         Some("the decision log holds only denials, as it does without --decision-log-all")
     } else if !rules.iter().any(is_reached) {
         Some("no request was judged by any rule")
-    } else if feed.late > totals.requests / TOLERATED_LATE {
-        Some("more than 1% of the requests were too far out of order")
+    } else if feed.stats.skipped > totals.requests {
+        Some("most lines of the log were skipped")
+    } else if feed.translator.signs.without_route > totals.requests / TOLERATED_WITHOUT_ROUTE {
+        Some("more than 1% of the requests have no route in Envoy's config")
     } else if evictions > 0 {
         Some("counters were evicted")
     } else {
@@ -60,22 +60,25 @@ pub fn report(
     };
     Ok(Report {
         requests: totals.requests,
-        skipped: feed.skipped,
+        skipped: feed.stats.skipped,
         allowed: totals.requests - totals.denied,
         denied: totals.denied,
-        late: feed.late,
+        late: 0,
         evictions,
         first: Time(first),
         last: Time(last),
-        formats: feed.formats.iter().map(|format| format.name()).collect(),
+        formats: feed.stats.formats.iter().map(|format| format.name()).collect(),
         inconclusive,
-        warnings: warnings(feed, &rules, evictions)
-            .into_iter()
-            .chain(lease_warnings(feed, &rules, engine))
-            .collect(),
+        assumptions: warnings::assumptions(&feed.translator),
+        warnings: [
+            warnings::of_log(feed, &rules, evictions),
+            warnings::of_routes(&feed.translator, totals.requests),
+            warnings::of_leases(feed, &rules, engine),
+        ]
+        .concat(),
         rules,
         against,
-        first_skipped: feed.first_skipped.clone(),
+        first_skipped: feed.stats.first_skipped.clone(),
         step_seconds: width_ms / 1000,
         timeline: totals.timeline.steps.clone(),
     })
@@ -91,7 +94,7 @@ fn rules(
 ) -> (Vec<RuleReport>, Vec<Change>) {
     let translator = &feed.translator;
     let tallies = &engine.tallies;
-    let routes = routes(needs);
+    let ways = translator.coverage.ways(needs);
     let mut reports = Vec::new();
     let mut changes = Vec::new();
     let idle = Tally::default();
@@ -137,7 +140,7 @@ fn rules(
     };
     for resource in needs.policy.resources() {
         for rule in resource.rules() {
-            let gap = translator.coverage.gap(rule, &routes, translator.inputs);
+            let gap = translator.coverage.gap(rule, &ways, translator.inputs);
             add(&resource.domain, rule, tallies.find(rule.address()), gap);
         }
     }
@@ -166,88 +169,4 @@ fn unlinked_gap(tally: &Tally) -> Option<Gap> {
              serve with this rule in shadow mode, or replay an access log that has durations"
         ),
     })
-}
-
-fn lease_warnings(feed: &Feed<'_>, rules: &[RuleReport], engine: &Engine<'_>) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if feed.coarse_times > 0 && feed.translator.needs[0].has_leases {
-        warnings.push(format!(
-            "{} had whole seconds, so short requests seem to overlap, and leases may deny too many. Log times with milliseconds.",
-            count(feed.coarse_times, "time")
-        ));
-    }
-    let expired = rules.iter().filter_map(|rule| rule.leases_expired).sum();
-    if expired > 0 {
-        warnings.push(format!(
-            "{} had not ended within `leaseTimeout`. Such a slot is freed, and such a reservation is charged.",
-            count(expired, "lease")
-        ));
-    }
-    let links = &engine.links;
-    if links.newly_allowed > 0 {
-        warnings.push(format!(
-            "The log has no end for {} that the server denied and these rules allow. Their leases were ended at once, so denials may be too few.",
-            count(links.newly_allowed, "call")
-        ));
-    }
-    if links.open_with_slots > links.with_slots / TOLERATED_OPEN {
-        warnings.push(format!(
-            "No line ends the slots of {}, so denials may be too many. Give the decision logs of all replicas together.",
-            count(links.open_with_slots, "call")
-        ));
-    }
-    warnings
-}
-
-fn warnings(feed: &Feed<'_>, rules: &[RuleReport], evictions: u64) -> Vec<String> {
-    let translator = &feed.translator;
-    let requests: u64 = feed.files.iter().map(|file| file.requests).sum();
-    let mut warnings = Vec::new();
-    let unjudged = rules.iter().filter(|rule| rule.reason.is_some()).count() as u64;
-    if unjudged > 0 {
-        let rules = count(unjudged, "rule");
-        warnings
-            .push(format!("The log is not enough for {rules}, so the real denials may differ."));
-    }
-    if translator.coverage.has_only_denials() {
-        warnings.push(
-            "The decision log holds only denials. Serve with --decision-log-all to log every call."
-                .into(),
-        );
-    }
-    if feed.late > 0 {
-        warnings.push(format!(
-            "Left out, as too far out of order: {}. Raise --sort-window, or give joined logs as separate files.",
-            count(feed.late, "request")
-        ));
-    }
-    if evictions > 0 {
-        warnings.push(format!(
-            "Memory was full, so {} started afresh and denials may be too few. Raise --max-counters.",
-            count(evictions, "counter")
-        ));
-    }
-    if feed.times_without_zone > 0 {
-        let times = count(feed.times_without_zone, "time");
-        warnings.push(format!("{times} had no zone, so UTC was assumed."));
-    }
-    if feed.skipped > requests {
-        warnings.push("Most lines were skipped.".into());
-    }
-    let by_address =
-        translator.needs[0].rate_limits.iter().any(|rate_limit| rate_limit.all.has(Slot::ADDRESS));
-    if by_address && translator.behind_proxies > requests / 2 {
-        warnings.push("Most requests came through a proxy, whose address was taken for the client's. If Envoy trusts it, give --trusted-hops.".into());
-    }
-    for file in feed.files.iter().filter(|file| file.requests == 0) {
-        warnings.push(format!("{} holds no request.", SafeText::public(&file.name)));
-    }
-    for Field { name, input } in &translator.options.fields {
-        if translator.inputs.find(input).is_none() {
-            warnings.push(format!("No action reads {input}, so --field {name} does nothing."));
-        } else if !translator.coverage.has_held(input, translator.inputs) {
-            warnings.push(format!("No request has the JSON field `{name}` that --field names."));
-        }
-    }
-    warnings
 }

@@ -123,7 +123,7 @@ pub fn identity(key: &Key) -> u64 {
 }
 
 /// Shows the entries that distinguish this counter from the rule's other counters.
-fn name(found: &Match<'_>, secrets: &Secrets) -> SafeText {
+pub fn name(found: &Match<'_>, secrets: &Secrets) -> SafeText {
     let entries = found.target.entries;
     let per_value = found
         .rule

@@ -20,7 +20,7 @@ mod publisher;
 mod remote;
 mod xds;
 
-pub use catalog::{Report, Snapshot, State, join};
+pub use catalog::{Report, Snapshot, State, join, join_without_lints};
 pub use files::{FileSelection, FileWatcher, Files};
 pub use kubernetes::{KubernetesSettings, watch_kubernetes};
 pub use last_good::share_last_good;

@@ -11,8 +11,8 @@ use tracing::{info, warn};
 
 use super::catalog::{Catalog, DocumentSet, InForce, Report, Snapshot, State, Version};
 use super::remote::RemoteStatus;
-use crate::config::Defaults;
-use crate::policy::{Policy, Secrets};
+use crate::config::{Defaults, export};
+use crate::policy::{Origin, Policy, Secrets};
 
 /// The sources of config, in the order in which their documents are joined.
 #[derive(Clone, Copy)]
@@ -91,6 +91,22 @@ impl Publisher {
             status.mark_delivered();
         }
         self.load(&mut inputs);
+    }
+
+    /// Returns each document in force as YAML, with where it came from. It is slow for a large policy.
+    pub fn export(&self) -> Vec<(Origin, Option<String>)> {
+        let mut versions = Vec::new();
+        {
+            let inputs = self.inputs.lock();
+            for set in inputs.sets.iter().flatten() {
+                versions.extend_from_slice(inputs.catalog.versions(&set.name));
+            }
+        }
+        let export = |version: &Version| {
+            let text = version.source_text.as_ref().and_then(|text| export(&version.id, text));
+            (version.resource.origin.clone(), text)
+        };
+        versions.iter().map(export).collect()
     }
 
     pub(super) fn in_force(&self) -> Vec<InForce> {

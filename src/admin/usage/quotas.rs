@@ -82,7 +82,7 @@ impl CounterAdmin {
                 tier: tier.name.as_deref().unwrap_or_default().into(),
                 usage: outcome.used,
                 limit,
-                remaining: u64::from(limit).saturating_sub(outcome.used),
+                remaining: limit.saturating_sub(outcome.used),
                 reset_at: Timestamp(tier_limit(tier).period.window(now).end).to_utc(),
             }
         });

@@ -1,12 +1,13 @@
 //! `weir admin`: a running server's admin API, from a terminal.
 //!
-//! `usage`, `overrides`, `allow`, `quota`, `limits` and `unmatched` are the subcommands, and
+//! `usage`, `overrides`, `allow`, `quota`, `limits`, `unmatched` and `export` are the subcommands, and
 //! `scope` has the arguments that they share. `connection` and `client` make the calls, and
 //! `failure` explains a call that failed. `report` and `words` print the answers.
 
 mod allow;
 mod client;
 mod connection;
+mod export;
 mod failure;
 mod limits;
 mod overrides;
@@ -57,6 +58,8 @@ enum Task {
     Limits(limits::Limits),
     /// Show the shapes of descriptors that met no rule on this replica.
     Unmatched,
+    /// Print the rules in force as a config file, for check, explain, replay and test.
+    Export,
 }
 
 /// Why a change is made, where that may be left out.
@@ -79,6 +82,7 @@ impl Admin {
             Task::Quota(task) => task.run(client),
             Task::Limits(task) => task.run(client),
             Task::Unmatched => unmatched::run(client),
+            Task::Export => export::run(client),
         };
         report?.print(self.json)
     }

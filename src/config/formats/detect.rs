@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::{envoy, foreign, mesh, solo, throttling};
+use super::{envoy, foreign, mesh, solo, test, throttling};
 use crate::config::diagnostics::{closest, message, quote};
 use crate::config::document::Id;
+use crate::config::envoy_config::is_envoy_config;
 use crate::config::fields::Problem;
 use crate::config::yaml::{Value, YamlNode, text};
 
@@ -25,6 +26,7 @@ pub enum Format<'a> {
     Foreign(Option<&'a str>, &'static str),
     Envoy,
     Throttling,
+    Test,
     List(&'a [YamlNode]),
     /// An empty document, or a Kubernetes kind that has nothing to do with Weir.
     Skipped,
@@ -51,6 +53,9 @@ impl<'a> Format<'a> {
             }
             _ => {}
         }
+        if test::is_meant(root) {
+            return Self::Test;
+        }
         if let Some(kind) = root.peek_text("kind") {
             return Self::of_kind(root, kind);
         }
@@ -70,6 +75,11 @@ impl<'a> Format<'a> {
         }
         if let Some(note) = foreign::note_on_file(root) {
             return Self::Foreign(None, note);
+        }
+        if is_envoy_config(root) {
+            return Self::Unknown(root.problem(
+                "this is Envoy's config, which holds no rules; `check`, `explain`, `replay` and `test` take it with --envoy-config",
+            ));
         }
         Self::Unknown(
             root.problem(
@@ -139,6 +149,7 @@ impl<'a> Format<'a> {
             Self::MeshPolicy => mesh::POLICY,
             Self::Envoy => "EnvoyRateLimit",
             Self::Throttling => "ThrottlingPolicy",
+            Self::Test => test::KIND,
             Self::List(_)
             | Self::ConfigMap(_)
             | Self::Foreign(..)
@@ -160,7 +171,8 @@ impl<'a> Format<'a> {
                 Some(Id::Resource("default".into(), root.peek("policy")?.peek_text("name")?.into()))
             }
             Self::Envoy => Some(envoy::id(root)),
-            Self::List(_)
+            Self::Test
+            | Self::List(_)
             | Self::ConfigMap(_)
             | Self::Foreign(..)
             | Self::Skipped

@@ -99,11 +99,6 @@ impl Dialect for Envoy {
         for step in &mut base.steps {
             step.value_in_metrics |= detailed;
         }
-        let mut rule = limit::read(fields, &base, &["replaces"], context)?;
-        // Gateways that use xDS report costs after the response, and xDS has no field to say so.
-        if let (Self::OverXds, Some(Rule { limit: Some(limit), .. })) = (self, &mut rule) {
-            limit.overdraft = Some(true);
-        }
-        Ok((rule, self))
+        Ok((limit::read(fields, &base, &["replaces"], context)?, self))
     }
 }

@@ -4,6 +4,7 @@
 //! - `mesh` reads Gloo Mesh's `RateLimitClientConfig` and `RateLimitPolicy`.
 //! - `envoy` reads envoyproxy/ratelimit's files, and `xds` reads the same rules from protobuf.
 //! - `throttling` reads API throttling policies.
+//! - `test` reads the `RateLimitTest` documents of `weir test`.
 //! - `foreign` and `helm` recognize files that Weir cannot read, in order to say so.
 //! - `detect` tells the formats apart.
 //!
@@ -15,6 +16,7 @@ pub mod foreign;
 pub mod helm;
 pub mod mesh;
 pub mod solo;
+pub mod test;
 pub mod throttling;
 pub mod xds;
 

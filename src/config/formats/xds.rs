@@ -13,7 +13,7 @@ use crate::config::diagnostics::Message;
 use crate::config::document::{Body, Document, Id, SourceText};
 use crate::config::fields::Context;
 use crate::config::yaml::{TextError, Value, YamlNode};
-use crate::policy::{Request, Resource};
+use crate::policy::{Request, Resource, Unit};
 use crate::proto::ratelimit::config::ratelimit::v3::RateLimitPolicy;
 
 pub const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
@@ -79,8 +79,7 @@ pub fn read(type_url: &str, bytes: &[u8], defaults: Defaults) -> Document {
 
 fn compile(file: &Arc<str>, config: Config, defaults: Defaults) -> Result<Document, DecodeError> {
     let name = config.domain.clone();
-    let root =
-        map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors, 0)?)]);
+    let root = tree(config)?;
     let mut context = Context::new(file.clone(), defaults);
     let origin = context.origin(&root);
     let body = match envoy::read(&root, envoy::Envoy::OverXds, &mut context) {
@@ -99,6 +98,15 @@ fn compile(file: &Arc<str>, config: Config, defaults: Defaults) -> Result<Docume
         body,
         source_text: None,
     })
+}
+
+/// Returns the tree of the envoyproxy/ratelimit file that has the same rules as this resource.
+pub fn as_file(bytes: &[u8]) -> Option<YamlNode> {
+    tree(Config::decode(bytes).ok()?).ok()
+}
+
+fn tree(config: Config) -> Result<YamlNode, DecodeError> {
+    Ok(map([("domain", text(config.domain)), ("descriptors", siblings(config.descriptors, 0)?)]))
 }
 
 /// Envoy Gateway gives each rule a chain of its own, even where two start alike. Those are merged,
@@ -161,10 +169,13 @@ fn descriptor(descriptor: Descriptor, children: Option<YamlNode>) -> YamlNode {
 
 fn policy(policy: RateLimitPolicy) -> YamlNode {
     let replaced = policy.replaces.into_iter().map(|replaced| map([("name", text(replaced.name))]));
+    let unit = Unit::from_number(policy.unit).and_then(|unit| text(unit.name().to_lowercase()));
     map([
-        ("unit", (policy.unit != 0).then(|| bare(policy.unit))),
+        ("unit", unit.or((policy.unit != 0).then(|| bare(policy.unit)))),
         ("requests_per_unit", Some(bare(policy.requests_per_unit))),
         ("unlimited", flag(policy.unlimited)),
+        // Gateways that use xDS report costs after the response, and xDS has no field to say so.
+        ("overdraft", flag(!policy.unlimited)),
         ("name", text(policy.name)),
         ("replaces", list(replaced.collect())),
     ])

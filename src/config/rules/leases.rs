@@ -59,7 +59,7 @@ pub fn read<'a>(
     Ok(limit)
 }
 
-fn duration(node: &YamlNode, most_days: u32) -> Result<'_, Duration> {
+pub fn duration(node: &YamlNode, most_days: u32) -> Result<'_, Duration> {
     let text = node.text().unwrap_or_default().trim();
     let has_bare_m = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
     match parse_duration(text).ok() {

@@ -165,7 +165,7 @@ fn read_rule<'a>(fields: Fields<'a>, base: &Rule, context: &mut Context<'a>) -> 
     Ok(rule)
 }
 
-fn unit(node: &YamlNode) -> Result<'_, Unit> {
+pub fn unit(node: &YamlNode) -> Result<'_, Unit> {
     node.choice("unit", &Unit::ALL.map(|unit| (unit.name(), Some(unit as u8), unit)))
 }
 

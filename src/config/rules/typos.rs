@@ -40,9 +40,16 @@ fn find_rules(node: &YamlNode) -> Option<&YamlNode> {
         }
         _ => node
             .fields()
-            .filter(|(key, _)| *key != "metadata")
+            // An entry of `rateLimits` may have a limit of its own.
+            .filter(|(key, child)| {
+                *key != "metadata" && !(spells(key, "rateLimits") && has_actions(child))
+            })
             .find_map(|(_, child)| find_rules(child)),
     }
+}
+
+fn has_actions(node: &YamlNode) -> bool {
+    node.any_field(&|key, _| key == "actions" || spells(key, "setActions"))
 }
 
 pub fn is_limit_field(key: &str) -> bool {

@@ -20,6 +20,11 @@ fn probes() -> Vec<(&'static str, String)> {
     };
     let metadata =
         |key: &str| action(&format!("{{metadata: {{descriptorKey: k, metadataKey: {key}}}}}"));
+    let address = |matcher: &str| {
+        action(&format!(
+            "{{remoteAddressMatch: {{descriptorValue: v, addressMatcher: {matcher}}}}}"
+        ))
+    };
     let envoy = |descriptor: &str| format!("domain: d\ndescriptors: [{descriptor}]");
     let policy = |rest: &str| {
         format!(
@@ -46,6 +51,17 @@ fn probes() -> Vec<(&'static str, String)> {
         ("hitsAddend", solo("rateLimits: [{hitsAddend: {qqqq: 1}}]")),
         ("maskedRemoteAddress", action("{maskedRemoteAddress: {qqqq: 1}}")),
         ("queryParameters", action("{queryParameters: {qqqq: 1}}")),
+        ("queryParameterValueMatch", action("{queryParameterValueMatch: {qqqq: 1}}")),
+        (
+            "parameter",
+            action(
+                "{queryParameterValueMatch: {descriptorValue: v, queryParameters: [{qqqq: 1}]}}",
+            ),
+        ),
+        ("remoteAddressMatch", action("{remoteAddressMatch: {qqqq: 1}}")),
+        ("addressMatcher", address("{qqqq: 1}")),
+        ("addressRange", address("{ranges: [{qqqq: 1}]}")),
+        ("fixedLimit", solo("rateLimits: [{limit: {rateLimit: {qqqq: 1}}}]")),
         ("cel", action("{cel: {qqqq: 1}}")),
         ("stringMatch", header("{name: x, stringMatch: {qqqq: 1}}")),
         ("safeRegex", header("{name: x, safeRegexMatch: {qqqq: 1}}")),
@@ -84,7 +100,8 @@ fn each_object_has_the_fields_that_its_reader_knows() {
             .unwrap_or_else(|| panic!("{name}: {diagnostics:?}"));
         let described =
             schema["$defs"][name]["properties"].as_object().unwrap().keys().map(String::as_str);
-        assert_eq!(described.collect::<BTreeSet<_>>(), known.1.split(", ").collect(), "{name}");
+        let known = known.1.split("; ").next().unwrap().split(", ");
+        assert_eq!(described.collect::<BTreeSet<_>>(), known.collect(), "{name}");
     }
     assert_eq!(
         schema["$defs"]

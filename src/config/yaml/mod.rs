@@ -6,6 +6,7 @@
 //! - `builder` builds the tree from serde's events, within bounds on its size.
 //! - `positions` recovers what serde hides: line numbers, and numbers as they were typed.
 //! - `template` recognizes a Helm template that was not rendered.
+//! - `write` turns a tree back into text.
 
 mod builder;
 mod node;
@@ -13,7 +14,9 @@ mod parse;
 mod positions;
 pub mod template;
 pub mod text;
+mod write;
 
+pub use builder::from_json;
 pub use node::{PathStep, Value, YamlNode};
 pub use parse::parse;
 pub use text::{Chunk, TextError};

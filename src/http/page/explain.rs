@@ -6,7 +6,7 @@ use axum::Json;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::{Explanation, Verdict, explain_descriptors, explain_http};
-use crate::envoy::HttpRequest;
+use crate::envoy::{Gateway, SampleRequest, parse_headers};
 use crate::http::auth::Viewer;
 use crate::http::input::Body;
 use crate::http::{ApiError, App, State};
@@ -47,7 +47,8 @@ fn answer(app: &App, question: &Question) -> Result<Answer, String> {
     let secrets = &*app.secrets;
     let now = app.store.now();
     let mut explanation = question.explain(&files, &runtime, secrets)?;
-    let mut notes = Vec::new();
+    let mut notes: Vec<String> =
+        explanation.unknown.iter().map(|reason| format!("Weir cannot tell: {reason}.")).collect();
     if app.admin.warnings.modes.quota_mode {
         notes.push(
             "This server runs with --quota-mode, so a rule that is over denies only when every quota group of the call is over.".into(),
@@ -84,9 +85,14 @@ impl Question {
         secrets: &Secrets,
     ) -> Result<Explanation, String> {
         if self.descriptors.is_empty() {
-            let address = self.address.unwrap_or(Ipv4Addr::LOCALHOST.into());
-            let request = HttpRequest::new(&self.method, &self.path, &self.headers, address, 0)?;
-            return Ok(explain_http(files, &request, secrets));
+            let request = SampleRequest {
+                method: self.method.clone(),
+                path: self.path.clone(),
+                headers: parse_headers(&self.headers)?,
+                remote_address: self.address.unwrap_or(Ipv4Addr::LOCALHOST.into()),
+                ..SampleRequest::default()
+            };
+            return explain_http(files, &Gateway::of_rules(files, 0), &request, secrets);
         }
         let domain =
             self.domain.as_deref().or(files.resources().is_empty().then_some(LIMITS_DOMAIN));

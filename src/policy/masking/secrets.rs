@@ -13,6 +13,8 @@ use crate::policy::{
 
 const SECRET_KEY_SUFFIXES: [&str; 6] =
     ["apikey", "token", "secret", "password", "authorization", "cookie"];
+/// These names are too common to be secret as keys, but in a query they carry credentials.
+const SECRET_PARAMETERS: [&[u8]; 4] = [b"key", b"sig", b"signature", b"x-amz-signature"];
 /// Showing even a little of a shorter value would give away too much.
 const MIN_BYTES_TO_SHOW_PREFIX: usize = 16;
 const MAX_PREFIX_BYTES: usize = 8;
@@ -150,8 +152,31 @@ impl Secrets {
             [] => value.into(),
             _ if self.is_secret(key, value, previous) => mask(value).into_bytes().into(),
             _ if value == key => self.hide_key(value),
+            [b'/', ..] | [b'h', b't', b't', b'p', ..] if !self.is_plain(key) => {
+                self.hide_parameters(value)
+            }
             _ => value.into(),
         }
+    }
+
+    /// A parameter in the query of a path or URL is secret if an entry of its name would be.
+    fn hide_parameters<'a>(&self, target: &'a [u8]) -> Cow<'a, [u8]> {
+        let Some(end) = memchr::memchr(b'?', target) else { return target.into() };
+        let mut shown = target[..=end].to_vec();
+        for parameter in target[end + 1..].split(|byte| *byte == b'&') {
+            let equals = memchr::memchr(b'=', parameter).unwrap_or(parameter.len());
+            let (name, value) = (&parameter[..equals], parameter.get(equals + 1..).unwrap_or(&[]));
+            let is_usual = SECRET_PARAMETERS.iter().any(|one| name.eq_ignore_ascii_case(one));
+            let is_secret = is_usual && !self.is_plain(name) || self.is_secret(name, value, None);
+            if is_secret && !value.is_empty() {
+                shown.extend([name, b"=", mask(value).as_bytes()].concat());
+            } else {
+                shown.extend(parameter);
+            }
+            shown.push(b'&');
+        }
+        shown.pop();
+        shown.into()
     }
 
     pub fn hide_entry<'a>(
@@ -187,8 +212,10 @@ impl Secrets {
     pub fn hide_actions(&self, rate_limit: &ActionList) -> String {
         let mut rate_limit = rate_limit.clone();
         for action in &mut rate_limit.actions {
-            if let Action::GenericKey { key, value } | Action::HeaderValueMatch { key, value, .. } =
-                action
+            if let Action::GenericKey { key, value }
+            | Action::HeaderValueMatch { key, value, .. }
+            | Action::ParameterMatch { key, value, .. }
+            | Action::AddressMatch { key, value: Some(value), .. } = action
             {
                 *value = self.hide_under(key, value);
                 *key = text(&self.hide_key(key.as_bytes()));
@@ -274,6 +301,7 @@ mod tests {
         for expected in [
             "client=#, apiKey=#, X-API-Key=#, access.token_=#, Set-Cookie=#, x-id=#, password=",
             "x-plan=abc, page_token=abc, tokens=abc, key=abc, remote_address=abc",
+            "path=/a?api_key=#&b=abc&Key=#&page_token=abc&token, url=http://a/?sig=#, k=a?token=abc",
             "masked_remote_address=abc, remote_address=#, remote_address=abc",
             "rule-0-match-1=#, rule-12-x-user-match-0=#, rule-0-match--1=rule-0-match--1",
             "rule-0-x-org|#-match-0=rule-0-x-org|#-match-0, rule-x-match-0=abc, rule-0-path=abc",

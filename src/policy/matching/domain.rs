@@ -38,6 +38,26 @@ pub enum DocumentReferences {
 }
 
 impl Resource {
+    /// Returns a resource that has these very rules, and no actions.
+    pub fn without_actions(&self) -> Self {
+        let mut copy = Self {
+            name: self.name.clone(),
+            domain: self.domain.clone(),
+            scoped: self.scoped,
+            second_domain: self.second_domain.clone(),
+            catch_all: self.catch_all.clone(),
+            origin: self.origin.clone(),
+            ..Self::default()
+        };
+        for node in self.tree.nodes() {
+            copy.tree.push(node.clone());
+        }
+        for rule in self.sets.rules() {
+            copy.sets.push(rule.clone());
+        }
+        copy
+    }
+
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         let others = self.sets.rules().iter().chain(&self.catch_all);
         self.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()))
@@ -161,6 +181,11 @@ impl Policy {
 impl Domain {
     pub fn new(name: Arc<str>) -> Self {
         Self { name, ..Self::default() }
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        let others = self.sets.rules().iter().chain(&self.catch_all);
+        self.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()))
     }
 
     /// Returns the domain under which the rule is counted, even if it was reached through a second

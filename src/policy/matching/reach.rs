@@ -45,9 +45,7 @@ impl ActionList {
     /// Returns the domain's rules that some request could reach through this entry.
     pub fn reach(&self, domain: &Domain) -> RuleSet {
         if self.has_unknown_action() {
-            let others = domain.sets.rules().iter().chain(&domain.catch_all);
-            let rules = domain.tree.rules().chain(others.flat_map(|rule| rule.with_extra_limits()));
-            return rules.map(Rule::address).collect();
+            return domain.rules().map(Rule::address).collect();
         }
         if self.only_returns_lease() {
             return RuleSet::new();

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::policy::{LEASE_KEY, Origin, Pattern};
+use ipnet::IpNet;
+
+use crate::policy::{CallerLimit, LEASE_KEY, Origin, Pattern};
 
 /// One `rateLimits` entry. It makes one descriptor, with an entry for each action. If an action has
 /// no value, the whole descriptor is left out.
@@ -15,8 +17,7 @@ pub struct ActionList {
     /// These conditions on the request add no entry. They are attached to the scope entry, so only
     /// a scoped resource has them.
     pub only_when: Vec<HeaderMatcher>,
-    /// The metadata in which Envoy finds a limit override.
-    pub limit: Option<MetadataKey>,
+    pub limit: Option<LimitSource>,
     /// The descriptor is sent when the response has ended, and the answer is thrown away.
     pub on_stream_done: bool,
     /// The cost is a language model's tokens, which the gateway reports after the response.
@@ -25,6 +26,13 @@ pub struct ActionList {
     /// The reason that the entry is ambiguous, if Weir would have to guess what it means.
     pub ambiguity: Option<String>,
     pub origin: Origin,
+}
+
+/// Where Envoy finds a limit that overrides the rule's.
+#[derive(Clone, Debug)]
+pub enum LimitSource {
+    Metadata(MetadataKey),
+    Fixed(CallerLimit),
 }
 
 /// The cost of a descriptor, which replaces the default of 1.
@@ -99,7 +107,7 @@ pub enum Action {
         key: String,
         skip_if_absent: bool,
     },
-    /// An expression that only agentgateway can work out.
+    /// An expression, which only the gateway can work out.
     Cel {
         key: String,
     },
@@ -120,25 +128,43 @@ pub enum Action {
         expect: bool,
         headers: Vec<HeaderMatcher>,
     },
+    /// This is to query parameters what `HeaderValueMatch` is to headers.
+    ParameterMatch {
+        key: String,
+        value: String,
+        expect: bool,
+        parameters: Vec<HeaderMatcher>,
+    },
+    /// The action makes its entry when the client is in one of `ranges` or, with `invert`, in none.
+    AddressMatch {
+        key: String,
+        /// Without a value, the entry has the client's address.
+        value: Option<String>,
+        ranges: Vec<IpNet>,
+        invert: bool,
+    },
     Metadata {
         key: String,
         source: MetadataSource,
         from: MetadataKey,
         default: Option<String>,
+        skip_if_absent: bool,
     },
     /// An action that Weir does not know or cannot model, by its name.
     Unknown(String),
 }
 
-/// A condition on one request header.
+/// A condition on one request header, or on a query parameter or a cookie.
 #[derive(Clone, Debug)]
 pub struct HeaderMatcher {
-    /// The header's name, in lower case.
+    /// A header's name is in lower case.
     pub name: String,
     pub test: HeaderTest,
     pub invert: bool,
     /// Whether the tests of plain text ignore ASCII case.
     pub ignore_case: bool,
+    /// Whether an absent header is tested as an empty one.
+    pub is_empty_if_absent: bool,
 }
 
 /// What a [`HeaderMatcher`] requires of the header's value.
@@ -166,13 +192,16 @@ pub enum MetadataSource {
 }
 
 /// A location in Envoy's metadata: a filter's namespace, and a path into its struct.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct MetadataKey {
     pub namespace: String,
     pub path: Vec<String>,
 }
 
 impl Action {
+    /// The value with which Envoy's `remote_address_match` gives the client's address.
+    pub const CLIENT_ADDRESS: &str = "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%";
+
     /// Returns the key of the entry that the action makes.
     pub fn key(&self) -> &str {
         match self {
@@ -185,6 +214,8 @@ impl Action {
             | Self::Cel { key }
             | Self::GenericKey { key, .. }
             | Self::HeaderValueMatch { key, .. }
+            | Self::ParameterMatch { key, .. }
+            | Self::AddressMatch { key, .. }
             | Self::Metadata { key, .. }
             | Self::Unknown(key) => key,
         }
@@ -193,7 +224,10 @@ impl Action {
     /// Returns the entry's value, unless the value comes from the request.
     pub fn fixed_value(&self) -> Option<&str> {
         match self {
-            Self::GenericKey { value, .. } | Self::HeaderValueMatch { value, .. } => Some(value),
+            Self::GenericKey { value, .. }
+            | Self::HeaderValueMatch { value, .. }
+            | Self::ParameterMatch { value, .. } => Some(value),
+            Self::AddressMatch { value, .. } => value.as_deref(),
             _ => None,
         }
     }
@@ -209,6 +243,7 @@ impl Action {
             self,
             Self::Header { skip_if_absent: true, .. }
                 | Self::QueryParameter { skip_if_absent: true, .. }
+                | Self::Metadata { skip_if_absent: true, .. }
         )
     }
 }
@@ -247,7 +282,13 @@ fn is_same_segment(wanted: &str, given: &str) -> bool {
 
 impl HeaderMatcher {
     pub fn new(name: &str, test: HeaderTest) -> Self {
-        Self { name: name.into(), test, invert: false, ignore_case: false }
+        Self {
+            name: name.into(),
+            test,
+            invert: false,
+            ignore_case: false,
+            is_empty_if_absent: false,
+        }
     }
 }
 

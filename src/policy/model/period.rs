@@ -11,7 +11,7 @@ const DAY_MS: u64 = 86_400_000;
 
 /// Milliseconds since the Unix epoch. Code that counts is given a timestamp and never reads a
 /// clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(pub u64);
 
 impl Timestamp {

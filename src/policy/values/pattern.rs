@@ -52,6 +52,19 @@ impl Pattern {
         Ok((Self { source: source.into(), regex: Some(regex), is_unicode }, caveat))
     }
 
+    /// Returns the bytes with which every match of a regex starts. It is far quicker than compiling.
+    pub fn literal_prefix(regex: &str) -> Vec<u8> {
+        let Ok(parsed) = re2::parse(regex) else { return Vec::new() };
+        let parts = match parsed.hir.kind() {
+            HirKind::Concat(parts) => &parts[..],
+            _ => std::slice::from_ref(&parsed.hir),
+        };
+        match parts.iter().map(Hir::kind).find(|kind| !matches!(kind, HirKind::Look(_))) {
+            Some(HirKind::Literal(literal)) => literal.0.to_vec(),
+            _ => Vec::new(),
+        }
+    }
+
     pub fn compiled_bytes(&self) -> usize {
         self.regex.as_ref().map_or(0, Regex::memory_usage)
     }
@@ -151,6 +164,15 @@ mod tests {
         let matches = |glob, value: &str| Pattern::glob(glob).matches(value.as_bytes());
         assert!(matches("a*", "a") && matches("*", "") && matches("a*b*c", "a-b-b-c"));
         assert!(!matches("ab*ba", "aba") && !matches("a*b*b", "ab") && !matches("a.*", "ab"));
+    }
+
+    #[test]
+    fn a_literal_prefix_is_only_what_every_match_has() {
+        for (regex, prefix) in
+            [(r"^/a\.b/\d+", "/a.b/"), ("/ab?", "/a"), ("/a|b", ""), ("(?i)ab", ""), ("(", "")]
+        {
+            assert_eq!(Pattern::literal_prefix(regex), prefix.as_bytes(), "{regex}");
+        }
     }
 
     #[test]

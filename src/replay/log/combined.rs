@@ -1,10 +1,11 @@
 //! Parses the combined format of nginx and Apache. The parts in braces are optional:
 //!
 //! ```text
-//! {HOST:PORT} PEER IDENT USER [TIME] "METHOD PATH PROTOCOL" CODE BYTES {"REFERER" "AGENT" {"FORWARDED_FOR"}}
+//! {HOST:PORT} {FORWARDED_FOR} PEER IDENT USER [TIME] "METHOD PATH PROTOCOL" CODE BYTES {"REFERER" "AGENT" {"FORWARDED_FOR"}}
 //! ```
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use super::{
     Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values, is_method,
@@ -28,9 +29,18 @@ pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a
     values.set(Slot::PATH, unescape(target));
     // The search starts from the right, to skip any prefix of the line. A user's name with a space
     // in it pushes the peer to the left.
-    let mut words = head.split_ascii_whitespace().rev().skip(2);
+    let mut words = head.split_ascii_whitespace().rev().skip(2).peekable();
     let peer = words.find(|word| parse_ip(word.as_bytes()).is_some());
     values.set(Slot::ADDRESS, peer.unwrap_or_default());
+    let is_hop = |word: &&str| {
+        let mut hops = word.trim_end_matches(',').split(',');
+        hops.all(|hop| hop.parse::<IpAddr>().is_ok())
+    };
+    let mut hops_before = Vec::new();
+    while let Some(word) = words.next_if(is_hop) {
+        hops_before.push(word.trim_end_matches(','));
+    }
+    hops_before.reverse();
     if let Some((host, "80" | "443")) = words.next().and_then(|word| word.rsplit_once(':')) {
         values.set(inputs.authority, host);
     }
@@ -45,6 +55,9 @@ pub fn read<'a>(head: &'a str, text: &'a str, inputs: &Inputs) -> Result<Line<'a
         if let Some((hops, _)) = quoted(rest).filter(|(hops, _)| is_hops(hops)) {
             values.set(Slot::FORWARDED_FOR, hops);
         }
+    }
+    if !hops_before.is_empty() && !values.carried.has(Slot::FORWARDED_FOR) {
+        values.set(Slot::FORWARDED_FOR, hops_before.join(","));
     }
     Line::new(Format::Combined, time, Body::Http(values))
 }

@@ -4,10 +4,12 @@
 //! [TIME] "METHOD PATH PROTOCOL" CODE FLAGS … IN OUT DURATION UPSTREAM_TIME
 //!   "FORWARDED_FOR" "AGENT" "ID" "AUTHORITY" "UPSTREAM" CLUSTER LOCAL LOCAL PEER …
 //! ```
+//!
+//! The log that `weir envoy` configures adds further inputs at the end, each after a tab.
 
 use super::{
-    Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values, is_method,
-    is_number, split_at_byte,
+    Answer, Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values,
+    is_method, is_number, port, split_at_byte,
 };
 
 const CUT_SHORT: SkipReason =
@@ -24,6 +26,8 @@ pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, SkipReason> 
         return Err(NOT_HTTP);
     }
     let (path, rest) = split_at_byte(rest, b' ').ok_or(CUT_SHORT)?;
+    let mut words = rest.splitn(4, ' ').skip(1);
+    let (status, flags) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
     let (duration, rest) = duration(rest).ok_or(CUT_SHORT)?;
 
     let mut values = Values::default();
@@ -37,18 +41,37 @@ pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, SkipReason> 
         values.set(slot, value);
         rest = after;
     }
-    let (_upstream, tail) = split_at_byte(rest, b'"').ok_or(CUT_SHORT)?;
+    let (upstream, tail) = split_at_byte(rest, b'"').ok_or(CUT_SHORT)?;
+    values.hints.answer = Answer::of(status, flags, Some(upstream));
+    if tail.starts_with(" denied_by=") {
+        read_added_inputs(tail, inputs, &mut values);
+        return Line::new(Format::Envoy, time, Body::Http(values));
+    }
     let mut tail = tail.split_ascii_whitespace();
-    let is_socket = |word: &&str| word.rsplit_once(':').is_some_and(|(_, port)| is_number(port));
-    let format = match (tail.next(), tail.nth(2).filter(is_socket)) {
-        (Some(cluster), Some(peer)) => {
-            values.set(inputs.cluster, cluster);
-            values.set(Slot::ADDRESS, peer);
-            Format::Istio
-        }
-        _ => Format::Envoy,
+    let (cluster, local, peer) = (tail.next(), tail.nth(1), tail.next());
+    let (Some(cluster), Some(peer)) = (cluster, peer.filter(|peer| port(peer).is_some())) else {
+        return Line::new(Format::Envoy, time, Body::Http(values));
     };
-    Line::new(format, time, Body::Http(values))
+    values.set(Slot::CLUSTER, cluster);
+    values.set(Slot::ADDRESS, peer);
+    values.hints.has_client = true;
+    values.hints.port = local.and_then(port);
+    Line::new(Format::Istio, time, Body::Http(values))
+}
+
+fn read_added_inputs<'a>(tail: &'a str, inputs: &Inputs, values: &mut Values<'a>) {
+    for (name, value) in tail.split('\t').skip(1).filter_map(|field| split_at_byte(field, b'=')) {
+        let hashed = name.strip_prefix("hash:");
+        let slot =
+            hashed.map_or_else(|| inputs.find_spelling(name), |name| inputs.find_header(name));
+        let Some(slot) = slot.filter(|slot| !values.carried.has(*slot)) else { continue };
+        values.hints.has_client |= slot == Slot::ADDRESS;
+        match hashed {
+            // This is the form of Weir's own masks, so the rest of the replay knows it for one.
+            Some(_) if value != "-" => values.set(slot, format!("…{value}")),
+            _ => values.set(slot, value),
+        }
+    }
 }
 
 /// Finds the four figures before a quote. What precedes them differs between Istio's versions.

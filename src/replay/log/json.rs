@@ -1,5 +1,5 @@
 //! Parses lines of JSON, under the field names that Envoy, Istio, Envoy Gateway and nginx's users
-//! choose.
+//! choose. A line that a log shipper has wrapped is taken out and read in its own format.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,22 +11,21 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
+use super::names::{self, NGINX_DURATION, NGINX_TIMES};
 use super::{
-    Body, Field, Format, Input, InputSet, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values,
-    decision,
+    Answer, Body, Field, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values, decision,
+    is_method, port,
 };
 use crate::policy::Timestamp;
 
-/// nginx's times are those at which a request ended.
-const NGINX_TIMES: [&str; 3] = ["msec", "time_iso8601", "time_local"];
-/// nginx's duration is in seconds.
-const NGINX_DURATION: &str = "request_time";
+const MAX_WRAPPERS: u8 = 3;
+const NO_TIME: SkipReason = "it has no time; name one with --field NAME=time";
+const NO_KNOWN_FIELD: SkipReason =
+    "none of its fields is known to hold a request; if one does, name it with --field";
 
 pub struct Reader {
     /// The mappings for each field, by its name in lower case.
     mappings: HashMap<String, Vec<Mapping>>,
-    /// Envoy can leave out empty fields, so one that the file has had is taken to be in its format.
-    carried: InputSet,
 }
 
 struct Mapping {
@@ -44,44 +43,12 @@ struct Mapping {
 pub struct Found<'r, 't> {
     fields: SmallVec<[(&'r Mapping, &'t RawValue); 8]>,
     is_decision: bool,
+    /// The values of the fields in which a log shipper may have put a whole line.
+    wrapped: SmallVec<[&'t RawValue; 2]>,
 }
 
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
-
-/// Returns the usual field names for an input, best first. A header is also found under its own
-/// name.
-fn usual_names(input: &Input) -> Vec<String> {
-    let names = match input {
-        Input::Time => {
-            "start_time starttime timestamp @timestamp time ts msec time_iso8601 time_local"
-        }
-        Input::Duration => "duration duration_ms request_time",
-        Input::Address => {
-            "downstream_remote_address downstream_remote_address_without_port downstream_direct_remote_address \
-             remote_address remote_addr remote_ip client_ip"
-        }
-        Input::DestinationCluster => "upstream_cluster upstream_cluster_raw",
-        Input::Header(name) => match &**name {
-            ":method" => "method request_method http_method",
-            ":path" => {
-                "path x-envoy-origin-path x-envoy-original-path request_uri request_path uri"
-            }
-            ":authority" => "authority request_authority host http_host",
-            "x-forwarded-for" => "forwarded_for xff",
-            "x-request-id" => "request_id",
-            "user-agent" => "useragent",
-            _ => "",
-        },
-        _ => "",
-    };
-    let mut names: Vec<String> = names.split_whitespace().map(Into::into).collect();
-    if let Input::Header(name) | Input::ResponseHeader(name) = input {
-        let snake = name.replace('-', "_");
-        names.extend([name.clone(), format!("http_{snake}"), snake]);
-    }
-    names
-}
 
 impl Reader {
     pub fn new(inputs: &Inputs, fields: &[Field]) -> Self {
@@ -93,7 +60,7 @@ impl Reader {
         for (slot, input) in inputs.iter() {
             let mut chosen = fields.iter().filter(|field| field.input == *input).peekable();
             if chosen.peek().is_none() {
-                for (name, rank) in usual_names(input).iter().zip(1..) {
+                for (name, rank) in names::usual(input).iter().zip(1..) {
                     add(name, slot, rank, None);
                 }
             }
@@ -105,51 +72,159 @@ impl Reader {
                 }
             }
         }
-        Self { mappings, carried: InputSet::default() }
+        Self { mappings }
     }
 
-    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, SkipReason> {
-        let mut parser = serde_json::Deserializer::from_str(text);
-        let found = parser.deserialize_map(&*self).and_then(|found| parser.end().map(|()| found));
-        let Found { mut fields, is_decision } =
-            found.map_err(|_| "it is not one whole JSON object")?;
-        if is_decision {
+    /// `lines` reads a line that is inside this one, which is itself inside `depth` others.
+    pub fn read<'t>(
+        &self,
+        text: &'t str,
+        lines: &super::Reader<'_>,
+        depth: u8,
+    ) -> Result<Line<'t>, SkipReason> {
+        let mut found = self.find(text)?;
+        if found.is_decision {
             return decision::read(text);
         }
-        fields.sort_by_key(|(mapping, _)| mapping.rank);
-        let mut values = Values::default();
-        let (mut time_name, mut has_nginx_duration) = ("", false);
-        for &(mapping, raw) in &fields {
-            if values.get(mapping.slot).is_none()
-                && let Some(mut value) = mapping.value(raw)
-            {
-                if mapping.slot == Slot::TIME {
-                    time_name = &mapping.name;
-                } else if mapping.is_nginx_duration() {
-                    value = nginx_duration_ms(&value).unwrap_or_default().into();
-                    has_nginx_duration = true;
-                }
-                values.set(mapping.slot, value);
+        let has =
+            |found: &Found<'_, '_>, slot| found.fields.iter().any(|(one, _)| one.slot == slot);
+        if found.wrapped.is_empty() || has(&found, Slot::METHOD) || depth == MAX_WRAPPERS {
+            return line(found);
+        }
+        // Whoever names a field inside a wrapper reads the line from the outside.
+        if found
+            .fields
+            .iter()
+            .any(|(one, _)| one.inside.is_some() && names::WRAPPERS.contains(&&*one.name))
+        {
+            return line(found);
+        }
+
+        let mut reason = NOT_HTTP;
+        for raw in &found.wrapped {
+            let inner = match raw.get() {
+                object if object.starts_with('{') => self.read_object(object, &found, lines, depth),
+                _ => match text_of(raw.get()) {
+                    Cow::Borrowed(text) => lines.read_inside(text, depth + 1),
+                    Cow::Owned(text) => lines.read_inside(&text, depth + 1).map(Line::into_owned),
+                },
+            };
+            match inner {
+                Ok(inner) => return Ok(with_named_fields(inner, &found)),
+                Err(why) => reason = why,
             }
         }
-        let is_end_time = NGINX_TIMES.contains(&time_name)
-            || has_nginx_duration && !time_name.starts_with("start");
-        let since_start = values.duration_ms().filter(|_| is_end_time).unwrap_or(0);
-        drop(fields);
-        let is_tcp = values.carried.has(Slot::METHOD) && values.get(Slot::METHOD).is_none();
-        if is_tcp
-            || values.present.iter().all(|(slot, _)| matches!(*slot, Slot::TIME | Slot::DURATION))
-        {
-            return Err(NOT_HTTP);
+        // A shipper's own `path` and `host` are those of the log's file.
+        found.fields.retain(|(one, _)| one.rank == 0 || !matches!(&*one.name, "path" | "host"));
+        line(found).map_err(|_| reason)
+    }
+
+    fn find<'t>(&self, text: &'t str) -> Result<Found<'_, 't>, SkipReason> {
+        let mut parser = serde_json::Deserializer::from_str(text);
+        let found = parser.deserialize_map(self).and_then(|found| parser.end().map(|()| found));
+        found.map_err(|_| "it is not one whole JSON object")
+    }
+
+    /// Reads a line that a shipper has parsed. It may have moved the time to its own object.
+    fn read_object<'t>(
+        &self,
+        object: &'t str,
+        outer: &Found<'_, 't>,
+        lines: &super::Reader<'_>,
+        depth: u8,
+    ) -> Result<Line<'t>, SkipReason> {
+        match self.read(object, lines, depth + 1) {
+            Err(NO_TIME) => {
+                let mut found = self.find(object)?;
+                found
+                    .fields
+                    .extend(outer.fields.iter().filter(|(one, _)| one.slot == Slot::TIME).copied());
+                line(found)
+            }
+            result => result,
         }
-        let time = values.present.iter().position(|(slot, _)| *slot == Slot::TIME);
-        let (_, time) = values
-            .present
-            .swap_remove(time.ok_or("it has no time; name one with --field NAME=time")?);
-        self.carried = self.carried.with(values.carried);
-        values.carried = self.carried;
-        let line = Line::new(Format::Json, &time, Body::Http(values))?;
-        Ok(Line { time: Timestamp(line.time.0.saturating_sub(since_start.into())), ..line })
+    }
+}
+
+/// Adds to an inner line what `--field` names in the shipper's object.
+fn with_named_fields<'t>(mut inner: Line<'t>, outer: &Found<'_, 't>) -> Line<'t> {
+    let Body::Http(values) = &mut inner.body else { return inner };
+    for (mapping, raw) in
+        outer.fields.iter().filter(|(one, _)| one.rank == 0 && one.slot != Slot::TIME)
+    {
+        if let Some(value) = mapping.value(raw) {
+            values.take(mapping.slot);
+            values.set(mapping.slot, value);
+        }
+    }
+    inner
+}
+
+fn line<'t>(Found { mut fields, .. }: Found<'_, 't>) -> Result<Line<'t>, SkipReason> {
+    fields.sort_by_key(|(mapping, _)| mapping.rank);
+    let mut values = Values::default();
+    let (mut time_name, mut has_nginx_duration) = ("", false);
+    for &(mapping, raw) in &fields {
+        if values.get(mapping.slot).is_none()
+            && let Some(mut value) = mapping.value(raw)
+        {
+            if mapping.slot == Slot::TIME {
+                time_name = &mapping.name;
+            } else if mapping.slot == Slot::ADDRESS {
+                values.hints.has_client = names::is_resolved_address(&mapping.name);
+            } else if mapping.is_nginx_duration() {
+                value = nginx_duration_ms(&value).unwrap_or_default().into();
+                has_nginx_duration = true;
+            }
+            values.set(mapping.slot, value);
+        }
+    }
+    let is_end_time =
+        NGINX_TIMES.contains(&time_name) || has_nginx_duration && !time_name.starts_with("start");
+    let since_start = values.duration_ms().filter(|_| is_end_time).unwrap_or(0);
+    let time = values.take(Slot::TIME);
+    take_hints(&mut values);
+    complete_path(&mut values);
+
+    if values.carried.has(Slot::METHOD) && values.get(Slot::METHOD).is_none() {
+        return Err(NOT_HTTP);
+    }
+    if values.present.iter().all(|(slot, _)| matches!(*slot, Slot::DURATION | Slot::CLUSTER)) {
+        return Err(NO_KNOWN_FIELD);
+    }
+    let line = Line::new(Format::Json, &time.ok_or(NO_TIME)?, Body::Http(values))?;
+    Ok(Line { time: Timestamp(line.time.0.saturating_sub(since_start.into())), ..line })
+}
+
+fn take_hints(values: &mut Values<'_>) {
+    let has_upstream = values.carried.has(Slot::UPSTREAM);
+    let [status, flags, upstream, local] =
+        [Slot::STATUS, Slot::FLAGS, Slot::UPSTREAM, Slot::LOCAL_ADDRESS]
+            .map(|slot| values.take(slot).unwrap_or_default());
+    values.hints.answer = Answer::of(&status, &flags, has_upstream.then_some(&upstream));
+    values.hints.port = port(&local);
+}
+
+/// Leaves the path as Envoy has it, where the log has the whole request line or the query apart.
+fn complete_path(values: &mut Values<'_>) {
+    let request_line =
+        values.get(Slot::PATH).filter(|path| !path.starts_with('/')).and_then(|text| {
+            let (method, rest) = text.split_once(' ').filter(|(method, _)| is_method(method))?;
+            let target = rest.rsplit_once(" HTTP/").map_or(rest, |(target, _)| target);
+            Some((method.to_owned(), target.to_owned()))
+        });
+    if let Some((method, target)) = request_line {
+        values.take(Slot::PATH);
+        values.set(Slot::PATH, target);
+        if values.get(Slot::METHOD).is_none() {
+            values.set(Slot::METHOD, method);
+        }
+    }
+    if let Some(query) = values.take(Slot::QUERY)
+        && values.get(Slot::PATH).is_some_and(|path| !path.contains('?'))
+        && let Some(path) = values.take(Slot::PATH)
+    {
+        values.set(Slot::PATH, format!("{path}?{}", query.trim_start_matches('?')));
     }
 }
 
@@ -166,25 +241,38 @@ impl Mapping {
         self.slot == Slot::DURATION && self.rank > 0 && self.name == NGINX_DURATION
     }
 
-    /// Returns the field's text. Null becomes empty, and any other value that is not a string stays
-    /// as written.
+    /// Returns the field's text. An object counts only where `--field` names it.
     fn value<'t>(&self, raw: &'t RawValue) -> Option<Cow<'t, str>> {
         let raw = raw.get();
-        if let Some(pointer) = &self.inside {
-            return Some(
-                match serde_json::from_str::<Value>(raw).ok()?.pointer_mut(pointer)?.take() {
-                    Value::Null => "".into(),
-                    Value::String(text) => text.into(),
-                    other => other.to_string().into(),
-                },
-            );
+        if self.inside.is_none() && !raw.starts_with('[') {
+            let is_other_object = raw.starts_with('{') && self.rank > 0;
+            return (!is_other_object).then(|| text_of(raw));
         }
-        match raw.strip_prefix('"').and_then(|raw| raw.strip_suffix('"')) {
-            Some(plain) if !plain.contains('\\') => Some(plain.into()),
-            // Half of a surrogate pair must not hide its sender from a rule.
-            Some(escaped) => Some(serde_json::from_str(raw).map_or(escaped.into(), Cow::Owned)),
-            None => Some(if raw == "null" { "" } else { raw }.into()),
-        }
+        let mut value: Value = serde_json::from_str(raw).ok()?;
+        let value = value.pointer_mut(self.inside.as_deref().unwrap_or_default())?.take();
+        Some(Cow::Owned(match value {
+            // Some programs log each header as the list of its values.
+            Value::Array(items) if items.iter().all(Value::is_string) => {
+                let mut texts = items.iter().filter_map(Value::as_str);
+                match self.slot {
+                    Slot::FORWARDED_FOR => texts.collect::<Vec<_>>().join(","),
+                    _ => texts.next().unwrap_or_default().into(),
+                }
+            }
+            Value::Null => String::new(),
+            Value::String(text) => text,
+            other => other.to_string(),
+        }))
+    }
+}
+
+/// Returns the text of a JSON value. Null becomes empty, and any other that is no string stays as written.
+fn text_of(raw: &str) -> Cow<'_, str> {
+    match raw.strip_prefix('"').and_then(|raw| raw.strip_suffix('"')) {
+        Some(plain) if !plain.contains('\\') => plain.into(),
+        // Half of a surrogate pair must not hide its sender from a rule.
+        Some(escaped) => serde_json::from_str(raw).map_or(escaped.into(), Cow::Owned),
+        None => if raw == "null" { "" } else { raw }.into(),
     }
 }
 
@@ -202,15 +290,15 @@ impl<'r, 't> Visitor<'t> for &'r Reader {
                 name.to_mut().make_ascii_lowercase();
             }
             found.is_decision |= name == "descriptors";
-            match self.mappings.get(&*name) {
-                Some(mappings) => {
-                    let raw = map.next_value()?;
-                    found.fields.extend(mappings.iter().map(|mapping| (mapping, raw)));
-                }
-                None => {
-                    map.next_value::<IgnoredAny>()?;
-                }
+            let mappings = self.mappings.get(&*name);
+            let may_wrap = names::WRAPPERS.contains(&&*name);
+            if mappings.is_none() && !may_wrap {
+                map.next_value::<IgnoredAny>()?;
+                continue;
             }
+            let raw = map.next_value()?;
+            found.fields.extend(mappings.into_iter().flatten().map(|mapping| (mapping, raw)));
+            found.wrapped.extend(may_wrap.then_some(raw));
         }
         Ok(found)
     }

@@ -1,15 +1,20 @@
 //! Parses a log's bytes into requests. Nothing here knows of rules.
 //!
 //! `lines` decompresses and splits a file, and [`Reader`] picks the parser for each line: `envoy`,
-//! `combined`, `json` or `decision`. `time` parses their times, and `input` names the facts that
-//! they can extract.
+//! `combined`, `json` or `decision`. `names` has the usual names of JSON's fields, and
+//! `foreign` names the formats that none of them reads. `time` parses
+//! their times, and `input` numbers the facts that they can extract. `record` packs a request while it
+//! waits to be sorted.
 
 mod combined;
 mod decision;
 mod envoy;
+mod foreign;
 mod input;
 mod json;
 mod lines;
+mod names;
+mod record;
 #[cfg(test)]
 mod tests;
 mod time;
@@ -17,16 +22,18 @@ mod time;
 use std::borrow::Cow;
 
 use bytes::Bytes;
-pub use input::{Field, Input, InputSet, Inputs, Slot};
+pub use input::{Field, InputSet, Inputs, Slot};
 pub use lines::{Lines, MAX_LINE_BYTES};
+pub use record::Records;
 use smallvec::SmallVec;
 
+pub use crate::envoy::Input;
 use crate::policy::{Request, Timestamp};
 
 /// The reason that a line is not a request.
 pub type SkipReason = &'static str;
 
-const UNKNOWN_FORMAT: SkipReason = "it is in no known format";
+const UNKNOWN_FORMAT: SkipReason = "it is in a format that Weir does not read";
 const NOT_HTTP: SkipReason = "it holds no HTTP request";
 
 #[derive(Debug)]
@@ -40,7 +47,7 @@ pub struct Line<'a> {
     pub body: Body<'a>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Format {
     Envoy,
     Istio,
@@ -50,7 +57,6 @@ pub enum Format {
 }
 
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each line")]
 pub enum Body<'a> {
     Http(Values<'a>),
     Call(Call),
@@ -72,6 +78,43 @@ pub struct Values<'a> {
     /// request.
     pub carried: InputSet,
     pub present: SmallVec<[(Slot, Cow<'a, str>); 8]>,
+    pub hints: Hints,
+}
+
+/// What a line says of the way that its request took through Envoy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Hints {
+    pub answer: Answer,
+    /// The port that the client connected to.
+    pub port: Option<u16>,
+    /// Whether the address is the one that Envoy took for the client's, which may not be the peer's.
+    pub has_client: bool,
+}
+
+/// Who answered a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Answer {
+    #[default]
+    Unknown,
+    Upstream,
+    /// Envoy answered by itself, and not because of a limit or a fault of the upstream.
+    Envoy,
+    /// Envoy had no route or no cluster for it, so no rate limit filter ran.
+    NoRoute,
+}
+
+impl Answer {
+    /// `upstream` is `None` if the log has no place for it.
+    fn of(status: &str, flags: &str, upstream: Option<&str>) -> Self {
+        let is_own =
+            status.parse().is_ok_and(|code: u16| (200..500).contains(&code) && code != 429);
+        match upstream {
+            _ if flags.split(',').any(|flag| matches!(flag, "NR" | "NC")) => Self::NoRoute,
+            Some("" | "-") if is_own && matches!(flags, "" | "-" | "UAEX") => Self::Envoy,
+            None | Some("" | "-") => Self::Unknown,
+            Some(_) => Self::Upstream,
+        }
+    }
 }
 
 /// Reads the lines of one file. Each line's format is detected separately, so formats may be mixed.
@@ -85,23 +128,31 @@ impl<'a> Reader<'a> {
         Self { inputs, json: json::Reader::new(inputs, fields) }
     }
 
-    pub fn read<'t>(&mut self, text: &'t str) -> Result<Line<'t>, SkipReason> {
+    pub fn read<'t>(&self, text: &'t str) -> Result<Line<'t>, SkipReason> {
+        self.read_inside(text, 0).map_err(|reason| foreign::name(text).unwrap_or(reason))
+    }
+
+    /// `depth` is how many log shippers have wrapped the text.
+    fn read_inside<'t>(&self, text: &'t str, depth: u8) -> Result<Line<'t>, SkipReason> {
         // Files that were joined keep their byte-order marks.
         let text = text.trim_start_matches('\u{feff}').trim_ascii();
         if text.starts_with('{') {
-            return self.json.read(text);
+            return self.json.read(text, self, depth);
         }
         if text == "[" || text.starts_with("[{") {
             return Err("it starts a JSON list; put an object on each line, as `jq -c '.[]'` does");
         }
-        // Tools such as kubectl and Compose put a name or a time before each line.
+        // Tools such as kubectl, Compose and journalctl put a name or a time before each line.
         for at in memchr::memchr2_iter(b'[', b'{', text.as_bytes()).take(4) {
             match text.as_bytes()[at..] {
-                [b'{', b'"', ..] => return self.json.read(&text[at..]),
+                [b'{', b'"', ..] => return self.json.read(&text[at..], self, depth),
                 [b'[', b'0'..=b'9', _, b'/', ..] => {
                     return combined::read(&text[..at], &text[at + 1..], self.inputs);
                 }
-                [b'[', b'0'..=b'9', ..] => return envoy::read(&text[at + 1..], self.inputs),
+                // A process id in brackets is no time.
+                [b'[', b'0'..=b'9', ..] if precedes_quote(&text[at..]) => {
+                    return envoy::read(&text[at + 1..], self.inputs);
+                }
                 _ => {}
             }
         }
@@ -109,11 +160,28 @@ impl<'a> Reader<'a> {
     }
 }
 
+fn precedes_quote(bracketed: &str) -> bool {
+    split_at_byte(bracketed, b']').is_some_and(|(_, rest)| rest.starts_with(" \""))
+}
+
 impl<'a> Line<'a> {
     fn new(format: Format, time: &str, body: Body<'a>) -> Result<Self, SkipReason> {
         let is_precise = time::is_precise(time);
         let (time, has_zone) = time::parse(time).ok_or("its time cannot be read")?;
         Ok(Self { format, time, has_zone, is_precise, body })
+    }
+
+    fn into_owned<'b>(self) -> Line<'b> {
+        let Self { format, time, has_zone, is_precise, body } = self;
+        let body = match body {
+            Body::Call(call) => Body::Call(call),
+            Body::Http(Values { carried, present, hints }) => {
+                let owned =
+                    present.into_iter().map(|(slot, value)| (slot, value.into_owned().into()));
+                Body::Http(Values { carried, present: owned.collect(), hints })
+            }
+        };
+        Line { format, time, has_zone, is_precise, body }
     }
 }
 
@@ -141,6 +209,12 @@ impl<'a> Values<'a> {
         }
     }
 
+    /// Removes a value, and returns it.
+    fn take(&mut self, slot: Slot) -> Option<Cow<'a, str>> {
+        let index = self.present.iter().position(|(known, _)| *known == slot)?;
+        Some(self.present.remove(index).1)
+    }
+
     pub fn get(&self, slot: Slot) -> Option<&str> {
         self.present.iter().find(|(known, _)| *known == slot).map(|(_, value)| &**value)
     }
@@ -154,6 +228,10 @@ impl<'a> Values<'a> {
 /// Returns the text before and after the first occurrence of an ASCII byte.
 fn split_at_byte(text: &str, at: u8) -> Option<(&str, &str)> {
     memchr::memchr(at, text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+fn port(socket: &str) -> Option<u16> {
+    socket.rsplit_once(':')?.1.parse().ok()
 }
 
 fn is_method(word: &str) -> bool {

@@ -31,7 +31,7 @@ const LINES: [(&str, &str); 13] = [
     ),
     (
         r#"[2027-01-01T00:00:01.000Z] "PUT / HTTP/2" 503 UF reset{a} - "TLS error: 1 2" 0 9 7 - "-" "u" "id" "shop" "-" out|80 - [2001:db8::2]:80 [2001:db8::1]:9 - r"#,
-        "7|[2001:db8::1]:9|PUT|/|u|shop|out|80",
+        "7|[2001:db8::1]:9|out|80|PUT|/|u|shop",
     ),
     (
         r#"[2027-01-01T00:00:01.000Z] "- - -" 0 - - - "-" 1 2 3 - "-" "-" "-" "-" "192.0.2.1:443""#,
@@ -59,7 +59,7 @@ const LINES: [(&str, &str); 13] = [
         r#"{"start_time":"1798761601","method":null,"downstream_remote_address":"192.0.2.1:1"}"#,
         NOT_HTTP,
     ),
-    (r#"{"time":"2027-01-01T00:00:01Z","message":"starting"}"#, NOT_HTTP),
+    (r#"{"time":"2027-01-01T00:00:01Z","message":"starting"}"#, UNKNOWN_FORMAT),
     (r#"{"path":"/"} {"#, "it is not one whole JSON object"),
     (
         r#"{"time":"2027-01-01T00:00:01Z","domain":"d","descriptors":[{"entries":[],"cost":2,"refund":true,"limit":{"amount":1,"period_seconds":2592000}}]}"#,

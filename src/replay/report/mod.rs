@@ -23,7 +23,7 @@ pub struct Report {
     pub skipped: u64,
     pub allowed: u64,
     pub denied: u64,
-    /// How many requests were too far out of order. They are in no other figure.
+    /// No request is ever too far out of order, but programs may read this field.
     pub late: u64,
     pub evictions: u64,
     pub first: Time,
@@ -31,6 +31,7 @@ pub struct Report {
     pub formats: Vec<&'static str>,
     /// Why the share of denials proves nothing, if it does not.
     pub inconclusive: Option<&'static str>,
+    pub assumptions: Vec<String>,
     pub warnings: Vec<String>,
     pub rules: Vec<RuleReport>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -105,11 +106,36 @@ pub struct Usage {
     pub p99: u64,
     pub p999: u64,
     pub max: u64,
+    /// The least amount that denies only the top 0.1% of identities.
     pub suggested: u64,
+    pub candidates: Vec<Candidate>,
+    pub heaviest: Vec<Heavy>,
     /// Whether every figure but `max` comes from a sample of the identities.
     pub approximate: bool,
+    /// How many descriptors were measured.
+    #[serde(skip)]
+    pub hits: u64,
     #[serde(skip)]
     pub bands: Vec<Band>,
+}
+
+/// What a rule would deny with another amount, if it were the only rule.
+#[derive(Serialize)]
+pub struct Candidate {
+    pub amount: u64,
+    pub identities_denied: u64,
+    pub denied: u64,
+    /// The share of the rule's hits, from 0 to 1.
+    pub share: f64,
+    /// If this is false, the figures are upper bounds, since they count what earlier denials would spare.
+    pub exact: bool,
+}
+
+/// One of the identities with the highest peaks.
+#[derive(Clone, Serialize)]
+pub struct Heavy {
+    pub identity: SafeText,
+    pub peak: u64,
 }
 
 /// How many identities had a peak in this range, ends included.

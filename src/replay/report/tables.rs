@@ -1,10 +1,11 @@
 //! The words and figures that the terminal and the page share.
 
-use super::{Bans, Change, Denied, Report, RuleReport, Time, count, number, share};
-use crate::policy::Algorithm;
+use super::{Bans, Change, Denied, Report, RuleReport, Time, Usage, count, number, share};
+use crate::policy::{Algorithm, Limit};
 
 /// A table is cut off after this many rows. The JSON report has them all.
 const MAX_ROWS: usize = 200;
+const HEAVIEST_PER_RULE: usize = 3;
 
 pub struct Table {
     pub title: String,
@@ -133,7 +134,8 @@ impl Report {
                 "A request that was denied at the time ended at once, so a limit that was in force hides a higher peak.".into(),
             );
         }
-        self.peaks("Peak use in a period", false).into_iter().chain(in_flight)
+        let peaks = self.peaks("Peak use in a period", false);
+        [peaks, in_flight, self.heaviest(), self.candidates()].into_iter().flatten()
     }
 
     fn peaks(&self, title: &str, is_in_flight: bool) -> Option<Table> {
@@ -141,22 +143,55 @@ impl Report {
             let usage = rule.usage.as_ref().filter(|_| rule.is_in_flight() == is_in_flight)?;
             let rough =
                 |value| format!("{}{}", if usage.approximate { "~" } else { "" }, number(value));
-            let is_bucket =
-                rule.configured.is_some_and(|limit| limit.algorithm == Algorithm::TokenBucket);
             let mut row = vec![rule.name(), rule.limit.clone()];
             row.extend([usage.identities, usage.p50, usage.p99, usage.p999].map(rough));
-            row.extend([
-                number(usage.max),
-                rough(usage.suggested) + if is_bucket { ", as burst too" } else { "" },
-            ]);
+            row.push(number(usage.max));
             Some(row)
         };
-        let columns =
-            &["Rule", "Limit", ">Identities", ">p50", ">p99", ">p99.9", ">Highest", ">Suggested"];
-        let mut table = Table::new(title, columns, self.rules.iter().filter_map(row))?;
-        table.notes.push(
-            "The suggested amount denies only the top 0.1% of identities: among fewer than 1,000, no one.".into(),
-        );
+        let columns = &["Rule", "Limit", ">Identities", ">p50", ">p99", ">p99.9", ">Highest"];
+        Table::new(title, columns, self.rules.iter().filter_map(row))
+    }
+
+    fn usages(&self) -> impl Iterator<Item = (&RuleReport, &Usage)> {
+        self.rules.iter().filter_map(|rule| Some((rule, rule.usage.as_ref()?)))
+    }
+
+    fn heaviest(&self) -> Option<Table> {
+        let rows = self.usages().flat_map(|(rule, usage)| {
+            let shown = usage.heaviest.iter().take(HEAVIEST_PER_RULE);
+            shown.map(|heavy| vec![rule.name(), heavy.identity.to_string(), number(heavy.peak)])
+        });
+        Table::new("Heaviest users", &["Rule", "Identity", ">Peak"], rows)
+    }
+
+    fn candidates(&self) -> Option<Table> {
+        let mut rows = Vec::new();
+        for (rule, usage) in self.usages() {
+            for one in &usage.candidates {
+                let is_current = rule.configured.is_some_and(|limit| limit.amount == one.amount);
+                let bound = if one.exact || one.denied == 0 { "" } else { "≤" };
+                let rough = if usage.approximate { "~" } else { bound };
+                rows.push(vec![
+                    rule.name(),
+                    format!("{}{}", if is_current { "now " } else { "" }, number(one.amount)),
+                    format!("{rough}{}", number(one.identities_denied)),
+                    format!("{bound}{}", number(one.denied)),
+                    format!("{bound}{}", share(one.denied, usage.hits)),
+                ]);
+            }
+        }
+        let has_bounds = rows.iter().any(|row| row[3].starts_with('≤'));
+        let columns = &["Rule", ">Amount", ">Identities denied", ">Requests denied", ">Share"];
+        let mut table = Table::new("Candidate amounts", columns, rows.into_iter())?;
+        if has_bounds {
+            table.notes.push(
+                "≤ marks an upper bound. To see the exact figure, replay with that amount.".into(),
+            );
+        }
+        let is_bucket = |limit: Limit| limit.algorithm == Algorithm::TokenBucket;
+        if self.usages().any(|(rule, _)| rule.configured.is_some_and(is_bucket)) {
+            table.notes.push("For a token bucket, the amount is the burst too.".into());
+        }
         Some(table)
     }
 
@@ -187,6 +222,7 @@ impl Report {
             ("Not judged".into(), gaps(false)),
             ("Judged in part".into(), gaps(true)),
             (format!("Skipped: {}", count(self.skipped, "line")), skipped),
+            ("Assumed".into(), self.assumptions.clone()),
             ("Warnings".into(), self.warnings.clone()),
         ];
         all.into_iter().filter(|(_, lines)| !lines.is_empty()).collect()

@@ -64,6 +64,7 @@ impl<'s> Joiner<'s> {
                     report.message = reason.clone();
                     None
                 }
+                Body::Test(_) => continue,
                 Body::Note(note) => {
                     self.notes.push(note.clone());
                     continue;
@@ -93,9 +94,16 @@ impl<'s> Joiner<'s> {
     }
 
     /// Does what needs all the documents: resolves references, adds second domains, and lints.
-    pub fn finish(mut self) -> Snapshot {
+    pub fn finish(mut self, lints: bool) -> Snapshot {
         self.resolve_references();
         self.add_second_domains();
+        if lints {
+            self.lint();
+        }
+        Snapshot { policy: self.policy, reports: self.reports, notes: self.notes }
+    }
+
+    fn lint(&mut self) {
         for (index, findings) in self.report_indexes.iter().zip(lint(&self.policy, self.secrets)) {
             let report = &mut self.reports[*index];
             if report.state == State::Accepted {
@@ -104,7 +112,6 @@ impl<'s> Joiner<'s> {
         }
         let escapes = query_escapes(&self.policy, self.secrets);
         self.notes.extend(escapes.iter().map(|note| one_line(note)));
-        Snapshot { policy: self.policy, reports: self.reports, notes: self.notes }
     }
 
     /// Puts a version in force for the document whose report comes next.

@@ -32,6 +32,16 @@ pub fn join(sets: &[DocumentSet]) -> Snapshot {
     Catalog::default().update(sets.iter(), &Secrets::none())
 }
 
+/// Joins documents as [`join`] does, without the warnings that depend on their own actions.
+pub fn join_without_lints(sets: &[DocumentSet]) -> Snapshot {
+    let secrets = Secrets::none();
+    let mut joiner = Joiner::new(&secrets);
+    for set in sets {
+        joiner.add_set(set, &SetState::default());
+    }
+    joiner.finish(false)
+}
+
 /// Remembers what each set had in force, to fall back on.
 #[derive(Default)]
 pub struct Catalog {
@@ -58,6 +68,10 @@ impl Catalog {
         self.sets.iter().map(of_set).collect()
     }
 
+    pub fn versions(&self, set: &str) -> &[Version] {
+        self.sets.get(set).map_or(&[], |state| &state.in_force)
+    }
+
     /// Offers versions from another replica to the set's rejected documents, at the next update.
     pub fn offer(&mut self, set: &str, mut versions: Vec<Version>) {
         let Some(state) = self.sets.get_mut(set) else { return };
@@ -77,6 +91,6 @@ impl Catalog {
             let state = joiner.add_set(set, &before.remove(&set.name).unwrap_or_default());
             self.sets.insert(set.name.clone(), state);
         }
-        joiner.finish()
+        joiner.finish(true)
     }
 }

@@ -59,6 +59,17 @@ impl From<&Metadata> for Stamp {
     }
 }
 
+impl Listing {
+    /// Takes these files out, since they are read for another purpose.
+    pub fn leave_out(&mut self, others: &[PathBuf]) {
+        let others: Vec<_> = others.iter().filter_map(|path| path.canonicalize().ok()).collect();
+        if !others.is_empty() {
+            self.files
+                .retain(|(path, _)| !path.canonicalize().is_ok_and(|real| others.contains(&real)));
+        }
+    }
+}
+
 impl Files {
     /// Fails if a path is missing.
     pub fn new(

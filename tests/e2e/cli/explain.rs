@@ -51,7 +51,7 @@ fn it_says_why_each_other_rule_does_not_apply() {
 #[test]
 fn it_takes_raw_descriptors_for_files_with_no_actions() {
     let file = "examples/envoyproxy-ratelimit.yaml";
-    expect(file, &["its document has no actions"]);
+    expect(file, &["its document has no actions", "none that Weir can be sure of"]);
     expect(
         &format!(r"{file} --descriptor sender=a\,b --descriptor campaign=c"),
         &["sender=a,b", "replaced by `campaign`", "no descriptor has just the keys recipient"],

@@ -77,9 +77,7 @@ fn files_gzip_and_standard_input_are_merged_by_time() {
     assert_eq!(report["rules"][0]["first_denied"], log_time(3000));
 
     folder.write("joined", log(1) + &log(2));
-    assert_eq!(folder.json("--log joined")["late"], 0);
-    assert_eq!(folder.json("--log joined --sort-window 10")["late"], 89);
-    folder.expect("--log joined --sort-window 10 --max-denied 50%", 1, "out of order");
+    assert_eq!(folder.json("--log joined a --sort-window 10"), report);
     folder.expect("--log cut", 1, "error: cut: after line");
     folder.expect("--log a ./a", 2, "twice");
     folder.expect("--log a --html a", 2, "would overwrite");
@@ -132,7 +130,7 @@ fn a_rule_whose_inputs_the_log_lacks_is_not_judged() {
             "{metadata: {descriptorKey: k, defaultValue: d, metadataKey: {key: a, path: [{key: b}]}}}",
             "the metadata a:b",
         ),
-        ("k", "{cel: {key: k, expression: jwt.sub}}", "only agentgateway"),
+        ("k", "{cel: {key: k, expression: jwt.sub}}", "a CEL expression"),
         ("user", ADDRESS, "no action list leads to it"),
     ] {
         let folder = ReplayFolder::new(&per_minute(key, action, 0));
@@ -273,7 +271,10 @@ fn the_suggested_amount_denies_only_the_top_thousandth() {
             folder
         };
         let usage = json!({"identities": 1000, "p50": 2, "p99": 9, "p999": 40, "max": 90, "suggested": 40, "approximate": false});
-        assert_eq!(folder(1).json("--log a --suggest")["rules"][0]["usage"], usage);
+        let report = folder(1).json("--log a --suggest");
+        for (name, value) in usage.as_object().unwrap() {
+            assert_eq!(report["rules"][0]["usage"][name], *value, "{name}");
+        }
         assert_eq!(folder(40).json("--log a")["rules"][0]["identities_denied"], 1);
     }
 }

@@ -59,7 +59,8 @@ fn envoys_own_log_gives_the_denials_that_envoy_gave() {
     for (line, (client, agent, _)) in
         log.lines().filter_map(|line| line.split_once("denied_by=")).zip(&sent)
     {
-        for rule in ["address", "agent", "login"].into_iter().filter(|rule| line.1.contains(rule)) {
+        let (names, _) = line.1.split_once(" would_deny=").unwrap();
+        for rule in ["address", "agent", "login"].into_iter().filter(|rule| names.contains(rule)) {
             let identity = match rule {
                 "agent" => format!("agent={agent}"),
                 "login" => format!("header_match=v, remote_address={client}"),

@@ -218,3 +218,28 @@ fn a_rule_with_128_header_matches_is_enforced_and_a_deeper_one_is_left_out_alone
     }
     assert!(ads.requests().iter().all(|request| request.error_detail.is_none()));
 }
+
+#[test]
+fn an_export_has_the_rules_in_force_from_every_source() {
+    let item = |name: &str, unit: &str| {
+        format!(
+            "- {{kind: RateLimitConfig, metadata: {{name: {name}, uid: u}}, spec: {{raw: {{descriptors: \
+             [{{key: api_key, value: 1.10, rateLimit: {{unit: {unit}, requestsPerUnit: 2}}}}]}}}}}}\n"
+        )
+    };
+    let list = |unit| format!("kind: List\nitems:\n{}{}", item("a", "DAY"), item("b", unit));
+    let ads = Ads::start();
+    let server = Weir::serve(&list("HOUR"), &format!("--xds {} --admin-open", ads.address()));
+    ads.push("1", vec![users("other", 7)], 1);
+    fs::write(server.file("limits.yaml"), list("EON")).unwrap();
+    eventually("the edit is rejected", || server.http.get("/status").body.contains("REJECTED"));
+
+    let text = output(&mut weir(&format!("admin export --server http://{}", server.http.address)));
+    assert!(text.contains("# From xds:other") && text.contains("overdraft: true"), "{text}");
+    assert!(!text.contains("uid") && !text.contains("EON"), "{text}");
+    let copy = Weir::serve(&text, "");
+    assert_eq!(copy.http.get("/rlconfig").body, server.http.get("/rlconfig").body);
+    assert_eq!(copy.client().ask("default.b", "api_key=1.10"), "OK 1/2");
+    // The export is not masked, so a server that has no token must refuse it.
+    assert_eq!(copy.http.get("/admin/export").status, 403);
+}

@@ -1,47 +1,12 @@
 //! For random actions and requests, `weir explain` computes what a real Envoy sends.
 
 use std::fs;
-use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::proto::rate_limit_service_server::{RateLimitService, RateLimitServiceServer};
-use crate::harness::proto::{RateLimitRequest, RateLimitResponse};
 use crate::harness::*;
-
-/// Stands where Weir would, to see exactly what Envoy sends.
-#[derive(Clone, Default)]
-struct Recorder(Arc<Mutex<Vec<Value>>>);
-
-#[tonic::async_trait]
-impl RateLimitService for Recorder {
-    async fn should_rate_limit(
-        &self,
-        call: tonic::Request<RateLimitRequest>,
-    ) -> tonic::Result<tonic::Response<RateLimitResponse>> {
-        let (call, text) =
-            (call.into_inner(), |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned());
-        for descriptor in call.descriptors {
-            let entries: Value = descriptor
-                .entries
-                .iter()
-                .map(|entry| json!({"key": text(&entry.key), "value": text(&entry.value)}))
-                .collect();
-            let limit = descriptor.limit.map(|limit| {
-                format!(
-                    "{} per {}",
-                    limit.requests_per_unit,
-                    limit.unit().as_str_name().to_lowercase()
-                )
-            });
-            self.0.lock().push(json!([text(&call.domain), entries, limit, descriptor.hits_addend]));
-        }
-        Ok(RateLimitResponse { overall_code: 1, ..Default::default() }.into())
-    }
-}
 
 const NAMES: [&str; 16] = [
     "x-a",
@@ -138,7 +103,7 @@ fn matcher(random: &mut Rng) -> Value {
         ),
         _ => ("suffixMatch", json!(pick(random, &VALUES[1..]))),
     };
-    json!({"name": pick(random, &NAMES[..8]), field: test, "invertMatch": random.bool()})
+    json!({"name": pick(random, &NAMES[..8]), field: test, "invertMatch": random.bool(), "treatMissingHeaderAsEmpty": random.u8(..4) == 0})
 }
 
 fn metadata_key(random: &mut Rng, last: &[&str]) -> Value {
@@ -146,7 +111,22 @@ fn metadata_key(random: &mut Rng, last: &[&str]) -> Value {
 }
 
 fn action(random: &mut Rng) -> Value {
-    match random.u8(..14) {
+    match random.u8(..16) {
+        14 => json!({"remoteAddressMatch": {
+            "descriptorValue": pick(random, &["in", "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"]),
+            "addressMatcher": {"invertMatch": random.bool(), "ranges": [
+                {"addressPrefix": pick(random, &["198.51.100.0", "192.0.2.0", "2001:db8::"]), "prefixLen": random.u8(..=32)},
+            ]},
+        }}),
+        15 => {
+            let test = match random.u8(..3) {
+                0 => json!({"name": "q", "presentMatch": random.bool()}),
+                _ => {
+                    json!({"name": "q", "stringMatch": {pick(random, &["exact", "contains"]): pick(random, &["a", " ", "%2"])}})
+                }
+            };
+            json!({"queryParameterValueMatch": {"descriptorValue": "v", "expectMatch": random.bool(), "queryParameters": [test]}})
+        }
         12 => {
             json!({"maskedRemoteAddress": {"v4PrefixMaskLen": random.u8(..=32), "v6PrefixMaskLen": random.u8(..=128)}})
         }
@@ -163,6 +143,7 @@ fn action(random: &mut Rng) -> Value {
             "metadataKey": metadata_key(random, &["text", "empty", "limit", "none"]),
             "source": pick(random, &["DYNAMIC", "ROUTE_ENTRY"]),
             "defaultValue": pick(random, &["", "default"]),
+            "skipIfAbsent": random.bool(),
         }}),
         _ => json!({"headerValueMatch": {
             "descriptorValue": pick(random, &VALUES[1..]),
@@ -175,6 +156,8 @@ fn action(random: &mut Rng) -> Value {
 fn resource(random: &mut Rng, number: u8) -> Value {
     let list = |random: &mut Rng| {
         let limit = (random.u8(..4) == 0).then(|| json!({"dynamicMetadata": {"metadataKey": metadata_key(random, &["limit", "text", "none"])}}));
+        let fixed = json!({"rateLimit": {"requestsPerUnit": 3, "unit": "DAY"}});
+        let limit = limit.or((random.u8(..8) == 0).then_some(fixed));
         // The last domain alone has costs, so that lists run both in a filter and in a route.
         let cost = (number == 3).then(|| match random.u8(..3) {
             0 => json!({"number": random.u8(..3)}),
@@ -203,10 +186,7 @@ fn compare(seed: u64) {
         .unwrap();
     validate_bootstrap(&output(&mut weir(&format!("envoy {file} --upstream 127.0.0.1:1"))));
 
-    let port = serve_http(
-        tonic::service::Routes::new(RateLimitServiceServer::new(recorder.clone()))
-            .into_axum_router(),
-    );
+    let port = recorder.serve();
     let envoy = Envoy::generated(&format!("{file} {hops}"), &port.to_string(), |bootstrap| {
         // Lets a test name the peer. For one on loopback, Envoy would forward its own address.
         bootstrap["static_resources"]["listeners"][0]["listener_filters"] = json!([{"name": "proxy", "typed_config": {
@@ -239,7 +219,7 @@ fn compare(seed: u64) {
                 .status,
             200
         );
-        let sent = std::mem::take(&mut *recorder.0.lock());
+        let sent = recorder.take();
 
         let mut explain =
             weir(&format!("explain {file} --json -X {method} --path {path} -H host:example.test"));
@@ -252,11 +232,7 @@ fn compare(seed: u64) {
             explain.args(headers.iter().flat_map(|header| ["-H", header])),
         ))
         .unwrap();
-        let computed =
-            explained["descriptors"].as_array().unwrap().iter().map(|one| {
-                json!([one["domain"], one["entries"], one["limit_override"], one["cost"]])
-            });
-        let computed: Vec<Value> = computed.collect();
+        let computed = Recorder::explained(&explained);
         let only = |one: &[Value], other: &[Value]| {
             one.iter().filter(|item| !other.contains(item)).cloned().collect::<Value>()
         };

@@ -25,7 +25,7 @@ fn a_fragment_holds_the_same_parts_and_resources_on_the_default_domain_share_one
     let manager = &whole["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"];
     assert_eq!(
         fragment["http_filters"].as_array().unwrap()[..],
-        [manager["http_filters"][0].clone()]
+        [manager["http_filters"][1].clone()]
     );
     assert_eq!(fragment["clusters"][0], whole["static_resources"]["clusters"][1]);
     assert_eq!(fragment["rate_limits"], manager["route_config"]["virtual_hosts"][0]["rate_limits"]);
@@ -187,7 +187,8 @@ fn the_access_log_has_the_default_format_and_then_the_rules_names() {
     });
     envoy.http.get("/logged");
     let line = envoy.process.logged(r#"] "GET /logged HTTP/1.1" 200 - 0 8 "#);
-    assert!(line.trim_end().ends_with(r#"" denied_by=- would_deny=["trial"]"#), "{line}");
+    let end = "\" denied_by=- would_deny=[\"trial\"]\theader:x-user=-";
+    assert!(line.trim_end().ends_with(end), "{line}");
 }
 
 #[test]

@@ -6,3 +6,4 @@ mod explain_accuracy;
 mod generated_config;
 mod leases;
 mod regexes;
+mod route_accuracy;

@@ -49,6 +49,22 @@ impl Envoy {
         Self::start(&output(&mut weir(&format!("envoy {paths} {flags}"))), port, change)
     }
 
+    /// Runs what `weir envoy` writes for the quickstart, after `change` has edited it, and returns its
+    /// `/config_dump` too.
+    pub fn with_dump(rls_port: &str, change: impl FnOnce(&mut Value)) -> (Self, String) {
+        let port = free_port();
+        let envoy = Self::generated("examples/quickstart.yaml", rls_port, |bootstrap| {
+            let address = json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
+            bootstrap["admin"] = json!({"address": address});
+            // Envoy would otherwise keep each connection for a second after an answer of its own.
+            Self::manager(bootstrap)["delayed_close_timeout"] = "0s".into();
+            change(bootstrap);
+        });
+        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
+        let dump = client.get(format!("http://127.0.0.1:{port}/config_dump")).send().unwrap();
+        (envoy, dump.text().unwrap())
+    }
+
     /// Edits a bootstrap so that Envoy passes trace headers on to the rate limit service.
     pub fn with_tracing(bootstrap: &mut Value) {
         let config = json!({
@@ -85,7 +101,16 @@ impl Envoy {
         let path = folder.path().join("envoy.json");
         fs::write(&path, bootstrap.to_string()).unwrap();
         let mut process = Process::listening(
-            tool("envoy").args(["--disable-hot-restart", "--concurrency", "1", "-c"]).arg(path),
+            tool("envoy")
+                .args([
+                    "--disable-hot-restart",
+                    "--concurrency",
+                    "1",
+                    "--file-flush-interval-msec",
+                    "50",
+                    "-c",
+                ])
+                .arg(path),
             port,
         );
         process.until("its workers start", |process| process.log().contains("starting workers"));

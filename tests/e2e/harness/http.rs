@@ -10,6 +10,7 @@ use super::RUNTIME;
 #[derive(Clone)]
 pub struct Http {
     pub address: String,
+    host: String,
     headers: Vec<u8>,
 }
 
@@ -22,15 +23,16 @@ pub struct Reply {
 
 impl Http {
     pub fn new(address: String) -> Self {
-        Self { address, headers: Vec::new() }
+        Self { address, host: "example.test".into(), headers: Vec::new() }
+    }
+
+    pub fn for_host(&self, host: &str) -> Self {
+        Self { host: host.into(), ..self.clone() }
     }
 
     /// Adds a `name: value` line to each request.
     pub fn with(&self, header: impl AsRef<[u8]>) -> Self {
-        Self {
-            address: self.address.clone(),
-            headers: [&self.headers, header.as_ref(), b"\r\n"].concat(),
-        }
+        Self { headers: [&self.headers, header.as_ref(), b"\r\n"].concat(), ..self.clone() }
     }
 
     pub fn get(&self, path: &str) -> Reply {
@@ -40,7 +42,8 @@ impl Http {
     pub fn send(&self, method: &str, path: &str, body: impl ToString) -> Reply {
         let body = body.to_string();
         let start = format!(
-            "{method} {path} HTTP/1.1\r\nhost: example.test\r\nconnection: close\r\ncontent-length: {}\r\n",
+            "{method} {path} HTTP/1.1\r\nhost: {}\r\nconnection: close\r\ncontent-length: {}\r\n",
+            self.host,
             body.len()
         );
         let mut socket = TcpStream::connect(&self.address).unwrap();

@@ -1,7 +1,7 @@
 //! The helpers that tests share, so that a test reads as config, calls and answers.
 //!
 //! - `weir`, `envoy`, `redis` and `browser` start real programs, and `commands` runs short ones.
-//! - `grpc`, `http`, `raw` and `load` make calls.
+//! - `grpc`, `http`, `raw` and `load` make calls, and `recorder` shows those that Envoy makes.
 //! - `ads`, `api_server` and `gate` are fakes of what cannot be run or paused in a test.
 //! - `configs`, `scenarios` and `replay` hold the inputs and checks that several files use.
 
@@ -17,6 +17,7 @@ mod http;
 mod load;
 pub mod proto;
 pub mod raw;
+mod recorder;
 mod redis;
 pub mod replay;
 mod scenarios;
@@ -38,6 +39,7 @@ pub use gate::Gate;
 pub use grpc::{Client, lease_id, request, tls_client};
 pub use http::{Http, serve_http};
 pub use load::Load;
+pub use recorder::Recorder;
 pub use redis::{sentinel, store_tls_flags};
 pub use scenarios::*;
 pub use upstream::Upstream;

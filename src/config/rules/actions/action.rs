@@ -1,7 +1,11 @@
 //! Reads the actions of a `rateLimits` entry. Each of them makes one entry of a descriptor.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
 use super::entry_reader::{EntryReader, shown_name};
-use super::headers::{header_matcher, header_name};
+use super::headers::{header_matcher, header_name, parameter_matcher};
 use crate::config::diagnostics::{Message, closest, did_you_mean, message, quote};
 use crate::config::fields::{Fields, Result, spells};
 use crate::config::yaml::YamlNode;
@@ -18,6 +22,8 @@ const ACTIONS: &[&str] = &[
     "maskedRemoteAddress",
     "queryParameters",
     "cel",
+    "queryParameterValueMatch",
+    "remoteAddressMatch",
 ];
 
 /// An action that cannot be read becomes [`Action::Unknown`].
@@ -52,6 +58,11 @@ fn read<'a>(
     reader: &mut EntryReader<'_, 'a>,
 ) -> Result<'a, Action> {
     let fields = Fields::new(node, &[])?;
+    if reader.is_in_envoy_config
+        && let Some(action) = envoys_own(fields, reader)?
+    {
+        return Ok(action);
+    }
     let mut known = fields
         .iter()
         .filter_map(|(key, body)| Some((*ACTIONS.iter().find(|name| spells(key, name))?, body)));
@@ -76,6 +87,20 @@ fn read<'a>(
             Ok(Action::Unknown(shown_name(name, body, ACTIONS)))
         }
     }
+}
+
+/// Reads the actions that `weir envoy` would not write: a deprecated one, and an expression.
+fn envoys_own<'a>(
+    fields: Fields<'a>,
+    reader: &mut EntryReader<'_, 'a>,
+) -> Result<'a, Option<Action>> {
+    if let Some(body) = fields.get("dynamicMetadata") {
+        return read_body("metadata", body, false, reader).map(Some);
+    }
+    let Some(extension) = fields.get("extension") else { return Ok(None) };
+    let Some(config) = Fields::new(extension, &[])?.get("typedConfig") else { return Ok(None) };
+    let key = Fields::new(config, &[])?.text("descriptorKey")?;
+    Ok(key.map(|key| Action::Cel { key: key.into() }))
 }
 
 /// Reads the fields of the action `name`, which is one of [`ACTIONS`].
@@ -148,9 +173,56 @@ fn read_body<'a>(
                     .collect::<Result<_>>()?,
             }
         }
+        "queryParameterValueMatch" => {
+            let fields = body_fields(&[
+                "descriptorValue",
+                "descriptorKey",
+                "expectMatch",
+                "queryParameters",
+            ])?;
+            let parameters = fields.list("queryParameters")?;
+            if parameters.is_empty() {
+                return Err(body.problem("`queryParameters` is missing or empty"));
+            }
+            Action::ParameterMatch {
+                key: key_or(fields, "query_match")?,
+                value: fields.require_text("descriptorValue")?.to_owned(),
+                expect: fields.read("expectMatch", YamlNode::flag)?.unwrap_or(true),
+                parameters: parameters
+                    .iter()
+                    .map(|node| parameter_matcher(node, &[], reader))
+                    .collect::<Result<_>>()?,
+            }
+        }
+        "remoteAddressMatch" => {
+            let fields = body_fields(&["descriptorValue", "descriptorKey", "addressMatcher"])?;
+            let value = match fields.require_text("descriptorValue")? {
+                Action::CLIENT_ADDRESS => None,
+                text if text.contains('%') => {
+                    return Err(body.problem(
+                        "Weir knows no substitution here but that of the client's address",
+                    ));
+                }
+                text => Some(text.to_owned()),
+            };
+            let matcher =
+                reader.fields(fields.require("addressMatcher")?, &[&["ranges", "invertMatch"]])?;
+            Action::AddressMatch {
+                key: key_or(fields, "remote_address_match")?,
+                value,
+                ranges: matcher.list("ranges")?.iter().map(address_range).collect::<Result<_>>()?,
+                invert: matcher.flag("invertMatch")?,
+            }
+        }
         // The only name left is `metadata`.
         _ => {
-            let fields = body_fields(&["descriptorKey", "metadataKey", "defaultValue", "source"])?;
+            let fields = body_fields(&[
+                "descriptorKey",
+                "metadataKey",
+                "defaultValue",
+                "source",
+                "skipIfAbsent",
+            ])?;
             let sources = [
                 ("DYNAMIC", Some(0), MetadataSource::Dynamic),
                 ("ROUTE_ENTRY", Some(1), MetadataSource::RouteEntry),
@@ -162,9 +234,18 @@ fn read_body<'a>(
                     .unwrap_or(MetadataSource::Dynamic),
                 from: metadata_key(fields.require("metadataKey")?, reader)?,
                 default: fields.text("defaultValue")?.map(str::to_owned),
+                skip_if_absent: fields.flag("skipIfAbsent")?,
             }
         }
     })
+}
+
+pub fn address_range(node: &YamlNode) -> Result<'_, IpNet> {
+    let fields = Fields::strict(node, &[&["addressPrefix", "prefixLen"]])?;
+    let prefix = fields.require("addressPrefix")?;
+    let address: IpAddr = prefix.text()?.parse().map_err(|_| prefix.expected("an address"))?;
+    let length = fields.read("prefixLen", |node| node.count_up_to(128))?.unwrap_or(0);
+    IpNet::new(address, length as u8).map_err(|_| node.problem("`prefixLen` is too long for IPv4"))
 }
 
 pub fn metadata_key<'a>(

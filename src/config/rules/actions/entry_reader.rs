@@ -15,9 +15,14 @@ pub struct EntryReader<'c, 'a> {
     pub unknown_field: Option<String>,
     /// The reason why the entry cannot be modelled.
     pub unmodelled: Option<String>,
+    pub is_in_envoy_config: bool,
 }
 
-impl<'a> EntryReader<'_, 'a> {
+impl<'c, 'a> EntryReader<'c, 'a> {
+    pub fn new(context: &'c mut Context<'a>, is_in_envoy_config: bool) -> Self {
+        Self { context, unknown_field: None, unmodelled: None, is_in_envoy_config }
+    }
+
     pub fn fields(
         &mut self,
         node: &'a YamlNode,

@@ -1,4 +1,4 @@
-//! Reads the header matchers of a `headerValueMatch` action.
+//! Reads the tests of headers, query parameters and cookies, which actions and routes share.
 
 use super::entry_reader::EntryReader;
 use crate::config::diagnostics::{Message, message};
@@ -33,7 +33,26 @@ pub fn header_matcher<'a>(
     node: &'a YamlNode,
     reader: &mut EntryReader<'_, 'a>,
 ) -> Result<'a, HeaderMatcher> {
-    let fields = reader.fields(node, &[&["name", "invertMatch"], HEADER_TESTS])?;
+    let known = ["name", "invertMatch", "treatMissingHeaderAsEmpty"];
+    let fields = reader.fields(node, &[&known, HEADER_TESTS])?;
+    matcher(header_name(fields, "name")?, fields, reader)
+}
+
+/// Reads the test of a query parameter or a cookie, which may have the fields `more` too.
+pub fn parameter_matcher<'a>(
+    node: &'a YamlNode,
+    more: &[&'static str],
+    reader: &mut EntryReader<'_, 'a>,
+) -> Result<'a, HeaderMatcher> {
+    let fields = reader.fields(node, &[&["name", "stringMatch", "presentMatch"], more])?;
+    matcher(fields.require_text("name")?.into(), fields, reader)
+}
+
+fn matcher<'a>(
+    name: String,
+    fields: Fields<'a>,
+    reader: &mut EntryReader<'_, 'a>,
+) -> Result<'a, HeaderMatcher> {
     let mut given = one_of(fields, HEADER_TESTS)?;
     let mut ignore_case = false;
     if let Some((_, "stringMatch", value)) = given {
@@ -51,15 +70,18 @@ pub fn header_matcher<'a>(
     };
     if ignore_case && matches!(test, HeaderTest::Regex(_)) {
         reader.context.warn(
-            node.problem("Envoy does not apply `ignoreCase` to a regex; start it with `(?i)`"),
+            fields
+                .node
+                .problem("Envoy does not apply `ignoreCase` to a regex; start it with `(?i)`"),
         );
         ignore_case = false;
     }
     Ok(HeaderMatcher {
-        name: header_name(fields, "name")?,
+        name,
         test,
         invert: fields.flag("invertMatch")?,
         ignore_case,
+        is_empty_if_absent: fields.flag("treatMissingHeaderAsEmpty")?,
     })
 }
 

@@ -1,4 +1,4 @@
-//! Reads Solo's `rateLimits`: the actions that tell Envoy which descriptors to send.
+//! Reads Solo's `rateLimits` and Envoy's `rate_limits`: the actions that say which descriptors to send.
 //!
 //! The server counts whatever a gateway sends, so it needs none of this. A fault in an entry does
 //! not reject its document. The entry gets a warning, and is marked so that other commands do not
@@ -12,28 +12,44 @@ mod action;
 mod entry_reader;
 mod headers;
 
-use entry_reader::EntryReader;
-pub use headers::header_name;
+pub use action::address_range;
+pub use entry_reader::{EntryReader, shown_name};
+pub use headers::{header_matcher, header_name, parameter_matcher};
 
+use super::limit;
 use crate::config::diagnostics::{Message, message, quote};
 use crate::config::fields::{Context, Fields, Result};
 use crate::config::yaml::YamlNode;
 use crate::envoy::parse_cost;
-use crate::policy::{Action, ActionList, HitsAddend, MetadataKey};
+use crate::policy::{Action, ActionList, CallerLimit, HitsAddend, LimitSource};
 
 const ENTRY_FIELDS: &[&str] =
     &["actions", "setActions", "limit", "type", "hitsAddend", "applyOnStreamDone"];
+const ENVOY_FIELDS: &[&str] = &[
+    "actions",
+    "limit",
+    "hitsAddend",
+    "applyOnStreamDone",
+    "stage",
+    "disableKey",
+    "xRatelimitOption",
+];
 
 pub fn read<'a>(entries: &'a [YamlNode], context: &mut Context<'a>) -> Vec<ActionList> {
-    entries.iter().flat_map(|entry| read_entry(entry, context)).collect()
+    entries.iter().flat_map(|entry| read_entry(entry, EntryReader::new(context, false))).collect()
+}
+
+/// Reads an item of `rate_limits` in Envoy's own config, but for its `stage`.
+pub fn read_envoys<'a>(entry: &'a YamlNode, context: &mut Context<'a>) -> Option<ActionList> {
+    read_entry(entry, EntryReader::new(context, true)).pop()
 }
 
 /// An entry gives two lists if it has both `actions` and `setActions`.
-fn read_entry<'a>(entry: &'a YamlNode, context: &mut Context<'a>) -> Vec<ActionList> {
-    let mut reader = EntryReader { context, unknown_field: None, unmodelled: None };
+fn read_entry<'a>(entry: &'a YamlNode, mut reader: EntryReader<'_, 'a>) -> Vec<ActionList> {
     let mut shared = ActionList::default();
     let mut found = Vec::new();
-    let fields = reader.fields(entry, &[ENTRY_FIELDS]);
+    let fields = reader
+        .fields(entry, &[if reader.is_in_envoy_config { ENVOY_FIELDS } else { ENTRY_FIELDS }]);
     if let Some(fields) = reader.tolerate("fields", fields) {
         shared = shared_fields(fields, &mut reader);
         for (name, is_set) in [("actions", false), ("setActions", true)] {
@@ -44,7 +60,7 @@ fn read_entry<'a>(entry: &'a YamlNode, context: &mut Context<'a>) -> Vec<ActionL
             }
         }
     }
-    let EntryReader { context, unknown_field, mut unmodelled } = reader;
+    let EntryReader { context, unknown_field, mut unmodelled, .. } = reader;
     if let Some(name) = &unknown_field {
         unmodelled
             .get_or_insert(format!("the unknown field `{name}` may change what the list means"));
@@ -125,9 +141,15 @@ fn hits_addend<'a>(
 fn limit_source<'a>(
     node: &'a YamlNode,
     reader: &mut EntryReader<'_, 'a>,
-) -> Result<'a, Option<MetadataKey>> {
-    let fields = reader.fields(node, &[&["dynamicMetadata"]])?;
+) -> Result<'a, Option<LimitSource>> {
+    let fields = reader.fields(node, &[&["dynamicMetadata", "rateLimit"]])?;
+    if let Some(fixed) = fields.get("rateLimit") {
+        let fields = reader.fields(fixed, &[&["requestsPerUnit", "unit"]])?;
+        let amount = fields.read("requestsPerUnit", YamlNode::count)?.unwrap_or(0);
+        let period = limit::unit(fields.require("unit")?)?.into();
+        return Ok(Some(LimitSource::Fixed(CallerLimit { amount, period })));
+    }
     let Some(dynamic) = fields.get("dynamicMetadata") else { return Ok(None) };
     let key = reader.fields(dynamic, &[&["metadataKey"]])?.require("metadataKey")?;
-    action::metadata_key(key, reader).map(Some)
+    Ok(Some(LimitSource::Metadata(action::metadata_key(key, reader)?)))
 }
