@@ -1,15 +1,16 @@
 //! `weir replay` on made-up logs.
 
 use std::fs;
-use std::io::{self, BufWriter, Seek, Write};
-use std::process::Stdio;
-use std::time::Instant;
+use std::io::{BufReader, BufWriter, Seek, Write};
+use std::time::{Duration, Instant};
 
 use chrono::{DateTime, SecondsFormat};
+use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
 use crate::Options;
 use crate::servers::weir;
+use crate::support::process::output;
 
 const CONFIG: &str = "
 kind: RateLimitConfig
@@ -31,13 +32,16 @@ pub fn replay(_: &Options) {
     );
     println!("| Log | Lines | Lines/s | Lines/CPU s | Peak MiB | Denied |");
     println!("| --- |{}", " ---: |".repeat(5));
-    for (format, flags, lines) in [
-        ("Envoy", "", 1_000_000),
-        ("Envoy", "", 10_000_000),
-        ("Envoy", " --suggest", 1_000_000),
-        ("Envoy", " --suggest", 10_000_000),
-        ("JSON", "", 1_000_000),
-        ("Combined", "", 1_000_000),
+    let dump = NamedTempFile::with_suffix(".json").unwrap();
+    fs::write(&dump, large_dump()).unwrap();
+    let with_dump = format!(" --envoy-config {}", dump.path().display());
+    for (format, label, flags, lines) in [
+        ("Envoy", "", "", 1_000_000),
+        ("Envoy", "", "", 10_000_000),
+        ("Envoy", ", with --suggest", " --suggest", 10_000_000),
+        ("Envoy", ", with 10,000 routes", &with_dump, 10_000_000),
+        ("JSON", "", "", 1_000_000),
+        ("Combined", "", "", 1_000_000),
     ] {
         // The log is made beforehand, so that making it does not share the processor with what is
         // measured.
@@ -48,35 +52,79 @@ pub fn replay(_: &Options) {
 
         let mut command =
             weir(&format!("replay {} --log - --json{flags}", config.path().display()));
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut report = tempfile::tempfile().unwrap();
         let start = Instant::now();
-        let mut input = child.stdin.take().unwrap();
-        io::copy(&mut log, &mut input).unwrap();
-
-        // The process's memory can be read only while it runs, and it now has only its window left
-        // to empty.
-        let process = |file: &str| {
-            fs::read_to_string(format!("/proc/{}/{file}", child.id())).unwrap_or_default()
-        };
-        let status = process("status");
-        let peak = status
-            .split_once("VmHWM:")
-            .and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
-        drop(input);
-        let report: serde_json::Value =
-            serde_json::from_reader(child.stdout.take().unwrap()).unwrap();
+        let mut child = command.stdin(log).stdout(report.try_clone().unwrap()).spawn().unwrap();
+        let (peak_kib, ticks) = watch(child.id());
         let seconds = start.elapsed().as_secs_f64();
-        let stat = fs::read_to_string(format!("/proc/{}/stat", child.id())).unwrap_or_default();
-        let ticks: f64 = stat.split_whitespace().skip(13).take(2).flat_map(str::parse::<f64>).sum();
-        assert!(child.wait().unwrap().success() && report["requests"] == lines, "{report}");
+        assert!(child.wait().unwrap().success());
+        report.rewind().unwrap();
+        let report: Value = serde_json::from_reader(BufReader::new(report)).unwrap();
+        assert!(report["requests"] == lines && report["denied"] != 0, "{report}");
         println!(
-            "| {format}{flags} | {lines} | {:.0} | {:.0} | {:.0} | {} |",
+            "| {format}{label} | {lines} | {:.0} | {:.0} | {:.0} | {} |",
             lines as f64 / seconds,
             lines as f64 / (ticks / TICKS_PER_SECOND),
-            peak.unwrap_or(f64::NAN) / 1024.0,
+            peak_kib / 1024.0,
             report["denied"]
         );
     }
+
+    let start = Instant::now();
+    output(&mut weir(&format!("check {}{with_dump}", config.path().display())));
+    let megabytes = dump.as_file().metadata().unwrap().len() / 1_000_000;
+    println!(
+        "\n`weir check` took {:.1} s for that dump of {megabytes} MB.",
+        start.elapsed().as_secs_f64()
+    );
+}
+
+/// Waits for a child to end, and returns its peak memory and its CPU time. The memory can be read only
+/// while it runs.
+fn watch(id: u32) -> (f64, f64) {
+    let read = |file: &str| fs::read_to_string(format!("/proc/{id}/{file}")).unwrap_or_default();
+    let peak = || read("status").split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok();
+    let mut last = f64::NAN;
+    while let Some(now) = peak() {
+        last = now;
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    (last, read("stat").split_whitespace().skip(13).take(2).flat_map(str::parse::<f64>).sum())
+}
+
+/// Returns a dump in which one virtual host has 10,000 routes, each with actions and a cluster. One in
+/// ten has a regex, and the log's requests are spread over all of them.
+fn large_dump() -> String {
+    let actions = json!([{"actions": [{"remote_address": {}}]}]);
+    let route = |number: u32| {
+        let test = match number % 10 {
+            0 => json!({"safe_regex": {"regex": format!("/api/items/{number}[0-9]")}}),
+            _ => json!({"prefix": format!("/api/items/{number}")}),
+        };
+        let metadata =
+            json!({"filter_metadata": {"gateway": {"notes": vec!["a note about this route"; 60]}}});
+        let action = json!({"cluster": format!("service-{number}"), "rate_limits": actions});
+        json!({"name": format!("route-{number}"), "match": test, "route": action, "metadata": metadata})
+    };
+    let routes: Value = (0..10_000).rev().map(route).collect();
+    let cluster =
+        |number| json!({"cluster": {"name": format!("service-{number}"), "connect_timeout": "1s"}});
+    let filters = "type.googleapis.com/envoy.extensions.filters";
+    let manager = json!({
+        "@type": format!("{filters}.network.http_connection_manager.v3.HttpConnectionManager"),
+        "use_remote_address": true,
+        "rds": {"route_config_name": "all"},
+        "http_filters": [{"typed_config": {"@type": format!("{filters}.http.ratelimit.v3.RateLimit"), "domain": "default.site"}}],
+    });
+    let listener = json!({"filter_chains": [{"filters": [{"typed_config": manager}]}]});
+    let table =
+        json!({"name": "all", "virtual_hosts": [{"domains": ["shop.example"], "routes": routes}]});
+    let dump = json!({"configs": [
+        {"dynamic_active_clusters": (0..10_000).map(cluster).collect::<Value>()},
+        {"dynamic_listeners": [{"active_state": {"listener": listener}}]},
+        {"dynamic_route_configs": [{"route_config": table}]},
+    ]});
+    format!("{dump:#}")
 }
 
 /// Clients come and go, so a longer log has more of them but no more at once. Ten are heavy. A line

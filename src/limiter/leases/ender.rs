@@ -52,6 +52,13 @@ impl Ender {
         if let Store::Memory(_) = self.store {
             return self.attempt(&endings, now, timeout).await;
         }
+        // A slot ends in one step that can be repeated, so it needs no task unless that step is cut off.
+        if endings.iter().all(|ending| ending.lease.is_some_and(|lease| lease.amount == 0)) {
+            let mut unended = Unended { ender: self, endings };
+            let results = self.attempt(&unended.endings, now, timeout).await;
+            unended.endings = failed(std::mem::take(&mut unended.endings), &results);
+            return results;
+        }
         let (ender, count) = (self.clone(), endings.len());
         let (sender, receiver) = oneshot::channel();
         tokio::spawn(async move {
@@ -118,6 +125,23 @@ fn failed(mut endings: Vec<Ending>, results: &Results) -> Vec<Ending> {
     let mut results = results.iter();
     endings.retain(|ending| results.next().is_some_and(Result::is_err) && ending.lease.is_some());
     endings
+}
+
+/// The endings that are tried again once this is dropped.
+struct Unended<'a> {
+    ender: &'a Arc<Ender>,
+    endings: Vec<Ending>,
+}
+
+impl Drop for Unended<'_> {
+    fn drop(&mut self) {
+        if !self.endings.is_empty()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let (ender, endings) = (self.ender.clone(), std::mem::take(&mut self.endings));
+            runtime.spawn(async move { ender.retry(endings, MAX_WAITING).await });
+        }
+    }
 }
 
 /// The leases that a call is asking the store for. If this is dropped, because the caller has hung up
