@@ -4,8 +4,8 @@ use hashbrown::HashSet;
 
 use super::lease_lint;
 use crate::policy::{
-    Action, ActionList, Domain, Origin, Policy, Resource, Rule, RuleKind, RuleSet, Secrets, Step,
-    could_satisfy,
+    Action, ActionList, Domain, GENERIC_KEY, Origin, Policy, Resource, Rule, RuleKind, RuleSet,
+    SCOPE_DOMAINS, Secrets, Step, could_satisfy,
 };
 
 const MAX_FINDINGS: usize = 50;
@@ -56,6 +56,10 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
                 _ if lease_lint::needs_lease_entry(rule) => {
                     "an entry with the key `weir_lease` returns a lease's id, and is not matched against rules".into()
                 }
+                _ if let Some(scope) = hiding_scope(policy, resource, rule) => format!(
+                    "a descriptor that starts so goes to the rules of `{}`",
+                    scope.name
+                ),
                 Some(earlier) => format!(
                     "the earlier set rule `{}` at {} matches all that it does",
                     secrets.hide_rule(earlier),
@@ -86,6 +90,15 @@ pub fn lint(policy: &Policy, secrets: &Secrets) -> Vec<Vec<String>> {
         found.extend(reservations.take(MAX_FINDINGS));
     }
     findings
+}
+
+/// Returns the domain that takes the descriptors which the rule waits for, as their scope entry names it.
+fn hiding_scope<'a>(policy: &'a Policy, resource: &Resource, rule: &Rule) -> Option<&'a Domain> {
+    if !SCOPE_DOMAINS.contains(&&*resource.domain) || rule.kind == RuleKind::Set {
+        return None;
+    }
+    let first = rule.steps.first().filter(|step| &*step.key == GENERIC_KEY)?;
+    policy.domain(first.test.exact()?.as_bytes()).filter(|domain| domain.scoped)
 }
 
 fn warning(resource: &Resource, origin: &Origin, cause: &str) -> String {
@@ -244,6 +257,23 @@ mod tests {
             (format!("{check}, {early}, {cost}"), &["ends another request's reservation"]),
         ] {
             expect(&format!("descriptors: [{{{rule}}}]\nrateLimits: [{entries}]"), parts);
+        }
+    }
+
+    #[test]
+    fn a_rule_behind_the_scope_entry_of_another_resource_is_warned_of() {
+        let rule = |scope| {
+            format!(
+                "- {{key: generic_key, value: {scope}, rate_limit: {{unit: day, requests_per_unit: 1}}}}\n"
+            )
+        };
+        let rules = rule("default.app") + &rule("default.other");
+        for (domain, count) in [("crd", 1), ("solo.io", 1), ("edge", 0)] {
+            let app = solo("descriptors: [{key: user}]");
+            let policy = policy(format!("{app}\n---\ndomain: {domain}\ndescriptors:\n{rules}"));
+            let warnings = super::lint(&policy, &Secrets::none()).concat();
+            assert_eq!(warnings.len(), count, "{warnings:?}");
+            assert!(warnings.iter().all(|text| text.ends_with("the rules of `default.app`")));
         }
     }
 

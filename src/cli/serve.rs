@@ -26,7 +26,7 @@ use crate::observe::metrics::statsd::Statsd;
 use crate::observe::metrics::{Metrics, Writers};
 use crate::observe::traces::Traces;
 use crate::service::Service;
-use crate::source::{FileWatcher, Publisher};
+use crate::source::{Admission, FileWatcher, Publisher};
 use crate::store::Store;
 use crate::{grpc, http};
 
@@ -95,7 +95,8 @@ async fn serve(
     let publisher = Arc::new(Publisher::new(secrets.clone(), flags.defaults.resolve()));
     let metrics = Arc::new(Metrics::new(&flags.reporting.metrics(flags.statsd.is_on()))?);
     let log = flags.reporting.start_log(&metrics)?;
-    let files = sources::start(flags, compat_settings.file_selection, &publisher).await?;
+    let (files, admission) =
+        sources::start(flags, compat_settings.file_selection, &publisher).await?;
     let statsd = flags.statsd.settings(compat_settings)?.map(|settings| {
         let publisher = publisher.clone();
         Statsd::start(settings, metrics.clone(), move || publisher.loads())
@@ -150,7 +151,7 @@ async fn serve(
         phase: watcher,
         refusals: Arc::default(),
     };
-    let ports = open_ports(flags, Arc::new(app), cores).await?;
+    let ports = open_ports(flags, Arc::new(app), admission, cores).await?;
 
     if signals.until_stop(files.as_ref()).await == Stop::Drain {
         info!("draining for {:?}", flags.ports.drain_delay);
@@ -178,6 +179,7 @@ async fn serve(
 async fn open_ports(
     flags: &Serve,
     app: Arc<http::App>,
+    admission: Option<Admission>,
     cores: Arc<Cores>,
 ) -> anyhow::Result<JoinSet<()>> {
     let open = async |endpoint: &Endpoint, handler: Handler, tls: Option<TlsSettings>| {
@@ -203,6 +205,10 @@ async fn open_ports(
         let handler =
             Handler::Http(http::metrics_router(app.clone(), flags.reporting.metrics_path.clone()));
         ports.spawn(open(endpoint, handler, None).await?.serve(app.phase.clone()));
+    }
+    if let Some(((endpoint, tls), admission)) = flags.kubernetes.webhook()?.zip(admission) {
+        let handler = Handler::Http(http::webhook_router(admission));
+        ports.spawn(open(endpoint, handler, Some(tls)).await?.serve(app.phase.clone()));
     }
     if let Some(endpoint) = &flags.ports.debug_addr {
         // The debug port is on by default where Weir stands in for envoyproxy/ratelimit, and no

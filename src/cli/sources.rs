@@ -9,8 +9,8 @@ use super::UsageError;
 use super::flags::Serve;
 use crate::config;
 use crate::source::{
-    FileSelection, FileWatcher, Files, Publisher, Report, State, share_last_good, watch_kubernetes,
-    watch_xds,
+    Admission, FileSelection, FileWatcher, Files, Publisher, Report, State, share_last_good,
+    watch_kubernetes, watch_xds,
 };
 use crate::store::Store;
 
@@ -19,7 +19,7 @@ pub async fn start(
     flags: &Serve,
     file_selection: FileSelection,
     publisher: &Arc<Publisher>,
-) -> anyhow::Result<Option<FileWatcher>> {
+) -> anyhow::Result<(Option<FileWatcher>, Option<Admission>)> {
     let files = if flags.config.is_empty() {
         None
     } else {
@@ -52,15 +52,15 @@ pub async fn start(
             _ => {}
         }
     }
+    let mut admission = None;
     if let Some(settings) = kubernetes {
-        watch_kubernetes(settings, publisher.clone())
-            .await
-            .context("cannot find the Kubernetes API")?;
+        let started = watch_kubernetes(settings, publisher.clone()).await;
+        admission = Some(started.context("cannot find the Kubernetes API")?);
     }
     if let Some(settings) = xds {
         watch_xds(settings, publisher.clone()).context("cannot set up xDS")?;
     }
-    Ok(files)
+    Ok((files, admission))
 }
 
 /// Takes last good versions from the store, and fails if there is still nothing that could limit.

@@ -77,6 +77,12 @@ impl Document {
         Self::nameless(origin, digest(&note), Body::Note(note))
     }
 
+    /// Stands for rules that are in force already, so that another document can be tried beside them.
+    pub fn in_force(resource: &Arc<Resource>) -> Self {
+        let id = Id::Domain(resource.domain.to_string(), 0);
+        Self { id, ..Self::nameless(resource.origin.clone(), 0, Body::Rules(resource.clone())) }
+    }
+
     /// Stands for `text` that could not be parsed.
     pub(super) fn broken(file: &Arc<str>, error: TextError, text: &[u8]) -> Self {
         let origin = Origin { file: file.clone(), line: error.line };

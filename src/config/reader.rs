@@ -214,7 +214,7 @@ impl<'f> FileReader<'f> {
                 ..resource
             }))
         };
-        let body = match format {
+        let mut body = match format {
             Format::Skipped => return,
             Format::Test if !self.options.reads_tests => return,
             Format::Test => test::read(root, &mut context).map(|test| Body::Test(Arc::new(test))),
@@ -249,6 +249,11 @@ impl<'f> FileReader<'f> {
             }
         };
 
+        if let Ok(Body::Rules(resource)) = &mut body
+            && let Some(resource) = Arc::get_mut(resource)
+        {
+            resource.regex_bytes = context.regex_bytes();
+        }
         if body.is_ok()
             && let Some(node) = helm::template_in(root)
         {

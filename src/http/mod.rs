@@ -46,7 +46,7 @@ use crate::observe::metrics::Metrics;
 use crate::policy::{Policy, Secrets, Timestamp};
 use crate::registry::Registry;
 use crate::service::Service;
-use crate::source::Publisher;
+use crate::source::{Admission, Publisher, Review};
 use crate::store::{MemoryStore, Store};
 
 /// What the routes share.
@@ -95,6 +95,18 @@ pub fn debug_router(app: Arc<App>) -> Router {
         .route("/rlconfig", get(status::rlconfig))
         .fallback(async || ApiError::not_found("there is no such route"))
         .with_state(app)
+}
+
+/// The admission webhook, which only the Kubernetes API server should reach.
+pub fn webhook_router(admission: Admission) -> Router {
+    // A review holds a resource twice, and the API server takes one of up to 3 MiB.
+    type ReviewBody = input::Body<Review, { 8 << 20 }>;
+    let admission = Arc::new(admission);
+    let validate =
+        async move |input::Body(review): ReviewBody| axum::Json(admission.answer(review).await);
+    Router::new()
+        .route("/validate", post(validate))
+        .fallback(async || ApiError::not_found("there is no such route"))
 }
 
 pub fn router(app: Arc<App>) -> Router {

@@ -22,7 +22,7 @@ mod xds;
 
 pub use catalog::{Report, Snapshot, State, join, join_without_lints};
 pub use files::{FileSelection, FileWatcher, Files};
-pub use kubernetes::{KubernetesSettings, watch_kubernetes};
+pub use kubernetes::{Admission, KubernetesSettings, Review, watch_kubernetes};
 pub use last_good::share_last_good;
 pub use publisher::Publisher;
 pub use xds::{XdsSettings, XdsTls, watch_xds};

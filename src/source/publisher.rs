@@ -34,7 +34,7 @@ pub struct Publisher {
     /// Each remote source in use has a status, at the index of its [`Source`].
     remotes: [OnceLock<Arc<RemoteStatus>>; SOURCE_NAMES.len()],
     loads: Mutex<(u64, u64)>,
-    secrets: Arc<Secrets>,
+    pub(super) secrets: Arc<Secrets>,
     /// Every source reads its documents with these.
     pub defaults: Defaults,
 }

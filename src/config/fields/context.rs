@@ -35,6 +35,10 @@ impl<'a> Context<'a> {
         }
     }
 
+    pub fn regex_bytes(&self) -> usize {
+        self.regex_bytes
+    }
+
     pub fn warnings_left(&self) -> usize {
         MAX_WARNINGS - self.warnings.len()
     }

@@ -23,6 +23,8 @@ pub struct Resource {
     pub catch_all: Option<Arc<Rule>>,
     pub actions: Vec<ActionList>,
     pub origin: Origin,
+    /// The memory that its compiled regexes take.
+    pub regex_bytes: usize,
 }
 
 /// How a document refers to other documents, which it names as `namespace.name`.

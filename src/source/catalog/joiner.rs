@@ -38,8 +38,18 @@ impl<'s> Joiner<'s> {
         }
     }
 
-    /// Adds a set's documents. `before` is what this returned for the set at the last load.
-    pub fn add_set(&mut self, set: &DocumentSet, before: &SetState) -> SetState {
+    pub fn resources(&self) -> &[Arc<Resource>] {
+        self.policy.resources()
+    }
+
+    /// Adds a set's documents. `before` is what this returned for the set at the last load, and
+    /// `clash` is a conflict that the set is already known to lose.
+    pub fn add_set(
+        &mut self,
+        set: &DocumentSet,
+        before: &SetState,
+        clash: Option<&DuplicateRule>,
+    ) -> SetState {
         let last_good: HashMap<&Id, &Version> =
             before.in_force.iter().map(|version| (&version.id, version)).collect();
         let mut now = SetState {
@@ -51,6 +61,9 @@ impl<'s> Joiner<'s> {
         for document in set.documents.iter() {
             let mut report = Report::accepted(document, set.revision, self.secrets);
             let rejection = match &document.body {
+                Body::Rules(resource) if let Some(clash) = clash => {
+                    Some(describe(&clash.at, resource, duplicate(clash, &resource.domain)))
+                }
                 Body::Rules(resource) => {
                     let version = Version {
                         id: document.id.clone(),
@@ -80,6 +93,12 @@ impl<'s> Joiner<'s> {
                 };
                 let mut has_last_good = false;
                 for version in fallbacks {
+                    // Rules that were in force and have now lost a conflict are no fallback.
+                    if let Body::Rules(rejected) = &document.body
+                        && Arc::ptr_eq(rejected, &version.resource)
+                    {
+                        continue;
+                    }
                     has_last_good |= self.add_version(version, &mut now).is_ok();
                 }
                 if has_last_good {

@@ -2,10 +2,12 @@
 //!
 //! - This file remembers, from one load to the next, what each set of documents had in force.
 //! - `joiner` does one load: it builds the policy, and falls back on last good versions.
+//! - `claims` decides first which of two Kubernetes resources that conflict gives way.
 //! - `orphans` finds the last good version of a document that is too broken to be recognized.
 //! - `references` resolves the names by which documents refer to each other.
 //! - `version` has the input of a load, and `report` has its output.
 
+mod claims;
 mod joiner;
 #[cfg(test)]
 mod masking_tests;
@@ -37,7 +39,7 @@ pub fn join_without_lints(sets: &[DocumentSet]) -> Snapshot {
     let secrets = Secrets::none();
     let mut joiner = Joiner::new(&secrets);
     for set in sets {
-        joiner.add_set(set, &SetState::default());
+        joiner.add_set(set, &SetState::default(), None);
     }
     joiner.finish(false)
 }
@@ -87,9 +89,17 @@ impl Catalog {
     ) -> Snapshot {
         let mut before = std::mem::take(&mut self.sets);
         let mut joiner = Joiner::new(secrets);
-        for set in sets {
-            let state = joiner.add_set(set, &before.remove(&set.name).unwrap_or_default());
-            self.sets.insert(set.name.clone(), state);
+        let sets: Vec<_> = sets.collect();
+        for run in sets.chunk_by(|one, next| one.is_resource() == next.is_resource()) {
+            let mut clashes = HashMap::new();
+            if run[0].is_resource() {
+                clashes = claims::settle(joiner.resources(), run, &before);
+            }
+            for set in run {
+                let before = before.remove(&set.name).unwrap_or_default();
+                let state = joiner.add_set(set, &before, clashes.get(&set.name));
+                self.sets.insert(set.name.clone(), state);
+            }
         }
         joiner.finish(true)
     }

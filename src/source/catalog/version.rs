@@ -12,8 +12,15 @@ pub struct DocumentSet {
     /// The set's last good versions are remembered under this name.
     pub name: Arc<str>,
     pub documents: Arc<[Document]>,
-    /// The set's reports repeat this, for a source that must know which revision they are about.
+    /// Numbers the edits of Kubernetes resources in the order in which they claim rules, and is 0
+    /// for any other set. The set's reports repeat it.
     pub revision: u64,
+}
+
+impl DocumentSet {
+    pub(super) fn is_resource(&self) -> bool {
+        self.revision > 0
+    }
 }
 
 /// One good version of a document.

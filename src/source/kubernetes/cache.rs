@@ -1,4 +1,4 @@
-//! Holds the objects as the watches have reported them, each with its compiled document.
+//! Holds the objects as the watches have reported them, and numbers their edits.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -7,78 +7,121 @@ use kube::ResourceExt;
 use serde_json::Value;
 
 use super::object::Object;
-use crate::config::{
-    self, Body, DOMAIN_ANNOTATION, Defaults, Message, domain_ownership_error, message,
-};
-use crate::source::catalog::DocumentSet;
 
 pub struct Cache {
     /// Each watch has one scope.
     scopes: Vec<WatchedNamespace>,
     is_changed: bool,
+    events: u64,
     revisions: u64,
-    defaults: Defaults,
 }
 
 #[derive(Default)]
 struct WatchedNamespace {
     objects: HashMap<String, Tracked>,
     is_listed: bool,
+    /// Why the scope has never been listed, once the others no longer wait for it.
+    failure: Option<String>,
 }
 
 pub enum Change {
     /// A list takes effect whole, so a new list never drops a rule for a moment.
     Listed(Vec<Object>),
+    Unlistable(String),
     Put(Box<Object>),
     Deleted(Box<Object>),
 }
 
 pub struct Tracked {
-    pub object: Object,
-    pub set: DocumentSet,
+    pub object: Arc<Object>,
+    /// This is 0 until the edit has been taken.
+    pub revision: u64,
+    precedence: Precedence,
     /// The last status from this replica that the object is known to have had.
     pub settled: Option<Value>,
 }
 
-fn key(object: &Object) -> String {
-    format!("{}/{}", object.namespace().unwrap_or_default(), object.name_any())
+/// Orders the edits that are taken together. A list does not tell which edit came first, so there
+/// the status says what the other replicas have in force.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Precedence {
+    Accepted,
+    AcceptedBeforeAnEdit,
+    Listed,
+    Watched(u64),
+}
+
+impl Precedence {
+    fn in_list(object: &Object) -> Self {
+        let status = &object.status;
+        // Gloo and earlier releases write no conditions, and do not record the domain.
+        let has_same_domain = status["domain"] == object.domain || status["conditions"].is_null();
+        if status["state"] != "ACCEPTED" {
+            Self::Listed
+        } else if object.is_observed() && has_same_domain {
+            Self::Accepted
+        } else {
+            Self::AcceptedBeforeAnEdit
+        }
+    }
+}
+
+/// All that is known at one moment.
+#[derive(Default)]
+pub struct Contents {
+    /// Each object with its revision, oldest object first.
+    pub objects: Vec<(u64, Arc<Object>)>,
+    /// The index of each scope that could not be listed, with the cause.
+    pub unlistable: Vec<(usize, String)>,
 }
 
 impl Cache {
-    pub fn new(scopes: usize, defaults: Defaults) -> Self {
+    pub fn new(scopes: usize) -> Self {
         Self {
             scopes: (0..scopes).map(|_| WatchedNamespace::default()).collect(),
             is_changed: true,
+            events: 0,
             revisions: 0,
-            defaults,
         }
     }
 
-    /// Returns whether there are new sets to take.
+    /// Returns whether there are new contents to take.
     pub fn apply(&mut self, index: usize, change: Change) -> bool {
         let scope = &mut self.scopes[index];
         match change {
             Change::Listed(listing) => {
-                let listed: HashSet<String> = listing.iter().map(key).collect();
+                let listed: HashSet<String> = listing.iter().map(Object::key).collect();
                 let count_before = scope.objects.len();
                 scope.objects.retain(|key, _| listed.contains(key));
                 self.is_changed |= scope.objects.len() < count_before;
+                self.is_changed |= scope.failure.take().is_some();
                 scope.is_listed = true;
                 for object in listing {
-                    self.put(index, object);
+                    self.put(index, Precedence::in_list(&object), object);
                 }
             }
-            Change::Put(object) => self.put(index, *object),
+            Change::Unlistable(cause) => {
+                if !scope.is_listed && scope.failure.as_ref() != Some(&cause) {
+                    scope.failure = Some(cause);
+                    self.is_changed = true;
+                }
+            }
+            Change::Put(object) => {
+                self.events += 1;
+                self.put(index, Precedence::Watched(self.events), *object);
+            }
             Change::Deleted(object) => {
-                self.is_changed |= scope.objects.remove(&key(&object)).is_some()
+                self.is_changed |= scope.objects.remove(&object.key()).is_some()
             }
         }
-        self.is_changed && self.scopes.iter().all(|scope| scope.is_listed)
+        self.is_changed
+            && self.scopes.iter().any(|scope| scope.is_listed)
+            && self.scopes.iter().all(|scope| scope.is_listed || scope.failure.is_some())
     }
 
-    fn put(&mut self, index: usize, object: Object) {
+    fn put(&mut self, index: usize, precedence: Precedence, object: Object) {
         let objects = &mut self.scopes[index].objects;
-        let key = key(&object);
+        let (key, object) = (object.key(), Arc::new(object));
         match objects.get_mut(&key) {
             Some(known)
                 if known.object.document == object.document
@@ -88,25 +131,41 @@ impl Cache {
             }
             _ => {
                 self.is_changed = true;
-                self.revisions += 1;
-                let set = compile(&key, &object, self.revisions, self.defaults);
-                objects.insert(key, Tracked { object, set, settled: None });
+                objects.insert(key, Tracked { object, revision: 0, precedence, settled: None });
             }
         }
     }
 
-    /// Returns all the sets, unless nothing has changed. The oldest comes first, since the earlier of
-    /// two documents wins a conflict.
-    pub fn take_sets(&mut self) -> Option<Vec<DocumentSet>> {
-        if !self.is_changed {
+    /// Returns the contents, unless nothing has changed.
+    pub fn take(&mut self) -> Option<Contents> {
+        if !std::mem::take(&mut self.is_changed) {
             return None;
         }
-        self.is_changed = false;
-        let mut all: Vec<_> = self.scopes.iter().flat_map(|scope| &scope.objects).collect();
+        let mut all: Vec<_> = self.scopes.iter_mut().flat_map(|scope| &mut scope.objects).collect();
         all.sort_by_key(|(key, tracked)| {
             (tracked.object.creation_timestamp().map(|time| time.0), *key)
         });
-        Some(all.into_iter().map(|(_, tracked)| tracked.set.clone()).collect())
+        let mut edited: Vec<_> =
+            all.iter_mut().filter(|(_, tracked)| tracked.revision == 0).collect();
+        edited.sort_by_key(|(_, tracked)| tracked.precedence);
+        for (_, tracked) in edited {
+            self.revisions += 1;
+            tracked.revision = self.revisions;
+        }
+
+        let mut contents = Contents::default();
+        for (_, tracked) in all {
+            contents.objects.push((tracked.revision, tracked.object.clone()));
+        }
+        for (index, scope) in self.scopes.iter().enumerate() {
+            contents.unlistable.extend(scope.failure.clone().map(|cause| (index, cause)));
+        }
+        Some(contents)
+    }
+
+    pub fn contains(&self, object: &Object) -> bool {
+        let key = object.key();
+        self.scopes.iter().any(|scope| scope.objects.contains_key(&key))
     }
 
     pub fn tracked(&mut self) -> impl Iterator<Item = &mut Tracked> {
@@ -114,34 +173,48 @@ impl Cache {
     }
 }
 
-fn compile(key: &str, object: &Object, revision: u64, defaults: Defaults) -> DocumentSet {
-    let file: Arc<str> = format!("kubernetes:{key}").into();
-    let namespace = object.namespace().unwrap_or_default();
-    let mut json = object.document.clone();
-    let mut ignored = None;
-    if let Some(domain) = json.pointer_mut("/spec/raw/domain")
-        && let Some(cause) =
-            domain.as_str().and_then(|domain| domain_ownership_error(&namespace, domain))
-    {
-        let domain = domain.take();
-        let subject = Message::harmless(format!("{file}: `raw.domain: {domain}`"));
-        ignored = Some(message!("{} is ignored: it {}", subject, cause));
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn object(name: &str, status: Value) -> Object {
+        let metadata =
+            json!({"name": name, "generation": 2, "annotations": {"weir/domain": "edge"}});
+        serde_json::from_value(json!({"metadata": metadata, "status": status})).unwrap()
     }
-    let mut documents = config::read_json(&file, &json, defaults);
-    for document in &mut documents {
-        document.warnings.extend(ignored.clone());
-        if let Body::Rules(resource) = &document.body
-            && let Some(cause) = domain_ownership_error(&namespace, &resource.domain)
-        {
-            let subject =
-                format!("{file}: {}: `{DOMAIN_ANNOTATION}: {}`", document.name, resource.domain);
-            document.body = Body::Rejected(message!("{} {}", Message::harmless(subject), cause));
+
+    #[test]
+    fn what_other_replicas_have_accepted_claims_its_rules_first() {
+        let status = |state, generation, domain| json!({"state": state, "observedGeneration": generation, "domain": domain, "conditions": []});
+        let mut cache = Cache::new(1);
+        let listing = vec![
+            object("a", status("REJECTED", 2, "edge")),
+            object("b", status("ACCEPTED", 1, "edge")),
+            object("c", status("ACCEPTED", 2, "another")),
+            object("d", status("ACCEPTED", 2, "edge")),
+            object("e", json!({"state": "ACCEPTED", "observedGeneration": "2"})),
+        ];
+        cache.apply(0, Change::Listed(listing));
+        for name in ["g", "f"] {
+            cache.apply(0, Change::Put(Box::new(object(name, Value::Null))));
         }
+        let mut objects = cache.take().unwrap().objects;
+        objects.sort_by_key(|(revision, _)| *revision);
+        let order: String = objects.iter().map(|(_, object)| object.name_any()).collect();
+        assert_eq!(order, "debcagf");
     }
-    // With the uid, an object that is deleted and made again has no last good version.
-    DocumentSet {
-        name: format!("{file} {}", object.uid().unwrap_or_default()).into(),
-        documents: documents.into(),
-        revision,
+
+    #[test]
+    fn a_scope_that_cannot_be_listed_holds_up_no_other_but_one_must_be_listed() {
+        let mut cache = Cache::new(2);
+        assert!(!cache.apply(0, Change::Unlistable("gone".into())));
+        assert!(!cache.apply(1, Change::Unlistable("gone".into())));
+        assert!(cache.apply(1, Change::Listed(Vec::new())));
+        assert_eq!(cache.take().unwrap().unlistable, [(0, "gone".to_owned())]);
+        assert!(!cache.apply(1, Change::Unlistable("gone".into())));
+        assert!(cache.apply(0, Change::Listed(Vec::new())));
+        assert_eq!(cache.take().unwrap().unlistable, []);
     }
 }

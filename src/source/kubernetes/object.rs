@@ -2,21 +2,40 @@
 //! that failed to decode would fail the whole list.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
+use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use kube::core::NamespaceResourceScope;
 use serde::de::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::shallow;
-use crate::config::is_meant_for_weir;
+use crate::config::{DOMAIN_ANNOTATION, is_meant_for_weir};
 
 #[derive(Clone, Debug)]
 pub struct Object {
     pub metadata: ObjectMeta,
-    /// The parts of the object that its rules depend on, as a config document.
-    pub document: Value,
+    /// The parts of the object that its rules depend on, as a config document. It is kept as JSON
+    /// text, which is far smaller than a tree.
+    pub document: Arc<str>,
+    /// The domain annotation, or null. A change to it leaves the generation as it is.
+    pub domain: Value,
     pub status: Value,
+}
+
+impl Object {
+    /// Returns `namespace/name`.
+    pub fn key(&self) -> String {
+        format!("{}/{}", self.namespace().unwrap_or_default(), self.name_any())
+    }
+
+    /// Whether the status is about the spec as it is now.
+    pub fn is_observed(&self) -> bool {
+        // Gloo writes the generation as a string.
+        let observed = &self.status["observedGeneration"];
+        observed.as_i64().or_else(|| observed.as_str()?.parse().ok()) == self.metadata.generation
+    }
 }
 
 impl<'de> Deserialize<'de> for Object {
@@ -41,7 +60,12 @@ impl<'de> Deserialize<'de> for Object {
             "metadata": {"name": metadata.name, "namespace": metadata.namespace, "annotations": annotations},
             "spec": json["spec"],
         });
-        Ok(Self { metadata, document, status: json["status"].clone() })
+        Ok(Self {
+            metadata,
+            document: document.to_string().into(),
+            domain: annotations.get(DOMAIN_ANNOTATION).cloned().unwrap_or_default(),
+            status: json["status"].clone(),
+        })
     }
 }
 

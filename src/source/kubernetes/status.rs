@@ -1,128 +1,128 @@
-//! Writes each object's status, so that `kubectl get` says whether it was accepted.
+//! The status of a resource, as `kubectl get`, `kubectl wait` and kstatus read it.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
-use futures_util::{StreamExt, stream};
+use chrono::{DateTime, SecondsFormat, Utc};
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
-use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
-use tracing::warn;
+use tokio::time::timeout;
 
-use super::cache::Tracked;
 use super::object::Object;
-use super::shared::{ApiError, DEBOUNCE, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared};
+use super::shared::{ApiError, REPLY_TIMEOUT};
 use crate::source::catalog::{Report, State};
-use crate::timing::Backoff;
 
-const CONCURRENCY: usize = 8;
+pub const FIELD_MANAGER: &str = "weir";
+pub const IGNORED: &str = "IGNORED";
 const MAX_MESSAGE_CHARS: usize = 2000;
+const TRANSITION_TIME: &str = "lastTransitionTime";
 
-struct StatusUpdate {
-    revision: u64,
-    namespace: String,
-    name: String,
-    patch: Value,
-}
-
-pub(super) async fn keep_written(
-    client: Client,
-    shared: Arc<Shared>,
-    mut reports: watch::Receiver<Arc<Vec<Report>>>,
-) {
-    let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY * 6);
-    loop {
-        let latest = reports.borrow_and_update().clone();
-        let by_revision: HashMap<u64, &Report> =
-            latest.iter().map(|report| (report.revision, report)).collect();
-        let updates: Vec<StatusUpdate> = shared
-            .cache
-            .lock()
-            .tracked()
-            .filter_map(|tracked| pending_update(by_revision.get(&tracked.set.revision)?, tracked))
-            .collect();
-
-        let mut written = HashMap::new();
-        let mut failure = None;
-        let mut has_conflict = false;
-        let mut results = stream::iter(updates)
-            .map(|update| write(client.clone(), update))
-            .buffer_unordered(CONCURRENCY);
-        while let Some(result) = results.next().await {
-            match result {
-                Ok(mut update) => {
-                    written.insert(update.revision, update.patch["status"].take());
-                }
-                // The object has changed, and the watch is about to say how.
-                Err(error) if error.code() == Some(409) => has_conflict = true,
-                // The remaining writes would time out too.
-                Err(error @ ApiError::Silent(_)) => {
-                    failure = Some(error);
-                    break;
-                }
-                Err(error) => failure = Some(error),
-            }
-        }
-        drop(results);
-        for tracked in shared.cache.lock().tracked() {
-            if let Some(status) = written.remove(&tracked.set.revision) {
-                tracked.settled = Some(status);
-            }
-        }
-
-        if let Some(error) = &failure {
-            warn!("cannot write a status: {error}; --kubernetes-status false turns this off");
-        }
-        if has_conflict || failure.is_some() {
-            sleep(backoff.next_delay()).await;
-            continue;
-        }
-        backoff.reset();
-        tokio::select! {
-            () = shared.objects_changed.notified() => {}
-            Ok(()) = reports.changed() => {}
-        }
-        sleep(DEBOUNCE).await;
+/// Returns the status that the report calls for, without the times of its conditions.
+pub fn judged(object: &Object, report: &Report, selector: Option<&str>) -> Value {
+    match report.state {
+        State::Accepted => status(object, "Accepted", &report.warnings.join("; "), selector),
+        State::Rejected => status(object, "Rejected", report.cause(), selector),
     }
 }
 
-/// Returns the status to write, if any. A replica writes each status once at most, so two replicas
-/// that disagree, as they may in the middle of an upgrade, do not fight.
-fn pending_update(report: &Report, tracked: &mut Tracked) -> Option<StatusUpdate> {
-    let message = match report.state {
-        State::Accepted => report.warnings.join("; "),
-        State::Rejected => report.cause().to_owned(),
-    };
+pub fn ignored(object: &Object, selector: &str) -> Value {
+    let message = format!("it is not in force, since its labels do not match `{selector}`");
+    status(object, "Ignored", &message, Some(selector))
+}
+
+fn status(object: &Object, reason: &str, message: &str, selector: Option<&str>) -> Value {
     let message: String = message.chars().take(MAX_MESSAGE_CHARS).collect();
-    let object = &tracked.object;
-    // Gloo writes the generation as a string.
-    let observed = &object.status["observedGeneration"];
-    let is_current = object.status["state"] == json!(report.state)
-        && object.status["message"].as_str().unwrap_or_default() == message
-        && observed.as_i64().or_else(|| observed.as_str()?.parse().ok())
-            == object.metadata.generation;
-    let status = json!({"state": report.state, "message": message, "observedGeneration": object.metadata.generation});
-    if is_current || tracked.settled.as_ref() == Some(&status) {
-        tracked.settled = Some(status);
-        return None;
-    }
-    // With the version, the write fails if the object is no longer the one that was judged.
-    let patch =
-        json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status});
-    Some(StatusUpdate {
-        revision: report.revision,
-        namespace: object.namespace()?,
-        name: object.name_any(),
-        patch,
+    let generation = object.metadata.generation;
+    let condition = |kind: &str, is_true: bool| {
+        json!({
+            "type": kind,
+            "status": if is_true { "True" } else { "False" },
+            "reason": reason,
+            "message": if kind == "Ready" || is_true { &message } else { "" },
+            "observedGeneration": generation,
+        })
+    };
+    let is_ready = reason == "Accepted";
+    json!({
+        "state": reason.to_uppercase(),
+        "message": message,
+        "observedGeneration": generation,
+        "domain": object.domain,
+        "selector": selector,
+        "conditions": [condition("Ready", is_ready), condition("Stalled", !is_ready)],
     })
 }
 
-async fn write(client: Client, update: StatusUpdate) -> Result<StatusUpdate, ApiError> {
-    let api = Api::<Object>::namespaced(client, &update.namespace);
-    let params = PatchParams::default();
-    let patch = Patch::Merge(&update.patch);
-    timeout(REPLY_TIMEOUT, api.patch_status(&update.name, &params, &patch)).await??;
-    Ok(update)
+fn conditions(status: &Value) -> &[Value] {
+    status["conditions"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Whether the object's state and message are those of `status`, for this generation.
+pub fn has_verdict(object: &Object, status: &Value) -> bool {
+    object.is_observed()
+        && object.status["state"] == status["state"]
+        && object.status["message"].as_str().unwrap_or_default() == status["message"]
+}
+
+/// Whether the object has all of `status` already.
+pub fn is_current(object: &Object, status: &Value) -> bool {
+    let has_condition = |wanted: &Value| {
+        let fields = ["type", "status", "reason", "message", "observedGeneration"];
+        let is_same = |old: &Value| fields.iter().all(|field| old[field] == wanted[field]);
+        conditions(&object.status).iter().any(is_same)
+    };
+    has_verdict(object, status)
+        && ["domain", "selector"].iter().all(|field| object.status[field] == status[field])
+        && conditions(status).iter().all(has_condition)
+}
+
+/// With the version, the write fails if the object is no longer the one that was judged.
+fn patch(object: &Object, status: &Value, now: &str) -> Value {
+    // A merge patch replaces a list whole, so other controllers' conditions are sent again.
+    let mut all = conditions(&object.status).to_vec();
+    for mut condition in conditions(status).iter().cloned() {
+        let place = all.iter().position(|old| old["type"] == condition["type"]);
+        let old = place.map(|place| all.remove(place)).unwrap_or_default();
+        let since = old[TRANSITION_TIME].as_str().filter(|_| old["status"] == condition["status"]);
+        condition[TRANSITION_TIME] = since.unwrap_or(now).into();
+        all.push(condition);
+    }
+    let mut status = status.clone();
+    status["conditions"] = all.into();
+    json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status})
+}
+
+pub fn timestamp() -> String {
+    DateTime::<Utc>::from(std::time::SystemTime::now()).to_rfc3339_opts(SecondsFormat::Secs, true)
+}
+
+pub async fn write(client: &Client, object: &Object, status: &Value) -> Result<(), ApiError> {
+    let api = Api::<Object>::namespaced(client.clone(), &object.namespace().unwrap_or_default());
+    let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..Default::default() };
+    let patch = Patch::Merge(patch(object, status, &timestamp()));
+    timeout(REPLY_TIMEOUT, api.patch_status(&object.name_any(), &params, &patch)).await??;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_condition_keeps_its_time_until_it_changes_and_others_are_left_alone() {
+        let foreign = json!({"type": "Synced", "status": "True"});
+        let json = json!({"metadata": {"generation": 1}, "status": {"conditions": [foreign]}});
+        let mut object: Object = serde_json::from_value(json).unwrap();
+        for (reason, message, now, since) in [
+            ("Accepted", "", "first", "first"),
+            ("Accepted", "a warning", "second", "first"),
+            ("Rejected", "a cause", "third", "third"),
+        ] {
+            let wanted = status(&object, reason, message, None);
+            assert!(!is_current(&object, &wanted));
+            object.status = patch(&object, &wanted, now)["status"].take();
+            assert!(is_current(&object, &wanted));
+            let [other, ready, stalled] = conditions(&object.status) else { panic!() };
+            assert_eq!(*other, foreign);
+            assert!(ready[TRANSITION_TIME] == since && stalled[TRANSITION_TIME] == since);
+        }
+    }
 }

@@ -13,11 +13,12 @@ use tracing::warn;
 
 use super::cache::Change;
 use super::object::Object;
-use super::shared::{ApiError, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared};
+use super::shared::{ApiError, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared, list};
 use crate::policy::SafeText;
 use crate::timing::Backoff;
 
-const PAGE_SIZE: u32 = 500;
+/// The other scopes wait for one whose first list fails, unless it is refused or fails this often.
+const MAX_FIRST_TRIES: u32 = 3;
 /// The server ends a watch after this long, which is the one sign of life that it owes us.
 const WATCH_TIME: Duration = Duration::from_secs(55);
 const GRACE: Duration = Duration::from_secs(10);
@@ -26,9 +27,6 @@ const WATCHES_PER_LIST: usize = 10;
 
 pub(super) struct ScopeWatcher {
     pub scope: usize,
-    /// `None` means all namespaces.
-    pub namespace: Option<String>,
-    pub selector: Option<String>,
     pub config: kube::Config,
     pub shared: Arc<Shared>,
 }
@@ -37,6 +35,7 @@ impl ScopeWatcher {
     pub async fn run(self) {
         let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY);
         let mut was_empty = false;
+        let mut failures = 0;
         loop {
             let start = Instant::now();
             // 410 only says that the version is too old, and the next list mends that.
@@ -48,6 +47,10 @@ impl ScopeWatcher {
                     Some(404) => "; is the RateLimitConfig CRD installed?",
                     _ => "",
                 };
+                failures = MAX_FIRST_TRIES.min(failures + 1);
+                if failures == MAX_FIRST_TRIES || matches!(error.code(), Some(403 | 404)) {
+                    self.apply(Change::Unlistable(format!("{error}{advice}")));
+                }
                 self.shared.failing.lock().insert(self.scope);
                 self.shared.remote.mark_lost(&format!("the Kubernetes API: {error}{advice}"));
             }
@@ -62,11 +65,10 @@ impl ScopeWatcher {
     async fn list_and_watch(&self, was_empty: &mut bool) -> Result<(), ApiError> {
         // The client is new, since the last one's idle connections may be as dead as the one that failed.
         let client = Client::try_from(self.config.clone())?;
-        let api = match &self.namespace {
-            Some(namespace) => Api::namespaced(client, namespace),
-            None => Api::all(client),
-        };
-        let (objects, mut version) = self.list(&api).await?;
+        let api = self.shared.api(client, self.scope);
+        let params =
+            ListParams { label_selector: self.shared.selector.clone(), ..Default::default() };
+        let (objects, mut version) = list(&api, params, |_| true).await?;
         if objects.is_empty() && !*was_empty {
             self.warn_of_empty_list();
         }
@@ -83,23 +85,10 @@ impl ScopeWatcher {
         Ok(())
     }
 
-    async fn list(&self, api: &Api<Object>) -> Result<(Vec<Object>, String), ApiError> {
-        let mut params = ListParams { label_selector: self.selector.clone(), ..Default::default() };
-        let mut objects = Vec::new();
-        params.limit = Some(PAGE_SIZE);
-        loop {
-            let page = timeout(REPLY_TIMEOUT, api.list(&params)).await??;
-            objects.extend(page.items);
-            params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
-            if params.continue_token.is_none() {
-                return Ok((objects, page.metadata.resource_version.unwrap_or_default()));
-            }
-        }
-    }
-
     async fn watch(&self, api: &Api<Object>, version: &mut String) -> Result<(), ApiError> {
-        let params = WatchParams { label_selector: self.selector.clone(), ..Default::default() }
-            .timeout(WATCH_TIME.as_secs() as u32);
+        let params =
+            WatchParams { label_selector: self.shared.selector.clone(), ..Default::default() }
+                .timeout(WATCH_TIME.as_secs() as u32);
         let mut events = pin!(timeout(REPLY_TIMEOUT, api.watch(&params, version)).await??);
         let end = Instant::now() + WATCH_TIME + GRACE;
         self.recover();
@@ -129,10 +118,14 @@ impl ScopeWatcher {
     }
 
     fn apply(&self, change: Change) {
+        let may_remove = matches!(change, Change::Listed(_) | Change::Deleted(_));
         if self.shared.cache.lock().apply(self.scope, change) {
             self.shared.rules_changed.notify_one();
         }
         self.shared.objects_changed.notify_one();
+        if may_remove {
+            self.shared.objects_left.notify_one();
+        }
     }
 
     /// The API lists a namespace that does not exist like one that is empty.
@@ -140,7 +133,10 @@ impl ScopeWatcher {
         let part = |words: &str, text: &Option<String>| {
             text.as_ref().map(|text| format!(" {words} {}", SafeText::public(text)))
         };
-        let parts = [part("in the namespace", &self.namespace), part("with", &self.selector)];
+        let parts = [
+            part("in the namespace", &self.shared.scopes[self.scope]),
+            part("with", &self.shared.selector),
+        ];
         let narrowing: String = parts.into_iter().flatten().collect();
         let question = if narrowing.is_empty() { "" } else { "; is that spelt right?" };
         warn!("Kubernetes has no RateLimitConfig{narrowing} yet{question}");
