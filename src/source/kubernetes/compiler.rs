@@ -148,7 +148,7 @@ mod tests {
     fn object(revision: u64, name: &str, rules: usize) -> (u64, Arc<Object>) {
         let rule = |number| json!({"key": "k", "value": format!("v{number}"), "rateLimit": {"unit": "DAY", "requestsPerUnit": 1}});
         let rules: Vec<_> = (0..rules).map(rule).collect();
-        let json = json!({"metadata": {"name": name}, "spec": {"raw": {"descriptors": rules}}});
+        let json = json!({"metadata": {"name": name, "namespace": "shop"}, "spec": {"raw": {"descriptors": rules}}});
         (revision, Arc::new(serde_json::from_value(json).unwrap()))
     }
 
@@ -186,7 +186,7 @@ mod tests {
     #[test]
     fn a_regex_counts_as_what_it_compiles_to() {
         let rules = [json!({"key": "k", "valueRegex": r"(?u)\w{1,32}"})];
-        let json = json!({"metadata": {"name": "a"}, "spec": {"raw": {"descriptors": rules}}});
+        let json = json!({"metadata": {"name": "a", "namespace": "shop"}, "spec": {"raw": {"descriptors": rules}}});
         let object = (1, Arc::new(serde_json::from_value(json).unwrap()));
         for (max_bytes, is_accepted) in [(1 << 20, false), (8 << 20, true)] {
             let budget = Arc::new(Mutex::new(Budget::new(max_bytes)));
