@@ -4,7 +4,7 @@ use hashbrown::HashSet;
 
 use super::explain::{Explanation, MissingEntry, UnsentDescriptor, explain_all};
 use super::lease_notes::{self, ID_PLACEHOLDER};
-use crate::envoy::gateway::Target;
+use crate::envoy::gateway::{SkippedRoute, Target};
 use crate::envoy::{Doubt, Gateway, HttpRequest, RateLimitEntry, Routing, SampleRequest};
 use crate::policy::{Action, LEASE_KEY, MetadataSource, Policy, Rule, RuleSet, Secrets};
 
@@ -25,7 +25,7 @@ pub fn explain_http(
         routing.filters(gateway),
         |_| true,
         |entry, action, miss| {
-            let mut reason = miss.reason(&request, secrets);
+            let mut reason = miss.reason(&request, secrets, gateway.is_read);
             let adder = entry.added_to_by.as_ref().filter(|_| miss.is_absence(&request));
             if let Some(name) = adder {
                 reason += &format!(", unless the filter `{name}` adds it");
@@ -39,12 +39,13 @@ pub fn explain_http(
 
     let mut unknown = gaps.add_doubts(gateway, &routing);
     if gateway.is_read {
+        gaps.add_skipped_routes(gateway, &routing, &request);
         gaps.add_other_routes(gateway, &routing);
     } else {
         unknown.extend(gaps.add_rules_without_actions(gateway));
     }
     let route = if gateway.is_read { describe(gateway, &routing) } else { Vec::new() };
-    let script = routing.listener.and_then(|listener| listener.chain.script()).map(Into::into);
+    let script = routing.script().map(Into::into);
     let Gaps { not_sent, missing, .. } = gaps;
     let rules = explain_all(policy, [&calls.before, &calls.after], &missing, true, secrets);
     Ok(Explanation { route, unknown, script, not_sent, ..rules })
@@ -126,6 +127,35 @@ impl Gaps<'_> {
         reasons
     }
 
+    /// Adds the entries of the routes that the request would take if an earlier filter added a header.
+    fn add_skipped_routes(
+        &mut self,
+        gateway: &Gateway,
+        routing: &Routing<'_>,
+        request: &HttpRequest,
+    ) {
+        let mut seen = HashSet::new();
+        for SkippedRoute { header, added_by, filters } in
+            routing.skipped_routes(request).unwrap_or_default()
+        {
+            let reason = format!(
+                "its route needs the header {header}, which is absent unless the filter `{added_by}` adds it"
+            );
+            for entry in filters.iter().flat_map(|index| &gateway.filters[*index].rate_limits) {
+                match seen.insert(entry.index) {
+                    true if seen.len() <= MAX_DOUBTED => {
+                        self.add(entry, None, reason.clone(), true);
+                        if let Some(last) = self.not_sent.last_mut() {
+                            last.awaits_filter = true;
+                        }
+                    }
+                    true => self.add_rules(entry.reach(self.policy), reason.clone(), true),
+                    false => {}
+                }
+            }
+        }
+    }
+
     /// Adds the rules that the request's own route cannot reach.
     fn add_other_routes(&mut self, gateway: &Gateway, routing: &Routing<'_>) {
         let own = routing.filters(gateway).flat_map(|filter| &filter.rate_limits);
@@ -162,6 +192,9 @@ impl Gaps<'_> {
 }
 
 fn describe(gateway: &Gateway, routing: &Routing<'_>) -> Vec<String> {
+    if routing.is_on_free_listener {
+        return vec!["no listener that serves this host has rate limits".into()];
+    }
     if !routing.doubts.is_empty() {
         return Vec::new();
     }

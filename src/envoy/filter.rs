@@ -6,8 +6,11 @@ use bytes::Bytes;
 
 use super::{HttpRequest, Miss, leases};
 use crate::policy::{
-    Action, ActionList, Descriptor, Domain, Entry, LEASE_KEY, Policy, Request, RuleSet,
+    Action, ActionList, Descriptor, Domain, Entry, LEASE_KEY, Policy, Request, Rule, RuleSet,
 };
+
+/// This stands for the domain of a filter whose config Weir cannot see.
+pub const UNKNOWN_DOMAIN: &str = "(unknown)";
 
 /// One of Envoy's rate limit filters, with the entries that it has on some route.
 #[derive(Default)]
@@ -18,8 +21,19 @@ pub struct Filter {
     pub lease_action: Option<Action>,
     /// Where the filter keeps the metadata of Weir's answers, if not in the usual place.
     pub own_namespace: Option<String>,
-    /// Whether another filter comes first, and so may answer a request in its place.
-    pub follows_another: bool,
+    /// What the other filters may answer by themselves, before this one runs and after it.
+    pub answered_before: Answers,
+    pub answered_after: Answers,
+}
+
+/// The requests that a filter may answer by itself, in a way that a log does not trace to that filter.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Answers {
+    #[default]
+    None,
+    /// These are the `OPTIONS` requests of CORS.
+    Preflights,
+    Any,
 }
 
 /// A `rateLimits` entry that is prepared to run on many requests.
@@ -36,6 +50,8 @@ pub struct RateLimitEntry {
     pub lease_action: Option<Action>,
     /// The name of an earlier filter that may add headers or metadata.
     pub added_to_by: Option<Arc<str>>,
+    /// A header that the entry reads, and that its route changes before the access log is written.
+    pub changed_header: Option<String>,
     /// The entry's index among those of all filters.
     pub index: usize,
 }
@@ -77,7 +93,16 @@ impl RateLimitEntry {
             (action, key)
         };
         let actions = prefix.into_iter().chain(written.actions.clone()).map(with_key).collect();
-        Self { owner, domain, written, actions, lease_action: None, added_to_by: None, index: 0 }
+        Self {
+            owner,
+            domain,
+            written,
+            actions,
+            lease_action: None,
+            added_to_by: None,
+            changed_header: None,
+            index: 0,
+        }
     }
 
     /// Returns the domain whose rules the descriptor meets, and the actions whose entries are matched
@@ -94,6 +119,10 @@ impl RateLimitEntry {
 
     /// Returns the rules that some request could reach through this entry.
     pub fn reach(&self, policy: &Policy) -> RuleSet {
+        if &*self.domain == UNKNOWN_DOMAIN {
+            let rules = policy.resources().iter().flat_map(|resource| resource.rules());
+            return rules.map(Rule::address).collect();
+        }
         self.target(policy).map(|(domain, list)| list.reach(domain)).unwrap_or_default()
     }
 }

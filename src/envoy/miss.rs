@@ -46,33 +46,45 @@ impl Miss<'_> {
         }
     }
 
-    pub fn reason(self, request: &HttpRequest, secrets: &Secrets) -> String {
-        let cause = self.cause(request, secrets);
+    /// `is_from_dump` says whether the entry comes from Envoy's own config.
+    pub fn reason(self, request: &HttpRequest, secrets: &Secrets, is_from_dump: bool) -> String {
+        let cause = self.cause(request, secrets, is_from_dump);
         if self.is_unknown() { format!("Weir cannot tell: {cause}") } else { cause }
     }
 
-    fn cause(self, request: &HttpRequest, secrets: &Secrets) -> String {
+    fn cause(self, request: &HttpRequest, secrets: &Secrets, is_from_dump: bool) -> String {
+        let expected = |matcher: &HeaderMatcher| {
+            // A dump may compare a header of any name with a secret, such as one that skips a limit.
+            if is_from_dump && !matcher.name.starts_with(':') {
+                Secrets::new("", &["*".into()], &[]).hide_matcher(matcher)
+            } else {
+                secrets.hide_matcher(matcher)
+            }
+        };
+        let conditions = |matchers: &[HeaderMatcher]| {
+            let condition = |one: &HeaderMatcher| format!("{} is {}", one.name, expected(one));
+            matchers.iter().map(condition).collect::<Vec<_>>().join(" and ")
+        };
         match self {
             Self::Header(name) => format!("header {name} is absent"),
             Self::Parameter(name) => format!("query parameter {name} is absent"),
             Self::Mismatch(matcher) => {
                 let name = &matcher.name;
                 match &request.values(name).collect::<Vec<_>>()[..] {
-                    [] => Miss::Header(name).cause(request, secrets),
+                    [] => Miss::Header(name).cause(request, secrets, is_from_dump),
                     values => format!(
                         "header {name} is {:?}, and must be {}",
                         secrets.hide_under(name, &values.join(", ")),
-                        secrets.hide_matcher(matcher)
+                        expected(matcher)
                     ),
                 }
             }
             Self::Match(headers) => {
-                let all = conditions(headers, secrets);
+                let all = conditions(headers);
                 format!("header {all}, and the action is for requests where that is not so")
             }
             Self::Parameters(parameters, expect) => {
-                let (all, not) =
-                    (conditions(parameters, secrets), if expect { "" } else { " not" });
+                let (all, not) = (conditions(parameters), if expect { "" } else { " not" });
                 format!("the action is{not} for requests where query parameter {all}")
             }
             Self::Address(ranges, invert) => {
@@ -87,9 +99,4 @@ impl Miss<'_> {
             Self::Ambiguous(reason) => reason.into(),
         }
     }
-}
-
-fn conditions(matchers: &[HeaderMatcher], secrets: &Secrets) -> String {
-    let condition = |one: &HeaderMatcher| format!("{} is {}", one.name, secrets.hide_matcher(one));
-    matchers.iter().map(condition).collect::<Vec<_>>().join(" and ")
 }

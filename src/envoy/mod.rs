@@ -31,7 +31,7 @@ pub mod yaml;
 pub use access_log::HASH_FILTER;
 pub use bootstrap::{HostPort, Options, bootstrap, fragment};
 pub use cost::{is_header_name, parse_cost};
-pub use filter::{Filter, RateLimitEntry, Requests};
+pub use filter::{Answers, Filter, RateLimitEntry, Requests, UNKNOWN_DOMAIN};
 pub use gateway::{Arrival, Doubt, Gateway, Routing};
 pub use http_request::{DESTINATION_CLUSTER, HttpRequest, SOURCE_CLUSTER};
 pub use input::Input;

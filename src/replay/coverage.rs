@@ -23,8 +23,8 @@ pub struct Coverage {
     masked: Vec<Bytes>,
     /// Whether any request came from an access log.
     pub has_access_log: bool,
-    /// The lists of filters that some requests may have met, by the lists' addresses.
-    doubts: HashMap<usize, Doubted>,
+    /// The lists of filters that some requests may have met, by the lists' addresses and lengths.
+    doubts: HashMap<(usize, usize), Doubted>,
 }
 
 struct Doubted {
@@ -72,7 +72,10 @@ impl Coverage {
                 _ => doubt.to_string(),
             };
             let new = || Doubted { filters: filters.to_vec(), requests: 0, reason: describe() };
-            self.doubts.entry(filters.as_ptr().addr()).or_insert_with(new).requests += 1;
+            self.doubts
+                .entry((filters.as_ptr().addr(), filters.len()))
+                .or_insert_with(new)
+                .requests += 1;
         }
     }
 

@@ -33,6 +33,8 @@ pub struct Stats {
     /// How many requests have a duration, and a time in whole seconds.
     pub coarse_times: u64,
     pub formats: Vec<Format>,
+    /// Whether a file has requests in JSON, and no field for the path as it was before any rewrite.
+    pub lacks_original_path: bool,
 }
 
 pub struct File {
@@ -55,7 +57,7 @@ impl<'a> Feed<'a> {
         for log in logs {
             let Log { name, bytes } = log?;
             let mut lines = Lines::new(bytes).with_context(|| name.clone())?;
-            let mut requests = 0;
+            let (mut requests, mut has_json, mut has_original_path) = (0, false, false);
             while lines.advance().with_context(|| format!("{name}: after line {}", lines.number))? {
                 let bytes = lines.line();
                 // The strict check is much faster than the lossy one.
@@ -69,6 +71,10 @@ impl<'a> Feed<'a> {
                     Ok(line) => {
                         requests += 1;
                         stats.add(&line);
+                        if let (Format::Json, Body::Http(values)) = (line.format, &line.body) {
+                            has_json = true;
+                            has_original_path |= values.hints.has_original_path;
+                        }
                         let pack = |out: &mut Vec<u8>| records.pack(&line, &text, out);
                         sorter.push(line.time, pack).map_err(sorting_error)?;
                     }
@@ -81,6 +87,7 @@ impl<'a> Feed<'a> {
                 }
             }
             sorter.end_file();
+            stats.lacks_original_path |= has_json && !has_original_path;
             stats.files.push(File { name, requests, json_fields: InputSet::default() });
         }
         let sorted = sorter.finish().map_err(sorting_error)?;

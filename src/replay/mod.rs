@@ -102,6 +102,7 @@ pub fn replay(
     let mut inputs = Inputs::default();
     let setups = [new].into_iter().chain(old);
     let needs = setups.map(|one| Needs::new(one.policy, one.gateway, &options.fields, &mut inputs));
+    let needs = needs.map(|needs| needs.map(Needs::without_changed_headers));
     let needs = needs.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
     let mut feed = Feed::new(logs, Translator::new(&needs, &inputs, options))?;
     let mut engine = Engine::new(new.policy, &needs[0], options, options.measures_use);

@@ -60,6 +60,18 @@ impl<'a> Needs<'a> {
         let takes_stated_cost = cost_is_stated && !reads_costs;
         Ok(Self { policy, gateway, rate_limits, takes_stated_cost, has_leases, lease_metadata })
     }
+
+    /// A log has a header as the route left it, unlike a test, which has it as the limits saw it.
+    pub fn without_changed_headers(mut self) -> Self {
+        for (entry, needs) in self.gateway.entries().zip(&mut self.rate_limits) {
+            if let Some(name) = &entry.changed_header {
+                needs.obstacle.get_or_insert(format!(
+                    "its route adds or removes the header {name} before the log is written"
+                ));
+            }
+        }
+        self
+    }
 }
 
 pub fn has_leases(rule: &Rule) -> bool {

@@ -100,8 +100,12 @@ fn unjudged(sending: &Sending, explanation: &Explanation) -> Option<String> {
     let claims_none = sending.expect.unmatched;
     let mut unknown = explanation.not_sent.iter().filter(|one| one.unknown);
     let entry = unknown.find(|one| claims_none || !one.awaits_filter).map(|one| &one.reason);
-    let meets_none = !explanation.rules.iter().any(|rule| rule.applies);
-    let reason = entry.or(explanation.unknown.first().filter(|_| meets_none))?;
+    let script = explanation.script.as_ref().filter(|_| claims_none).map(|name| {
+        format!(
+            "the filter `{name}` runs first, and may change the request so that it meets a rule"
+        )
+    });
+    let reason = entry.or(explanation.unknown.first()).or(script.as_ref())?;
     Some(format!("the step cannot be judged: {}", reason.trim_start_matches("Weir cannot tell: ")))
 }
 

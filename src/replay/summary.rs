@@ -72,7 +72,7 @@ pub fn report(
         assumptions: warnings::assumptions(&feed.translator),
         warnings: [
             warnings::of_log(feed, &rules, evictions),
-            warnings::of_routes(&feed.translator, totals.requests),
+            warnings::of_routes(feed, totals.requests),
             warnings::of_leases(feed, &rules, engine),
         ]
         .concat(),

@@ -56,7 +56,7 @@ pub struct Signs {
     pub behind_proxies: u64,
     /// `--trusted-hops` found no client in `x-forwarded-for`.
     pub too_few_hops: u64,
-    /// An upstream answered, although Envoy's config has no route to one.
+    /// An upstream answered, or may have, although Envoy's config has no route to one.
     pub without_route: u64,
     /// These are the requests that a sidecar's service got, and those that it sent.
     pub inbound: u64,
@@ -135,7 +135,8 @@ impl<'a> Translator<'a> {
             },
         };
         let routed = gateway.route(&arrival, |manager| self.request(values, manager, needs));
-        let Some((mut request, routing)) = routed.ok().filter(|_| answer != Answer::NoRoute) else {
+        let Some((mut request, mut routing)) = routed.ok().filter(|_| answer != Answer::NoRoute)
+        else {
             self.coverage.add_unfiltered_request();
             return HttpCalls::default();
         };
@@ -153,10 +154,10 @@ impl<'a> Translator<'a> {
             carried.insert(Slot::ADDRESS);
         }
 
-        // What Envoy answered by itself never reached a filter that comes after others.
+        if arrival.is_answered_by_envoy {
+            routing.stop_at_local_reply(gateway, values.get(Slot::METHOD).unwrap_or_default());
+        }
         let filters = routing.filters(gateway);
-        let filters =
-            filters.filter(|filter| !(arrival.is_answered_by_envoy && filter.follows_another));
         let calls = calls(&mut request, filters, needs, carried, duration_ms.unwrap_or(0));
         if policy == 0 {
             self.coverage.add_request(carried, &routing);
@@ -172,7 +173,13 @@ impl<'a> Translator<'a> {
         let signs = &mut self.signs;
         if self.needs[0].gateway.is_read {
             let has_way = routing.may_forward() || routing.is_on_free_listener;
-            signs.without_route += u64::from(values.hints.answer == Answer::Upstream && !has_way);
+            let needs_way = match values.hints.answer {
+                Answer::Upstream => true,
+                // A direct response or a redirect would explain the line just as well.
+                Answer::Unknown => routing.route.is_none() && !values.hints.is_refused,
+                Answer::Envoy | Answer::NoRoute => false,
+            };
+            signs.without_route += u64::from(needs_way && !has_way);
             return;
         }
         match values.get(Slot::CLUSTER).and_then(Direction::of_cluster) {

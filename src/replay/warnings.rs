@@ -5,6 +5,7 @@ use super::feed::Feed;
 use super::log::{Field, Slot};
 use super::report::{RuleReport, count};
 use super::translate::Translator;
+use crate::envoy::gateway::Rewrites;
 use crate::policy::SafeText;
 
 /// A few requests are in flight when any log stops. More than one in this many means that ends are missing.
@@ -29,21 +30,18 @@ pub fn assumptions(translator: &Translator<'_>) -> Vec<String> {
     assumptions
 }
 
-pub fn of_routes(translator: &Translator<'_>, requests: u64) -> Vec<String> {
+pub fn of_routes(feed: &Feed<'_>, requests: u64) -> Vec<String> {
+    let translator = &feed.translator;
     let (needs, signs) = (&translator.needs[0], &translator.signs);
     let mut warnings = Vec::new();
     if signs.without_route > 0 {
         warnings.push(format!(
-            "Envoy's config has no route for {} that an upstream answered, so no rule met them. Is the log from this Envoy?",
+            "Envoy's config has no route for {} that an upstream may have answered, so no rule met them. Is the log from this Envoy?",
             count(signs.without_route, "request")
         ));
     }
-    if let Some(origin) =
-        needs.gateway.rewriting_route.as_ref().filter(|_| translator.coverage.has_access_log)
-    {
-        warnings.push(format!(
-            "The route at {origin} rewrites the host or the path. If the log has them as rewritten, requests may meet the wrong route."
-        ));
+    if translator.coverage.has_access_log {
+        warnings.extend(of_rewrites(&needs.gateway.rewrites, feed.stats.lacks_original_path));
     }
     if signs.inbound > 0 && signs.outbound > 0 {
         warnings.push(format!(
@@ -57,6 +55,27 @@ pub fn of_routes(translator: &Translator<'_>, requests: u64) -> Vec<String> {
     }
     if by_address && signs.too_few_hops > requests / 2 {
         warnings.push("Most requests have fewer hops in x-forwarded-for than --trusted-hops says, so the logged address was taken for the client's.".into());
+    }
+    warnings
+}
+
+fn of_rewrites(rewrites: &Rewrites, lacks_original_path: bool) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(origin) = &rewrites.host_or_path {
+        warnings.push(format!(
+            "The route at {origin} rewrites the host or the path. If the log has them as rewritten, requests may meet the wrong route."
+        ));
+    }
+    if let Some(origin) = rewrites.kept_path.as_ref().filter(|_| lacks_original_path) {
+        warnings.push(format!(
+            "The route at {origin} rewrites the path. If the log has it as rewritten, requests may meet the wrong route. Log %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% in the field `original_path`."
+        ));
+    }
+    if let Some((origin, name)) = &rewrites.header {
+        warnings.push(format!(
+            "On the route at {origin}, Envoy adds or removes the header {} before the log is written, so requests may meet the wrong route or have the wrong address.",
+            SafeText::public(name)
+        ));
     }
     warnings
 }

@@ -8,7 +8,7 @@ use crate::config::rules::actions::{address_range, header_name};
 use crate::config::yaml::YamlNode;
 use crate::envoy::gateway::written::{Direction, FilterChain, FilterKind, HttpFilter, RouteSource};
 use crate::envoy::path::{EscapedSlashes, PathOptions};
-use crate::envoy::{Detector, Manager, StrippedPort};
+use crate::envoy::{Answers, Detector, Manager, StrippedPort};
 
 /// Returns the chains that serve HTTP.
 pub fn read<'a>(listener: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Vec<FilterChain>> {
@@ -96,8 +96,14 @@ fn read_manager<'a>(
         chain.routes = RouteSource::Named(rds.text("routeConfigName")?.unwrap_or_default().into());
     }
     if !fields.list("earlyHeaderMutationExtensions")?.is_empty() {
-        let name = "early_header_mutation_extensions".into();
-        chain.http_filters.push(HttpFilter { name, is_disabled: false, kind: FilterKind::Script });
+        chain.http_filters.push(HttpFilter {
+            name: "early_header_mutation_extensions".into(),
+            is_disabled: false,
+            is_discovered: false,
+            is_wrapper: false,
+            kind: FilterKind::Script,
+            answers: Answers::None,
+        });
     }
     for node in fields.list("httpFilters")? {
         chain.http_filters.push(filters::read(node, context)?);

@@ -10,7 +10,7 @@ mod routes;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Defaults;
@@ -19,7 +19,9 @@ use super::document::digest;
 use super::fields::{Context, Fields, Result, spells};
 use super::yaml::text::{self, MAX_VALUES};
 use super::yaml::{self, Chunk, TextError, Value, YamlNode};
-use crate::envoy::gateway::written::EnvoyConfig;
+use crate::envoy::gateway::written::{
+    EnvoyConfig, FilterKind, HttpFilter, MAX_RUNTIME_KEY_BYTES, RateLimitFilter,
+};
 use crate::policy::{Origin, Secrets};
 
 pub const MAX_ENVOY_CONFIG_BYTES: u64 = 256 << 20;
@@ -38,6 +40,12 @@ pub struct EnvoyReader {
     pub warnings: Vec<String>,
     /// A dump has each static listener twice, and one of several pods has all of theirs.
     listeners: HashSet<u64>,
+    /// The digest and the origin of the first route table with each name.
+    route_tables: HashMap<String, (u64, Origin)>,
+    /// The digest of the first discovered filter with each name.
+    discovered_filters: HashMap<Arc<str>, u64>,
+    has_listener_discovery: bool,
+    has_discovered_listeners: bool,
     has_cluster_discovery: bool,
     has_discovered_clusters: bool,
 }
@@ -57,6 +65,7 @@ impl EnvoyReader {
             self.warnings.extend(warnings.iter().map(|warning| warning.render(&secrets)));
         }
         self.config.lacks_clusters = self.has_cluster_discovery && !self.has_discovered_clusters;
+        self.config.lacks_listeners = self.has_listener_discovery && !self.has_discovered_listeners;
         Ok(())
     }
 
@@ -68,14 +77,12 @@ impl EnvoyReader {
         let fields = Fields::new(node, &[])?;
         let name = node.peek_text("name");
         if fields.get("filterChains").or(fields.get("defaultFilterChain")).is_some() {
+            self.has_discovered_listeners = true;
             if self.listeners.insert(digest_without(fields, &["@type"])) {
                 self.config.chains.extend(listener::read(fields, context)?);
             }
         } else if let Some(name) = name.filter(|_| is_route_table(fields)) {
-            if !self.config.route_tables.contains_key(name) {
-                let table = routes::read(node, context)?;
-                self.config.route_tables.insert(name.into(), Arc::new(table));
-            }
+            self.add_route_table(name, fields, context)?;
         } else if let Some(name) = name.filter(|_| is_cluster(fields)) {
             let speaks_http2 = node.any_field(&|key, _| {
                 spells(key, "http2ProtocolOptions") || spells(key, "autoConfig")
@@ -95,6 +102,8 @@ impl EnvoyReader {
         node: &'a YamlNode,
         context: &mut Context<'a>,
     ) -> Result<'a, ()> {
+        self.has_listener_discovery |=
+            spells(key, "ldsConfig") || spells(key, "ldsResourcesLocator");
         self.has_cluster_discovery |= spells(key, "cdsConfig");
         self.has_discovered_clusters |= spells(key, "dynamicActiveClusters");
         if key == "node" {
@@ -104,13 +113,75 @@ impl EnvoyReader {
                 (key == "ratelimit" || key.starts_with("ratelimit."))
                     && !value.text().is_ok_and(|percent| percent == "100")
             });
+            for layer in Fields::new(node, &[])?.list("layers")? {
+                if let Some(values) = Fields::new(layer, &[])?.get("staticLayer") {
+                    self.add_runtime_keys("", values);
+                }
+            }
         } else if spells(key, "ecdsFilter") {
-            let filter = filters::read(node, context)?;
-            self.config.discovered_filters.insert(filter.name.to_string(), filter.kind);
+            self.add_discovered_filter(node, context)?;
+        } else if spells(key, "staticResources") || spells(key, "staticListeners") {
+            // Only a listener that is found elsewhere can have come by discovery.
+            let had_discovered_listeners = self.has_discovered_listeners;
+            self.find(node, context)?;
+            self.has_discovered_listeners = had_discovered_listeners;
+        } else if spells(key, "staticRouteConfigs") {
+            // These are copies of the tables inside listeners, and `rds` cannot refer to them.
         } else if !IDLE_STATES.iter().any(|name| spells(key, name)) {
             self.find(node, context)?;
         }
         Ok(())
+    }
+
+    fn add_route_table<'a>(
+        &mut self,
+        name: &str,
+        fields: Fields<'a>,
+        context: &mut Context<'a>,
+    ) -> Result<'a, ()> {
+        let (digest, origin) = (digest_without(fields, &["@type"]), context.origin(fields.node));
+        match self.route_tables.get(name) {
+            Some((first, _)) if *first == digest => {}
+            Some((_, first)) => {
+                self.config.clashing_tables.insert(name.into(), [first.clone(), origin]);
+            }
+            None => {
+                let table = routes::read(fields.node, context)?;
+                self.config.route_tables.insert(name.into(), Arc::new(table));
+                self.route_tables.insert(name.into(), (digest, origin));
+            }
+        }
+        Ok(())
+    }
+
+    fn add_discovered_filter<'a>(
+        &mut self,
+        node: &'a YamlNode,
+        context: &mut Context<'a>,
+    ) -> Result<'a, ()> {
+        let (filter, digest) = (filters::read(node, context)?, digest(node));
+        let differs =
+            *self.discovered_filters.entry(filter.name.clone()).or_insert(digest) != digest;
+        let is_limit = |filter: &HttpFilter| matches!(filter.kind, FilterKind::RateLimit(_));
+        let first = self.config.discovered_filters.entry(filter.name.to_string());
+        let first = first.or_insert_with(|| filter.clone());
+        if differs && (is_limit(first) || is_limit(&filter)) {
+            let reason = "two discovered filters have this name and different configs";
+            let unknown = RateLimitFilter::unknown(reason, context.origin(node));
+            first.kind = FilterKind::RateLimit(Arc::new(unknown));
+        }
+        Ok(())
+    }
+
+    /// Envoy joins the names of a layer's nested fields with dots.
+    fn add_runtime_keys(&mut self, prefix: &str, values: &YamlNode) {
+        for (name, node) in values.fields() {
+            let key = format!("{prefix}{name}");
+            if key.len() <= MAX_RUNTIME_KEY_BYTES {
+                self.add_runtime_keys(&format!("{key}."), node);
+                self.config.runtime_keys.insert(key);
+            }
+        }
     }
 }
 
@@ -177,7 +248,12 @@ fn digest_without(fields: Fields<'_>, left_out: &[&str]) -> u64 {
     digest(fields.iter().filter(|(key, _)| is_kept(key)).collect::<Vec<_>>())
 }
 
-/// Returns whether a `RuntimeFractionalPercent` is always true or always false, if it is either.
+/// Returns the key whose value would replace a `RuntimeFractionalPercent`'s default.
+fn runtime_key(node: &YamlNode) -> Result<'_, Option<String>> {
+    Ok(Fields::new(node, &[])?.text("runtimeKey")?.map(Into::into))
+}
+
+/// Returns whether the default of a `RuntimeFractionalPercent` is always true or always false, if it is either.
 fn certainty(node: &YamlNode) -> Result<'_, Option<bool>> {
     let Some(fraction) = nested(Fields::new(node, &[])?, &["defaultValue"])? else {
         return Ok(Some(false));

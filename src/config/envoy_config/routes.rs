@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{certainty, filters, nested, type_of};
+use super::{certainty, filters, nested, runtime_key, type_of};
 use crate::config::fields::{Context, Fields, Result, spells};
 use crate::config::rules::actions::{EntryReader, header_matcher, parameter_matcher, shown_name};
 use crate::config::yaml::YamlNode;
@@ -86,8 +86,12 @@ fn route<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Route>
     let is_for_limits = |key: &str, node: &YamlNode| {
         key.ends_with(".ratelimit") || type_of(node).ends_with(".RateLimitPerRoute")
     };
-    if action.get("weightedClusters").is_some_and(|node| node.any_field(&is_for_limits)) {
+    let Some(weighted) = nested(action, &["weightedClusters"])? else { return Ok(route) };
+    if weighted.node.any_field(&is_for_limits) || filters::count_rate_limits(weighted.node) > 0 {
         route.unmodelled = Some("its weighted clusters have rate limit config of their own".into());
+    }
+    for cluster in weighted.list("clusters")? {
+        route.limits.changed_headers.extend(filters::changed_headers(Fields::new(cluster, &[])?)?);
     }
     Ok(route)
 }
@@ -95,13 +99,13 @@ fn route<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> Result<'a, Route>
 /// A condition that cannot be read is recorded by its name, and the others still narrow the route.
 fn test<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> RouteTest {
     let mut test = RouteTest::default();
-    let mut is_never = false;
     for (name, node) in fields.iter().filter(|(_, node)| !node.is_null()) {
         let mut reader = EntryReader::new(context, true);
         let is_known = match name {
             _ if spells(name, "runtimeFraction") => {
                 let certainty = certainty(node).ok().flatten();
-                is_never = certainty == Some(false);
+                test.is_never = certainty == Some(false);
+                test.runtime_key = runtime_key(node).ok().flatten();
                 certainty.is_some()
             }
             _ => add_condition(&mut test, name, node, &mut reader).unwrap_or(false),
@@ -109,9 +113,6 @@ fn test<'a>(fields: Fields<'a>, context: &mut Context<'a>) -> RouteTest {
         if !is_known {
             test.unknown = Some(shown_name(name, node, &[]));
         }
-    }
-    if is_never {
-        test.path = PathTest::Never;
     }
     test
 }

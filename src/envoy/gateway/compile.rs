@@ -7,19 +7,23 @@ use hashbrown::{HashMap, HashSet};
 
 use super::written::{
     Entry, EnvoyConfig, FilterChain, FilterKind, HostLimits, HttpFilter, Limits, PerRoute,
-    RateLimitFilter, RequestType, RouteSource,
+    RateLimitFilter, RequestType, RouteSource, unknown_actions,
 };
 use super::{Gateway, Listener, Route, RouteFilters, RouteTable, Target, VirtualHost, faults};
-use crate::envoy::{Filter, Input, RateLimitEntry};
-use crate::policy::{Action, ActionList, MetadataSource};
+use crate::envoy::{Answers, Filter, Input, RateLimitEntry, UNKNOWN_DOMAIN};
+use crate::policy::{Action, ActionList, HitsAddend, MetadataSource};
 
 const MAX_LISTED: usize = 20;
 
 impl Gateway {
     /// `listener` picks listeners by their name or port, or by those of a filter chain.
     pub fn compile(mut config: EnvoyConfig, listener: Option<&str>) -> Result<Self, String> {
+        config.apply_runtime();
         let mut other_ports: Vec<u16> = config.chains.iter().filter_map(|one| one.port).collect();
         let chains = pick(std::mem::take(&mut config.chains), listener)?;
+        if config.lacks_listeners && listener.is_none() {
+            return Err("Envoy gets further listeners over xDS (`lds_config`), and none of them is here; give the whole of its /config_dump, or pick a static listener with --listener".into());
+        }
         other_ports.retain(|port| chains.iter().all(|chain| chain.port != Some(*port)));
         let mut compiler = Compiler::new(&config);
         let mut listeners = Vec::new();
@@ -27,9 +31,10 @@ impl Gateway {
         let mut findings = Vec::new();
         for mut chain in chains {
             for filter in &mut chain.http_filters {
-                if let FilterKind::Discovered = filter.kind {
-                    let found = config.discovered_filters.get(&*filter.name);
-                    filter.kind = found.cloned().unwrap_or(FilterKind::Script);
+                if filter.is_discovered
+                    && let Some(found) = config.discovered_filters.get(&*filter.name)
+                {
+                    *filter = HttpFilter { is_disabled: filter.is_disabled, ..found.clone() };
                 }
             }
             let table = route_table(&config, &chain);
@@ -42,11 +47,11 @@ impl Gateway {
         findings.extend(faults::of_unused_entries(&listeners, &compiler.used));
         let mut seen = HashSet::new();
         findings.retain(|finding| seen.insert(finding.clone()));
-        let rewriting_route = faults::rewriting_route(&listeners);
+        let rewrites = faults::rewrites(&listeners);
         Ok(Self {
             is_read: true,
             findings,
-            rewriting_route,
+            rewrites,
             other_ports,
             ..Self::new(compiler.filters, listeners)
         })
@@ -77,12 +82,19 @@ fn pick(mut chains: Vec<FilterChain>, wanted: Option<&str>) -> Result<Vec<Filter
 fn route_table(config: &EnvoyConfig, chain: &FilterChain) -> Arc<RouteTable> {
     let reason = match &chain.routes {
         RouteSource::Inline(table) => return table.clone(),
-        RouteSource::Named(name) => match config.route_tables.get(name) {
-            Some(table) => return table.clone(),
-            None => {
-                format!("the routes `{name}` are not in the file; give the whole of /config_dump")
+        RouteSource::Named(name) => {
+            match (config.route_tables.get(name), config.clashing_tables.get(name)) {
+                (_, Some([one, other])) => format!(
+                    "the routes `{name}` at {one} differ from those at {other}; give one Envoy's config at a time"
+                ),
+                (Some(table), None) => return table.clone(),
+                (None, None) => {
+                    format!(
+                        "the routes `{name}` are not in the file; give the whole of /config_dump"
+                    )
+                }
             }
-        },
+        }
         RouteSource::Unknown => "Weir does not model scoped routes".into(),
     };
     let route =
@@ -101,17 +113,17 @@ struct Compiler<'c> {
 
 /// One route of one listener.
 #[derive(Clone, Copy)]
-struct Place<'a> {
-    chain: &'a FilterChain,
-    table: &'a RouteTable,
-    host: &'a VirtualHost,
-    route: &'a Route,
+pub(super) struct Place<'a> {
+    pub chain: &'a FilterChain,
+    pub table: &'a RouteTable,
+    pub host: &'a VirtualHost,
+    pub route: &'a Route,
 }
 
 /// What the filters before a rate limit filter may have done to a request.
 #[derive(Clone, Default, Hash)]
 struct Earlier {
-    may_answer: bool,
+    answers: Answers,
     added_to_by: Option<Arc<str>>,
     may_set_cost: bool,
 }
@@ -146,19 +158,33 @@ impl<'c> Compiler<'c> {
         if !place.route.forwards() {
             return indexes;
         }
-        for filter in place.chain.http_filters.iter().filter(|filter| place.runs(filter)) {
-            match &filter.kind {
-                FilterKind::RateLimit(config) => {
-                    indexes.extend(self.filter(place, &filter.name, config, &earlier));
-                    continue;
+        let running: Vec<_> =
+            place.chain.http_filters.iter().filter(|filter| place.runs(filter)).collect();
+        for (index, filter) in running.iter().enumerate() {
+            let unseen;
+            let limit = match (place.inner_filter(&filter.name), &filter.kind) {
+                (Some(inner), _) => Some(inner),
+                (None, FilterKind::RateLimit(config)) => Some(&**config),
+                _ if filter.is_wrapper && place.route.unmodelled.is_some() => {
+                    let reason = "a route may put a rate limit filter inside another filter";
+                    unseen = RateLimitFilter::unknown(reason, place.route.origin.clone());
+                    Some(&unseen)
                 }
+                _ => None,
+            };
+            if let Some(limit) = limit {
+                let later = running[index + 1..].iter().map(|filter| filter.answers).max();
+                let later = later.unwrap_or_default();
+                indexes.extend(self.filter(place, &filter.name, limit, &earlier, later));
+            }
+            match filter.kind {
                 FilterKind::Adding | FilterKind::Script => {
                     earlier.added_to_by = Some(filter.name.clone());
                 }
                 FilterKind::Costing => earlier.may_set_cost = true,
-                FilterKind::Inert | FilterKind::Router { .. } | FilterKind::Discovered => {}
+                FilterKind::RateLimit(_) | FilterKind::Inert | FilterKind::Router { .. } => {}
             }
-            earlier.may_answer = true;
+            earlier.answers = earlier.answers.max(filter.answers);
         }
         indexes
     }
@@ -170,10 +196,16 @@ impl<'c> Compiler<'c> {
         name: &str,
         filter: &RateLimitFilter,
         earlier: &Earlier,
+        answered_after: Answers,
     ) -> Option<usize> {
         let per_route = place.per_route(name);
         let taken = place.entries(filter, per_route);
         self.used.extend(taken.iter().map(|one| one.entry.address()));
+        if &*filter.domain == UNKNOWN_DOMAIN {
+            // The filter may take any entry, so none must be reported as unused.
+            let entries = place.levels().into_iter().flat_map(|level| &level.rate_limits);
+            self.used.extend(entries.map(Entry::address));
+        }
         let has_internal = place.chain.has_internal_addresses;
         if filter.is_off || filter.request_type == RequestType::Internal && !has_internal {
             return None;
@@ -190,11 +222,12 @@ impl<'c> Compiler<'c> {
         });
 
         let mut hasher = DefaultHasher::new();
-        (domain, unmodelled, earlier, &filter.metadata_namespace).hash(&mut hasher);
+        (domain, unmodelled, earlier, answered_after, &filter.metadata_namespace).hash(&mut hasher);
         (&place.route.unmodelled, place.chain.has_unknown_detector).hash(&mut hasher);
         place.table.internal_only_headers.hash(&mut hasher);
         for one in &taken {
-            (one.entry.digest, one.has_cost).hash(&mut hasher);
+            (one.entry.digest, one.has_cost, place.changed_header(&one.entry.list))
+                .hash(&mut hasher);
             for action in &one.entry.list.actions {
                 self.known_value(place, action).hash(&mut hasher);
             }
@@ -207,20 +240,18 @@ impl<'c> Compiler<'c> {
         let mut lists: Vec<_> =
             taken.iter().filter_map(|one| Some((one.owner, self.list(place, one)?))).collect();
         if let Some(reason) = &place.route.unmodelled {
-            let list = ActionList {
-                actions: vec![Action::Unknown("(unknown)".into())],
-                ambiguity: Some(reason.clone()),
-                origin: place.route.origin.clone(),
-                ..ActionList::default()
-            };
+            let list = unknown_actions(reason, place.route.origin.clone());
             lists = vec![(("route", &*place.route.name), list)];
         }
         let mut rate_limits = Vec::new();
         for ((kind, name), mut list) in lists {
             list.ambiguity = list.ambiguity.or(unmodelled.map(Into::into));
             let owner = format!("{kind} {name}").trim_end().into();
-            let entry = RateLimitEntry::new(owner, domain.clone(), Vec::new(), list);
-            rate_limits.push(RateLimitEntry { added_to_by: earlier.added_to_by.clone(), ..entry });
+            rate_limits.push(RateLimitEntry {
+                added_to_by: earlier.added_to_by.clone(),
+                changed_header: place.changed_header(&list),
+                ..RateLimitEntry::new(owner, domain.clone(), Vec::new(), list)
+            });
         }
         if rate_limits.is_empty() {
             return None;
@@ -231,7 +262,8 @@ impl<'c> Compiler<'c> {
             rate_limits,
             lease_action: None,
             own_namespace: filter.metadata_namespace.clone(),
-            follows_another: earlier.may_answer,
+            answered_before: earlier.answers,
+            answered_after,
         });
         Some(self.filters.len() - 1)
     }
@@ -291,10 +323,33 @@ impl<'a> Place<'a> {
         [&self.route.limits, &self.host.limits, &self.table.limits]
     }
 
-    fn runs(self, filter: &HttpFilter) -> bool {
+    /// A route that Weir cannot see may enable any filter.
+    pub(super) fn runs(self, filter: &HttpFilter) -> bool {
+        if self.route.unmodelled.is_some() {
+            return true;
+        }
         let mut configs = self.levels().into_iter().flat_map(|level| &level.per_filter);
         let config = configs.find(|config| config.name == *filter.name);
         !config.map_or(filter.is_disabled, |config| config.is_disabled)
+    }
+
+    pub(super) fn changed_headers(self) -> impl Iterator<Item = &'a String> {
+        self.levels().into_iter().flat_map(|level| &level.changed_headers)
+    }
+
+    /// Returns a header that the entry reads, and that is changed here.
+    fn changed_header(self, list: &ActionList) -> Option<String> {
+        self.changed_headers().next()?;
+        let mut inputs: Vec<Input> = list.actions.iter().flat_map(Input::read_by).collect();
+        if let Some(HitsAddend::Format(format)) = &list.cost {
+            inputs.push(Input::of_cost(&format.source));
+        }
+        self.changed_headers().find(|name| inputs.contains(&Input::header(name))).cloned()
+    }
+
+    fn inner_filter(self, filter: &str) -> Option<&'a RateLimitFilter> {
+        let configs = self.levels().into_iter().flat_map(|level| &level.per_filter);
+        configs.filter(|config| config.name == filter).find_map(|one| one.inner_filter.as_deref())
     }
 
     fn per_route(self, filter: &str) -> Option<&'a PerRoute> {

@@ -2,8 +2,10 @@
 
 use hashbrown::HashSet;
 
-use super::Listener;
+use super::compile::Place;
 use super::written::{EnvoyConfig, FilterChain, FilterKind, Limits, RateLimitFilter, RequestType};
+use super::{Listener, Rewrites};
+use crate::envoy::Detector;
 use crate::policy::Origin;
 
 const MAX_FINDINGS: usize = 50;
@@ -110,6 +112,10 @@ fn unused(limits: &Limits, chain: &FilterChain, used: &HashSet<usize>) -> Vec<St
             add(&per_route.origin, cause);
         }
     }
+    for filter in limits.per_filter.iter().filter_map(|config| config.inner_filter.as_ref()) {
+        let reason = filter.unmodelled.unwrap_or_default();
+        findings.push(format!("{}: {reason}, so its rules cannot be judged", filter.origin));
+    }
     for entry in limits.rate_limits.iter().filter(|entry| entry.list.cost.is_some()) {
         findings.push(format!(
             "{}: Envoy ignores `hits_addend` here; move the entry to the filter's `rate_limits`, or to its per-route config",
@@ -119,18 +125,45 @@ fn unused(limits: &Limits, chain: &FilterChain, used: &HashSet<usize>) -> Vec<St
     findings
 }
 
-/// Returns where a limited route is, if its requests are logged with another host or path.
-pub fn rewriting_route(listeners: &[Listener]) -> Option<Origin> {
+/// Finds the routes whose requests are logged with another host, path or header than they came with.
+pub fn rewrites(listeners: &[Listener]) -> Rewrites {
+    let (mut found, mut seen) = (Rewrites::default(), HashSet::new());
     for Listener { chain, table, filters } in listeners {
+        if filters.all.is_empty() || !seen.insert(chain.digest) {
+            continue;
+        }
         let mut kinds = chain.http_filters.iter().map(|filter| &filter.kind);
         let loses_path =
             kinds.any(|kind| matches!(kind, FilterKind::Router { keeps_original_path: false }));
-        let routes = table.hosts.iter().flat_map(|host| &host.routes);
-        for (route, filters) in routes.zip(filters.by_route.iter().flatten()) {
-            if !filters.is_empty() && (route.rewrites_host || route.rewrites_path && loses_path) {
-                return Some(route.origin.clone());
+        for (host, filters) in table.hosts.iter().zip(&filters.by_route) {
+            if filters.iter().all(Vec::is_empty) {
+                continue;
+            }
+            let mut read: HashSet<&str> =
+                host.routes.iter().flat_map(|route| route.test.header_names()).collect();
+            read.extend(table.host_header.as_deref());
+            read.insert("x-forwarded-for");
+            for detector in &chain.manager.detectors {
+                if let Detector::Header(name) = detector {
+                    read.insert(name);
+                }
+            }
+            for (route, filters) in host.routes.iter().zip(filters) {
+                let origin = || route.origin.clone();
+                let mut changed = Place { chain, table, host, route }.changed_headers();
+                if let Some(name) = changed.find(|name| read.contains(name.as_str())) {
+                    found.header.get_or_insert_with(|| (origin(), name.clone()));
+                }
+                if filters.is_empty() {
+                    continue;
+                }
+                if route.rewrites_host || route.rewrites_path && loses_path {
+                    found.host_or_path.get_or_insert_with(origin);
+                } else if route.rewrites_path {
+                    found.kept_path.get_or_insert_with(origin);
+                }
             }
         }
     }
-    None
+    found
 }

@@ -21,7 +21,7 @@ use hashbrown::HashMap;
 pub use hosts::{RouteTable, VirtualHost};
 pub(super) use of_rules::called_domain;
 pub use routes::{PathTest, Route, RouteTest, Target};
-pub use routing::{Arrival, Doubt, Routing};
+pub use routing::{Arrival, Doubt, Routing, SkippedRoute};
 use written::{Direction, FilterChain};
 
 use super::{Detector, Filter, RateLimitEntry};
@@ -45,8 +45,18 @@ pub struct Gateway {
     pub is_read: bool,
     /// What is wrong with Envoy's config, whatever the rules are.
     pub findings: Vec<String>,
-    /// A limited route that changes the host or the path before the access log is written.
-    pub rewriting_route: Option<Origin>,
+    pub rewrites: Rewrites,
+}
+
+/// The routes that change a request before the access log is written. Each field has the first.
+#[derive(Default)]
+pub struct Rewrites {
+    /// A limited route that changes the host, or changes the path and keeps no copy of it.
+    pub host_or_path: Option<Origin>,
+    /// A limited route that changes the path, and keeps the original in a header.
+    pub kept_path: Option<Origin>,
+    /// A route that changes this header, on which a route or the client's address depends.
+    pub header: Option<(Origin, String)>,
 }
 
 pub struct Listener {

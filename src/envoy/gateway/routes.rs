@@ -47,6 +47,10 @@ pub struct RouteTest {
     pub parameters: Vec<HeaderMatcher>,
     pub cookies: Vec<HeaderMatcher>,
     pub is_for_grpc: bool,
+    /// Whether its `runtime_fraction` is 0.
+    pub is_never: bool,
+    /// The key whose value would replace the default of its `runtime_fraction`.
+    pub runtime_key: Option<String>,
     /// The name of a further condition, which Weir cannot evaluate.
     pub unknown: Option<String>,
 }
@@ -62,7 +66,6 @@ pub enum PathTest {
     /// It is compiled when a request first needs it, since a dump may have thousands.
     Regex(String, OnceLock<Option<Pattern>>),
     Connect,
-    Never,
 }
 
 impl Route {
@@ -77,6 +80,9 @@ impl Route {
         knows: &dyn Fn(&str) -> bool,
     ) -> Result<bool, Doubt<'_>> {
         let test = &self.test;
+        if test.is_never {
+            return Ok(false);
+        }
         let is_on_path = test.matches_path(request);
         if is_on_path == Some(false)
             || !test.parameters.iter().all(|matcher| request.matches_parameter(matcher))
@@ -114,7 +120,7 @@ impl RouteTest {
                 text.as_bytes().to_vec()
             }
             PathTest::Regex(source, _) => Pattern::literal_prefix(source),
-            PathTest::Any | PathTest::Connect | PathTest::Never => Vec::new(),
+            PathTest::Any | PathTest::Connect => Vec::new(),
         };
         prefix.make_ascii_lowercase();
         prefix
@@ -160,7 +166,7 @@ impl RouteTest {
                 let pattern = compiled.get_or_init(|| Some(Pattern::regex(source).ok()?.0));
                 pattern.as_ref()?.matches(path.as_bytes())
             }
-            PathTest::Any | PathTest::Never => false,
+            PathTest::Any => false,
         })
     }
 }

@@ -6,11 +6,12 @@ use std::fmt;
 
 use smallvec::SmallVec;
 
-use super::written::Direction;
+use super::compile::Place;
+use super::written::{Direction, FilterKind, HttpFilter};
 use super::{Gateway, Listener, Route, Target, VirtualHost};
 use crate::envoy::manager::split_port;
 use crate::envoy::matcher::fold_case;
-use crate::envoy::{Filter, HttpRequest, Manager};
+use crate::envoy::{Answers, Filter, HttpRequest, Manager};
 
 /// What is known of a request beside its own text.
 pub struct Arrival<'a> {
@@ -50,6 +51,17 @@ pub enum Doubt<'a> {
     Route(&'a Route),
     PathParameters,
     Listeners(&'a Listener, &'a Listener),
+    /// Envoy answered by itself, which a filter on either side of the limit may have done.
+    LocalReply,
+}
+
+/// A route that a request misses only because it lacks a header, which an earlier filter may add.
+pub struct SkippedRoute<'a> {
+    pub header: &'a str,
+    /// The name of that earlier filter.
+    pub added_by: &'a str,
+    /// The indexes of the route's filters, without those that the request meets anyway.
+    pub filters: Vec<usize>,
 }
 
 impl Gateway {
@@ -229,6 +241,57 @@ impl<'a> Routing<'a> {
         self.route.is_some_and(Route::forwards) || !self.doubts.is_empty()
     }
 
+    /// Leaves out the filters that a request may not have reached, given that Envoy answered it by itself.
+    pub fn stop_at_local_reply(&mut self, gateway: &Gateway, method: &str) {
+        let needed = if method == "OPTIONS" { Answers::Preflights } else { Answers::Any };
+        let filter = |index: &usize| &gateway.filters[*index];
+        let reached = self.filters.partition_point(|one| filter(one).answered_before < needed);
+        let (reached, rest) = self.filters.split_at(reached);
+        let possible = rest.partition_point(|one| filter(one).answered_after >= needed);
+        self.filters = reached;
+        if possible > 0 {
+            self.doubts.push((&rest[..possible], Doubt::LocalReply));
+        }
+    }
+
+    /// Returns the name of a script that runs before a rate limit filter.
+    pub fn script(&self) -> Option<&'a str> {
+        let script = self.earlier_filters().find(|one| matches!(one.kind, FilterKind::Script));
+        script.map(|filter| &*filter.name)
+    }
+
+    /// Returns the filters that run on the request's route, and come before a rate limit filter.
+    fn earlier_filters(&self) -> impl Iterator<Item = &'a HttpFilter> {
+        let place = self.listener.and_then(|Listener { chain, table, .. }| {
+            Some(Place { chain, table, host: self.host?, route: self.route? })
+        });
+        let listener = self.listener.filter(|listener| !listener.filters.all.is_empty());
+        let all = listener.map_or(&[][..], |listener| listener.chain.filters_before_limits());
+        all.iter()
+            .filter(move |filter| place.map_or(!filter.is_disabled, |place| place.runs(filter)))
+    }
+
+    /// Returns the limited routes to which an earlier filter could send a request that a person has typed.
+    pub fn skipped_routes(&self, request: &HttpRequest) -> Option<Vec<SkippedRoute<'a>>> {
+        let adds = |one: &&HttpFilter| matches!(one.kind, FilterKind::Adding | FilterKind::Script);
+        let added_by = &*self.earlier_filters().find(adds)?.name;
+        let (listener, host) = (self.listener?, self.host.filter(|_| !self.lacks_tls)?);
+        let host_index = listener.table.hosts.element_offset(host)?;
+        let taken = self.route.and_then(|route| host.routes.element_offset(route));
+        let has = |name: &str| request.values(name).next().is_some();
+        let mut skipped = Vec::new();
+        for (index, doubt) in listener.table.find_route(host_index, request, &has).ok()?.possible {
+            if let Doubt::Header(header) = doubt
+                && taken.is_none_or(|taken| index < taken)
+            {
+                let mut filters = listener.filters.by_route[host_index][index].clone();
+                filters.retain(|filter| !self.filters.contains(filter));
+                skipped.push(SkippedRoute { header, added_by, filters });
+            }
+        }
+        Some(skipped)
+    }
+
     /// Records that the request may meet these lists of filters as well as its own.
     fn doubt(&mut self, lists: impl IntoIterator<Item = &'a [usize]>, doubt: Doubt<'a>) {
         let lists = lists.into_iter().chain([std::mem::take(&mut self.filters)]);
@@ -250,6 +313,9 @@ impl fmt::Display for Doubt<'_> {
             Self::PathParameters => {
                 f.write_str("the path has a `;`, and Weir does not model how the routes ignore it")
             }
+            Self::LocalReply => f.write_str(
+                "Envoy answered by itself, and the log does not say whether a filter before the limit did so, or one after it",
+            ),
             Self::Listeners(one, other) => {
                 let name = |listener: &Listener| match &*listener.chain.name {
                     "" => format!("`{}`", listener.chain.label()),

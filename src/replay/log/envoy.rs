@@ -8,8 +8,8 @@
 //! The log that `weir envoy` configures adds further inputs at the end, each after a tab.
 
 use super::{
-    Answer, Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values,
-    is_method, is_number, port, split_at_byte,
+    Body, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, UNKNOWN_FORMAT, Values, is_method,
+    is_number, port, split_at_byte,
 };
 
 const CUT_SHORT: SkipReason =
@@ -42,7 +42,7 @@ pub fn read<'a>(text: &'a str, inputs: &Inputs) -> Result<Line<'a>, SkipReason> 
         rest = after;
     }
     let (upstream, tail) = split_at_byte(rest, b'"').ok_or(CUT_SHORT)?;
-    values.hints.answer = Answer::of(status, flags, Some(upstream));
+    values.hints.set_answer(status, flags, Some(upstream));
     if tail.starts_with(" denied_by=") {
         read_added_inputs(tail, inputs, &mut values);
         return Line::new(Format::Envoy, time, Body::Http(values));

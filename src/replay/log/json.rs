@@ -13,8 +13,8 @@ use smallvec::SmallVec;
 
 use super::names::{self, NGINX_DURATION, NGINX_TIMES};
 use super::{
-    Answer, Body, Field, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values, decision,
-    is_method, port,
+    Body, Field, Format, Inputs, Line, NOT_HTTP, SkipReason, Slot, Values, decision, is_method,
+    is_number, port,
 };
 use crate::policy::Timestamp;
 
@@ -114,8 +114,10 @@ impl Reader {
                 Err(why) => reason = why,
             }
         }
-        // A shipper's own `path` and `host` are those of the log's file.
-        found.fields.retain(|(one, _)| one.rank == 0 || !matches!(&*one.name, "path" | "host"));
+        // A shipper's own `path` and `host` are those of the log's file, but a server may log a `message` too.
+        if !found.fields.iter().any(|(one, raw)| one.shows_request(raw)) {
+            found.fields.retain(|(one, _)| !one.may_be_shippers());
+        }
         line(found).map_err(|_| reason)
     }
 
@@ -165,6 +167,8 @@ fn line<'t>(Found { mut fields, .. }: Found<'_, 't>) -> Result<Line<'t>, SkipRea
     let mut values = Values::default();
     let (mut time_name, mut has_nginx_duration) = ("", false);
     for &(mapping, raw) in &fields {
+        values.hints.has_original_path |=
+            mapping.slot == Slot::PATH && names::is_original_path(&mapping.name);
         if values.get(mapping.slot).is_none()
             && let Some(mut value) = mapping.value(raw)
         {
@@ -201,7 +205,7 @@ fn take_hints(values: &mut Values<'_>) {
     let [status, flags, upstream, local] =
         [Slot::STATUS, Slot::FLAGS, Slot::UPSTREAM, Slot::LOCAL_ADDRESS]
             .map(|slot| values.take(slot).unwrap_or_default());
-    values.hints.answer = Answer::of(&status, &flags, has_upstream.then_some(&upstream));
+    values.hints.set_answer(&status, &flags, has_upstream.then_some(&upstream));
     values.hints.port = port(&local);
 }
 
@@ -236,6 +240,20 @@ fn nginx_duration_ms(text: &str) -> Option<String> {
 }
 
 impl Mapping {
+    fn may_be_shippers(&self) -> bool {
+        self.rank > 0 && matches!(&*self.name, "path" | "host")
+    }
+
+    /// Whether only the record of a request would have this field.
+    fn shows_request(&self, raw: &RawValue) -> bool {
+        match self.slot {
+            Slot::TIME | Slot::DURATION | Slot::CLUSTER | Slot::QUERY => false,
+            // Some shippers give that name to a line's level, such as `info`.
+            Slot::STATUS => is_number(&text_of(raw.get())),
+            _ => self.inside.is_none() && !self.may_be_shippers(),
+        }
+    }
+
     /// A duration that `--field` names is in milliseconds, whatever its name.
     fn is_nginx_duration(&self) -> bool {
         self.slot == Slot::DURATION && self.rank > 0 && self.name == NGINX_DURATION

@@ -89,6 +89,18 @@ pub struct Hints {
     pub port: Option<u16>,
     /// Whether the address is the one that Envoy took for the client's, which may not be the peer's.
     pub has_client: bool,
+    /// Whether the status is known, and is no 2xx.
+    pub is_refused: bool,
+    /// Whether a line of JSON has a field for the path as it was before any rewrite.
+    pub has_original_path: bool,
+}
+
+impl Hints {
+    /// `upstream` is `None` if the log has no place for it.
+    fn set_answer(&mut self, status: &str, flags: &str, upstream: Option<&str>) {
+        self.answer = Answer::of(status, flags, upstream);
+        self.is_refused = status.parse().is_ok_and(|code: u16| !(200..300).contains(&code));
+    }
 }
 
 /// Who answered a request.
@@ -104,7 +116,6 @@ pub enum Answer {
 }
 
 impl Answer {
-    /// `upstream` is `None` if the log has no place for it.
     fn of(status: &str, flags: &str, upstream: Option<&str>) -> Self {
         let is_own =
             status.parse().is_ok_and(|code: u16| (200..500).contains(&code) && code != 429);

@@ -31,7 +31,7 @@ pub fn usual(input: &Input) -> Vec<String> {
         Input::Header(name) => match &**name {
             ":method" => "method request_method http_method",
             ":path" => {
-                "path x-envoy-origin-path x-envoy-original-path request_uri request_path uri request"
+                "x-envoy-original-path x_envoy_original_path original_path x-envoy-origin-path path request_uri request_path uri request"
             }
             ":authority" => "x-envoy-original-host authority request_authority host http_host",
             "x-forwarded-for" => "forwarded_for xff",
@@ -53,6 +53,11 @@ pub fn usual(input: &Input) -> Vec<String> {
     }
     all.dedup();
     all
+}
+
+/// Whether a field that holds the path has it as it was before any rewrite.
+pub fn is_original_path(name: &str) -> bool {
+    name.contains("origin")
 }
 
 /// Whether a field has the address that Envoy took for the client's, as opposed to the peer's.

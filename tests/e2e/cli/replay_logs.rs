@@ -37,6 +37,9 @@ fn a_line_is_taken_out_of_its_shippers_wrapping() {
         format!("Jan 01 00:00:00 gw envoy[812]: {text}"),
         format!("{time} gw envoy[8120]: {text}"),
         json!({"time": time, "message": "served", "method": "GET", "path": "/"}).to_string(),
+        json!({"time": time, "message": "served", "remote_addr": "192.0.2.1", "path": "/"})
+            .to_string(),
+        json!({"time": time, "message": "served", "status": 200, "path": "/"}).to_string(),
         json!({"systemTime": time, "httpMethod": "GET", "path": "/"}).to_string(),
     ] {
         assert_eq!(identity("path", PATH, &line, ""), "path=/", "{line}");
@@ -62,7 +65,7 @@ fn a_format_that_is_not_read_is_named() {
         ("{\n  \"path\": \"/\"\n}", "JSON that spans lines"),
         (r#"{"when": 1, "verb": "GET"}"#, "name it with --field"),
         (
-            r#"{"time": 1798761600, "path": "/var/log/a", "message": "hello"}"#,
+            r#"{"time": 1798761600, "path": "/var/log/a", "status": "info", "message": "hello"}"#,
             "a format that Weir does not read",
         ),
     ] {

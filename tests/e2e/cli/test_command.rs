@@ -123,6 +123,11 @@ fn a_step_that_cannot_be_judged_fails() {
     let test = document(&["request: {}, expect: {unmatched: true}"]);
     let (status, text) = run_on_files(&[("a.yaml", rules), ("b.yaml", &test)], "test");
     assert!(status == 1 && text.contains("cannot be judged: some rules have no actions"), "{text}");
+
+    let test = document(&["request: {headers: {x-user: ann}}, expect: {allowed: 1}"]);
+    let (status, text) =
+        run_on_files(&[("a.yaml", rules), ("b.yaml", &test), ("c.yaml", RULES)], "test");
+    assert!(status == 1 && text.contains("cannot be judged: some rules have no actions"), "{text}");
 }
 
 #[test]
