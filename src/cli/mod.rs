@@ -18,6 +18,8 @@ pub mod fuzz;
 mod inputs;
 mod logging;
 mod readiness;
+#[cfg(test)]
+mod reference;
 mod replay;
 mod resource_limits;
 mod serve;
@@ -40,6 +42,7 @@ use crate::config;
 #[command(name = "weir", version)]
 enum Command {
     /// Answer rate limit calls.
+    #[command(long_about = flags::INTRODUCTION)]
     Serve(Box<flags::Serve>),
     /// Say whether each config document is accepted.
     Check(check::Check),
@@ -54,7 +57,10 @@ enum Command {
     /// Run the RateLimitTest documents in the files against the rules in them.
     Test(Box<test::Test>),
     /// Print a shell's completion script.
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to write for.
+        shell: clap_complete::Shell,
+    },
 }
 
 /// An error in how Weir was called, and not in its input or its run. It makes the exit status 2.

@@ -26,6 +26,19 @@ use super::readiness::Readiness;
 use crate::config::closest;
 use crate::policy::parse_duration;
 
+pub const INTRODUCTION: &str = "\
+Answer rate limit calls. For example:
+
+  weir serve --config limits.yaml --store redis://localhost --grpc-addr '[::]:8081'
+
+Most servers need only these flags:
+
+  --config PATH            The file or folder that has the limits
+  --store URL              The Redis to count in; without it, counters are in memory
+  --grpc-addr ADDRESS      Where Envoy calls; by default, only this machine can
+  --http-addr ADDRESS      Where the status page, the metrics and the admin API are
+  --admin-token-file FILE  The tokens that `weir admin` and the status page sign in with";
+
 #[derive(Args)]
 #[command(after_help = "Every flag is also a variable: --store-timeout is WEIR_STORE_TIMEOUT. \
                         In a variable, commas separate the values of a flag that repeats.")]
