@@ -1,3 +1,6 @@
+# The name of the objects, in place of the release's. A new name gives Redis a new, empty disk.
+fullnameOverride: ""
+
 image:
   repository: weir
   # The chart's appVersion, if empty.
@@ -24,8 +27,19 @@ limits:
   xds: ""
 
 crd:
-  # Turn this off where Gloo or another release owns it. It stays when the release is removed.
+  # A CRD that Gloo or another release made is left alone. It stays when the release is removed.
   install: true
+  # With `install`, let the roles view, edit and admin cover RateLimitConfig resources.
+  aggregateRoles: true
+
+# The API server asks Weir before it stores a resource, so that `kubectl apply` fails on a bad one.
+webhook:
+  enabled: false
+  # A Secret with `tls.crt` and `tls.key` for NAME.NAMESPACE.svc. If empty, the chart makes one.
+  secret: ""
+  # The CA of that Secret in PEM, or annotations such as cert-manager.io/inject-ca-from.
+  caBundle: ""
+  annotations: {}
 
 store:
   # A Redis URL with no password, or `memory`. If empty, the chart runs one Redis.
@@ -46,10 +60,22 @@ redis:
   image: redis:7-alpine
   maxMemory: 512mb
   storage: 2Gi
+  # The cluster's default, if empty.
   storageClass: ""
+  # Your own Secret with its password. Set it under Argo CD, which would make a new one at each render.
+  secret: ""
+  passwordKey: password
+  # If this is off and `secret` is empty, Redis has a password only where `NAME-redis` exists.
+  generatePassword: true
   resources:
     requests: { cpu: 100m, memory: 256Mi }
     limits: { memory: 1Gi }
+  # The names of Secrets. If empty, those of `image.pullSecrets`.
+  imagePullSecrets: []
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
 
 # Each Secret holds `tls.crt` and `tls.key`.
 tls:
@@ -93,6 +119,10 @@ autoscaling:
 resources:
   requests: { cpu: 250m, memory: 128Mi }
   limits: { memory: 512Mi }
+
+# Whether the pods name their user and group. `auto` leaves that to OpenShift, where it is found.
+# Set it to false only where the cluster assigns the ids, since Redis may not run as root.
+fixedUserIds: auto
 
 # More flags of `weir serve`, such as --on-store-error=local.
 extraArgs: []

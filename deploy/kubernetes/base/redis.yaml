@@ -32,13 +32,24 @@ spec:
       containers:
         - name: redis
           image: "redis:7-alpine"
+          # A shell passes the password, since Kubernetes would pass the name of a variable that is not set.
+          command: [sh, -c, 'exec redis-server "$@" --requirepass "$REDISCLI_AUTH"', sh]
           # When it is full, it evicts the least used counters. Admin records never expire, and so stay.
           args: [--appendonly, "yes", --maxmemory, 512mb, --maxmemory-policy, volatile-lfu]
+          env:
+            - name: REDISCLI_AUTH
+              valueFrom:
+                secretKeyRef:
+                  name: "weir-redis"
+                  key: "password"
+                  optional: true
           ports:
             - { name: redis, containerPort: 6379 }
           readinessProbe:
-            tcpSocket: { port: redis }
+            # Redis opens its port before it has loaded its data, and refuses commands until then.
+            exec: { command: [sh, -c, redis-cli ping | grep -qx PONG] }
             periodSeconds: 2
+            timeoutSeconds: 2
           resources:
             limits:
               memory: 1Gi

@@ -81,6 +81,12 @@ spec:
                   name: "weir-admin"
                   key: "token"
                   optional: true
+            - name: WEIR_STORE_PASSWORD
+              valueFrom:
+                secretKeyRef:
+                  name: "weir-redis"
+                  key: "password"
+                  optional: true
           ports:
             - { name: grpc, containerPort: 8081 }
             - { name: http, containerPort: 8080 }

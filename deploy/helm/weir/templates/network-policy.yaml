@@ -30,6 +30,10 @@ spec:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: {{ quote . }} }
     {{- end }}
+    {{- if (.Values.webhook).enabled }}
+    # No selector can name the API server, so this port, which only checks resources, is open to all.
+    - ports: [{ port: webhook }]
+    {{- end }}
 {{- if not .Values.store.url }}
 ---
 apiVersion: networking.k8s.io/v1

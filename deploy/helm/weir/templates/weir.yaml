@@ -5,7 +5,9 @@
 {{- $tls := .Values.tls -}}
 {{- $scheme := ternary "https" "http" (not (empty $tls.http.secret)) -}}
 {{- $configMap := ternary (printf "%s-limits" $name) .Values.limits.configMap (not (empty .Values.limits.files)) -}}
+{{- $webhook := .Values.webhook | default dict -}}
 {{- $secrets := dict -}}
+{{- if $webhook.enabled }}{{ $_ := set $secrets "webhook-tls" ($webhook.secret | default (printf "%s-webhook" $name)) }}{{ end -}}
 {{- range $volume, $secret := dict "store" $store.secret "store-tls" $store.tls.secret "grpc-tls" $tls.grpc.secret "http-tls" $tls.http.secret -}}
 {{- if $secret }}{{ $_ := set $secrets $volume $secret }}{{ end -}}
 {{- end -}}
@@ -23,6 +25,11 @@ metadata:
 spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ int .Values.replicas }}
+  {{- else }}
+  {{- /* Kubernetes goes back to one replica when an upgrade takes this field away. */}}
+  {{- with lookup "apps/v1" "Deployment" .Release.Namespace $name }}
+  replicas: {{ int .spec.replicas }}
+  {{- end }}
   {{- end }}
   strategy:
     rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
@@ -32,6 +39,8 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: {{ $name }} }
       {{- $annotations := dict "prometheus.io/scrape" (toString (not .Values.serviceMonitor.enabled)) "prometheus.io/port" "9090" }}
+      {{- /* Weir and Redis read the password only as they start, so a new one must restart both. */}}
+      {{- with include "weir.generatedPassword" . }}{{ $_ := set $annotations "checksum/redis-password" (sha256sum .) }}{{ end }}
       annotations:
         {{- mergeOverwrite $annotations (.Values.podAnnotations | default dict) | toYaml | nindent 8 }}
     spec:
@@ -41,8 +50,10 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
+        {{- if include "weir.hasFixedUserIds" . }}
         runAsUser: 65532
         runAsGroup: 65532
+        {{- end }}
         seccompProfile: { type: RuntimeDefault }
       topologySpreadConstraints:
         - maxSkew: 1
@@ -101,6 +112,11 @@ spec:
             - --http-tls-cert=/run/weir/http-tls/tls.crt
             - --http-tls-key=/run/weir/http-tls/tls.key
             {{- end }}
+            {{- if $webhook.enabled }}
+            - --webhook-addr=[::]:9443
+            - --webhook-tls-cert=/run/weir/webhook-tls/tls.crt
+            - --webhook-tls-key=/run/weir/webhook-tls/tls.key
+            {{- end }}
             {{- if $configMap }}
             - --config=/etc/weir
             {{- end }}
@@ -130,11 +146,18 @@ spec:
                   name: {{ .Values.admin.secret | default (printf "%s-admin" $name) | quote }}
                   key: {{ quote .Values.admin.key }}
                   optional: {{ empty .Values.admin.secret }}
+            {{- if not $store.url }}
+            - name: WEIR_STORE_PASSWORD
+              {{- include "weir.passwordSource" . | nindent 14 }}
+            {{- end }}
             {{- with .Values.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
             - { name: grpc, containerPort: 8081 }
             - { name: http, containerPort: 8080 }
             - { name: metrics, containerPort: 9090 }
+            {{- if $webhook.enabled }}
+            - { name: webhook, containerPort: 9443 }
+            {{- end }}
           readinessProbe:
             httpGet: { path: /healthcheck, port: http{{ if $tls.http.secret }}, scheme: HTTPS{{ end }} }
             periodSeconds: 2
@@ -179,6 +202,9 @@ spec:
     - { name: grpc, port: 8081, targetPort: grpc, appProtocol: {{ if $tls.grpc.secret }}tls{{ else }}grpc{{ end }} }
     - { name: http, port: 8080, targetPort: http, appProtocol: {{ $scheme }} }
     - { name: metrics, port: 9090, targetPort: metrics, appProtocol: http }
+    {{- if $webhook.enabled }}
+    - { name: webhook, port: 9443, targetPort: webhook, appProtocol: https }
+    {{- end }}
 {{- if .Values.disruptionBudget.enabled }}
 ---
 apiVersion: policy/v1
