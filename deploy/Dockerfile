@@ -31,5 +31,7 @@ USER 65532:65532
 # Unlike WEIR_GRPC_ADDR and WEIR_HTTP_ADDR, these leave GRPC_PORT and PORT in effect.
 ENV GRPC_HOST=:: HOST=::
 EXPOSE 8080 8081
+# The check cannot see the server's flags, so give another HTTP address or a certificate as variables.
+HEALTHCHECK --interval=5s --timeout=5s --start-period=30s CMD ["weir", "health"]
 # Not an entrypoint, which would take that command for an argument.
 CMD ["weir"]

@@ -9,7 +9,10 @@ services:
     ports: ["127.0.0.1:10000:10000"]
     # Written by: weir envoy examples/quickstart.yaml --upstream upstream:80 --rls weir:8081 --listen 0.0.0.0:10000
     volumes: ["./envoy.yaml:/etc/envoy/envoy.yaml:ro"]
-    depends_on: [weir, upstream]
+    # Envoy would let every request through until Weir is ready.
+    depends_on:
+      weir: { condition: service_healthy }
+      upstream: { condition: service_started }
   weir:
     build: { context: ../.., dockerfile: deploy/Dockerfile }
     command: [weir, serve]

@@ -1,7 +1,7 @@
 //! Flags, and the wiring of the parts. Nothing else reads the command line or the environment.
 //!
-//! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `replay`, `test` and `admin/`.
-//!   `inputs` has the flags and the loading of files that those without a server share.
+//! - Each command has a module: `serve`, `check`, `envoy`, `explain`, `health`, `replay`, `test`
+//!   and `admin/`. `inputs` has the flags and the loading of files that those without a server share.
 //! - `flags/` has the flags of `serve`, and `compat/` translates envoyproxy/ratelimit's variables
 //!   into them.
 //! - `sources`, `state`, `traces`, `logging`, `readiness` and `resource_limits` each set up one
@@ -15,6 +15,7 @@ mod explain;
 mod flags;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod health;
 mod inputs;
 mod logging;
 mod readiness;
@@ -53,6 +54,8 @@ enum Command {
     Replay(Box<replay::Replay>),
     /// Run the RateLimitTest documents in the files against the rules in them.
     Test(Box<test::Test>),
+    /// Say whether the server on this machine is ready, and exit with 0 if so.
+    Health(health::Health),
     /// Print a shell's completion script.
     Completions { shell: clap_complete::Shell },
 }
@@ -71,8 +74,10 @@ pub fn run() -> ExitCode {
         .collect();
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
     let translation = compat::translate(&variables, &mut arguments, is_command);
+    let with_variables = |command| flags::with_variables(command, &variables, &translation);
     let parser = Command::command()
-        .mut_subcommand("serve", |serve| flags::with_variables(serve, &variables, &translation));
+        .mut_subcommand("serve", with_variables)
+        .mut_subcommand("health", with_variables);
     let is_serve = arguments.get(1).is_some_and(|word| word == "serve");
     let matches = parser.try_get_matches_from(arguments).unwrap_or_else(|error| {
         if is_serve { with_config_tip(error).exit() } else { error.exit() }
@@ -102,6 +107,7 @@ pub fn run() -> ExitCode {
         Command::Admin(admin) => admin.run(&variables),
         Command::Replay(replay) => replay.run(),
         Command::Test(test) => test.run(),
+        Command::Health(health) => health.run(),
         Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {

@@ -4,6 +4,7 @@ mod check;
 mod envoy_config;
 mod explain;
 mod flags_and_exit_codes;
+mod health;
 mod ratelimit_compat;
 mod replay;
 mod replay_accuracy;
