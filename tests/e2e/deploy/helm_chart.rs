@@ -1,9 +1,11 @@
 //! The Helm chart in the real Helm, and the binary started as its Deployment would start it.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
@@ -65,6 +67,10 @@ impl Objects {
         &self.of("Deployment")["spec"]["template"]["spec"]
     }
 
+    fn redis_pod(&self) -> &Value {
+        &self.of("StatefulSet")["spec"]["template"]["spec"]
+    }
+
     /// The container's command, with its volumes under `root` and its ports left to the system.
     /// A Secret is the folder of its name in `root`.
     fn command(&self, root: &Path) -> Command {
@@ -94,13 +100,49 @@ impl Objects {
         }
         let mut command = weir("");
         command.args(arguments);
-        for variable in list(&container["env"]) {
-            let secret = &variable["valueFrom"]["secretKeyRef"];
-            match fs::read_to_string(root.join(text(&secret["name"])).join(text(&secret["key"]))) {
-                Ok(value) => _ = command.env(text(&variable["name"]), value),
-                Err(_) => assert_eq!(secret["optional"], true),
-            }
+        set_variables(&mut command, container, root);
+        command
+    }
+}
+
+fn set_variables(command: &mut Command, container: &Value, root: &Path) {
+    for variable in list(&container["env"]) {
+        let secret = &variable["valueFrom"]["secretKeyRef"];
+        match fs::read_to_string(root.join(text(&secret["name"])).join(text(&secret["key"]))) {
+            Ok(value) => _ = command.env(text(&variable["name"]), value),
+            Err(_) => assert_eq!(secret["optional"], true),
         }
+    }
+}
+
+/// The chart's Redis container, on a port of the test's own and with `root` as its disk.
+struct RedisContainer<'a> {
+    spec: &'a Value,
+    root: &'a Path,
+    port: u16,
+}
+
+impl RedisContainer<'_> {
+    fn start(&self, flags: &str) -> Process {
+        let mut command = self.exec(list(&self.spec["command"]).chain(list(&self.spec["args"])));
+        command.args(format!("--bind 127.0.0.1 --port {} {flags}", self.port).split_whitespace());
+        Process::listening(&mut command, self.port)
+    }
+
+    fn is_ready(&self) -> bool {
+        run(&mut self.exec(list(&self.spec["readinessProbe"]["exec"]["command"]))).0 == 0
+    }
+
+    fn cli(&self, words: &str) -> Command {
+        self.exec(list(&json!(["sh", "-c", format!("redis-cli {words}")])))
+    }
+
+    fn exec<'a>(&self, words: impl Iterator<Item = &'a Value>) -> Command {
+        let cli = format!("redis-cli -p {}", self.port);
+        let mut command = shell(r#"exec "$@""#);
+        command.arg("bash").args(words.map(|word| text(word).replace("redis-cli", &cli)));
+        command.current_dir(self.root).env_remove("REDISCLI_AUTH");
+        set_variables(&mut command, self.spec, self.root);
         command
     }
 }
@@ -138,7 +180,7 @@ fn the_kustomizations_are_the_chart_and_keep_their_names() {
     for (variant, flags, own) in [("", "", 1), ("configmap", from_map, 2)] {
         let folder = format!("deploy/kubernetes/{variant}");
         let kustomized = Objects::parse(&output(tool("kubectl").args(["kustomize", &folder])));
-        let chart = Objects::render("weir", &json!({}), flags);
+        let chart = Objects::render("weir", &json!({"redis": {"generatePassword": false}}), flags);
         for object in &chart.0 {
             assert!(kustomized.0.contains(object), "{folder} lacks {object:#}");
         }
@@ -149,10 +191,10 @@ fn the_kustomizations_are_the_chart_and_keep_their_names() {
     let chart = Objects::parse(&output(&mut helm("weir", "")));
     assert_eq!(
         chart.names().join(", "),
-        "ClusterRole weir, ClusterRoleBinding weir, \
+        "ClusterRole weir, ClusterRole weir-edit, ClusterRole weir-view, ClusterRoleBinding weir, \
          CustomResourceDefinition ratelimitconfigs.ratelimit.solo.io, Deployment weir, \
-         NetworkPolicy weir, NetworkPolicy weir-redis, PodDisruptionBudget weir, Service weir, \
-         Service weir-redis, ServiceAccount weir, StatefulSet weir-redis"
+         NetworkPolicy weir, NetworkPolicy weir-redis, PodDisruptionBudget weir, \
+         Secret weir-redis, Service weir, Service weir-redis, ServiceAccount weir, StatefulSet weir-redis"
     );
     // Kubernetes refuses to change these.
     for (kind, name) in [("Deployment", "weir"), ("StatefulSet", "weir-redis")] {
@@ -332,7 +374,7 @@ fn the_monitoring_namespace_reaches_only_the_metrics() {
 #[test]
 fn the_charts_redis_keeps_limiting_when_a_flood_fills_it() {
     let chart = Objects::parse(&output(&mut helm("weir", "")));
-    let container = &chart.of("StatefulSet")["spec"]["template"]["spec"]["containers"][0];
+    let container = &chart.redis_pod()["containers"][0];
     let mut arguments = list(&container["args"]).map(text);
     arguments.find(|argument| *argument == "--maxmemory-policy");
     let redis =
@@ -352,6 +394,193 @@ fn the_charts_redis_keeps_limiting_when_a_flood_fills_it() {
     assert_eq!(flood.finish().ok, 6000);
     assert!(stat("evicted_keys:") > 0);
     assert_eq!(weir.ask("user=spent"), "OVER 0/50");
+}
+
+#[test]
+fn the_charts_redis_needs_its_password_and_is_ready_once_it_has_loaded_its_data() {
+    let (root, port) = (TempDir::new().unwrap(), free_port());
+    let values = json!({
+        "limits": {"resources": {"enabled": false}, "files": {"app.yaml": yearly(5)}},
+        "redis": {"generatePassword": false},
+        "extraArgs": LONG_TIMEOUTS.split(' ').collect::<Vec<_>>(),
+    });
+    let mut chart = Objects::render("weir", &values, "");
+    let deployment = chart.0.iter_mut().find(|object| object["kind"] == "Deployment").unwrap();
+    let local = format!("127.0.0.1:{port}");
+    *deployment = deployment.to_string().replace("weir-redis:6379", &local).parse().unwrap();
+    let redis =
+        RedisContainer { spec: &chart.redis_pod()["containers"][0], root: root.path(), port };
+
+    // Without the Secret there is no password, as in the kustomization.
+    let mut process = redis.start("");
+    eventually("Redis is ready", || redis.is_ready());
+    assert_eq!(Weir::exactly(chart.command(root.path())).ask("user=a"), "OK 4/5");
+    output(&mut redis.cli(r#"eval 'for n = 1, 200 do redis.call("set", n, n) end' 0"#));
+    process.signal(Signal::SIGTERM);
+    process.wait();
+
+    put(&root.path().join("weir-redis/password"), r#"--a "b" $c 'd'"#);
+    let _process =
+        redis.start("--key-load-delay 100000 --loading-process-events-interval-bytes 1024");
+    assert!(!redis.is_ready());
+    assert!(output(&mut redis.cli("ping")).starts_with("LOADING"));
+    output(&mut redis.cli("config set key-load-delay 0"));
+    eventually("Redis is ready", || redis.is_ready());
+    assert!(output(redis.cli("ping").env_remove("REDISCLI_AUTH")).starts_with("NOAUTH"));
+    assert_eq!(Weir::exactly(chart.command(root.path())).ask("user=a"), "OK 3/5");
+}
+
+#[test]
+fn weir_and_redis_share_a_password_and_restart_together_when_it_is_new() {
+    let sources = |chart: &Objects| {
+        [(chart.pod(), 1), (chart.redis_pod(), 0)].map(|(pod, index)| {
+            pod["containers"][0]["env"][index]["valueFrom"]["secretKeyRef"].clone()
+        })
+    };
+    let checksum = || {
+        let chart = Objects::parse(&output(&mut helm("weir", "")));
+        let source = json!({"name": "weir-redis", "key": "password", "optional": false});
+        assert_eq!(sources(&chart), [source.clone(), source]);
+        assert!(text(&chart.of("Secret")["data"]["password"]).len() >= 32);
+        let [weir, redis] = ["Deployment", "StatefulSet"].map(|kind| {
+            let annotations = &chart.of(kind)["spec"]["template"]["metadata"]["annotations"];
+            text(&annotations["checksum/redis-password"]).to_owned()
+        });
+        assert_eq!(weir, redis);
+        weir
+    };
+    assert_ne!(checksum(), checksum());
+
+    let own = || output(&mut helm("weir", "--set redis.secret=own,redis.passwordKey=word"));
+    assert_eq!(own(), own());
+    let source = json!({"name": "own", "key": "word", "optional": false});
+    assert_eq!(sources(&Objects::parse(&own())), [source.clone(), source]);
+}
+
+#[test]
+fn redis_is_scheduled_by_its_own_values() {
+    let node = json!({"matchExpressions": [{"key": "disk", "operator": "Exists"}]});
+    let required = json!({"nodeSelectorTerms": [node]});
+    let values = json!({"image": {"pullSecrets": ["pull"]}, "redis": {
+        "nodeSelector": {"pool": "data"},
+        "tolerations": [{"key": "data", "operator": "Exists"}],
+        "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": required}},
+        "priorityClassName": "high",
+    }});
+    let chart = Objects::render("weir", &values, "");
+    for (field, value) in values["redis"].as_object().unwrap() {
+        assert_eq!((&chart.redis_pod()[field], chart.pod().get(field)), (value, None));
+    }
+    assert_eq!(chart.redis_pod()["imagePullSecrets"], json!([{"name": "pull"}]));
+    let chart = Objects::render("weir", &values, "--set redis.imagePullSecrets={hub}");
+    assert_eq!(chart.redis_pod()["imagePullSecrets"], json!([{"name": "hub"}]));
+}
+
+#[test]
+fn the_pods_name_no_user_on_request_or_on_openshift() {
+    let openshift = "--api-versions security.openshift.io/v1";
+    for (flags, fields) in [
+        ("", 4),
+        ("--set fixedUserIds=false", 2),
+        (openshift, 2),
+        (&format!("{openshift} --set fixedUserIds=true"), 4),
+    ] {
+        let chart = Objects::parse(&output(&mut helm("weir", flags)));
+        for pod in [chart.pod(), chart.redis_pod()] {
+            let context = pod["securityContext"].as_object().unwrap();
+            assert_eq!(context["runAsNonRoot"], true);
+            assert_eq!((context.len(), context.contains_key("runAsUser")), (fields, fields == 4));
+        }
+    }
+}
+
+#[test]
+fn the_webhook_covers_what_the_release_watches() {
+    let selector = "a=b, c != d,example.com/e in (x, y),!f,g,h==in1,i notin (z),j=";
+    let values = json!({
+        "webhook": {"enabled": true},
+        "limits": {"resources": {"namespaces": ["shop", "007"], "selector": selector}},
+    });
+    let chart = Objects::render("weir", &values, "");
+    let webhook = &chart.of("ValidatingWebhookConfiguration")["webhooks"][0];
+    assert_eq!(webhook["failurePolicy"], "Ignore");
+    assert_eq!(
+        webhook["namespaceSelector"]["matchExpressions"],
+        json!([{"key": "kubernetes.io/metadata.name", "operator": "In", "values": ["shop", "007"]}])
+    );
+    assert_eq!(
+        webhook["objectSelector"]["matchExpressions"],
+        json!([
+            {"key": "a", "operator": "In", "values": ["b"]},
+            {"key": "c", "operator": "NotIn", "values": ["d"]},
+            {"key": "example.com/e", "operator": "In", "values": ["x", "y"]},
+            {"key": "f", "operator": "DoesNotExist"},
+            {"key": "g", "operator": "Exists"},
+            {"key": "h", "operator": "In", "values": ["in1"]},
+            {"key": "i", "operator": "NotIn", "values": ["z"]},
+            {"key": "j", "operator": "In", "values": [""]},
+        ])
+    );
+
+    // The API server's call must pass the Service and the NetworkPolicy, and reach Weir's flag.
+    let container = &chart.pod()["containers"][0];
+    let service =
+        chart.0.iter().find(|it| it["kind"] == "Service" && it["metadata"]["name"] == "weir");
+    let called = &webhook["clientConfig"]["service"]["port"];
+    let target = list(&service.unwrap()["spec"]["ports"]).find(|port| port["port"] == *called);
+    let target = &target.unwrap()["targetPort"];
+    let port = list(&container["ports"]).find(|port| port["name"] == *target).unwrap();
+    let flag = format!("--webhook-addr=[::]:{}", port["containerPort"]);
+    assert!(list(&container["args"]).any(|argument| *argument == flag));
+    let open = json!({"ports": [{"port": target}]});
+    assert!(list(&chart.of("NetworkPolicy")["spec"]["ingress"]).any(|rule| *rule == open));
+}
+
+#[test]
+fn the_webhook_takes_a_certificate_from_elsewhere() {
+    let ca = fs::read_to_string(&Authority::new().ca).unwrap();
+    let annotations = json!({"cert-manager.io/inject-ca-from": "weir-system/own"});
+    for (field, value, bundle) in [
+        ("caBundle", json!(ca), json!(BASE64_STANDARD.encode(&ca))),
+        ("annotations", annotations, Value::Null),
+    ] {
+        let webhook = json!({"enabled": true, "secret": "own", field: value});
+        let chart = Objects::render("weir", &json!({"webhook": webhook}), "");
+        let configuration = chart.of("ValidatingWebhookConfiguration");
+        assert_eq!(configuration["webhooks"][0]["clientConfig"]["caBundle"], bundle);
+        assert_eq!(configuration["metadata"]["annotations"], webhook["annotations"]);
+        assert_eq!(chart.pod()["volumes"][0]["secret"]["secretName"], "own");
+        assert!(!chart.names().contains(&"Secret weir-webhook".into()));
+    }
+}
+
+/// Asserts that the CRD's schema and the editor's have the same fields, as deep as the CRD's goes.
+fn assert_same_fields(described: &Value, node: &Value, schema: &Value) {
+    if let Some(reference) = node["$ref"].as_str() {
+        return assert_same_fields(described, schema.pointer(&reference[1..]).unwrap(), schema);
+    }
+    if let Some(items) = described.get("items") {
+        assert_same_fields(items, &node["items"], schema);
+    }
+    let Some(fields) = described["properties"].as_object() else { return };
+    let names = |node: &Value| -> BTreeSet<String> {
+        node["properties"].as_object().unwrap().keys().cloned().collect()
+    };
+    assert_eq!(names(described), names(node), "see {CHART}/resource-fields.yaml");
+    for (name, field) in fields {
+        assert!(text(&field["description"]).ends_with('.'), "{name}");
+        assert_same_fields(field, &node["properties"][name], schema);
+    }
+}
+
+#[test]
+fn the_crd_describes_the_fields_that_weir_reads() {
+    let chart = Objects::parse(&output(&mut helm("weir", "")));
+    let version = &chart.of("CustomResourceDefinition")["spec"]["versions"][0];
+    let raw = &version["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"]["raw"];
+    let schema: Value = fs::read_to_string("deploy/config.schema.json").unwrap().parse().unwrap();
+    assert!(raw["properties"].is_object());
+    assert_same_fields(raw, &schema["$defs"]["raw"], &schema);
 }
 
 #[test]
@@ -376,10 +605,21 @@ fn values_that_would_not_limit_are_refused_with_the_cause() {
         ("tls.grpc.verifyClients=true", "needs tls.grpc.secret"),
         ("tls.grpc.secret=grpc,tls.grpc.clientNames={envoy}", "needs tls.grpc.verifyClients"),
         ("extraArgs={--metrics-addr=:9100}", "the chart sets --metrics-addr itself"),
+        ("store.url=redis://host,redis.secret=login", "use store.secret"),
+        ("webhook.enabled=true,webhook.secret=own", "set webhook.caBundle"),
+        (
+            "webhook.enabled=true,webhook.caBundle=-----BEGIN CERTIFICATE-----",
+            "needs webhook.secret",
+        ),
+        ("webhook.enabled=true,webhook.secret=own,webhook.caBundle=LS0t", "/webhook/caBundle"),
+        ("webhook.enabled=true,limits.resources.selector=tier>1", "cannot select by"),
+        ("webhook.enabled=true,limits.resources.enabled=false,limits.xds=a:1", "needs limits.res"),
+        ("extraArgs={--webhook-addr=:1}", "the chart sets --webhook-addr itself"),
+        ("fullnameOverride=Weir", "cannot name the Services"),
         ("autoscaling.enabled=true,autoscaling.minReplicas=11", "is above"),
         ("autoscaling.enabled=true,resources.requests.cpu=null", "needs resources.requests.cpu"),
     ] {
-        let (status, said) = run(&mut helm("weir", &format!("--set {values}")));
+        let (status, said) = run(helm("weir", "--set").arg(values));
         assert!(status != 0 && said.contains(cause), "{values}: {said}");
     }
 }
