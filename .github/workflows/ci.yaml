@@ -15,6 +15,9 @@ jobs:
       - uses: actions/checkout@v5
       - uses: actions/setup-node@v5
         with: { node-version: 20 }
+      # The Kubernetes control plane comes from conda-forge.
+      - uses: mamba-org/setup-micromamba@v2
+        with: { init-shell: none }
       - run: rustup component add clippy rustfmt
       - uses: Swatinem/rust-cache@v2
       - run: bash .ci/run

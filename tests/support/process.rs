@@ -130,6 +130,10 @@ impl Process {
         self.child.id()
     }
 
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
     pub fn signal(&self, signal: Signal) {
         let pid = Pid::from_raw(self.id() as i32);
         nix::sys::signal::kill(pid, signal).unwrap();
