@@ -3,6 +3,7 @@
 //! `scripts/test --cluster` runs them. A control plane takes seconds to start, so each test starts
 //! one and makes several related checks on it.
 
+mod chart;
 mod watcher;
 
 // These tests use only a part of the end-to-end tests' harness.

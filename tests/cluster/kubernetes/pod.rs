@@ -33,8 +33,8 @@ pub fn container_command(
         }
     }
 
-    let password = arguments.iter().find_map(|one| one.strip_prefix("--store-password-file="));
-    let password = password.map(|path| fs::read_to_string(path).unwrap());
+    let password = list(&container["env"]).find(|one| one["name"] == "WEIR_STORE_PASSWORD");
+    let password = password.and_then(|variable| variable_value(api, &core, variable));
     let mut command = weir("");
     for argument in &arguments {
         match argument.split_once('=') {

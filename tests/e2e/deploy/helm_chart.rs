@@ -415,13 +415,12 @@ fn the_charts_redis_needs_its_password_and_is_ready_once_it_has_loaded_its_data(
     let mut process = redis.start("");
     eventually("Redis is ready", || redis.is_ready());
     assert_eq!(Weir::exactly(chart.command(root.path())).ask("user=a"), "OK 4/5");
-    output(&mut redis.cli(r#"eval 'for n = 1, 200 do redis.call("set", n, n) end' 0"#));
+    output(&mut redis.cli(r#"eval 'for n = 1, 100000 do redis.call("set", n, n) end' 0"#));
     process.signal(Signal::SIGTERM);
     process.wait();
 
     put(&root.path().join("weir-redis/password"), r#"--a "b" $c 'd'"#);
-    let _process =
-        redis.start("--key-load-delay 100000 --loading-process-events-interval-bytes 1024");
+    let _process = redis.start("--key-load-delay 500");
     assert!(!redis.is_ready());
     assert!(output(&mut redis.cli("ping")).starts_with("LOADING"));
     output(&mut redis.cli("config set key-load-delay 0"));

@@ -53,6 +53,22 @@ With a type, the API server would refuse values that Weir reads, such as a numbe
 {{- end -}}
 {{- end }}
 
+{{/*
+Kubernetes goes back to one replica when an upgrade takes `replicas` away, so autoscaling repeats the live number.
+A server-side apply may leave it out once the autoscaler owns the field, and must, or a rollback would conflict.
+*/}}
+{{- define "weir.replicasToKeep" -}}
+{{- with lookup "apps/v1" "Deployment" .Release.Namespace (include "weir.name" .) -}}
+{{- $isServerSide := false -}}
+{{- $isScaled := false -}}
+{{- range .metadata.managedFields -}}
+{{- $isServerSide = or $isServerSide (and (hasPrefix "helm" .manager) (eq .operation "Apply")) -}}
+{{- $isScaled = or $isScaled (eq (get . "subresource") "scale") -}}
+{{- end -}}
+{{- if not (and $isServerSide $isScaled) }}{{ int .spec.replicas }}{{ end -}}
+{{- end -}}
+{{- end }}
+
 {{/* OpenShift gives each namespace its own range of ids, and refuses a pod that asks for others. */}}
 {{- define "weir.hasFixedUserIds" -}}
 {{- if kindIs "bool" .Values.fixedUserIds -}}

@@ -26,9 +26,8 @@ spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ int .Values.replicas }}
   {{- else }}
-  {{- /* Kubernetes goes back to one replica when an upgrade takes this field away. */}}
-  {{- with lookup "apps/v1" "Deployment" .Release.Namespace $name }}
-  replicas: {{ int .spec.replicas }}
+  {{- with include "weir.replicasToKeep" . }}
+  replicas: {{ . }}
   {{- end }}
   {{- end }}
   strategy:
