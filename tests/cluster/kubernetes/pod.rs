@@ -18,6 +18,7 @@ pub fn container_command(
     namespace: &str,
     pod: &Value,
     root: &Path,
+    webhook_port: u16,
     redis_url: impl Fn(Option<String>) -> String,
 ) -> Command {
     let core = format!("/api/v1/namespaces/{namespace}");
@@ -33,24 +34,26 @@ pub fn container_command(
         }
     }
 
-    let password = arguments.iter().find_map(|one| one.strip_prefix("--store-password-file="));
-    let password = password.map(|path| fs::read_to_string(path).unwrap());
     let mut command = weir("");
+    let mut password = None;
+    for variable in list(&container["env"]) {
+        let Some(value) = variable_value(api, &core, variable) else { continue };
+        command.env(text(&variable["name"]), &value);
+        if variable["name"] == "WEIR_STORE_PASSWORD" {
+            password = Some(value);
+        }
+    }
     for argument in &arguments {
         match argument.split_once('=') {
             Some((flag, value)) if value.starts_with("[::]:") => {
-                command.arg(format!("{flag}=127.0.0.1:0"))
+                let port = if flag == "--webhook-addr" { webhook_port } else { 0 };
+                command.arg(format!("{flag}=127.0.0.1:{port}"))
             }
             Some(("--store", url)) if url.ends_with("-redis:6379") => {
                 command.arg(format!("--store={}", redis_url(password.clone())))
             }
             _ => command.arg(argument),
         };
-    }
-    for variable in list(&container["env"]) {
-        if let Some(value) = variable_value(api, &core, variable) {
-            command.env(text(&variable["name"]), value);
-        }
     }
 
     if pod["automountServiceAccountToken"] != false {

@@ -10,7 +10,7 @@ use tempfile::{NamedTempFile, TempDir};
 use super::api::Api;
 use super::pod::container_command;
 use super::resources::expect_ready;
-use crate::harness::{LONG_TIMEOUTS, Redis, Weir, output};
+use crate::harness::{LONG_TIMEOUTS, Redis, Weir, free_port, output};
 
 const CHART: &str = "deploy/helm/weir";
 
@@ -20,6 +20,8 @@ pub struct Release {
     namespace: String,
     /// This stands in for the chart's Redis, and all replicas share it.
     redis: OnceCell<Redis>,
+    /// The port is fixed, so only one replica at a time can run if the webhook is on.
+    webhook_port: u16,
     /// Each replica has its files in a folder under this one.
     pods: TempDir,
 }
@@ -36,6 +38,7 @@ impl Api {
             name: name.into(),
             namespace: namespace.into(),
             redis: OnceCell::new(),
+            webhook_port: free_port(),
             pods: TempDir::new().unwrap(),
         };
         release.upgrade(self, values);
@@ -55,6 +58,22 @@ impl Release {
         output(api.helm(&arguments).arg(file.path()));
     }
 
+    /// Points the chart's webhook at loopback, since no proxy serves the Service's cluster IP. The API
+    /// server still checks the certificate against the Service's name. Call this before any apply.
+    pub fn route_webhook(&self, api: &Api) {
+        let services = format!("/api/v1/namespaces/{}/services", self.namespace);
+        api.delete(&format!("{services}/{}", self.name));
+        let spec = json!({"type": "ExternalName", "externalName": "127.0.0.1"});
+        api.post(&services, &json!({"metadata": {"name": self.name}, "spec": spec}));
+        // The webhook fails open, so a timeout on a busy machine would look like an approval.
+        let patch = json!([
+            {"op": "replace", "path": "/webhooks/0/clientConfig/service/port", "value": self.webhook_port},
+            {"op": "replace", "path": "/webhooks/0/timeoutSeconds", "value": 30},
+        ]);
+        let name = output(&mut api.kubectl("get validatingwebhookconfigurations -o name"));
+        output(api.kubectl(&format!("patch {name} --type=json -p")).arg(patch.to_string()));
+    }
+
     /// Starts a replica, and waits until it is ready.
     pub fn replica(&self, api: &Api) -> Weir {
         let weir = Weir::exactly(self.command(api));
@@ -69,12 +88,13 @@ impl Release {
             api.get(&format!("/apis/apps/v1/namespaces/{namespace}/deployments/{name}"));
         let pod = &deployment["spec"]["template"]["spec"];
         let root = TempDir::new_in(&self.pods).unwrap().keep();
-        let mut command = container_command(api, namespace, pod, &root, |password| {
-            let config = password.map(|password| format!("requirepass {}", json!(password)));
-            self.redis
-                .get_or_init(|| Redis::with("redis-server", &config.unwrap_or_default()))
-                .url()
-        });
+        let mut command =
+            container_command(api, namespace, pod, &root, self.webhook_port, |password| {
+                let config = password.map(|password| format!("requirepass {}", json!(password)));
+                self.redis
+                    .get_or_init(|| Redis::with("redis-server", &config.unwrap_or_default()))
+                    .url()
+            });
         command.args(LONG_TIMEOUTS.split(' '));
         command
     }

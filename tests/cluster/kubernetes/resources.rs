@@ -6,7 +6,7 @@ use super::api::Api;
 use super::wait_until;
 use crate::harness::{Weir, request};
 
-pub const GROUP: &str = "/apis/ratelimit.solo.io/v1alpha1";
+const GROUP: &str = "/apis/ratelimit.solo.io/v1alpha1";
 
 /// Returns a rule that gives each value of this descriptor key a yearly limit.
 pub fn rule(key: &str, amount: i64) -> Value {
@@ -16,6 +16,11 @@ pub fn rule(key: &str, amount: i64) -> Value {
 /// Returns a spec that limits each `user`.
 pub fn limit(amount: i64) -> Value {
     json!({"raw": {"descriptors": [rule("user", amount)]}})
+}
+
+/// Returns a spec whose `requestsPerUnit` is misspelt.
+pub fn typo() -> Value {
+    json!({"raw": {"descriptors": [{"key": "user", "rateLimit": {"unit": "YEAR", "requestPerUnit": 5}}]}})
 }
 
 pub fn in_domain(domain: &str) -> Value {
@@ -39,6 +44,18 @@ impl Api {
         self.put(&path(key), &rate_limit_config(key, metadata, spec));
     }
 
+    /// Returns the status of the conditions `Ready` and `Stalled`, which must be of the latest edit.
+    #[track_caller]
+    pub fn ready_and_stalled(&self, key: &str) -> [String; 2] {
+        let object = self.get(&path(key));
+        let conditions = object["status"]["conditions"].as_array().unwrap();
+        ["Ready", "Stalled"].map(|kind| {
+            let condition = conditions.iter().find(|one| one["type"] == kind).unwrap();
+            assert_eq!(condition["observedGeneration"], object["metadata"]["generation"], "{kind}");
+            condition["status"].as_str().unwrap().into()
+        })
+    }
+
     /// Waits for this state in the status of the latest edit, and returns the status's message.
     #[track_caller]
     pub fn expect_state(&self, key: &str, state: &str) -> String {
@@ -50,6 +67,10 @@ impl Api {
         });
         object["status"]["message"].as_str().unwrap().into()
     }
+}
+
+pub fn is_connected(weir: &Weir) -> bool {
+    weir.metric(r#"weir_source_connected{source="kubernetes"}"#) == 1
 }
 
 #[track_caller]
