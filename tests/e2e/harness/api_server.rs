@@ -1,8 +1,10 @@
-//! A fake of the Kubernetes API for one resource, since no real API server can be installed for the
-//! tests. It follows the documented behaviour of paged lists, watches, bookmarks, 410 Gone, and
-//! merge patches of the status subresource, and can go silent or be restored from a backup.
+//! A fake of the Kubernetes API for one resource. The watcher's own tests are in `tests/cluster`, on
+//! a real API server. This serves what a real one cannot be made to do: leave one kind of request
+//! unanswered, run on a fast clock, lose a status write to a race, and change thousands of objects at
+//! once. Tests of other features use it as a source too, so that they need no control plane.
 
 use std::collections::{BTreeMap, HashMap};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -30,21 +32,14 @@ pub struct ApiServer {
 pub struct Cluster {
     /// The objects, by `namespace/name`.
     pub objects: BTreeMap<String, Value>,
-    /// Each event with its version. Those up to `compacted` are no longer to be had.
+    /// Each event with its version.
     log: Vec<(u64, &'static str, Value)>,
     version: u64,
-    compacted: u64,
-    /// Raising this number breaks every open watch.
-    pub connections: u64,
     /// Raising this number leaves every open watch open but silent.
     pub silences: u64,
     /// Requests with this method get no answer.
     pub unanswered: Option<Method>,
     has_fast_clock: bool,
-    /// Every request gets this status.
-    pub refusal: Option<StatusCode>,
-    /// Requests for this namespace are refused.
-    pub forbidden: Option<&'static str>,
     /// Somebody else changes the object just before each of this many status writes.
     pub races: u32,
     pub lists: u32,
@@ -71,7 +66,7 @@ impl ApiServer {
         self.cluster.lock()
     }
 
-    pub fn command(&self, flags: &str) -> std::process::Command {
+    fn command(&self, flags: &str) -> std::process::Command {
         let mut command = weir(&format!("serve --kubernetes {flags}"));
         command.env("KUBECONFIG", self.kubeconfig.path());
         command
@@ -124,16 +119,6 @@ impl Cluster {
         self.version
     }
 
-    /// Breaks the watches, and forgets the events that they have not had.
-    pub fn compact(&mut self) {
-        (self.connections, self.compacted) = (self.connections + 1, self.version);
-    }
-
-    /// Acts like an etcd restore of an empty backup: versions start again, and connections break.
-    pub fn restore(&mut self) {
-        *self = Self { connections: self.connections + 1, ..Self::default() };
-    }
-
     fn record(&mut self, kind: &'static str, key: &str, mut object: Value) {
         self.version += 1;
         object["metadata"]["resourceVersion"] = self.version.to_string().into();
@@ -165,12 +150,9 @@ impl Cluster {
     }
 }
 
-fn failure(code: StatusCode) -> Value {
-    json!({"kind": "Status", "apiVersion": "v1", "status": "Failure", "code": code.as_u16(), "reason": code.canonical_reason(), "message": code.to_string()})
-}
-
 fn refuse(code: StatusCode) -> Response {
-    (code, Json(failure(code))).into_response()
+    let failure = json!({"kind": "Status", "apiVersion": "v1", "status": "Failure", "code": code.as_u16(), "reason": code.canonical_reason(), "message": code.to_string()});
+    (code, Json(failure)).into_response()
 }
 
 async fn answer(
@@ -191,12 +173,8 @@ async fn answer(
         .unwrap_or_default()
         .split('/')
         .collect();
-    let namespace = match (cluster.refusal, method.as_str(), &path[..]) {
-        (Some(code), ..) => return refuse(code),
-        (.., ["namespaces", namespace, ..]) if cluster.forbidden == Some(namespace) => {
-            return refuse(StatusCode::FORBIDDEN);
-        }
-        (_, "PATCH", ["namespaces", namespace, "ratelimitconfigs", name, "status"])
+    let namespace = match (method.as_str(), &path[..]) {
+        ("PATCH", ["namespaces", namespace, "ratelimitconfigs", name, "status"])
             if headers["content-type"] == "application/merge-patch+json" =>
         {
             return cluster.write_status(
@@ -204,8 +182,8 @@ async fn answer(
                 &serde_json::from_str(&body).unwrap(),
             );
         }
-        (_, "GET", ["namespaces", namespace, "ratelimitconfigs"]) => Some(namespace.to_string()),
-        (_, "GET", ["ratelimitconfigs"]) => None,
+        ("GET", ["namespaces", namespace, "ratelimitconfigs"]) => Some(namespace.to_string()),
+        ("GET", ["ratelimitconfigs"]) => None,
         _ => return refuse(StatusCode::NOT_FOUND),
     };
     let selector = query.get("labelSelector").cloned();
@@ -236,11 +214,7 @@ async fn answer(
 
     let from: u64 = query["resourceVersion"].parse().unwrap();
     cluster.watches.push(from);
-    if from < cluster.compacted {
-        return format!("{}\n", json!({"type": "ERROR", "object": failure(StatusCode::GONE)}))
-            .into_response();
-    }
-    let (shared, connections, silences) = (shared.0.clone(), cluster.connections, cluster.silences);
+    let (shared, silences) = (shared.0.clone(), cluster.silences);
     let time = Duration::from_secs(query["timeoutSeconds"].parse().unwrap());
     let end = Instant::now() + time / if cluster.has_fast_clock { TIME_SPEEDUP } else { 1 };
     let events = futures_util::stream::unfold(from, move |seen| {
@@ -259,14 +233,7 @@ async fn answer(
             let lines = unseen
                 .filter(|(_, kind, object)| *kind == "BOOKMARK" || selects(object))
                 .map(|(_, kind, object)| format!("{}\n", json!({"type": kind, "object": object})));
-            Some((
-                if cluster.connections == connections {
-                    Ok(lines.collect::<String>())
-                } else {
-                    Err("broken")
-                },
-                cluster.version.max(seen),
-            ))
+            Some((Ok::<_, Infallible>(lines.collect::<String>()), cluster.version.max(seen)))
         }
     });
     Body::from_stream(events).into_response()

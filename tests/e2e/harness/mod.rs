@@ -2,7 +2,7 @@
 //!
 //! - `weir`, `envoy`, `redis` and `browser` start real programs, and `commands` runs short ones.
 //! - `grpc`, `http`, `raw` and `load` make calls, and `recorder` shows those that Envoy makes.
-//! - `ads`, `api_server` and `gate` are fakes of what cannot be run or paused in a test.
+//! - `ads`, `api_server` and `gate` are fakes, for what a real server cannot be made to do.
 //! - `configs`, `scenarios` and `replay` hold the inputs and checks that several files use.
 
 mod ads;
