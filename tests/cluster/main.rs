@@ -3,7 +3,11 @@
 //! `scripts/test --cluster` runs them. A control plane takes seconds to start, so each test starts
 //! one and makes several related checks on it.
 
+mod isolation;
+mod scope;
+mod status;
 mod watcher;
+mod webhook;
 
 // These tests use only a part of the end-to-end tests' harness.
 #[allow(dead_code, unused_imports)]

@@ -7,8 +7,6 @@ use serde_json::{Value, json};
 use crate::harness::*;
 use crate::kubernetes::*;
 
-const CONNECTED: &str = r#"weir_source_connected{source="kubernetes"}"#;
-
 #[test]
 fn it_follows_edits_and_settles_conflicts() {
     let plane = ControlPlane::start();
@@ -98,16 +96,17 @@ fn it_outlasts_a_refusal_an_outage_and_a_restore() {
     let weir = Weir::exactly(release.command(&plane.api));
     let refusal = weir.process.logged("needs the rights to list and watch");
     assert!(refusal.contains("is forbidden"), "{refusal}");
+    assert!(!refusal.contains("Status {") && !refusal.contains("Some("), "{refusal}");
     assert_eq!([weir.http.get("/healthcheck").status, weir.http.get("/livez").status], [503, 200]);
     release.upgrade(&plane.api, &values);
     expect_ready(&weir);
     assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 4/5");
-    wait_until("it is connected", || weir.metric(CONNECTED) == 1);
+    wait_until("it is connected", || is_connected(&weir));
 
     plane.stop();
     plane.back_up();
     weir.process.logged("Connection refused");
-    assert_eq!((weir.metric(CONNECTED), weir.http.get("/healthcheck").status), (0, 200));
+    assert_eq!((is_connected(&weir), weir.http.get("/healthcheck").status), (false, 200));
     assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 3/5");
     plane.resume();
     for amount in 1..=50 {
