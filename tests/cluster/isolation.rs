@@ -96,15 +96,17 @@ fn the_resources_past_the_memory_bound_are_rejected_alone() {
         let rules: Vec<_> = (first..first + 30).map(heavy_rule).collect();
         let key = format!("blog/heavy{resource}");
         api.apply(&key, json!({}), spec(&rules));
-        let status = || api.get(&path(&key))["status"].take();
-        wait_until("it has a status", || !status().is_null());
+        wait_until("it has a state", || api.get(&path(&key))["status"]["state"].is_string());
         let domain = key.replace('/', ".");
         let enforced = limit_of(&weir, &domain, &format!("path=/v{first}/posts/a"));
         if enforced.is_some() {
             accepted.push(key);
         } else {
             let cause = api.expect_state(&key, "REJECTED");
-            assert!(cause.contains("MiB") && cause.contains("together"), "{cause}");
+            assert!(
+                cause.contains("of memory") && cause.contains("--kubernetes-max-mib"),
+                "{cause}"
+            );
         }
     }
     assert!((1..10).contains(&accepted.len()), "{accepted:?}");

@@ -37,7 +37,7 @@ fn namespaces_and_a_selector_narrow_the_watch() {
     a_resource_that_loses_its_label_is_ignored(api, &release, weir);
     a_deleted_namespace_holds_up_no_other(api, &release);
     // This one may belong to another release, so its status is not for this one to write.
-    assert_eq!(api.get(&path("shop/core"))["status"], Value::Null);
+    assert_eq!(api.get(&path("shop/core"))["status"]["state"], Value::Null);
 }
 
 fn a_resource_that_loses_its_label_is_ignored(api: &Api, release: &Release, weir: Weir) {
@@ -70,7 +70,12 @@ fn a_deleted_namespace_holds_up_no_other(api: &Api, release: &Release) {
     let weir = release.replica(api);
     assert_eq!(limit_of(&weir, "shop.in", "user=a"), Some(5));
     let warning = weir.process.logged("needs the rights to list and watch");
-    assert!(warning.contains("WARN") && warning.contains("namespace blog"), "{warning}");
+    assert!(warning.contains("WARN") && warning.contains("blog"), "{warning}");
+    let is_reported = || {
+        let reports = weir.http.get("/status").body;
+        reports.contains("kubernetes:blog") && reports.contains("the namespace cannot be listed")
+    };
+    assert!(is_reported());
 
     // The namespaces that answer do not hide the one that refuses.
     api.apply("shop/in", of_team("edge"), limit(6));
@@ -83,4 +88,5 @@ fn a_deleted_namespace_holds_up_no_other(api: &Api, release: &Release) {
     expect_limit(&weir, "blog.in", Some(7));
     api.expect_state("blog/in", "ACCEPTED");
     wait_until("every namespace answers", || is_connected(&weir));
+    wait_until("the report is gone", || !is_reported());
 }
