@@ -4,7 +4,11 @@
 //! one and makes several related checks on it.
 
 mod chart;
+mod isolation;
+mod scope;
+mod status;
 mod watcher;
+mod webhook;
 
 // These tests use only a part of the end-to-end tests' harness.
 #[allow(dead_code, unused_imports)]
