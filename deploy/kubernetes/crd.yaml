@@ -603,11 +603,11 @@ spec:
                   description: The generation that this status is about. It is -1 until Weir has seen the resource.
                   x-kubernetes-int-or-string: true
                 domain:
-                  description: The domain that reaches the resource's rules.
+                  description: The annotation weir/domain that this status is about, if there is one.
                   x-kubernetes-preserve-unknown-fields: true
                 selector:
                   description: The label selector of the Weir that wrote this status.
                   x-kubernetes-preserve-unknown-fields: true
                 conditions:
-                  description: Ready is True when this generation is in force, and Stalled is True when it is rejected.
+                  description: Ready is True when this generation is in force, and Stalled is True when it is rejected or ignored.
                   x-kubernetes-preserve-unknown-fields: true
