@@ -42,6 +42,7 @@ pub enum Allow {
 
 #[derive(Args)]
 pub struct Subject {
+    /// What the identifier is.
     #[arg(value_name = "TYPE")]
     kind: Kind,
     /// An IP address, a CIDR range or a user.

@@ -13,6 +13,7 @@ use crate::registry::RuntimeLimit;
 pub enum Limits {
     /// Create or change a limit, which each client has for itself.
     Set {
+        /// The name by which calls to /check ask for the limit.
         id: String,
         /// How many requests each client may make in a period.
         #[arg(long, value_name = "NUMBER")]
@@ -27,6 +28,7 @@ pub enum Limits {
     List,
     /// Delete a limit.
     Delete {
+        /// The name by which calls to /check ask for the limit.
         id: String,
         #[command(flatten)]
         why: Why,

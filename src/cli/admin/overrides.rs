@@ -23,6 +23,7 @@ pub enum Override {
     List,
     /// End one now. The usage is kept.
     Delete {
+        /// The override's id, as `list` shows it.
         id: String,
         #[command(flatten)]
         why: Why,

@@ -13,6 +13,7 @@ use crate::admin;
 pub enum Quota {
     /// Give an API key a tier, or change its tier. Its usage is kept.
     Register {
+        /// The API key, as requests send it.
         api_key: String,
         /// One of the server's --quota-tiers, such as starter.
         #[arg(long, value_name = "NAME")]
@@ -21,17 +22,22 @@ pub enum Quota {
         why: Why,
     },
     /// Show a key's usage this month.
-    Show { api_key: String },
+    Show {
+        /// The API key, as requests send it.
+        api_key: String,
+    },
     /// Show every registered key.
     List,
     /// Set a key's usage to zero.
     Reset {
+        /// The API key, as requests send it.
         api_key: String,
         #[command(flatten)]
         why: Why,
     },
     /// Take a key's quota away, so that none limits it.
     Unregister {
+        /// The API key, as requests send it.
         api_key: String,
         #[command(flatten)]
         why: Why,
