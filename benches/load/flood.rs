@@ -63,6 +63,14 @@ pub fn flood(options: &Options) {
     }
 }
 
+/// Floods a server at twice its rate, and gives the share of that rate which it decided in time.
+pub fn burst(server: &Server, time: Duration) -> f64 {
+    let flood = Flood { multiple: 2.0, deadline: Duration::from_millis(100), is_traced: false };
+    let [in_time, closed, ..] = flood.round(server, time);
+    assert!(closed == 0.0, "{} closed a connection", server.name);
+    in_time
+}
+
 impl Flood {
     /// Gives the decisions in time as a share of the closed-loop rate, the connections that were
     /// closed, the slowest health check, and the closed-loop rate just afterwards as a share too.

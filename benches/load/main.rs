@@ -10,6 +10,7 @@ mod frame;
 mod generator;
 mod replay;
 mod report;
+mod roll;
 mod servers;
 mod soak;
 #[path = "../../tests/support/mod.rs"]
@@ -24,7 +25,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --")]
 pub struct Options {
-    /// What to measure. By default, all but freeze, flood and soak.
+    /// What to measure. By default, all but freeze, flood, roll and soak.
     scenarios: Vec<Scenario>,
     /// Another server on 127.0.0.1, with its process and its Redis's for CPU and memory.
     #[arg(long = "peer", value_name = "NAME=PORT[,PID[,REDIS_PID]]")]
@@ -95,7 +96,9 @@ enum Scenario {
     Freeze,
     /// More calls than a server can decide, each cancelled at its deadline.
     Flood,
-    /// Ten minutes with everything on, and Redis killed and frozen on the way.
+    /// Two replicas of --baseline are replaced under load, on one Redis.
+    Roll,
+    /// Ten minutes with everything on, with floods, and Redis killed and frozen on the way.
     Soak,
 }
 
@@ -105,7 +108,7 @@ fn main() {
         return floor::serve(port);
     }
     let usual = Scenario::value_variants().iter().filter(|scenario| {
-        !matches!(scenario, Scenario::Freeze | Scenario::Flood | Scenario::Soak)
+        !matches!(scenario, Scenario::Freeze | Scenario::Flood | Scenario::Roll | Scenario::Soak)
     });
     let scenarios = if options.scenarios.is_empty() {
         usual.copied().collect()
@@ -136,6 +139,7 @@ fn main() {
             Scenario::Replay => replay::replay,
             Scenario::Freeze => endurance::freeze,
             Scenario::Flood => flood::flood,
+            Scenario::Roll => roll::roll,
             Scenario::Soak => soak::soak,
         };
         run(&options);

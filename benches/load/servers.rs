@@ -144,7 +144,7 @@ impl Server {
         Self::serve(Path::new(WEIR), name, url, config, flags)
     }
 
-    fn serve(program: &Path, name: &str, url: &str, config: &str, flags: &str) -> Self {
+    pub fn serve(program: &Path, name: &str, url: &str, config: &str, flags: &str) -> Self {
         let mut server = Self { http_port: free_port(), ..Self::new(name) };
         fs::write(server.config(), config).unwrap();
         let flags = format!(

@@ -14,22 +14,25 @@ use std::{fs, thread};
 use ads::{Ads, resource};
 use tempfile::TempDir;
 
-use crate::Options;
 use crate::generator::{Keys, Load, Pace, USUAL};
 use crate::servers::{CONFIG, Server, http_sink};
 use crate::support::process::{Signal, eventually};
 use crate::support::redis::Redis;
+use crate::{Options, flood};
 
 const MINUTES: u32 = 10;
 const SECOND: Duration = Duration::from_secs(1);
 /// The rate for each replica. It leaves two cores enough time for the races, which a timeout would
 /// spoil.
 const RATE: u32 = 4000;
+/// Each replica also takes and ends this many leases a second.
+const LEASE_RATE: u32 = 500;
 const LIMIT: u64 = 1000;
 const OVERRIDDEN: u64 = 700;
 
 /// Each of these domains counts in another way. `pushed` comes over xDS.
-const DOMAINS: [&str; 6] = ["fixed", "allowed", "slide", "refill", "pushed", "overridden"];
+const DOMAINS: [&str; 7] =
+    ["fixed", "allowed", "slide", "refill", "pushed", "overridden", "flight"];
 
 /// What became of the races for a fresh user's allowance.
 #[derive(Default)]
@@ -62,6 +65,8 @@ pub fn soak(_: &Options) {
     let (began, mut races) = (Instant::now(), [Races::default(), Races::default()]);
     thread::scope(|scope| {
         let loads = servers.each_ref().map(|server| scope.spawn(|| steady(server)));
+        let leases = servers.each_ref().map(|server| scope.spawn(|| steady_leases(server)));
+        let mut floods = Vec::new();
         let mut outages = [(200, Signal::SIGKILL), (380, Signal::SIGSTOP)].into_iter().peekable();
         for round in (1..).take_while(|_| began.elapsed() < MINUTES * 60 * SECOND) {
             if let Some((_, signal)) = outages.next_if(|(at, _)| began.elapsed() > *at * SECOND) {
@@ -72,6 +77,10 @@ pub fn soak(_: &Options) {
                     _ => redis.process.signal(Signal::SIGCONT),
                 }
                 until_counting(&servers);
+            }
+            // Once in each minute, the next replica is flooded.
+            if began.elapsed() > (floods.len() as u32 * 60 + 45) * SECOND {
+                floods.push(flood::burst(&servers[floods.len() % servers.len()], 2 * SECOND));
             }
             change(round, &ads, &servers);
             for (group, races) in groups.iter().zip(&mut races) {
@@ -96,6 +105,11 @@ pub fn soak(_: &Options) {
                 server.name
             );
         }
+        println!("\n- Decided in time in each flood: {floods:.2?}");
+        for (server, leases) in servers.iter().zip(leases) {
+            let (requests, errors) = leases.join().unwrap();
+            println!("- Leases on {}: {requests} requests, {errors} errors", server.name);
+        }
     });
     for (store, Races { exact, with_errors }) in ["memory", "Redis"].into_iter().zip(races) {
         println!(
@@ -119,6 +133,9 @@ fn config(round: u64) -> String {
         domain("slide", ", algorithm: sliding_window"),
         domain("refill", ", algorithm: token_bucket"),
         domain("overridden", ""),
+        format!(
+            "\n---\ndomain: flight\ndescriptors: [{{key: user, rate_limit: {{in_flight: {LIMIT}, lease_timeout: 1m}}}}]"
+        ),
     ]
     .concat()
 }
@@ -145,6 +162,15 @@ fn steady(server: &Server) -> (f64, Vec<u64>, Vec<f64>) {
         memory.push(server.resident_mib());
     }
     (calls, errors, memory)
+}
+
+/// Gives the requests and the errors.
+fn steady_leases(server: &Server) -> (f64, u64) {
+    let (domain, pace) = (Some("flight"), Pace::Rate(LEASE_RATE));
+    let load = Load { domain, keys: Keys::Fresh, pace, ends_leases: true, ..USUAL };
+    let run = load.run(server.port, MINUTES * 60 * SECOND);
+    assert_eq!(run.denied, 0, "a new user got no slot");
+    (run.calls(), run.failed)
 }
 
 /// All of a store's replicas are sent more than a new user's limit, at once.

@@ -34,7 +34,6 @@ fn row(argument: &Arg) -> String {
     }
 
     let mut meaning = sentence(argument.get_long_help().or(argument.get_help()));
-    let mut default = String::new();
     if takes_value {
         let mut choices = Vec::new();
         for choice in argument.get_possible_values().iter().filter(|choice| !choice.is_hide_set()) {
@@ -44,10 +43,10 @@ fn row(argument: &Arg) -> String {
         if !choices.is_empty() {
             write!(meaning, " It is one of {}.", choices.join(", ")).unwrap();
         }
-        let values = argument.get_default_values().iter();
-        default =
-            values.map(|value| format!("`{}`", value.display())).collect::<Vec<_>>().join(", ");
     }
+    let values = argument.get_default_values().iter();
+    let default =
+        values.map(|value| format!("`{}`", value.display())).collect::<Vec<_>>().join(", ");
     let cells = [format!("`{}`", words.join(" ")), default, meaning];
     format!("| {} |\n", cells.map(|cell| cell.replace('|', "\\|")).join(" | "))
 }

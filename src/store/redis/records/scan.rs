@@ -1,7 +1,7 @@
 //! Reads counters by their keys, and searches the masters for counters, a page at a time, to read or to delete them.
 
 use std::hash::{BuildHasher, RandomState};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use hashbrown::HashSet;
@@ -9,7 +9,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{Cmd, ConnectionAddr, FromRedisValue, Pipeline, RedisError, cmd};
 
 use super::client::AdminClient;
-use super::{PAGE_SIZE, mark};
+use super::mark;
 use crate::store::key::holds_leases;
 use crate::store::redis::client::Failure;
 use crate::store::redis::detect::SHARD_SAMPLE_SIZE;
@@ -17,6 +17,11 @@ use crate::store::redis::shared_state::{Layout, SharedState};
 use crate::store::{FoundCounter, Key, Selector};
 
 const MARKER_LIFETIME_MS: u64 = 600_000;
+/// Decisions wait behind each page, so a page keeps Redis busy for about one round trip and no
+/// longer. A key takes Redis about this long.
+const TIME_PER_KEY: Duration = Duration::from_micros(1);
+const MIN_PAGE_SIZE: usize = 100;
+const MAX_PAGE_SIZE: usize = 500;
 
 const CANNOT_SEARCH: &str = "the store is behind a proxy that cannot search its keys; \
                              give --store the address of Redis itself, or of its cluster";
@@ -113,6 +118,8 @@ struct Scan<'a> {
     connection: MultiplexedConnection,
     /// This is `None` after the last page.
     cursor: Option<u64>,
+    /// This is known after the first page, which is tiny so that it measures a round trip.
+    page_size: Option<usize>,
     /// The keys that were written to every shard and have not been found yet. They reveal a proxy
     /// that silently searches only some of its shards.
     markers: Vec<String>,
@@ -125,7 +132,14 @@ impl<'a> Scan<'a> {
         selector: &'a Selector,
     ) -> Result<Self, Failure> {
         let connection = shared.settings.connect(master).await?;
-        let mut scan = Self { shared, selector, connection, cursor: Some(0), markers: Vec::new() };
+        let mut scan = Self {
+            shared,
+            selector,
+            connection,
+            cursor: Some(0),
+            page_size: None,
+            markers: Vec::new(),
+        };
         if shared.layout() == Layout::Sharded {
             // The suffix makes a marker match the search's pattern.
             let suffix = selector.glob().replace('*', "");
@@ -151,7 +165,8 @@ impl<'a> Scan<'a> {
         let prefix = &self.shared.prefix;
         let pattern = escape_glob(prefix) + &self.selector.glob();
         let mut scan = Pipeline::new();
-        scan.cmd("SCAN").arg((cursor, "MATCH", pattern, "COUNT", PAGE_SIZE));
+        let start = Instant::now();
+        scan.cmd("SCAN").arg((cursor, "MATCH", pattern, "COUNT", self.page_size.unwrap_or(1)));
         let ((next, keys),): ((u64, Vec<Vec<u8>>),) = match self.query(&scan).await {
             // twemproxy hangs up, and Envoy answers in a shape of its own.
             Err(Failure::Other(cause))
@@ -162,6 +177,10 @@ impl<'a> Scan<'a> {
             result => result?,
         };
         self.cursor = (next != 0).then_some(next);
+        self.page_size.get_or_insert_with(|| {
+            (start.elapsed().div_duration_f64(TIME_PER_KEY) as usize)
+                .clamp(MIN_PAGE_SIZE, MAX_PAGE_SIZE)
+        });
 
         let mut keys: Vec<String> =
             keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect();
