@@ -67,7 +67,8 @@ impl Readiness {
         awaits_records: bool,
     ) -> Option<&'static str> {
         let policy = publisher.policy().load_full();
-        if policy.is_partial && !self.ready_before_config {
+        let is_restoring = publisher.remotes().any(|remote| remote.is_restoring());
+        if (policy.is_partial || is_restoring) && !self.ready_before_config {
             Some("no policy is loaded yet")
         } else if self.ready_needs_config && policy.resources().is_empty() {
             Some("no config document is in force")

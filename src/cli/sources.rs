@@ -71,6 +71,10 @@ pub async fn complete(
 ) -> anyhow::Result<()> {
     if let Store::Redis(redis) = store {
         share_last_good(publisher.clone(), redis.clone(), &flags.config).await;
+    } else {
+        for remote in publisher.remotes() {
+            remote.mark_restored();
+        }
     }
     let cannot_get_config =
         publisher.remotes().next().is_none() && publisher.policy().load().resources().is_empty();

@@ -18,6 +18,8 @@ pub struct RemoteStatus {
     pub source: &'static str,
     /// This is true until the source has handed in its documents once.
     is_awaited: AtomicBool,
+    /// This is true until the last good versions that those documents lack have been looked for.
+    is_restoring: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -29,11 +31,24 @@ enum State {
 
 impl RemoteStatus {
     pub(super) fn new(source: &'static str) -> Self {
-        Self { source, is_awaited: AtomicBool::new(true), state: Mutex::new(State::Untried) }
+        Self {
+            source,
+            is_awaited: AtomicBool::new(true),
+            is_restoring: AtomicBool::new(true),
+            state: Mutex::new(State::Untried),
+        }
     }
 
     pub fn is_awaited(&self) -> bool {
         self.is_awaited.load(Relaxed)
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.is_restoring.load(Relaxed)
+    }
+
+    pub fn mark_restored(&self) {
+        self.is_restoring.store(false, Relaxed);
     }
 
     pub fn is_connected(&self) -> bool {

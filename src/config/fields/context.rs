@@ -17,12 +17,13 @@ pub struct Context<'a> {
     pub defaults: Defaults,
     file: Arc<str>,
     regex_bytes: usize,
+    regex_count: usize,
     warnings: Vec<Problem<'a>>,
 }
 
 impl<'a> Context<'a> {
     pub fn new(file: Arc<str>, defaults: Defaults) -> Self {
-        Self { defaults, file, regex_bytes: 0, warnings: Vec::new() }
+        Self { defaults, file, regex_bytes: 0, regex_count: 0, warnings: Vec::new() }
     }
 
     pub fn origin(&self, node: &YamlNode) -> Origin {
@@ -35,8 +36,9 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Returns the memory of the regexes so far, with one full cache for each.
     pub fn regex_bytes(&self) -> usize {
-        self.regex_bytes
+        self.regex_bytes + self.regex_count * Pattern::CACHE_BYTES
     }
 
     pub fn warnings_left(&self) -> usize {
@@ -70,6 +72,7 @@ impl<'a> Context<'a> {
             }
         };
         self.regex_bytes += pattern.compiled_bytes();
+        self.regex_count += 1;
         if self.regex_bytes > MAX_REGEX_BYTES {
             return Err(over_budget());
         }

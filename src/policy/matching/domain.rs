@@ -117,6 +117,11 @@ impl Policy {
         Ok(())
     }
 
+    /// Returns what [`add`](Self::add) would refuse the resource for.
+    pub fn find_duplicate(&self, resource: &Resource) -> Option<DuplicateRule> {
+        self.domain(resource.domain.as_bytes())?.find_duplicate_rule(resource)
+    }
+
     /// Lets a resource that has been added be reached by its second domain too.
     pub fn add_second_domain(&mut self, resource: &Resource) -> Result<(), DuplicateRule> {
         if let Some(name) = resource.second_domain.as_ref().filter(|name| **name != resource.domain)

@@ -26,6 +26,8 @@ impl Pattern {
     pub const TOO_LARGE: Refusal = "it is too large once compiled";
     /// This bound keeps one hostile pattern from taking seconds to compile.
     pub const MAX_COMPILED_BYTES: usize = 2 << 20;
+    /// Matching fills a cache for each regex on each thread, which requests could otherwise grow to 2 MiB.
+    pub const CACHE_BYTES: usize = 32 << 10;
 
     /// Makes a pattern in which `*` stands for any bytes, and nothing else is special.
     pub fn glob(source: &str) -> Self {
@@ -45,7 +47,10 @@ impl Pattern {
         };
         let regex = Regex::builder()
             .configure(
-                Regex::config().utf8_empty(false).nfa_size_limit(Some(Self::MAX_COMPILED_BYTES)),
+                Regex::config()
+                    .utf8_empty(false)
+                    .hybrid_cache_capacity(Self::CACHE_BYTES)
+                    .nfa_size_limit(Some(Self::MAX_COMPILED_BYTES)),
             )
             .build_from_hir(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]))
             .map_err(|_| Self::TOO_LARGE)?;
@@ -172,6 +177,18 @@ mod tests {
             [(r"^/a\.b/\d+", "/a.b/"), ("/ab?", "/a"), ("/a|b", ""), ("(?i)ab", ""), ("(", "")]
         {
             assert_eq!(Pattern::literal_prefix(regex), prefix.as_bytes(), "{regex}");
+        }
+    }
+
+    #[test]
+    fn no_values_grow_the_cache_of_a_regex_far() {
+        let regex = Pattern::regex(".*/[a-f]*a[a-f]{16}/x.*").unwrap().0.regex.unwrap();
+        let (mut cache, mut random) = (regex.create_cache(), fastrand::Rng::with_seed(1));
+        for _ in 0..20 {
+            let letters: String = (0..900).map(|_| random.char('a'..='b')).collect();
+            let value = format!("/{letters}");
+            assert_eq!(regex.search_half_with(&mut cache, &value.as_str().into()), None);
+            assert!(cache.memory_usage() < 2 * Pattern::CACHE_BYTES, "{}", cache.memory_usage());
         }
     }
 

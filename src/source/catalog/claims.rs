@@ -30,8 +30,17 @@ impl<'a> Claim<'a> {
         Self { set, wanted, fallback: held.filter(|_| !is_in_force), is_in_force, clash: None }
     }
 
+    /// Returns the version that was in force before this load, here or on other replicas.
+    fn incumbent(&self) -> Option<&'a Arc<Resource>> {
+        self.wanted.filter(|_| self.is_in_force || self.set.is_established).or(self.fallback)
+    }
+
     fn granted(&self) -> Option<&'a Arc<Resource>> {
         self.wanted.filter(|_| self.clash.is_none())
+    }
+
+    fn holding(&self) -> Option<&'a Arc<Resource>> {
+        self.granted().or(self.fallback)
     }
 }
 
@@ -44,11 +53,15 @@ pub fn settle(
 ) -> HashMap<Arc<str>, DuplicateRule> {
     let mut claims: Vec<_> =
         sets.iter().map(|set| Claim::new(set, before.get(&set.name))).collect();
-    claims.sort_by_key(|claim| (!claim.is_in_force, claim.set.revision));
+    let reserved = second_domains_in_force(fixed, &claims);
+    for claim in claims.iter_mut().filter(|claim| !claim.set.is_established) {
+        claim.clash = claim.wanted.and_then(|wanted| reserved.find_duplicate(wanted));
+    }
+    claims.sort_by_key(|claim| (!claim.set.is_established, !claim.is_in_force, claim.set.revision));
     // All edits are tried together first, so that two resources can trade rules.
     while refuse_clashes(fixed, &mut claims) {}
     // A claim may have given way to one that was refused later.
-    while reconsider(fixed, &mut claims) {}
+    while reconsider(fixed, &reserved, &mut claims) {}
 
     let mut clashes = HashMap::new();
     for claim in claims {
@@ -57,6 +70,24 @@ pub fn settle(
         }
     }
     clashes
+}
+
+/// Returns the rules that resources have in their second domains, and still ask for. The joiner adds
+/// second domains last, so without this any newcomer would displace them.
+fn second_domains_in_force(fixed: &[Arc<Resource>], claims: &[Claim<'_>]) -> Policy {
+    let mut before = trial(fixed.iter().chain(claims.iter().filter_map(Claim::incumbent)));
+    let mut reserved = Policy::default();
+    for claim in claims {
+        let Some(incumbent) = claim.incumbent() else { continue };
+        let latest = claim.wanted.unwrap_or(incumbent);
+        let is_kept =
+            latest.second_domain == incumbent.second_domain && latest.domain == incumbent.domain;
+        // Only rules that were there already are kept, or an edit could take another's this way.
+        if before.add_second_domain(incumbent).is_ok() && is_kept {
+            let _ = reserved.add_second_domain(incumbent);
+        }
+    }
+    reserved
 }
 
 /// Returns whether a refusal has brought back a last good version, which others may clash with.
@@ -73,19 +104,34 @@ fn refuse_clashes(fixed: &[Arc<Resource>], claims: &mut [Claim<'_>]) -> bool {
     has_new_fallback
 }
 
-/// Tries each refused claim against what the others have now, and returns whether any was granted.
-fn reconsider(fixed: &[Arc<Resource>], claims: &mut [Claim<'_>]) -> bool {
-    let mut has_granted = false;
+/// Tries each refused claim against what the others have now. It returns whether a last good version
+/// has been replaced, which may have freed rules.
+fn reconsider(fixed: &[Arc<Resource>], reserved: &Policy, claims: &mut [Claim<'_>]) -> bool {
+    if claims.iter().all(|claim| claim.clash.is_none()) {
+        return false;
+    }
+    let mut policy = trial(fixed.iter().chain(claims.iter().filter_map(Claim::holding)));
     for index in 0..claims.len() {
         let claim = &claims[index];
         let Some(wanted) = claim.wanted.filter(|_| claim.clash.is_some()) else { continue };
-        let others = claims[..index].iter().chain(&claims[index + 1..]);
-        let held = others.filter_map(|other| other.granted().or(other.fallback));
-        let neighbours = fixed.iter().chain(held).filter(|other| other.domain == wanted.domain);
-        claims[index].clash = trial(neighbours).add(wanted).err();
-        has_granted |= claims[index].clash.is_none();
+        let mut clash = policy.find_duplicate(wanted);
+        // Rules cannot be taken out of a policy, so one is built without the claim's own.
+        if clash.as_ref().is_some_and(|clash| clash.earlier.file == wanted.origin.file) {
+            let others = claims[..index].iter().chain(&claims[index + 1..]);
+            let held = fixed.iter().chain(others.filter_map(Claim::holding));
+            clash =
+                trial(held.filter(|other| other.domain == wanted.domain)).find_duplicate(wanted);
+        }
+        let claim = &mut claims[index];
+        claim.clash = clash.or_else(|| reserved.find_duplicate(wanted));
+        if claim.clash.is_none() {
+            if claim.fallback.is_some() {
+                return true;
+            }
+            let _ = policy.add(wanted);
+        }
     }
-    has_granted
+    false
 }
 
 fn trial<'a>(resources: impl Iterator<Item = &'a Arc<Resource>>) -> Policy {
@@ -117,22 +163,22 @@ mod tests {
     impl Cluster {
         /// Gives the resource a rule for each letter of `keys`. A `!` makes it malformed.
         fn edit(&mut self, name: char, keys: &str) -> &mut Self {
+            self.edit_in(name, keys, ("d", "d"))
+        }
+
+        fn edit_in(&mut self, name: char, keys: &str, (domain, second): (&str, &str)) -> &mut Self {
             let rule = |key| match key {
                 '!' => "{kye: x},".to_owned(),
                 _ => format!("{{key: {key}, rateLimit: {{unit: DAY, requestsPerUnit: 1}}}},"),
             };
             let rules: String = keys.chars().map(rule).collect();
             let text = format!(
-                "kind: RateLimitConfig\nmetadata: {{name: {name}, annotations: {{weir/domain: d}}}}\n\
-                 spec: {{raw: {{descriptors: [{rules}]}}}}"
+                "kind: RateLimitConfig\nmetadata: {{name: {name}, annotations: {{weir/domain: {domain}}}}}\n\
+                 spec: {{raw: {{domain: {second}, descriptors: [{rules}]}}}}"
             );
             self.revisions += 1;
-            let set = DocumentSet {
-                name: name.to_string().into(),
-                documents: documents(&text).into(),
-                revision: self.revisions,
-            };
-            self.sets.insert(name, set);
+            let set = DocumentSet::new(name.to_string().into(), documents(&text));
+            self.sets.insert(name, DocumentSet { revision: self.revisions, ..set });
             self
         }
 
@@ -185,6 +231,26 @@ mod tests {
         for _ in 0..2 {
             assert_eq!(new.show(), "b=x !ab");
         }
+    }
+
+    #[test]
+    fn what_other_replicas_have_in_force_wins_even_if_it_is_listed_late() {
+        let mut cluster = Cluster::default();
+        assert_eq!(cluster.edit('a', "u").show(), "a=u !");
+        cluster.edit('b', "uv").sets.get_mut(&'b').unwrap().is_established = true;
+        for _ in 0..2 {
+            assert_eq!(cluster.show(), "b=uv !a");
+        }
+    }
+
+    #[test]
+    fn rules_in_a_second_domain_are_kept_from_a_newcomer_but_take_nothing() {
+        let mut cluster = Cluster::default();
+        assert_eq!(cluster.edit_in('b', "uv", ("own", "d")).show(), "b=uv !");
+        assert_eq!(cluster.edit('a', "u").show(), "b=uv !a");
+        assert_eq!(cluster.edit_in('b', "uv", ("own", "own")).show(), "a=u b=uv !");
+        assert_eq!(cluster.edit_in('b', "uv", ("own", "d")).show(), "a=u b=uv !");
+        assert_eq!(cluster.edit('a', "uw").show(), "a=uw b=uv !");
     }
 
     #[test]

@@ -10,7 +10,7 @@ const SECRET: &str = "sk-live-0123456789abcdef";
 
 /// Returns all rejections, warnings and notes, one on each line.
 fn diagnostics(documents: Vec<Document>, secrets: &Secrets) -> String {
-    let set = DocumentSet { name: "a.yaml".into(), documents: documents.into(), revision: 0 };
+    let set = DocumentSet::new("a.yaml".into(), documents);
     let snapshot = Catalog::default().update([&set].into_iter(), secrets);
     let mut lines: Vec<&str> =
         snapshot.reports.iter().flat_map(|report| report.diagnostics()).collect();

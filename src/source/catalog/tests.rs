@@ -21,7 +21,7 @@ const BROKEN: &str = "---\nkind: [oops\n";
 
 /// Offers one version of a file, and gives each resource in force as `name=amount`.
 fn offer(catalog: &mut Catalog, text: &str) -> String {
-    let set = DocumentSet { name: "a.yaml".into(), documents: documents(text).into(), revision: 0 };
+    let set = DocumentSet::new("a.yaml".into(), documents(text));
     let policy = catalog.update([&set].into_iter(), &Secrets::none()).policy;
     let amount = |resource: &Resource| resource.rules().next().unwrap().limit.unwrap().amount;
     let all: Vec<_> =
@@ -108,12 +108,8 @@ fn a_repeat_is_rejected_whole_and_names_both_places() {
         + &shared("x", "key: k")
         + &shared("y", "key: j}, {key: k")
         + &shared("z", "key: j");
-    let reports = crate::source::join(&[DocumentSet {
-        name: "a.yaml".into(),
-        documents: documents(&text).into(),
-        revision: 0,
-    }])
-    .reports;
+    let reports =
+        crate::source::join(&[DocumentSet::new("a.yaml".into(), documents(&text))]).reports;
     let messages: Vec<_> = reports.iter().map(|report| &*report.message).collect();
     assert_eq!(
         messages,

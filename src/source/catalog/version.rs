@@ -15,9 +15,15 @@ pub struct DocumentSet {
     /// Numbers the edits of Kubernetes resources in the order in which they claim rules, and is 0
     /// for any other set. The set's reports repeat it.
     pub revision: u64,
+    /// Whether other replicas had this revision in force when this one first saw it.
+    pub is_established: bool,
 }
 
 impl DocumentSet {
+    pub fn new(name: Arc<str>, documents: impl Into<Arc<[Document]>>) -> Self {
+        Self { name, documents: documents.into(), revision: 0, is_established: false }
+    }
+
     pub(super) fn is_resource(&self) -> bool {
         self.revision > 0
     }

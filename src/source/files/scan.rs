@@ -225,7 +225,7 @@ impl Files {
         );
         // The file may also be named outright, and so be read.
         let is_missed = config::looks_like_config(&start) && !self.loaded.contains_key(path);
-        is_missed.then(|| DocumentSet { name, documents: [note].into(), revision: 0 })
+        is_missed.then(|| DocumentSet::new(name, [note]))
     }
 
     /// Makes the next [`load`](Self::load) read every file.
@@ -268,7 +268,7 @@ impl Files {
                 )]
             }
         };
-        DocumentSet { name, documents: documents.into(), revision: 0 }
+        DocumentSet::new(name, documents)
     }
 }
 

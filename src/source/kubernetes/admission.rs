@@ -1,5 +1,6 @@
 //! Answers the API server's question whether a resource may be stored.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::budget::Budget;
+use super::cache::Edit;
 use super::compiler::{compile, file_name};
 use super::object::Object;
 use crate::config::{Body, Document};
@@ -40,11 +42,21 @@ pub struct Admission {
     budget: Arc<Mutex<Budget>>,
     /// Resources are compiled one at a time, since one can take much memory.
     turn: Arc<tokio::sync::Mutex<()>>,
+    /// A review first waits among those of its namespace, so that one team's batch does not run
+    /// down the time of another's.
+    queues: [tokio::sync::Mutex<()>; 64],
+    hasher: RandomState,
 }
 
 impl Admission {
     pub(super) fn new(publisher: Arc<Publisher>, budget: Arc<Mutex<Budget>>) -> Self {
-        Self { publisher, budget, turn: Arc::default() }
+        Self {
+            publisher,
+            budget,
+            turn: Arc::default(),
+            queues: std::array::from_fn(|_| Default::default()),
+            hasher: RandomState::new(),
+        }
     }
 
     pub async fn answer(&self, Review { request }: Review) -> Value {
@@ -76,34 +88,43 @@ impl Admission {
 
     /// Returns the object's report, and whether it would be accepted if it stood alone.
     async fn try_once(&self, object: Arc<Object>) -> Option<(Report, bool)> {
+        let queue = self.hasher.hash_one(&object.metadata.namespace) as usize % self.queues.len();
+        let _place = self.queues[queue].lock().await;
         let turn = self.turn.clone().lock_owned().await;
         let (publisher, budget) = (self.publisher.clone(), self.budget.clone());
         let judge = move || {
             let _turn = turn;
-            let set = compile(&object, 0, publisher.defaults, &budget).set;
-            let mut neighbours = Vec::new();
+            let file = file_name(&object);
+            let edit = Edit { object, revision: 1, is_established: false };
+            let set = compile(&edit, publisher.defaults, &budget).set;
+            let mut sets = Vec::new();
             let body = &set.documents.last()?.body;
             if let Body::Rules(resource) = body {
-                let (file, policy) = (file_name(&object), publisher.policy().load_full());
-                for other in policy.resources() {
+                for other in publisher.policy().load_full().resources() {
                     if other.origin.file != file && bears_on(other, resource) {
-                        neighbours.push(Document::in_force(other));
+                        sets.push(set_in_force(other));
                     }
                 }
             }
-            let others = DocumentSet { name: "".into(), documents: neighbours.into(), revision: 0 };
             let mut snapshot =
-                Catalog::default().update([&others, &set].into_iter(), &publisher.secrets);
+                Catalog::default().update(sets.iter().chain([&set]), &publisher.secrets);
             Some((snapshot.reports.pop()?, matches!(body, Body::Rules(_))))
         };
         spawn_blocking(judge).await.ok()?
     }
 }
 
+fn set_in_force(resource: &Arc<Resource>) -> DocumentSet {
+    let file = &resource.origin.file;
+    let set = DocumentSet::new(file.clone(), [Document::in_force(resource)]);
+    DocumentSet { revision: file.starts_with("kubernetes:").into(), is_established: true, ..set }
+}
+
 /// Whether `other` can change what is said of `resource`. Rules from xDS lose every conflict.
 fn bears_on(other: &Resource, resource: &Resource) -> bool {
     let may_hide = other.scoped && SCOPE_DOMAINS.contains(&&*resource.domain);
-    let shares_domain =
-        other.domain == resource.domain || resource.second_domain.as_ref() == Some(&other.domain);
+    let shares_domain = other.domain == resource.domain
+        || resource.second_domain.as_ref() == Some(&other.domain)
+        || other.second_domain.as_ref() == Some(&resource.domain);
     (shares_domain || may_hide) && !other.origin.file.starts_with("xds:")
 }

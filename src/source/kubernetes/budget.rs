@@ -2,12 +2,15 @@
 
 use std::sync::{Arc, Weak};
 
+use super::cache::Edit;
 use super::object::Object;
 use crate::config::{Message, message};
 use crate::policy::Resource;
 
-/// A resource of up to this size may use the last quarter of the budget.
-const SMALL_BYTES: usize = 1 << 20;
+/// The last quarter of the budget is kept for namespaces that use no more than one such part of it.
+const SMALL_SHARES: usize = 64;
+/// An edit that adds no more than this may use the last quarter too, so that a number can be changed.
+const SMALL_GROWTH_BYTES: usize = 256;
 /// A descriptor, a limit or an action takes about this much, beside its text.
 const BYTES_PER_MAPPING: usize = 400;
 /// The text is held for the watch and for other replicas, and its strings are in the rules.
@@ -21,7 +24,8 @@ pub struct Budget {
 /// A charge lasts for as long as anything holds the rules, so it covers last good versions too.
 struct Charge {
     resource: Weak<Resource>,
-    file: Arc<str>,
+    namespace: Option<String>,
+    name: Option<String>,
     bytes: usize,
 }
 
@@ -36,33 +40,43 @@ impl Budget {
         Self { max_bytes, charges: Vec::new() }
     }
 
-    /// Says why there is no room for a new version of the resource at `file`, if there is none.
-    pub fn check(&self, file: &str, bytes: usize) -> Result<(), Message> {
-        let (mut others, mut replaced) = (0, 0);
+    /// Says why there is no room for the rules of this edit, if there is none.
+    pub fn check(&self, edit: &Edit, bytes: usize) -> Result<(), Message> {
+        let wanted = &edit.object.metadata;
+        let (mut others, mut neighbours, mut replaced) = (0, 0, 0);
         for charge in self.charges.iter().filter(|charge| charge.resource.strong_count() > 0) {
-            if *charge.file == *file {
-                replaced = replaced.max(charge.bytes);
-            } else {
+            if charge.namespace != wanted.namespace {
                 others += charge.bytes;
+            } else if charge.name != wanted.name {
+                neighbours += charge.bytes;
+            } else {
+                replaced = replaced.max(charge.bytes);
             }
         }
-        let most = if bytes <= SMALL_BYTES { self.max_bytes } else { self.max_bytes / 4 * 3 };
-        // An edit that makes a resource no larger must always be possible.
-        if others + bytes <= most || bytes <= replaced {
+        // What fitted on other replicas must fit here, in whatever order it is charged.
+        let may_use_all = edit.is_established
+            || neighbours + bytes <= self.max_bytes / SMALL_SHARES
+            || replaced > 0 && bytes <= replaced + SMALL_GROWTH_BYTES;
+        let most = if may_use_all { self.max_bytes } else { self.max_bytes / 4 * 3 };
+        let left = most.saturating_sub(others + neighbours);
+        if bytes <= left.max(replaced) {
             return Ok(());
         }
-        let mib = |bytes: usize| Message::harmless(format!("{:.1}", bytes as f64 / 1_048_576.0));
         Err(message!(
-            "its rules need {} MiB of memory, and only {} MiB of --kubernetes-max-mib is left for \
-             a resource of that size; regexes with Unicode classes take the most",
-            mib(bytes),
-            mib(most.saturating_sub(others))
+            "its rules need {} KiB of memory, and only {} KiB of --kubernetes-max-mib is left for \
+             this namespace; regexes with Unicode classes take the most",
+            bytes.div_ceil(1024),
+            left / 1024
         ))
     }
 
-    pub fn charge(&mut self, resource: &Arc<Resource>, bytes: usize) {
+    pub fn charge(&mut self, object: &Object, resource: &Arc<Resource>) {
         self.charges.retain(|charge| charge.resource.strong_count() > 0);
-        let file = resource.origin.file.clone();
-        self.charges.push(Charge { resource: Arc::downgrade(resource), file, bytes });
+        self.charges.push(Charge {
+            resource: Arc::downgrade(resource),
+            namespace: object.metadata.namespace.clone(),
+            name: object.metadata.name.clone(),
+            bytes: estimate(object, resource),
+        });
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kube::ResourceExt;
 use serde_json::Value;
+use tokio::time::Instant;
 
 use super::object::Object;
 
@@ -37,8 +38,8 @@ pub struct Tracked {
     /// This is 0 until the edit has been taken.
     pub revision: u64,
     precedence: Precedence,
-    /// The last status from this replica that the object is known to have had.
-    pub settled: Option<Value>,
+    /// The last status from this replica that the object is known to have had, and when.
+    pub settled: Option<(Value, Instant)>,
 }
 
 /// Orders the edits that are taken together. A list does not tell which edit came first, so there
@@ -66,11 +67,19 @@ impl Precedence {
     }
 }
 
+/// An object as it is after one edit. The other fields become those of its `DocumentSet`.
+#[derive(Clone)]
+pub struct Edit {
+    pub object: Arc<Object>,
+    pub revision: u64,
+    pub is_established: bool,
+}
+
 /// All that is known at one moment.
 #[derive(Default)]
 pub struct Contents {
-    /// Each object with its revision, oldest object first.
-    pub objects: Vec<(u64, Arc<Object>)>,
+    /// The oldest object comes first.
+    pub edits: Vec<Edit>,
     /// The index of each scope that could not be listed, with the cause.
     pub unlistable: Vec<(usize, String)>,
 }
@@ -155,7 +164,11 @@ impl Cache {
 
         let mut contents = Contents::default();
         for (_, tracked) in all {
-            contents.objects.push((tracked.revision, tracked.object.clone()));
+            contents.edits.push(Edit {
+                object: tracked.object.clone(),
+                revision: tracked.revision,
+                is_established: tracked.precedence == Precedence::Accepted,
+            });
         }
         for (index, scope) in self.scopes.iter().enumerate() {
             contents.unlistable.extend(scope.failure.clone().map(|cause| (index, cause)));
@@ -200,9 +213,10 @@ mod tests {
         for name in ["g", "f"] {
             cache.apply(0, Change::Put(Box::new(object(name, Value::Null))));
         }
-        let mut objects = cache.take().unwrap().objects;
-        objects.sort_by_key(|(revision, _)| *revision);
-        let order: String = objects.iter().map(|(_, object)| object.name_any()).collect();
+        let mut edits = cache.take().unwrap().edits;
+        edits.sort_by_key(|edit| edit.revision);
+        let order: String = edits.iter().map(|edit| edit.object.name_any()).collect();
+        assert!(edits[1].is_established && !edits[2].is_established);
         assert_eq!(order, "debcagf");
     }
 

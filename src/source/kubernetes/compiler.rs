@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use parking_lot::Mutex;
 
 use super::budget::{Budget, estimate};
-use super::cache::Contents;
+use super::cache::{Contents, Edit};
 use super::object::Object;
 use crate::config::{
     self, Body, DOMAIN_ANNOTATION, Defaults, Document, Message, domain_ownership_error, message,
@@ -22,16 +22,13 @@ pub struct Compiler {
 
 pub struct Compiled {
     pub set: DocumentSet,
-    /// The bytes that the rules need, if there was no room for them.
-    lacks: Option<usize>,
+    /// The edit and the bytes that its rules need, if there was no room for them.
+    lacks: Option<(Edit, usize)>,
 }
 
 impl Compiled {
     fn would_fit(&self, budget: &Budget) -> bool {
-        let Some((bytes, document)) = self.lacks.zip(self.set.documents.last()) else {
-            return false;
-        };
-        budget.check(&document.origin.file, bytes).is_ok()
+        self.lacks.as_ref().is_some_and(|(edit, bytes)| budget.check(edit, *bytes).is_ok())
     }
 }
 
@@ -53,24 +50,23 @@ impl Compiler {
     pub fn compile(&mut self, contents: &Contents) -> Vec<DocumentSet> {
         let mut known = std::mem::take(&mut self.by_revision);
         // The budget goes to the earliest revisions, as conflicts do.
-        let mut in_turn: Vec<_> = contents.objects.iter().collect();
-        in_turn.sort_by_key(|(revision, _)| revision);
-        for (revision, object) in in_turn {
-            let compiled = match known.remove(revision) {
+        let mut in_turn: Vec<_> = contents.edits.iter().collect();
+        in_turn.sort_by_key(|edit| edit.revision);
+        for edit in in_turn {
+            let compiled = match known.remove(&edit.revision) {
                 Some(compiled) if !compiled.would_fit(&self.budget.lock()) => compiled,
-                _ => self.compile_and_charge(object, *revision),
+                _ => self.compile_and_charge(edit),
             };
-            self.by_revision.insert(*revision, compiled);
+            self.by_revision.insert(edit.revision, compiled);
         }
-        let set = |(revision, _): &(u64, _)| self.by_revision[revision].set.clone();
-        contents.objects.iter().map(set).collect()
+        contents.edits.iter().map(|edit| self.by_revision[&edit.revision].set.clone()).collect()
     }
 
-    fn compile_and_charge(&self, object: &Object, revision: u64) -> Compiled {
-        let compiled = compile(object, revision, self.defaults, &self.budget);
+    fn compile_and_charge(&self, edit: &Edit) -> Compiled {
+        let compiled = compile(edit, self.defaults, &self.budget);
         for document in compiled.set.documents.iter() {
             if let Body::Rules(resource) = &document.body {
-                self.budget.lock().charge(resource, estimate(object, resource));
+                self.budget.lock().charge(&edit.object, resource);
             }
         }
         compiled
@@ -83,28 +79,27 @@ pub fn file_name(object: &Object) -> Arc<str> {
 }
 
 /// Compiles an object, and checks that the budget has room for it.
-pub fn compile(
-    object: &Object,
-    revision: u64,
-    defaults: Defaults,
-    budget: &Mutex<Budget>,
-) -> Compiled {
+pub fn compile(edit: &Edit, defaults: Defaults, budget: &Mutex<Budget>) -> Compiled {
+    let Edit { ref object, revision, is_established } = *edit;
     let file = file_name(object);
     let mut documents = read(&file, object, defaults);
     let mut lacks = None;
     for document in &mut documents {
         let Body::Rules(resource) = &document.body else { continue };
         let bytes = estimate(object, resource);
-        if let Err(cause) = budget.lock().check(&file, bytes) {
+        if let Err(cause) = budget.lock().check(edit, bytes) {
             let subject = Message::harmless(format!("{file}: {}", document.name));
             document.body = Body::Rejected(message!("{}: {}", subject, cause));
             document.source_text = None;
-            lacks = Some(bytes);
+            lacks = Some((edit.clone(), bytes));
         }
     }
     // With the uid, an object that is deleted and made again has no last good version.
     let name = format!("{file} {}", object.uid().unwrap_or_default()).into();
-    Compiled { set: DocumentSet { name, documents: documents.into(), revision }, lacks }
+    Compiled {
+        set: DocumentSet { name, documents: documents.into(), revision, is_established },
+        lacks,
+    }
 }
 
 fn read(file: &Arc<str>, object: &Object, defaults: Defaults) -> Vec<Document> {
@@ -140,21 +135,32 @@ fn read(file: &Arc<str>, object: &Object, defaults: Defaults) -> Vec<Document> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 
-    /// Each rule takes about 1 KiB.
-    fn object(revision: u64, name: &str, rules: usize) -> (u64, Arc<Object>) {
-        let rule = |number| json!({"key": "k", "value": format!("v{number}"), "rateLimit": {"unit": "DAY", "requestsPerUnit": 1}});
-        let rules: Vec<_> = (0..rules).map(rule).collect();
-        let json = json!({"metadata": {"name": name, "namespace": "shop"}, "spec": {"raw": {"descriptors": rules}}});
-        (revision, Arc::new(serde_json::from_value(json).unwrap()))
+    fn with_rules(revision: u64, key: &str, rules: Vec<Value>) -> Edit {
+        let (namespace, name) = key.split_once('/').unwrap();
+        let metadata = json!({"name": name, "namespace": namespace});
+        let json = json!({"metadata": metadata, "spec": {"raw": {"descriptors": rules}}});
+        let object = Arc::new(serde_json::from_value(json).unwrap());
+        Edit { object, revision, is_established: false }
     }
 
-    fn compile(compiler: &mut Compiler, objects: &[&(u64, Arc<Object>)]) -> Vec<DocumentSet> {
-        let objects = objects.iter().copied().cloned().collect();
-        compiler.compile(&Contents { objects, unlistable: Vec::new() })
+    /// Each rule takes about 1 KiB.
+    fn edit(revision: u64, key: &str, rules: usize) -> Edit {
+        let limit = json!({"unit": "DAY", "requestsPerUnit": 1});
+        let rule = |number| json!({"key": "k", "value": format!("v{number}"), "rateLimit": limit});
+        with_rules(revision, key, (0..rules).map(rule).collect())
+    }
+
+    fn compiler(max_bytes: usize) -> Compiler {
+        Compiler::new(Defaults::default(), Arc::new(Mutex::new(Budget::new(max_bytes))))
+    }
+
+    fn compile(compiler: &mut Compiler, edits: &[&Edit]) -> Vec<DocumentSet> {
+        let edits = edits.iter().copied().cloned().collect();
+        compiler.compile(&Contents { edits, unlistable: Vec::new() })
     }
 
     fn accepted(sets: &[DocumentSet]) -> Vec<bool> {
@@ -163,15 +169,14 @@ mod tests {
 
     #[test]
     fn the_resource_that_passes_the_budget_is_rejected_alone_until_there_is_room() {
-        let budget = Arc::new(Mutex::new(Budget::new(4 << 20)));
-        let compiler = &mut Compiler::new(Defaults::default(), budget);
+        let compiler = &mut compiler(4 << 20);
         let (late, early, small) =
-            (object(2, "a", 1800), object(1, "b", 1800), object(3, "c", 900));
+            (edit(2, "n/a", 1800), edit(1, "n/b", 1800), edit(3, "n/c", 900));
         let sets = compile(compiler, &[&late, &early, &small]);
         assert_eq!(accepted(&sets), [false, true, true]);
 
         // An edit does not need room beside the version that it replaces.
-        let edited = object(4, "b", 1850);
+        let edited = edit(4, "n/b", 1850);
         assert_eq!(accepted(&compile(compiler, &[&late, &edited, &small])), [false, true, true]);
 
         // The rules of a deleted resource count until they are let go.
@@ -184,14 +189,21 @@ mod tests {
     }
 
     #[test]
+    fn one_namespace_cannot_take_the_last_quarter_unless_other_replicas_have_it_in_force() {
+        let mut edits: Vec<_> = (1..=90).map(|at| edit(at, &format!("greedy/r{at}"), 10)).collect();
+        edits.push(edit(91, "modest/a", 10));
+        let load =
+            |edits: &[Edit]| accepted(&compile(&mut compiler(1 << 20), &Vec::from_iter(edits)));
+        assert_eq!(load(&edits)[89..], [false, true]);
+        edits[89].is_established = true;
+        assert_eq!(load(&edits)[88..], [false, true, true]);
+    }
+
+    #[test]
     fn a_regex_counts_as_what_it_compiles_to() {
-        let rules = [json!({"key": "k", "valueRegex": r"(?u)\w{1,32}"})];
-        let json = json!({"metadata": {"name": "a", "namespace": "shop"}, "spec": {"raw": {"descriptors": rules}}});
-        let object = (1, Arc::new(serde_json::from_value(json).unwrap()));
+        let edit = with_rules(1, "n/a", vec![json!({"key": "k", "valueRegex": r"(?u)\w{1,32}"})]);
         for (max_bytes, is_accepted) in [(1 << 20, false), (8 << 20, true)] {
-            let budget = Arc::new(Mutex::new(Budget::new(max_bytes)));
-            let sets = compile(&mut Compiler::new(Defaults::default(), budget), &[&object]);
-            assert_eq!(accepted(&sets), [is_accepted]);
+            assert_eq!(accepted(&compile(&mut compiler(max_bytes), &[&edit])), [is_accepted]);
         }
     }
 }

@@ -127,7 +127,7 @@ fn unlistable_sets(shared: &Shared, contents: &Contents) -> Vec<DocumentSet> {
         let cause =
             format!("the namespace cannot be listed, so its limits are not in force: {cause}");
         let document = Document::unreadable(&name, Message::harmless(cause));
-        sets.push(DocumentSet { name, documents: [document].into(), revision: 0 });
+        sets.push(DocumentSet::new(name, [document]));
     }
     sets
 }

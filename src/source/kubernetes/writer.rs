@@ -14,9 +14,10 @@ use futures_util::{StreamExt, stream};
 use kube::{Client, Resource};
 use serde_json::{Value, json};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::warn;
 
+use super::cache::Tracked;
 use super::object::Object;
 use super::shared::{ApiError, DEBOUNCE, FIRST_RETRY, REPLY_TIMEOUT, SLOWEST_RETRY, Shared};
 use super::status::{self, FIELD_MANAGER, IGNORED};
@@ -25,7 +26,11 @@ use crate::timing::Backoff;
 
 const CONCURRENCY: usize = 8;
 /// A replica that stands back gives the others between this and twice this to write something.
-const PATIENCE: Duration = Duration::from_secs(1);
+const STAND_BACK: Duration = Duration::from_secs(1);
+/// Replicas may disagree in the middle of an upgrade. So that they do not fight, another's verdict
+/// stands for this long, and is then corrected, since that replica may be gone.
+const DEFERENCE: Duration = Duration::from_secs(45);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(15);
 const MAX_EVENT_CHARS: usize = 1000;
 
 struct Update {
@@ -40,44 +45,50 @@ struct Writer {
     has_warned_of_events: AtomicBool,
 }
 
+/// When each revision whose write has failed may be tried again. One object must not delay the others.
+type Retries = HashMap<u64, (Instant, Backoff)>;
+
 pub(super) async fn keep_written(
     client: Client,
     shared: Arc<Shared>,
     mut reports: watch::Receiver<Arc<Vec<Report>>>,
 ) {
+    // Until then, a conflict may be judged otherwise than on the other replicas.
+    while shared.remote.is_restoring() {
+        sleep(DEBOUNCE).await;
+    }
     let writer = Writer { client, shared, has_warned_of_events: AtomicBool::new(false) };
-    let mut backoff = Backoff::new(FIRST_RETRY, SLOWEST_RETRY * 6);
+    let mut retries = Retries::new();
     let mut stands_back = false;
     loop {
         let latest = reports.borrow_and_update().clone();
-        let (updates, _) = writer.survey(&latest);
+        let (mut updates, _) = writer.survey(&latest);
+        let pending: HashSet<u64> = updates.iter().map(|update| update.revision).collect();
+        retries.retain(|revision, _| pending.contains(revision));
+        let now = Instant::now();
+        updates.retain(|update| retries.get(&update.revision).is_none_or(|(due, _)| *due <= now));
+
         if updates.is_empty() {
-            backoff.reset();
+            let next =
+                retries.values().map(|(due, _)| *due).fold(now + REVIEW_INTERVAL, Instant::min);
             tokio::select! {
                 () = writer.shared.objects_changed.notified() => {}
                 Ok(()) = reports.changed() => {}
+                () = sleep_until(next) => {}
             }
-            sleep(DEBOUNCE).await;
         } else if stands_back {
-            sleep(PATIENCE.mul_f64(1.0 + fastrand::f64())).await;
+            sleep(STAND_BACK.mul_f64(1.0 + fastrand::f64())).await;
             let (_, settled) = writer.survey(&latest);
             stands_back = updates.iter().any(|update| settled.contains(&update.revision));
-        } else if let Err(error) = writer.write_all(updates).await {
-            // A conflict is no failure: the object has changed, and the watch is about to say how.
-            stands_back = error.code() == Some(409);
-            if !stands_back {
-                warn!("cannot write a status: {error}; --kubernetes-status false turns this off");
-                sleep(backoff.next_delay()).await;
-            }
         } else {
-            sleep(DEBOUNCE).await;
+            stands_back = writer.write_all(updates, &mut retries).await;
         }
+        sleep(DEBOUNCE).await;
     }
 }
 
 impl Writer {
-    /// Returns the statuses to write, and the revisions that need none. A replica writes each status
-    /// once at most, so two that disagree, as they may in the middle of an upgrade, do not fight.
+    /// Returns the statuses to write, and the revisions that need none.
     fn survey(&self, reports: &[Report]) -> (Vec<Update>, HashSet<u64>) {
         let of_resources = reports.iter().filter(|report| report.revision > 0);
         let by_revision: HashMap<u64, &Report> =
@@ -87,13 +98,10 @@ impl Writer {
             let Some(report) = by_revision.get(&tracked.revision) else { continue };
             let (revision, object) = (tracked.revision, tracked.object.clone());
             let status = status::judged(&object, report, self.shared.selector.as_deref());
-            // The label may have gone and come back while this replica was not watching.
-            let was_written =
-                tracked.settled.as_ref() == Some(&status) && object.status["state"] != IGNORED;
-            if was_written || status::is_current(&object, &status) {
-                tracked.settled = Some(status);
+            if status::is_current(&object, &status) {
+                tracked.settled = Some((status, Instant::now()));
                 settled.insert(revision);
-            } else {
+            } else if !is_overruled(tracked, &status) {
                 updates.push(Update { revision, object, status });
             }
         }
@@ -102,46 +110,64 @@ impl Writer {
         (updates, settled)
     }
 
-    /// One object's failure holds up no other, but a conflict or silence ends the round.
-    async fn write_all(&self, updates: Vec<Update>) -> Result<(), ApiError> {
+    /// Returns whether a write met a conflict. That ends the round, and so does silence.
+    async fn write_all(&self, updates: Vec<Update>, retries: &mut Retries) -> bool {
         let is_ended = AtomicBool::new(false);
         let mut results = stream::iter(updates)
             .take_while(|_| ready(!is_ended.load(Relaxed)))
             .map(|update| self.write(update))
             .buffer_unordered(CONCURRENCY);
         let mut written = HashMap::new();
-        let mut outcome = Ok(());
-        while let Some(result) = results.next().await {
+        let (mut has_conflict, mut failure) = (false, None);
+        while let Some((update, result)) = results.next().await {
             match result {
-                Ok(update) => _ = written.insert(update.revision, update.status),
-                Err(_) if is_ended.load(Relaxed) => {}
+                Ok(()) => _ = written.insert(update.revision, update.status),
+                // The object has changed, and the watch is about to say how.
+                Err(error) if error.code() == Some(409) => {
+                    has_conflict = true;
+                    is_ended.store(true, Relaxed);
+                }
                 Err(error) => {
-                    let ends = matches!(error, ApiError::Silent(_)) || error.code() == Some(409);
-                    is_ended.store(ends, Relaxed);
-                    outcome = Err(error);
+                    is_ended.fetch_or(error.code().is_none(), Relaxed);
+                    let first = (Instant::now(), Backoff::new(FIRST_RETRY, SLOWEST_RETRY * 6));
+                    let (due, backoff) = retries.entry(update.revision).or_insert(first);
+                    *due = Instant::now() + backoff.next_delay();
+                    failure = Some((update.object.key(), error));
                 }
             }
         }
         for tracked in self.shared.cache.lock().tracked() {
             if let Some(status) = written.remove(&tracked.revision) {
-                tracked.settled = Some(status);
+                tracked.settled = Some((status, Instant::now()));
             }
         }
-        outcome
+        if let Some((resource, error)) = failure {
+            let advice = match error.code() {
+                Some(403) => "; grant the right, or give --kubernetes-status false",
+                _ => "",
+            };
+            warn!(resource, "cannot write a status: {error}{advice}");
+            // Thousands of objects must not each be tried at once against a server that is away.
+            if error.code().is_none() {
+                sleep(STAND_BACK).await;
+            }
+        }
+        has_conflict
     }
 
-    async fn write(&self, update: Update) -> Result<Update, ApiError> {
+    async fn write(&self, update: Update) -> (Update, Result<(), ApiError>) {
         let Update { object, status, .. } = &update;
-        status::write(&self.client, object, status).await?;
+        let result = status::write(&self.client, object, status).await;
         // Only one replica's write succeeds, so each rejection has one Event.
-        if status["state"] == "REJECTED"
+        if result.is_ok()
+            && status["state"] == "REJECTED"
             && !status::has_verdict(object, status)
             && let Err(error) = self.create_event(object, status).await
             && !self.has_warned_of_events.swap(true, Relaxed)
         {
             warn!("cannot create the Event for a rejection: {error}");
         }
-        Ok(update)
+        (update, result)
     }
 
     async fn create_event(&self, object: &Object, status: &Value) -> Result<(), ApiError> {
@@ -173,4 +199,13 @@ impl Writer {
         timeout(REPLY_TIMEOUT, self.client.request_text(request)).await??;
         Ok(())
     }
+}
+
+/// Whether the object has had this status, and what has replaced it may stand for now.
+fn is_overruled(tracked: &Tracked, status: &Value) -> bool {
+    let Some((settled, when)) = &tracked.settled else { return false };
+    // The label may have gone and come back while this replica was not watching.
+    let is_ignored = tracked.object.status["state"] == IGNORED;
+    let is_tolerable = when.elapsed() < DEFERENCE || status::has_verdict(&tracked.object, status);
+    settled == status && is_tolerable && !is_ignored
 }

@@ -95,8 +95,16 @@ pub async fn share_last_good(publisher: Arc<Publisher>, redis: Arc<RedisStore>, 
 impl Synchronizer {
     async fn step(&mut self, has_changed: bool) -> Result<(), StoreError> {
         // Reading comes first, since it works while Redis is full.
-        if has_changed {
-            self.fetch_missing().await?;
+        let remotes = self.publisher.remotes().cloned();
+        let restoring: Vec<_> =
+            remotes.filter(|remote| remote.is_restoring() && !remote.is_awaited()).collect();
+        if has_changed || !restoring.is_empty() {
+            let fetched = self.fetch_missing().await;
+            // A replica must get ready even while Redis is away.
+            for remote in restoring {
+                remote.mark_restored();
+            }
+            fetched?;
         }
         self.beat().await?;
         let is_due = self.is_refresh_due();

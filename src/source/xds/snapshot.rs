@@ -81,7 +81,7 @@ fn publish(
         let mut documents: Vec<Document> = now.values().cloned().collect();
         documents.sort_by(|one, other| one.name.cmp(&other.name));
         // They form one set, so that a resource too broken to have a name keeps its last good version.
-        let set = DocumentSet { name: "xds:".into(), documents: documents.into(), revision: 0 };
+        let set = DocumentSet::new("xds:".into(), documents);
         publisher.publish(Source::Xds, vec![set]);
     }
     (now, is_repeat)
