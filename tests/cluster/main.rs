@@ -3,6 +3,7 @@
 //! `scripts/test --cluster` runs them. A control plane takes seconds to start, so each test starts
 //! one and makes several related checks on it.
 
+mod chart;
 mod isolation;
 mod scope;
 mod status;
