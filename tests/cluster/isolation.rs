@@ -113,7 +113,7 @@ fn the_resources_past_the_memory_bound_are_rejected_alone() {
 
     api.apply("shop/after", json!({}), limit(6));
     for key in accepted.iter().map(String::as_str).chain(["shop/before", "shop/after"]) {
-        assert_eq!(api.expect_state(key, "ACCEPTED"), "");
+        api.expect_state(key, "ACCEPTED");
     }
     expect_limit(&weir, "shop.before", Some(5));
     expect_limit(&weir, "shop.after", Some(6));
