@@ -19,6 +19,8 @@ mod health;
 mod inputs;
 mod logging;
 mod readiness;
+#[cfg(test)]
+mod reference;
 mod replay;
 mod resource_limits;
 mod serve;
@@ -41,6 +43,7 @@ use crate::config;
 #[command(name = "weir", version)]
 enum Command {
     /// Answer rate limit calls.
+    #[command(long_about = flags::INTRODUCTION)]
     Serve(Box<flags::Serve>),
     /// Say whether each config document is accepted.
     Check(check::Check),
@@ -57,7 +60,10 @@ enum Command {
     /// Say whether the server on this machine is ready, and exit with 0 if so.
     Health(health::Health),
     /// Print a shell's completion script.
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to write for.
+        shell: clap_complete::Shell,
+    },
 }
 
 /// An error in how Weir was called, and not in its input or its run. It makes the exit status 2.
