@@ -2,7 +2,7 @@
 //! or change one: every table and queue is bounded, and drops what does not fit.
 //!
 //! - `metrics` keeps the numbers for Prometheus and StatsD. To add one, declare it in `Metrics`,
-//!   count it in `metrics/record.rs`, and list it in `docs/observability.md`. A value that
+//!   count it in `metrics/record.rs`, and list it in `docs/reference/metrics.md`. A value that
 //!   another part keeps goes in `ScrapeValues` instead, which `src/http/scrape.rs` fills in.
 //! - `events` says when a counter goes over its limit.
 //! - `decision_log` writes a line for each denial, or for every call.

@@ -292,7 +292,7 @@ fn headers_and_a_body_arrive_through_envoy() {
 fn the_api_pages_examples_work() {
     let weir =
         Weir::start(weir("serve --config examples/quickstart.yaml --admin-token ops:secret"));
-    let page = std::fs::read_to_string("docs/api.md")
+    let page = std::fs::read_to_string("docs/reference/api.md")
         .unwrap()
         .replace("127.0.0.1:8080", &weir.http.address);
     let script: String = page.split("```").filter_map(|block| block.strip_prefix("sh\n")).collect();

@@ -25,7 +25,7 @@ fn only_a_client_with_the_right_certificate_is_served() {
     assert!(is_served(tls_client(&weir, &ours, Some(ours.issue("spiffe://mesh/gateway")))));
 
     let identity = ours.issue("envoy.test");
-    let page = fs::read_to_string("docs/operations.md").unwrap();
+    let page = fs::read_to_string("docs/reference/ports.md").unwrap();
     let documented =
         page.split("```").find_map(|block| block.strip_prefix("yaml\ntransport_socket:"));
     let socket = documented

@@ -10,7 +10,7 @@ use crate::support::redis::tls_config;
 
 #[test]
 fn an_acl_user_with_the_documented_rights_and_a_password_that_rotates() {
-    let docs = fs::read_to_string("docs/operations.md").unwrap();
+    let docs = fs::read_to_string("docs/reference/stores.md").unwrap();
     let rights =
         docs.lines().find_map(|line| line.strip_prefix("ACL SETUSER weir on >PASSWORD ")).unwrap();
     let redis = Redis::with(
@@ -49,7 +49,7 @@ fn a_missing_right_is_an_error_and_resets_no_counter() {
 
 #[test]
 fn a_user_with_only_the_rights_of_envoys_ratelimit_is_told_which_are_missing() {
-    let docs = fs::read_to_string("docs/operations.md").unwrap();
+    let docs = fs::read_to_string("docs/reference/stores.md").unwrap();
     let start = "ACL SETUSER weir on >PASSWORD ~weir:* ";
     let rights = docs.lines().find_map(|line| line.strip_prefix(start)).unwrap();
     for program in ["redis-server", "valkey-server"] {

@@ -136,7 +136,7 @@ fn any_one_way_to_ask_for_the_master_is_enough() {
     }
 
     // The rights that the error names are the documented ones, and they mend it.
-    let docs = std::fs::read_to_string("docs/operations.md").unwrap();
+    let docs = std::fs::read_to_string("docs/reference/stores.md").unwrap();
     let start = "ACL SETUSER weir-discovery on >PASSWORD ";
     let rights = docs.lines().find_map(|line| line.strip_prefix(start)).unwrap();
     sentinel.run("ACL SETUSER finder reset on >hunter2 +ping");
