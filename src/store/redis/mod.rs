@@ -23,7 +23,8 @@
 //! `AddressWatch`, as `topology/sentinel.rs` does. If it spreads keys over nodes, it also needs a
 //! variant of `Route`, as `topology/cluster.rs` has. `shared_state.rs` says which layout it starts
 //! with and which addresses it discovers from, and `records/client.rs` how admin work is routed. Test
-//! it against `tests/fake.rs`, and name it in the help of `--store` and in `docs/reference/stores.md`.
+//! it against `tests/fake.rs`, and name it in the help of `--store` and in
+//! `docs/reference/stores.md`.
 
 pub mod client;
 mod clock;
