@@ -29,7 +29,7 @@
 //!    | a `rateLimits` entry, or an action | `rules/actions/` |
 //!    | one format only | that format's file in `formats/` |
 //!
-//! 2. Add it to `deploy/config.schema.json` and to `docs/configuration.md`. A test in
+//! 2. Add it to `deploy/config.schema.json` and to `docs/reference/configuration.md`. A test in
 //!    `src/config/tests/schema.rs` fails until the schema has it.
 //! 3. Report a bad value with `node.problem(message!(…))`, and quote the user's text with
 //!    `diagnostics::quote`, so that a server masks it.
