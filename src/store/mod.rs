@@ -16,7 +16,8 @@
 //! 4. Decode the Lua's stored value in `FoundCounter::decode`, in `found.rs`.
 //! 5. Give it cases in `tests/suite.rs`, which also holds the Rust and the Lua to equal answers.
 //! 6. Search for `Algorithm::` outside this folder, where replay, events and `burst` tell the
-//!    algorithms apart. Add its name to `deploy/config.schema.json` and `docs/reference/configuration.md`.
+//!    algorithms apart. Add its name to `deploy/config.schema.json` and
+//!    `docs/reference/configuration.md`.
 //!
 //! **To add a Redis topology,** see [`redis`](self::redis).
 
