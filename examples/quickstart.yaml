@@ -10,13 +10,13 @@ spec:
   raw:
     # What Weir counts. A key with no value gives each value a counter of its own.
     descriptors:
-      - key: user
+      - key: user_id
         rateLimit:
           requestsPerUnit: 3
           unit: MINUTE
-    # What Envoy sends: the x-user header, under the key `user`.
+    # What Envoy sends: the x-user header, under the key `user_id`.
     rateLimits:
       - actions:
           - requestHeaders:
               headerName: x-user
-              descriptorKey: user
+              descriptorKey: user_id

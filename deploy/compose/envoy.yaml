@@ -34,7 +34,7 @@ static_resources:
                         # default.quickstart, from examples/quickstart.yaml:19
                         - actions:
                             - generic_key: { descriptor_value: "default.quickstart" }
-                            - request_headers: { header_name: "x-user", descriptor_key: "user" }
+                            - request_headers: { header_name: "x-user", descriptor_key: "user_id" }
                 http_filters:
                   - name: envoy.filters.http.ratelimit
                     typed_config:

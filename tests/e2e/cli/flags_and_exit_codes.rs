@@ -123,7 +123,7 @@ fn every_flag_is_a_variable_and_help_shows_no_value() {
     assert_eq!(server.process.log().matches("does nothing without").count(), 1);
     assert_eq!(server.process.log().matches("is not a setting").count(), 1);
     let request =
-        proto::RateLimitRequest { hits_addend: 4, ..request("default.quickstart", "user=a") };
+        proto::RateLimitRequest { hits_addend: 4, ..request("default.quickstart", "user_id=a") };
     assert_eq!(server.client().answer(request), "OK 0/3");
 
     let help = output(

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 fn limit(amount: i64) -> Value {
-    json!({"raw": {"descriptors": [{"key": "user", "rateLimit": {"unit": "YEAR", "requestsPerUnit": amount}}]}})
+    json!({"raw": {"descriptors": [{"key": "user_id", "rateLimit": {"unit": "YEAR", "requestsPerUnit": amount}}]}})
 }
 
 fn in_domain(domain: &str) -> Value {
@@ -18,7 +18,7 @@ fn expect_limit(weir: &Weir, domain: &str, amount: Option<u32>) {
     let (client, ending) =
         (weir.client(), amount.map_or(" -".into(), |amount| format!("/{amount}")));
     eventually(&format!("{domain} has {amount:?}"), || {
-        client.ask(domain, "user=a").ends_with(&ending)
+        client.ask(domain, "user_id=a").ends_with(&ending)
     });
 }
 
@@ -105,7 +105,7 @@ fn it_outlasts_refusals_broken_watches_and_a_deletion_that_it_missed() {
     assert_eq!([weir.http.get("/healthcheck").status, weir.http.get("/livez").status], [503, 200]);
     api.cluster().refusal = None;
     eventually("it is ready", || weir.http.get("/healthcheck").status == 200);
-    assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 4/5");
+    assert_eq!(weir.client().ask("shop.a", "user_id=b"), "OK 4/5");
 
     {
         let mut cluster = api.cluster();
@@ -119,7 +119,7 @@ fn it_outlasts_refusals_broken_watches_and_a_deletion_that_it_missed() {
     assert_eq!(weir.http.get("/healthcheck").status, 200);
     api.cluster().refusal = None;
     expect_limit(&weir, "shop.b", None);
-    assert_eq!(weir.client().ask("shop.a", "user=b"), "OK 3/5");
+    assert_eq!(weir.client().ask("shop.a", "user_id=b"), "OK 3/5");
     assert_eq!(api.cluster().status_writes, 0);
     eventually("both outages and their ends are logged", || {
         let log = weir.process.log();

@@ -23,7 +23,7 @@ fn grpcurl_needs_no_proto_files() {
     assert!(services.lines().eq(expected), "{services}");
     assert!(grpcurl(&[], "grpc.health.v1.Health/Check").contains(r#""SERVING""#));
 
-    let call = json!({"domain": "default.quickstart", "descriptors": [{"entries": [{"key": "user", "value": "ann"}]}]});
+    let call = json!({"domain": "default.quickstart", "descriptors": [{"entries": [{"key": "user_id", "value": "ann"}]}]});
     let answer: Value = serde_json::from_str(&grpcurl(
         &["-d", &call.to_string()],
         &format!("{SERVICE}/ShouldRateLimit"),
