@@ -6,6 +6,7 @@ mod admin;
 mod cli;
 mod config;
 mod deploy;
+mod docs;
 mod envoy;
 mod faults;
 mod grpc;

@@ -4,6 +4,7 @@
 //! - `grpc`, `http`, `raw` and `load` make calls, and `recorder` shows those that Envoy makes.
 //! - `ads`, `api_server` and `gate` are fakes of what cannot be run or paused in a test.
 //! - `configs`, `scenarios` and `replay` hold the inputs and checks that several files use.
+//! - `markdown` reads the pages of the manual.
 
 mod ads;
 mod api_server;
@@ -15,6 +16,7 @@ mod gate;
 mod grpc;
 mod http;
 mod load;
+mod markdown;
 pub mod proto;
 pub mod raw;
 mod recorder;
@@ -39,6 +41,7 @@ pub use gate::Gate;
 pub use grpc::{Client, lease_id, request, tls_client};
 pub use http::{Http, serve_http};
 pub use load::Load;
+pub use markdown::Page;
 pub use recorder::Recorder;
 pub use redis::{sentinel, store_tls_flags};
 pub use scenarios::*;
