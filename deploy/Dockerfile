@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -f deploy/Dockerfile -t weir:0.1.0 .
+# From the top of the repository: docker build -f deploy/Dockerfile -t weir:0.2.0 .
 # The base must have apt, and a C library no older than the builder's.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim

@@ -1,7 +1,7 @@
 # Each tenant may have 3 requests in flight at once, however long they take.
 #
 # Envoy must tell Weir when a request ends. `weir envoy` writes that part; for a config of your own,
-# see docs/envoy.md.
+# see docs/leases.md.
 apiVersion: ratelimit.solo.io/v1alpha1
 kind: RateLimitConfig
 metadata:

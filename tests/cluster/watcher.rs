@@ -45,7 +45,7 @@ fn a_resource_is_accepted_rejected_and_deleted(api: &Api, release: &Release, rep
     api.expect_state("shop/b", "ACCEPTED");
     expect_limit(&late, "shop.b", Some(7));
     expect_limit(&replicas[0], "shop.a", Some(5));
-    expect_limit(&replicas[0], "default.quickstart", Some(3));
+    assert_eq!(limit_of(&replicas[0], "default.quickstart", "user_id=a"), Some(3));
 
     api.delete(&path("shop/a"));
     expect_limit(&replicas[0], "shop.a", None);

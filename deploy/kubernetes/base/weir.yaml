@@ -63,7 +63,7 @@ spec:
             matchLabels: { app.kubernetes.io/name: weir }
       containers:
         - name: weir
-          image: "weir:0.1.0"
+          image: "weir:0.2.0"
           command: [weir]
           args:
             - serve

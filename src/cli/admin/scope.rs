@@ -22,7 +22,7 @@ pub struct Within {
 
 #[derive(Args)]
 pub struct Scope {
-    /// The identity, by any entries that rules count by, such as user=ann.
+    /// The identity, by any entries that rules count by, such as user_id=ann.
     #[arg(required = true, value_name = "KEY=VALUE")]
     entries: Vec<OsString>,
     #[command(flatten)]
@@ -83,5 +83,5 @@ impl Scope {
 }
 
 fn no_entry(text: &OsString) -> UsageError {
-    UsageError(format!("{text:?} is not KEY=VALUE; name the entry too, as in user=ann"))
+    UsageError(format!("{text:?} is not KEY=VALUE; name the entry too, as in user_id=ann"))
 }
