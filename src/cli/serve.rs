@@ -144,6 +144,7 @@ async fn serve(
         admin,
         store: store.clone(),
         memory: if let Store::Memory(memory) = &store { Some(memory.clone()) } else { local },
+        history: http::History::start(metrics.clone()),
         metrics,
         events,
         auth: flags.admin.auth()?,

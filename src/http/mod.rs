@@ -35,6 +35,8 @@ use axum::routing::{get, post, put};
 use error::ApiError;
 pub use export::Export;
 use http::StatusCode;
+pub use page::History;
+use parking_lot::Mutex;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use tokio::sync::watch;
 
@@ -59,6 +61,7 @@ pub struct App {
     /// The counters that this replica holds itself, if any.
     pub memory: Option<Arc<MemoryStore>>,
     pub metrics: Arc<Metrics>,
+    pub history: Arc<Mutex<History>>,
     pub events: Arc<Events>,
     pub auth: Auth,
     pub publisher: Arc<Publisher>,

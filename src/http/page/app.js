@@ -1,15 +1,15 @@
 // The status page: this replica's traffic, rules and documents, read once a second.
 
-import { advance, chart, peakOf } from "./chart.js";
+import { chart, peakOf, SECONDS, SECONDS_PER_BAR, SECONDS_PER_RULE_BAR } from "./chart.js";
 import "./counters.js";
 import { element, find, update, updateRows } from "./dom.js";
 import "./explain.js";
 import { loadOverrides, showOverrides } from "./overrides.js";
 import { ask, HttpError, isSigningIn } from "./server.js";
 import { loadUnmatched } from "./unmatched.js";
-import { causeOf, number, partOf, plural } from "./words.js";
+import { causeOf, number, partOf, plural, rate, roughly } from "./words.js";
 
-/** @typedef {import("./chart.js").Counts} Counts */
+/** @typedef {{allowed: number, denied: number, history: History}} Counts */
 /** @typedef {import("./chart.js").History} History */
 /** @typedef {Counts & {id: string, domain: string, rule: string, name: string | null, limit: string, shadow: boolean}} Rule */
 /** @typedef {{file: string, kind: string, name: string, state: string, message: string, warnings: string[]}} DocumentReport */
@@ -25,18 +25,16 @@ import { causeOf, number, partOf, plural } from "./words.js";
 /** The admin API's lists can be long. */
 const LISTS_EVERY_MS = 5000;
 
-/** Each rule's history is under its id, and that of all calls is under "". @type {Map<string, History>} */
-let histories = new Map();
 let listsDueAt = 0;
 
-/** @param {Snapshot} data @param {History["rates"]} rates @returns {[tone: string, text: string][]} */
-function health(data, rates) {
+/** @param {Snapshot} data @returns {[tone: string, text: string][]} */
+function health(data) {
   const failing = data.nodes.filter((node) => node.failure);
   const store = data.nodes.length ? `Redis: ${plural(data.nodes.length, "node")} up` : `Memory: ${plural(data.liveCounters ?? 0, "counter")}`;
   /** @type {[string, string][]} */
   const badges = failing.length ? failing.map((node) => ["bad", `Redis ${node.name}: ${node.failure}`]) : [["good", store]];
   // A store that is only slow is still up, and a call that falls back looks like any other.
-  if (rates.slice(-10).some((rate) => rate.withoutStore)) badges.push(["bad", "The store is failing calls"]);
+  if (data.history.withoutStore?.slice(-3).some(Boolean)) badges.push(["bad", "The store is failing calls"]);
   if (!data.hasMetrics) badges.push(["warn", "Metrics are off, so calls do not show"]);
   return [...badges, data.rejectedCount ? ["bad", `${plural(data.rejectedCount, "document")} rejected`] : ["good", "Config accepted"]];
 }
@@ -55,7 +53,7 @@ function ruleRow(rule) {
     element("td.lead", rule.limit, " ", rule.shadow ? element("span.badge.warn", "shadow") : ""),
     element("td.number", number(rule.allowed)),
     element(rule.denied ? "td.number.bad" : "td.number.quiet", number(rule.denied)),
-    element("td.spark", chart(histories.get(rule.id)?.rates ?? [])),
+    element("td.spark", chart(rule.history, SECONDS_PER_RULE_BAR)),
   );
 }
 
@@ -81,27 +79,35 @@ function documentItem(report) {
   );
 }
 
+/** @param {History} history */
+function showTraffic(history) {
+  for (const key of /** @type {const} */ (["allowed", "denied", "failed", "withoutStore"])) {
+    const values = history[key] ?? [];
+    const figure = find(`[data-rate=${key}]`);
+    // The last bar is still growing, so the one before it has the latest true rate.
+    figure.textContent = rate(values.at(-2) ?? values.at(-1) ?? 0);
+    figure.closest(".rare")?.toggleAttribute("hidden", !values.some(Boolean));
+  }
+  // An empty stretch from before the start must not read as a time without calls.
+  const seconds = history.allowed.length * SECONDS_PER_BAR;
+  find("#started").textContent = seconds < SECONDS ? `This replica started about ${roughly(seconds)} ago.` : "";
+  find("#peak").textContent = `peak ${rate(peakOf(history))}`;
+  find("#chart").replaceChildren(chart(history, SECONDS_PER_BAR));
+}
+
 /** @param {Snapshot} data */
 function show(data) {
-  const next = (/** @type {string} */ id, /** @type {Counts} */ totals) => /** @type {const} */ ([id, advance(histories.get(id), totals, data.now)]);
-  histories = new Map([next("", data), ...data.rules.map((rule) => next(rule.id, rule))]);
-  const rates = histories.get("")?.rates ?? [];
   find("#version").textContent = data.version;
-  for (const key of /** @type {const} */ (["allowed", "denied", "failed", "withoutStore"])) {
-    const figure = find(`[data-rate=${key}]`);
-    figure.textContent = number(rates.at(-1)?.[key] ?? 0);
-    figure.closest(".rare")?.toggleAttribute("hidden", !rates.some((rate) => rate[key]));
-  }
-  find("#peak").textContent = `peak ${number(peakOf(rates))}`;
+  showTraffic(data.history);
   find("#rule-count").textContent = partOf(data.rules.length, data.ruleCount);
   find("#document-count").textContent = partOf(data.documents.length, data.documentCount);
-  find("#chart").replaceChildren(chart(rates));
-  showHealth(health(data, rates));
-  updateRows("#rules", [data.rules, rates], () => data.rules.map(ruleRow), "No rules are loaded.");
-  updateRows("#breaches", data.breaches, () => data.breaches.map(breachRow), "No counter has gone over its limit.");
+  showHealth(health(data));
+  updateRows("#rules", data.rules, () => data.rules.map(ruleRow), "This replica has loaded no rules.");
+  updateRows("#breaches", data.breaches, () => data.breaches.map(breachRow), "This replica has seen no breach. Other replicas may have.");
   update("#documents", data.documents, () => data.documents.map(documentItem));
   showOverrides(data.now);
   document.body.classList.toggle("no-admin", !data.hasAdmin);
+  document.body.classList.toggle("in-memory", !data.nodes.length);
   find("main").hidden = false;
 }
 

@@ -1,7 +1,8 @@
 // One identity's counters, or the fullest. Either may search the whole store, so only a person starts it.
 
+import { proposeBlock } from "./block.js";
 import { onChange, propose } from "./change.js";
-import { button, element, find, onSubmit, update, updateRows } from "./dom.js";
+import { button, element, find, onSubmit, unescapeDirection, update, updateRows } from "./dom.js";
 import { setOverride } from "./overrides.js";
 import { ask, withMasks } from "./server.js";
 import { allowance, causeOf, number, partOf, plural, roughly } from "./words.js";
@@ -9,7 +10,7 @@ import { allowance, causeOf, number, partOf, plural, roughly } from "./words.js"
 /**
  * @typedef {Required<import("./server.js").Scope> & {
  *   limit: number, period: string, used: number, remaining: number, reset_seconds: number, in_flight?: boolean, held?: number, banned_until?: string,
- *   override?: string, caller_limit?: boolean, shadow?: boolean, quota_mode?: boolean, allowlisted?: boolean, shown: {entries: string, rule: string},
+ *   override?: string, caller_limit?: boolean, shadow?: boolean, quota_mode?: boolean, allowlisted?: boolean, shown: {entries: string, eachEntry: string[], rule: string},
  * }} Counter
  */
 
@@ -18,8 +19,8 @@ const MAX_ROWS = 100;
 /** The question that was asked last, whose answer alone may be shown. @type {{path: string, title: string} | undefined} */
 let latest;
 
-/** @param {string} path @param {string} title */
-async function search(path, title) {
+/** @param {{path: string, title: string}} asked */
+async function search({ path, title }) {
   const question = (latest = { path, title });
   showSearchState([["quiet", "Searching…"]]);
   try {
@@ -64,13 +65,30 @@ function counterRow(counter) {
   );
 }
 
+/** The server would refuse a change by a hash. @param {string} value */
+const isHash = (value) => /^#[0-9a-f]{40}$/.test(value);
+/** @param {string} value */
+const isText = (value) => !value.includes("\ufffd");
+
+/** Offers each entry that can be named, and then all of them together. @param {Counter} counter */
+function blockButton({ entries, shown }) {
+  /** @type {import("./block.js").Identity[]} */
+  const identities = [];
+  const pairs = Object.entries(entries);
+  for (const [index, [key, value]] of pairs.entries()) {
+    if (isText(value) && !isHash(value)) identities.push({ entries: { [key]: value }, shown: shown.eachEntry[index] });
+  }
+  if (pairs.length > 1 && identities.length === pairs.length) identities.push({ entries, shown: shown.entries });
+  return identities.length ? button("Block", () => proposeBlock(identities)) : "";
+}
+
 /** @param {Counter} counter */
-function actions({ entries, domain, rule, limit, shown }) {
+function actions(counter) {
+  const { entries, domain, rule, limit, shown } = counter;
   const values = Object.values(entries);
   if (!values.length) return [];
-  // The server would refuse a change by a hash.
-  if (values.some((value) => /^#[0-9a-f]{40}$/.test(value))) return [element("small", "Look up the whole value to change it")];
-  if (values.some((value) => value.includes("\ufffd"))) return [element("small", "Its value is not text")];
+  if (values.some(isHash)) return [element("small", "Look up the whole value to change it"), blockButton(counter)];
+  if (!values.every(isText)) return [element("small", "Its value is not text"), blockButton(counter)];
 
   const subject = `${shown.entries} under ${shown.rule} in ${domain}`;
   const reset = async (/** @type {(name: string) => string} */ field) => {
@@ -81,14 +99,39 @@ function actions({ entries, domain, rule, limit, shown }) {
   return [
     button("Reset", () => propose({ verb: "Reset", subject, make: reset })),
     button("Override", () => propose({ verb: "Override", subject, amount: limit, make: (field) => setOverride({ entries, domain, rule }, subject, field) })),
+    blockButton(counter),
   ];
 }
 
-onSubmit("#search", (field) => {
+const identityField = /** @type {HTMLInputElement} */ (find("#search input"));
+
+/** Gives each KEY=VALUE in the search field. */
+function typedEntries() {
   // A comma or a space ends a value only before another KEY=, and never after a backslash.
-  const entries = field("identity").split(/(?<!\\)(?:,\s*|\s+)(?=[^\s,=]+=)/);
-  const query = new URLSearchParams(entries.map((entry) => ["entry", entry.replace(/\\([, ])/g, "$1")]));
-  search(`admin/usage?${query}`, "Counters of this identity");
-});
-find("#top").addEventListener("click", () => search("admin/top", "The fullest counters"));
-onChange(() => latest && search(latest.path, latest.title));
+  const entries = identityField.value.trim().split(/(?<!\\)(?:,\s*|\s+)(?=[^\s,=]+=)/);
+  return entries.map((entry) => unescapeDirection(entry.replace(/\\([, ])/g, "$1")));
+}
+
+/** @param {string[]} entries */
+const identityQuestion = (entries) => ({ path: `admin/usage?${new URLSearchParams(entries.map((entry) => ["entry", entry]))}`, title: "Counters of this identity" });
+
+/** The identity needs no live counter. What would block nobody, or fewer than were typed, is refused. */
+async function blockTyped() {
+  const typed = typedEntries();
+  const entries = new Map();
+  for (const entry of typed) {
+    const [, key, value] = /^([^=]+)=(.*)$/s.exec(entry) ?? [];
+    if (!key) throw new Error("Give each entry as KEY=VALUE.");
+    if (entries.has(key)) throw new Error(`${key} is given twice. Block one identity at a time.`);
+    if (value.includes("…")) throw new Error(`The value of ${key} looks masked or cut short. Give it whole, or block it from its counter's row.`);
+    entries.set(key, value);
+  }
+  const [scope] = await withMasks([{ entries: Object.fromEntries(entries) }]);
+  // The lookup shows whether the value, as it was typed, has been seen at all.
+  proposeBlock([{ entries: scope.entries, shown: scope.shown.entries }], () => (latest = identityQuestion(typed)));
+}
+
+onSubmit("#search", () => search(identityQuestion(typedEntries())));
+find("#block").addEventListener("click", () => identityField.reportValidity() && blockTyped().catch((error) => showSearchState([["bad", causeOf(error)]])));
+find("#top").addEventListener("click", () => search({ path: "admin/top", title: "The fullest counters" }));
+onChange(() => latest && search(latest));

@@ -7,6 +7,25 @@ const shown = new Map();
 export const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
 
 /**
+ * Spells out each character that changes the direction of writing, since it would reorder the text after it.
+ * Isolating a value would not do, because the server puts values inside its sentences.
+ * @param {string} text
+ */
+const escapeDirection = (text) => text.replace(/\p{Bidi_Control}/gu, (control) => `\\u{${control.charCodeAt(0).toString(16)}}`);
+
+/** Turns a value that was copied from the page back into the value itself. @param {string} text */
+export const unescapeDirection = (text) =>
+  text.replace(/\\u\{([0-9a-f]{3,4})\}/g, (escape, code) => {
+    const character = String.fromCharCode(parseInt(code, 16));
+    return escapeDirection(character) === escape ? character : escape;
+  });
+
+/** @param {string} selector @param {string} text */
+export function setText(selector, text) {
+  find(selector).textContent = escapeDirection(text);
+}
+
+/**
  * @param {string} name a tag, with classes after dots
  * @param {...(Node | string)} children
  */
@@ -14,7 +33,7 @@ export function element(name, ...children) {
   const [tag, ...classes] = name.split(".");
   const made = document.createElement(tag);
   made.classList.add(...classes);
-  made.append(...children);
+  made.append(...children.map((child) => (typeof child === "string" ? escapeDirection(child) : child)));
   return made;
 }
 

@@ -1,16 +1,18 @@
 //! The status page, and the routes that feed it. Only the page uses those routes, so they may
 //! change with it.
 //!
-//! `snapshot` gives what the page polls, and `explain` answers its form. The scripts start at
-//! `app.js`.
+//! `snapshot` gives what the page polls, `history` keeps what its charts show, and `explain` answers
+//! its form. The scripts start at `app.js`.
 
 mod explain;
+mod history;
 mod snapshot;
 
 use std::sync::Arc;
 
 use axum::routing::{get, post};
 use axum::{Json, Router};
+pub use history::History;
 use http::header;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -21,8 +23,9 @@ use super::values::Bounded;
 use super::{App, State};
 use crate::policy::{Entry, SafeText};
 
-const SCRIPTS: [(&str, &str); 10] = [
+const SCRIPTS: [(&str, &str); 11] = [
     ("/page/app.js", include_str!("app.js")),
+    ("/page/block.js", include_str!("block.js")),
     ("/page/change.js", include_str!("change.js")),
     ("/page/chart.js", include_str!("chart.js")),
     ("/page/counters.js", include_str!("counters.js")),
@@ -77,7 +80,8 @@ async fn masks(app: State, _: Operator, Body(body): Body<Scopes, { 4 << 20 }>) -
         let entries: Vec<_> =
             entries.iter().take(64).map(|(key, value)| Entry::new(key, value)).collect();
         let rule = SafeText::public(secrets.hide_path(rule.as_deref().unwrap_or_default()));
-        json!({"entries": secrets.descriptor(&entries), "rule": rule})
+        let each: Vec<_> = entries.iter().map(|entry| secrets.entry(entry, &entries)).collect();
+        json!({"entries": secrets.descriptor(&entries), "eachEntry": each, "rule": rule})
     });
     Json(shown.collect())
 }

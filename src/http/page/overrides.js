@@ -1,7 +1,7 @@
 // The overrides in force.
 
 import { onChange, propose } from "./change.js";
-import { button, element, find, updateRows } from "./dom.js";
+import { button, element, find, setText, updateRows } from "./dom.js";
 import { ask, withMasks } from "./server.js";
 import { allowance, causeOf, number, partOf, roughly } from "./words.js";
 
@@ -35,7 +35,7 @@ export function showOverrides(now) {
   const left = (/** @type {Row} */ row) => (Date.parse(row.expires_at) - now) / 1000;
   const live = rows.filter((row) => left(row) > 0);
   find("#override-count").textContent = failure ? "" : partOf(live.length, count - (rows.length - live.length));
-  find("#override-error").textContent = failure;
+  setText("#override-error", failure);
   updateRows("#overrides", live, () => live.map(overrideRow), failure ? "Unknown." : "No override is in force.");
   // The times are updated in place, since a new row would take the focus from its button.
   document.querySelectorAll("#overrides time").forEach((time, index) => (time.textContent = roughly(left(live[index]))));
@@ -59,19 +59,30 @@ function overrideRow({ id, shown, domain, amount, factor, reason, created_by: wh
   );
 }
 
-/** @param {Scope} scope @param {string} subject @param {(name: string) => string} field */
-export async function setOverride(scope, subject, field) {
+/** @param {Override} override */
+export const lifetime = (override) => roughly((Date.parse(override.expires_at) - Date.parse(override.created_at)) / 1000);
+
+/**
+ * Sets an override, and gives the server's answer with the other overrides in force.
+ * @param {Scope} scope @param {number} amount @param {(name: string) => string} field
+ */
+export async function putOverride(scope, amount, field) {
   // The new override replaces any for the same scope, which would otherwise come back when this ends.
   const key = (/** @type {Scope} */ { entries, domain, rule }) => JSON.stringify([Object.entries(entries).sort(), domain, rule]);
   /** @type {Override[]} */
   const all = await ask("GET", "admin/overrides");
   const fresh = Array.from(crypto.getRandomValues(new Uint8Array(6)), (byte) => byte.toString(16).padStart(2, "0")).join("");
   const id = all.find((one) => key(one) === key(scope))?.id ?? fresh;
-  const body = { ...scope, amount: Number(field("amount")), ttl: field("ttl"), reason: field("reason") };
+  const body = { ...scope, amount, ttl: field("ttl"), reason: field("reason") };
   const set = await ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
+  return { set, others: all.filter((one) => one.id !== id) };
+}
+
+/** @param {Scope} scope @param {string} subject @param {(name: string) => string} field */
+export async function setOverride(scope, subject, field) {
+  const { set } = await putOverride(scope, Number(field("amount")), field);
   const [change] = set.changes;
-  const time = roughly((Date.parse(set.expires_at) - Date.parse(set.created_at)) / 1000);
-  return { done: `${subject} is ${change.to ? `at ${allowance(change.to, change)}` : "blocked"} for ${time}, in place of ${allowance(change.from, change)}.`, warning: set.warning };
+  return { done: `${subject} is at ${allowance(change.to, change)} for ${lifetime(set)}, in place of ${allowance(change.from, change)}.`, warning: set.warning };
 }
 
 onChange(loadOverrides);

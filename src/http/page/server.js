@@ -31,7 +31,7 @@ export async function ask(method, path, body) {
 
 /**
  * The admin API gives secrets whole, and a screen is seen by more people than hold the token.
- * @template {Scope} T @param {T[]} scopes @returns {Promise<(T & {shown: {entries: string, rule: string}})[]>}
+ * @template {Scope} T @param {T[]} scopes @returns {Promise<(T & {shown: {entries: string, eachEntry: string[], rule: string}})[]>}
  */
 export async function withMasks(scopes) {
   const masks = await ask("POST", "page/masks", { scopes: scopes.map(({ entries, rule }) => ({ entries: Object.entries(entries), rule })) });
@@ -50,9 +50,23 @@ function askForToken(wasWrong) {
 
 export const isSigningIn = () => !find("#login").hidden;
 
-onSubmit("#login", (field) => {
-  // A header carries bytes, and the server reads them as UTF-8.
-  sessionStorage.setItem("token", String.fromCharCode(...new TextEncoder().encode(field("token"))));
+/** A header carries bytes, and the server reads them as UTF-8. @param {string} text */
+const asBytes = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+
+/**
+ * Takes `token`, or `name:token` as the server was given it. A token may hold a colon itself, so the whole is tried first.
+ * @param {string} typed
+ */
+async function tokenIn(typed) {
+  const colon = typed.indexOf(":");
+  if (colon < 0) return typed;
+  const options = { headers: { authorization: `Bearer ${asBytes(typed)}` }, signal: AbortSignal.timeout(5000) };
+  const response = await fetch("page/data", options).catch(() => null);
+  return response?.ok ? typed : typed.slice(colon + 1).trim();
+}
+
+onSubmit("#login", async (field) => {
+  sessionStorage.setItem("token", asBytes(await tokenIn(field("token"))));
   find("#login").hidden = true;
   /** @type {HTMLFormElement} */ (find("#login")).reset();
 });

@@ -1,8 +1,11 @@
 //! This replica's traffic, rules and documents, which the page reads once a second.
 
+use std::time::Instant;
+
 use axum::Json;
 use serde_json::{Value, json};
 
+use super::history::{Chart, Totals};
 use crate::http::auth::Viewer;
 use crate::http::{ApiError, App, State};
 use crate::observe::events::Breach;
@@ -22,18 +25,19 @@ fn snapshot(app: &App) -> Value {
     documents.sort_by_key(|report| {
         (report.state == source::State::Accepted, report.warnings.is_empty())
     });
-    let (rules, rule_count) = busiest_rules(app);
-    let [allowed, denied] = app.metrics.decisions();
-    let metrics = &app.metrics;
-    let store_errors = [&metrics.store_timeouts, &metrics.store_overloads, &metrics.store_failures];
+    let totals = Totals::read(&app.metrics);
+    let chart = app.history.lock().chart(&totals, Instant::now());
+    let (rules, rule_count) = busiest_rules(app, &totals, &chart);
+    let [allowed, denied, failed, without_store] = totals.calls;
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "now": app.store.now().0,
         "allowed": allowed,
         "denied": denied,
-        "failed": metrics.failed_calls.get() + metrics.invalid_calls.get(),
-        "withoutStore": store_errors.iter().map(|errors| errors.get()).sum::<u64>(),
-        "hasMetrics": metrics.enabled,
+        "failed": failed,
+        "withoutStore": without_store,
+        "history": chart.of_calls(),
+        "hasMetrics": app.metrics.enabled,
         "hasAdmin": app.auth.is_on(),
         "nodes": app.store.nodes(),
         "liveCounters": app.memory.as_ref().map(|memory| memory.live_counters()),
@@ -47,10 +51,10 @@ fn snapshot(app: &App) -> Value {
 }
 
 /// Gives the busiest rules in the order written, and how many rules there are in all.
-fn busiest_rules(app: &App) -> (Value, usize) {
+fn busiest_rules(app: &App, totals: &Totals, chart: &Chart) -> (Value, usize) {
     let metrics = &app.metrics.rules;
     let policies = [app.policy(), app.registry.runtime_policy()];
-    let calls = metrics.calls();
+    let calls = &totals.rules;
     let resources = policies.iter().flat_map(|policy| policy.resources());
     let rules =
         resources.flat_map(|resource| resource.rules().map(|rule| (&resource.domain, rule)));
@@ -76,6 +80,7 @@ fn busiest_rules(app: &App) -> (Value, usize) {
             "shadow": rule.shadow,
             "allowed": within,
             "denied": over,
+            "history": chart.of_rule(metrics.id(domain, rule)),
         })
     });
     (rows.collect(), count)

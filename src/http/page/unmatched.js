@@ -11,7 +11,7 @@ export async function loadUnmatched() {
     /** @type {{shapes: Shape[], unlisted: number}} */
     const { shapes, unlisted } = await ask("GET", "admin/unmatched");
     find("#unlisted").textContent = unlisted ? `The table had no room for ${plural(unlisted, "more descriptor")}.` : "";
-    updateRows("#unmatched", shapes, () => shapes.map(shapeRow), "No descriptor has missed every rule.");
+    updateRows("#unmatched", shapes, () => shapes.map(shapeRow), "On this replica, no descriptor has missed every rule.");
   } catch (error) {
     updateRows("#unmatched", [], () => [], `Cannot read them: ${causeOf(error)}`);
   }

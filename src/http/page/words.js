@@ -4,6 +4,8 @@ const UNITS = Object.entries({ day: 86400, hour: 3600, minute: 60, second: 1 });
 
 /** @param {number} value */
 export const number = (value) => Math.round(value).toLocaleString();
+/** A slow rate keeps its decimals, so that a few calls do not read as none. @param {number} value */
+export const rate = (value) => value.toLocaleString([], { maximumFractionDigits: value < 10 ? 2 : 0 });
 /** @param {number} count @param {string} noun */
 export const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 /** @param {number} listed @param {number} total */

@@ -107,7 +107,7 @@ fn it_finds_an_identity_and_resets_or_overrides_it_from_any_replica() {
     browser.shows("#search-state", "the keys that exist are: api_key, user");
     browser.submit("#search input", &user);
     browser.shows("#search-state", "Counters of this identity: 1,");
-    browser.click("#counters button:last-child");
+    browser.click("#counters button:nth-child(2)");
     browser.fill("[name=amount]", "10");
     browser.fill("[name=ttl]", "soon");
     browser.submit("[name=reason]", HOSTILE);
@@ -227,7 +227,7 @@ descriptors:
     browser.shows("#counters tr:nth-child(2)", "2 in flight\tas requests end");
     browser.shows("#counters tr:nth-child(3)", "and 300 held");
 
-    browser.click("#counters tr:nth-child(2) button:last-child");
+    browser.click("#counters tr:nth-child(2) button:nth-child(2)");
     browser.fill("[name=amount]", "5000000000");
     browser.submit("[name=reason]", "launch");
     browser.shows("#outcome", "is at 100000 in flight for 1 hour, in place of 2 in flight.");
@@ -241,4 +241,178 @@ descriptors:
     browser.submit("[name=reason]", "ticket");
     browser.shows("#outcome", "Cleared 1 counter of account=ann");
     assert_eq!(weir.ask("account=ann"), "OK 0/1");
+}
+
+#[test]
+fn a_page_that_is_opened_later_shows_the_calls_from_before() {
+    let weir = Weir::serve(SEVERAL, "");
+    assert_eq!([(); 7].map(|()| weir.ask("user=ann"))[6], "OVER 0/2");
+    let data = || weir.http.get("/page/data").json();
+    eventually("the calls are in finished bars", || {
+        data()["history"]["denied"].as_array().unwrap().last().unwrap() == 0.0
+    });
+    assert_eq!([&data()["allowed"], &data()["denied"]], [2, 5]);
+
+    let mut browser = open(&weir);
+    for chart in ["#chart", "#rules"] {
+        for bars in ["allowed", "denied"] {
+            let height = format!("document.querySelector('{chart} .{bars}').getBBox().height");
+            assert!(browser.eval(&height).as_f64().unwrap() > 0.0, "{height}");
+        }
+    }
+    browser.shows("#started", "This replica started about");
+}
+
+#[test]
+fn it_says_which_parts_are_this_replicas_alone() {
+    let redis = Redis::start();
+    let flags = format!("--admin-open --store {} {LONG_TIMEOUTS}", redis.url());
+    let (weir, other) = (Weir::serve(SEVERAL, &flags), Weir::serve(SEVERAL, &flags));
+    assert_eq!([(); 3].map(|()| other.ask("user=ann"))[2], "OVER 0/2");
+
+    let mut browser = open(&weir);
+    browser.shows("#breaches", "This replica has seen no breach. Other replicas may have.");
+    browser.shows("header", "This replica");
+    for part in ["traffic", "rules", "breaches", "unmatched", "documents", "explain"] {
+        browser.shows(&format!("#{part}-title"), "on this replica");
+    }
+    browser.click("#top");
+    browser.shows("#counters", "user=ann limited");
+
+    let in_memory = Weir::serve(SEVERAL, "--admin-open");
+    let (shared, alone) = ("of all replicas", "of this replica alone");
+    for (mut browser, right, wrong) in [(browser, shared, alone), (open(&in_memory), alone, shared)]
+    {
+        for title in ["#counters-title", "#overrides-title"] {
+            browser.shows(title, right);
+        }
+        assert_eq!(browser.eval(&format!("document.body.innerText.includes('{wrong}')")), false);
+    }
+}
+
+const PLANS: &str = "
+domain: app
+descriptors:
+- {key: plan, value: paid, descriptors: [{key: client, rate_limit: {unit: year, requests_per_unit: 1000}}]}
+- {key: plan, descriptors: [{key: client, rate_limit: {unit: year, requests_per_unit: 5}}]}
+---
+domain: search
+descriptors: [{key: client, rate_limit: {unit: year, requests_per_unit: 9}}]
+";
+
+/// Asks under each rule of `PLANS`.
+fn ask_everywhere(weir: &Weir, client: &str) -> [String; 3] {
+    [("app", "plan=free,"), ("app", "plan=paid,"), ("search", "")]
+        .map(|(domain, plan)| weir.client().ask(domain, &format!("{plan}client={client}")))
+}
+
+#[test]
+fn a_block_covers_the_whole_identity_with_or_without_a_live_counter() {
+    let weir = Weir::serve(PLANS, "--admin-open");
+    assert_eq!(weir.client().ask("app", "plan=free,client=scraper"), "OK 4/5");
+    let mut browser = open(&weir);
+    browser.click("#top");
+    browser.click("#counters button:last-child");
+    browser.fill("[name=reason]", "copies the catalogue");
+    assert_eq!(browser.eval("document.querySelector('#change').checkValidity()"), false);
+    browser.eval("[...document.querySelectorAll('option')].find(e => e.text === 'client=scraper').selected = true");
+    browser.press("Enter");
+    browser.shows("#outcome", "client=scraper is blocked for 1 hour");
+    browser.shows("#overrides", "under every rule");
+    assert_eq!(ask_everywhere(&weir, "scraper"), ["OVER 0/0"; 3]);
+
+    browser.fill("#search input", "client=unseen");
+    browser.click("#block");
+    browser.submit("[name=reason]", "expected");
+    browser.shows("#outcome", "client=unseen is blocked for 1 hour");
+    browser.shows("#counters", "Found no live counter.");
+    assert_eq!(ask_everywhere(&weir, "unseen"), ["OVER 0/0"; 3]);
+    assert_eq!(ask_everywhere(&weir, "ann"), ["OK 4/5", "OK 999/1000", "OK 8/9"]);
+}
+
+#[test]
+fn a_block_that_would_miss_says_so() {
+    let weir = Weir::serve(PLANS, "--admin-open");
+    let raise = json!({"entries": {"plan": "free", "client": "acme"}, "amount": 50, "ttl": "1h", "reason": "a"});
+    assert_eq!(weir.http.send("PUT", "/admin/overrides/import", raise).status, 200);
+    let mut browser = open(&weir);
+    for (typed, refusal) in [
+        ("client=a client=b", "client is given twice"),
+        ("client=sk-01…", "looks masked"),
+        ("acme plan=free", "Give each entry as KEY=VALUE"),
+    ] {
+        browser.fill("#search input", typed);
+        browser.click("#block");
+        browser.shows("#search-state", refusal);
+    }
+
+    browser.fill("#search input", "clint=acme");
+    browser.click("#block");
+    browser.shows("#change", "This changes only this replica");
+    browser.submit("[name=reason]", "abuse");
+    browser.shows("#change-error", "the keys that exist are: client, plan");
+    browser.click("#change-cancel");
+
+    browser.fill("#search input", "client=acme");
+    browser.click("#block");
+    browser.submit("[name=reason]", "abuse");
+    browser.shows("#outcome", "The override import is more specific");
+    assert_eq!(ask_everywhere(&weir, "acme"), ["OK 49/50", "OVER 0/0", "OVER 0/0"]);
+}
+
+#[test]
+fn sign_in_takes_a_token_with_or_without_its_name() {
+    let weir = Weir::serve(SEVERAL, "--admin-token ops:sé:same");
+    let mut browser = Browser::open(&format!("http://{}/", weir.http.address));
+    browser.submit("#login input", "ops:wrong");
+    browser.shows("#login-error", "That token is wrong");
+    for typed in ["ops:sé:same", "sé:same"] {
+        browser.submit("#login input", typed);
+        browser.shows("#overrides", "No override is in force.");
+        browser.eval("sessionStorage.clear()");
+    }
+}
+
+/// Each text on the page in which a character is drawn to the left of the one before it.
+const REORDERED: &str = "(() => {
+    const texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), found = new Set();
+    while (texts.nextNode()) {
+        const text = texts.currentNode, range = new Range();
+        let last;
+        for (let index = 0; index < text.length; index++) {
+            range.setStart(text, index), range.setEnd(text, index + 1);
+            const box = range.getBoundingClientRect();
+            if (!box.width) continue;
+            if (last?.top === box.top && box.left < last.left) found.add(text.data);
+            last = box;
+        }
+    }
+    return [...found];
+})()";
+
+#[test]
+fn a_right_to_left_override_in_a_value_moves_nothing() {
+    const SHOWN: &str = r"client=a\u{2069}\u{202e}bc";
+    let weir = Weir::serve(PLANS, "--admin-open");
+    // The first of these characters would end any isolation that the page put around the value.
+    let ask = || weir.client().ask("app", "plan=free,client=a\u{2069}\u{202e}bc");
+    assert_eq!([(); 6].map(|()| ask())[5], "OVER 0/5");
+    weir.client().ask("app", "k\u{202e}ey=1,other=2");
+
+    let mut browser = open(&weir);
+    browser.click("#top");
+    browser.click("#counters button");
+    browser.shows("#change-subject", "under plan > client");
+    browser.shows("#unmatched", "other");
+    assert_eq!(browser.eval(REORDERED), json!([]));
+    browser.shows("#breaches", SHOWN);
+    browser.click("#change-cancel");
+
+    browser.fill("#search input", SHOWN);
+    browser.click("#block");
+    browser.submit("[name=reason]", "it \u{202e}hides");
+    browser.shows("#outcome", &format!("{SHOWN} is blocked"));
+    browser.shows("#overrides", SHOWN);
+    assert_eq!(browser.eval(REORDERED), json!([]));
+    assert_eq!(ask(), "OVER 0/0");
 }
