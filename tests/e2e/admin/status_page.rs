@@ -280,7 +280,7 @@ fn it_says_which_parts_are_this_replicas_alone() {
     browser.shows("#counters", "user=ann limited");
 
     let in_memory = Weir::serve(SEVERAL, "--admin-open");
-    let (shared, alone) = ("of all replicas", "of this replica alone");
+    let (shared, alone) = ("on all replicas", "on this replica alone");
     for (mut browser, right, wrong) in [(browser, shared, alone), (open(&in_memory), alone, shared)]
     {
         for title in ["#counters-title", "#overrides-title"] {
