@@ -24,7 +24,7 @@ fn every_guarded_route_refuses_a_missing_or_wrong_token() {
     let [guarded, off, open] = ["--admin-token secret --admin-open", "", "--admin-open"]
         .map(|flags| Weir::serve(&yearly(1), flags));
     let operations = operations(&guarded);
-    assert_eq!(operations.len(), 26);
+    assert_eq!(operations.len(), 27);
     for (method, path, operation) in operations {
         let changes = path.starts_with("/admin") || path.starts_with("/limits/");
         let needs_token = changes || ["/status", "/rlconfig"].contains(&&*path);

@@ -118,7 +118,7 @@ struct Scan<'a> {
     connection: MultiplexedConnection,
     /// This is `None` after the last page.
     cursor: Option<u64>,
-    /// This is known after the first page, which is tiny so that it measures a round trip.
+    /// This is known after the first page, which also measures a round trip.
     page_size: Option<usize>,
     /// The keys that were written to every shard and have not been found yet. They reveal a proxy
     /// that silently searches only some of its shards.
@@ -166,7 +166,13 @@ impl<'a> Scan<'a> {
         let pattern = escape_glob(prefix) + &self.selector.glob();
         let mut scan = Pipeline::new();
         let start = Instant::now();
-        scan.cmd("SCAN").arg((cursor, "MATCH", pattern, "COUNT", self.page_size.unwrap_or(1)));
+        scan.cmd("SCAN").arg((
+            cursor,
+            "MATCH",
+            pattern,
+            "COUNT",
+            self.page_size.unwrap_or(MIN_PAGE_SIZE),
+        ));
         let ((next, keys),): ((u64, Vec<Vec<u8>>),) = match self.query(&scan).await {
             // twemproxy hangs up, and Envoy answers in a shape of its own.
             Err(Failure::Other(cause))
@@ -178,8 +184,9 @@ impl<'a> Scan<'a> {
         };
         self.cursor = (next != 0).then_some(next);
         self.page_size.get_or_insert_with(|| {
-            (start.elapsed().div_duration_f64(TIME_PER_KEY) as usize)
-                .clamp(MIN_PAGE_SIZE, MAX_PAGE_SIZE)
+            let keys = start.elapsed().div_duration_f64(TIME_PER_KEY) as usize;
+            // The page's own keys are no part of the round trip.
+            keys.saturating_sub(MIN_PAGE_SIZE).clamp(MIN_PAGE_SIZE, MAX_PAGE_SIZE)
         });
 
         let mut keys: Vec<String> =
