@@ -66,7 +66,13 @@ pub async fn reach_different_servers(
 ) -> Result<bool, RedisError> {
     let key = shared.random_key();
     set(&key).exec_async(one).await?;
-    Ok(set(&key).arg("NX").query_async::<Value>(other).await? == Value::Okay)
+    let second = cmd("SET").arg((&key, 2, "PX", KEY_LIFETIME_MS, "NX")).clone();
+    if second.query_async::<Value>(other).await? != Value::Okay {
+        return Ok(false);
+    }
+    // One server may have evicted the key between the writes, but only two can hold both values.
+    let (value,): (Option<u8>,) = cmd("MGET").arg(&key).query_async(one).await?;
+    Ok(value == Some(1))
 }
 
 /// Recognises a refusal of keys on several shards, whatever its words: the same script runs with
