@@ -168,9 +168,15 @@ fn steady(server: &Server) -> (f64, Vec<u64>, Vec<f64>) {
 fn steady_leases(server: &Server) -> (f64, u64) {
     let (domain, pace) = (Some("flight"), Pace::Rate(LEASE_RATE));
     let load = Load { domain, keys: Keys::Fresh, pace, ends_leases: true, ..USUAL };
-    let run = load.run(server.port, MINUTES * 60 * SECOND);
-    assert_eq!(run.denied, 0, "a new user got no slot");
-    (run.calls(), run.failed)
+    let (mut requests, mut errors) = (0.0, 0);
+    // Each minute has new connections, since the server ends one after --max-connection-age.
+    for _ in 0..MINUTES {
+        let run = load.run(server.port, 60 * SECOND);
+        assert_eq!(run.denied, 0, "a new user got no slot");
+        requests += run.calls();
+        errors += run.failed;
+    }
+    (requests, errors)
 }
 
 /// All of a store's replicas are sent more than a new user's limit, at once.
