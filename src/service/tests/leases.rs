@@ -17,9 +17,9 @@ const RULES: &str = "descriptors:
 - {key: tiers, limits: [{in_flight: 2}, {in_flight: 1, shadow_mode: true}]}
 - {key: login, rate_limit: {unit: minute, requests_per_unit: 2, ban_for: 10m}}
 - {key: soft, limits: [{unit: minute, requests_per_unit: 1}, {unit: minute, requests_per_unit: 3, ban_for: 10m}]}
-- {key: rehearsal, limits: [{unit: minute, requests_per_unit: 9, ban_for: 1h}, {unit: minute, requests_per_unit: 1, ban_for: 1h, shadow_mode: true}]}
+- {key: shadow_ban, limits: [{unit: minute, requests_per_unit: 9, ban_for: 1h}, {unit: minute, requests_per_unit: 1, ban_for: 1h, shadow_mode: true}]}
 - {key: spender, rate_limit: {unit: minute, requests_per_unit: 10, overdraft: true, ban_for: 10m}}
-- {key: site, rate_limit: {unit: minute, requests_per_unit: 1000}}
+- {key: everyone, rate_limit: {unit: minute, requests_per_unit: 1000}}
 - {key: vip, weight: 1, rate_limit: {unlimited: true}}
 - {key: closed, rate_limit: {unit: minute, requests_per_unit: 0}}
 - {key: bytes, rate_limit: {unit: minute, requests_per_unit: 1e15}}
@@ -144,7 +144,7 @@ async fn a_slot_goes_with_the_other_limits_of_its_request(weir: Replicas) {
 
     let lease = weir.take("tiers=b tenant=b team=b*0", "OK 1/2 1/2 60/100").await;
     weir.take("tiers=b", "OK 0/2").await;
-    weir.without_lease(&format!("{lease} team=b*5 site=b"), "OK - 95/100 999/1000").await;
+    weir.without_lease(&format!("{lease} team=b*5 everyone=b"), "OK - 95/100 999/1000").await;
     weir.take("tiers=b tenant=b", "OK 0/2 1/2").await;
 }
 
@@ -215,12 +215,12 @@ async fn a_ban_outlasts_the_window_and_is_not_extended(weir: Replicas) {
     assert_eq!(weir.wait_for("login=g").await, 600_000);
     weir.elapsed.set(599_000);
     for _ in 0..5 {
-        weir.expect("login=g site=g", "OVER 0/2! 1000/1000").await;
+        weir.expect("login=g everyone=g", "OVER 0/2! 1000/1000").await;
     }
     assert_eq!(weir.wait_for("login=g*0").await, 1000);
     weir.expect("login=other", "OK 1/2").await;
     weir.elapsed.set(600_000);
-    weir.expect("login=g site=g", "OK 1/2 999/1000").await;
+    weir.expect("login=g everyone=g", "OK 1/2 999/1000").await;
 }
 
 async fn each_of_several_limits_has_its_own_say_on_bans(weir: Replicas) {
@@ -228,11 +228,11 @@ async fn each_of_several_limits_has_its_own_say_on_bans(weir: Replicas) {
         assert_eq!(weir.wait_for("soft=h").await, wait);
     }
     for expected in ["OK 8/9", "OK 7/9", "OK 6/9"] {
-        weir.expect("rehearsal=h", expected).await;
+        weir.expect("shadow_ban=h", expected).await;
     }
     weir.elapsed.set(60_000);
     weir.expect("soft=h", "OVER 0/3!").await;
-    let metadata = weir.reply("rehearsal=h").await.unwrap().metadata.unwrap();
+    let metadata = weir.reply("shadow_ban=h").await.unwrap().metadata.unwrap();
     assert!(metadata.contains_key("would_deny") && !metadata.contains_key("denied_by"));
 }
 
@@ -279,7 +279,7 @@ async fn without_the_store_each_setting_gives_its_answer() {
         first().expect("login=a", expected).await;
     }
     local.elapsed.set(60_000);
-    first().expect("login=a site=a", "OVER 0/2! -").await;
+    first().expect("login=a everyone=a", "OVER 0/2! -").await;
 }
 
 mod with_redis {

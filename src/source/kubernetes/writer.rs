@@ -62,7 +62,7 @@ pub(super) async fn keep_written(
     let mut stands_back = false;
     loop {
         let latest = reports.borrow_and_update().clone();
-        let (mut updates, _) = writer.survey(&latest);
+        let (mut updates, _) = writer.pending_updates(&latest);
         let pending: HashSet<u64> = updates.iter().map(|update| update.revision).collect();
         retries.retain(|revision, _| pending.contains(revision));
         let now = Instant::now();
@@ -78,7 +78,7 @@ pub(super) async fn keep_written(
             }
         } else if stands_back {
             sleep(STAND_BACK.mul_f64(1.0 + fastrand::f64())).await;
-            let (_, settled) = writer.survey(&latest);
+            let (_, settled) = writer.pending_updates(&latest);
             stands_back = updates.iter().any(|update| settled.contains(&update.revision));
         } else {
             stands_back = writer.write_all(updates, &mut retries).await;
@@ -89,7 +89,7 @@ pub(super) async fn keep_written(
 
 impl Writer {
     /// Returns the statuses to write, and the revisions that need none.
-    fn survey(&self, reports: &[Report]) -> (Vec<Update>, HashSet<u64>) {
+    fn pending_updates(&self, reports: &[Report]) -> (Vec<Update>, HashSet<u64>) {
         let of_resources = reports.iter().filter(|report| report.revision > 0);
         let by_revision: HashMap<u64, &Report> =
             of_resources.map(|report| (report.revision, report)).collect();
