@@ -659,3 +659,10 @@ fn each_gloo_example_limits_what_its_edition_sends() {
         assert_eq!(server.client().ask(domain, descriptor), "OK 599/600", "{file}");
     }
 }
+
+#[test]
+fn the_contour_example_limits_what_contour_sends() {
+    let server = Weir::start(weir(&format!("serve --config {GATEWAYS}/contour.yaml")));
+    assert_eq!(server.client().ask("contour", "remote_address=192.0.2.1"), "OK 599/600");
+    assert_eq!(server.client().ask("contour", "generic_key=api,user_id=ann"), "OK 99/100");
+}
