@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::Options;
 use super::leases::EndedLease;
 use super::plan::Plan;
@@ -23,7 +21,7 @@ pub struct Decision<'a> {
     pub matches: Matches<'a>,
     /// There is one for each limit that applied, except those that a block or a store error left
     /// without an answer.
-    pub counts: SmallVec<[LimitResult<'a>; 2]>,
+    pub counts: Vec<LimitResult<'a>>,
     /// If the store failed, it may or may not have counted the request.
     pub store_error: Option<StoreError>,
     /// The id of the leases that the request took. Whoever has it can end them.
@@ -152,7 +150,7 @@ impl<'a> Decision<'a> {
             now,
             verdict: Ok(Verdict::Allowed),
             matches: Matches::new(),
-            counts: SmallVec::new(),
+            counts: Vec::new(),
             store_error: None,
             lease_id: None,
             ended: Vec::new(),
@@ -163,7 +161,7 @@ impl<'a> Decision<'a> {
     /// an index comes from, and those that are assumed must be last.
     pub(super) fn settle(
         &mut self,
-        plan: Plan<'a>,
+        mut plan: Plan<'a>,
         outcomes: &[Outcome],
         source: impl Fn(usize) -> Source,
     ) {
@@ -184,8 +182,9 @@ impl<'a> Decision<'a> {
         }
         let no_group_has_room = self.is_denied() && every_group_is_over(&plan.charges, outcomes);
 
-        for (index, (charge, found)) in plan.charges.into_iter().zip(plan.matches).enumerate() {
-            let outcome = outcomes[index];
+        self.counts.reserve_exact(plan.charges.len());
+        for (index, charge) in plan.charges.drain(..).enumerate() {
+            let (found, outcome) = (plan.matches[index], outcomes[index]);
             let effect = if !outcome.over {
                 Effect::WithinLimit
             } else if found.rule.shadow {

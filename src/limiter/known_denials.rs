@@ -17,17 +17,23 @@ pub struct KnownDenials<'a> {
 }
 
 impl<'a> KnownDenials<'a> {
-    /// Finds the charges that an override blocks. `blocked` has the indexes of their descriptors.
-    pub fn blocks(plan: &Plan<'a>, blocked: &[usize], now: Timestamp) -> Self {
+    /// Settles the decision if the charges that an override blocks deny the request, and says whether
+    /// they do. `blocked` has the indexes of their descriptors.
+    pub fn settle_blocks(decision: &mut Decision<'a>, plan: &Plan<'a>, blocked: &[usize]) -> bool {
         let mut known = Self::default();
         for (charge, found) in plan.charges.iter().zip(&plan.matches) {
             if blocked.binary_search(&found.descriptor).is_ok()
-                && let Some(outcome) = zero_limit_outcome(charge, now)
+                && let Some(outcome) = zero_limit_outcome(charge, decision.now)
             {
                 known.push(charge.clone(), *found, outcome);
             }
         }
-        known
+        let groups = plan.groups().collect();
+        let is_denied = known.deny(&groups);
+        if is_denied {
+            known.settle(decision, &groups);
+        }
+        is_denied
     }
 
     pub fn push(&mut self, charge: Charge, found: Match<'a>, outcome: Outcome) {

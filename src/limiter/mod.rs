@@ -135,15 +135,11 @@ impl Limiter {
         let plan = Plan::new(request, matches, &self.options, now);
         drop(remaining);
         let timeout = self.store_timeout(&plan.matches, deadline);
-        if !blocked.is_empty() && !self.options.shadow {
-            let blocks = KnownDenials::blocks(&plan, &blocked, now);
-            let groups = plan.groups().collect();
-            if blocks.deny(&groups) {
-                blocks.settle(&mut decision, &groups);
-                let refunded = Box::pin(self.refund(plan, now, timeout)).await;
-                decision.store_error = refunded.err().or(decision.store_error);
-                return decision;
-            }
+        let may_be_blocked = !blocked.is_empty() && !self.options.shadow;
+        if may_be_blocked && KnownDenials::settle_blocks(&mut decision, &plan, &blocked) {
+            let refunded = Box::pin(self.refund(plan, now, timeout)).await;
+            decision.store_error = refunded.err().or(decision.store_error);
+            return decision;
         }
 
         if plan.has_companions {

@@ -7,7 +7,7 @@ use hashbrown::{HashMap, HashSet};
 use super::ending::{Ended, Ending};
 use super::{Budget, id};
 use crate::limiter::{Decision, Effect, Error, LimitResult, Limiter, Source};
-use crate::policy::{Cost, Fallback, Match, Matches, NO_LEASE, Request, Timestamp};
+use crate::policy::{Cost, Fallback, Match, NO_LEASE, Request, Timestamp};
 use crate::store::{Charge, Companion, Key, Outcome};
 
 /// Each lease costs a call to the store, so a made-up id must not have any number of them.
@@ -78,10 +78,10 @@ pub async fn end_leases<'a>(
     limiter: &Limiter,
     decision: &mut Decision<'a>,
     timeout: Duration,
-) -> Matches<'a> {
+) -> Vec<Match<'a>> {
     let (request, now) = (decision.request, decision.now);
     let mut all = Endings::of_ids(decision);
-    let mut remaining = Matches::new();
+    let mut remaining = Vec::new();
     for &found in decision.matches.iter().filter(|found| found.applies()) {
         if !all.claim(request, found, now) && is_charged_as_usual(request, &found) {
             remaining.push(found);
