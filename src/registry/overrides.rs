@@ -59,6 +59,10 @@ impl Override {
         self.record.expires_at.timestamp_millis() > now.0 as i64
     }
 
+    pub fn is_block(&self) -> bool {
+        self.record.amount == Some(0) || self.record.factor == Some(0.0)
+    }
+
     /// A bucket's burst keeps its proportion. Only a factor of zero blocks.
     pub fn apply(&self, limit: Limit) -> Limit {
         let most = limit.algorithm.max_amount();
@@ -74,6 +78,11 @@ impl Override {
             scaled(limit.capacity, amount as f64 / limit.amount as f64)
         };
         Limit { amount, capacity, ..limit }
+    }
+
+    /// Whether this one is used where both apply.
+    pub fn wins_over(&self, other: &Self) -> bool {
+        self.rank() > other.rank()
     }
 
     /// The most specific override wins, and of equally specific ones the newest.

@@ -22,6 +22,17 @@ impl Scope {
         self.domain.as_ref().is_none_or(|name| name == domain)
             && self.rule.as_ref().is_none_or(is_called)
     }
+
+    /// Whether the two scopes agree on the value of each key that both have.
+    pub fn may_share_counters(&self, other: &Self) -> bool {
+        let is_same = |one: &[u8], other: &[u8]| {
+            one == other || parse_range(one).is_some_and(|range| Some(range) == parse_range(other))
+        };
+        self.entries.iter().all(|ours| {
+            let mut same_key = other.entries.iter().filter(|theirs| theirs.key == ours.key);
+            same_key.all(|theirs| is_same(&ours.value, &theirs.value))
+        })
+    }
 }
 
 /// Whether a step counts these two values in one counter.

@@ -13,7 +13,7 @@ use crate::admin::warnings::joined;
 use crate::admin::{Actor, Error, audit};
 use crate::policy::{Algorithm, Policy, SafeText, Timestamp};
 use crate::registry::records::{override_name, to_json};
-use crate::registry::{Override, OverrideRecord};
+use crate::registry::{Override, OverrideRecord, Scope};
 
 const MAX_OVERRIDES: usize = 100_000;
 const MAX_CHANGES_SHOWN: usize = 100;
@@ -117,7 +117,7 @@ impl RecordEditor {
         };
         let mut warning = self.warnings.ineffective_override(&new, &within, now);
         if warning.is_none() {
-            let still_limited = self.still_limited(&new, &within, now).await;
+            let still_limited = self.still_limited(&new, &rules, &within, now).await;
             warning = joined([
                 self.warnings.partly_effective_override(&new, &rules, &within, now),
                 still_limited,
@@ -160,25 +160,36 @@ impl RecordEditor {
     }
 
     /// Denied requests count in a fixed window, so a counter may be past its new limit already.
-    /// A ban holds whatever the limit.
+    /// A ban holds whatever the limit, and so does a rule that the override does not name.
     async fn still_limited(
         &self,
         new: &Override,
+        rules: &RulesInForce,
         within: &[LimitedRule<'_>],
         now: Timestamp,
     ) -> Option<String> {
         let is_raised = |limited: &&LimitedRule<'_>| {
             !limited.rule.shadow && new.apply(limited.limit).amount > limited.limit.amount
         };
-        let raised: Vec<_> = within.iter().filter(is_raised).copied().collect();
-        let mut full: Option<CounterUsage> = None;
-        let read =
-            self.reader.read(&raised, Selection::new(&self.registry, &new.scope), now, |counter| {
-                let has_ban = full.as_ref().is_some_and(|full| full.banned_until.is_some());
-                if full.is_none() && counter.is_full() || !has_ban && counter.is_banned() {
-                    full = Some(self.reader.describe(counter, now));
-                }
-            });
+        let mut checked: Vec<_> = within.iter().filter(is_raised).copied().collect();
+        if checked.is_empty() {
+            return None;
+        }
+        let is_named =
+            |limited: &LimitedRule<'_>| new.scope.includes(&limited.domain.name, limited.rule);
+        let any_rule = Scope { rule: None, ..new.scope.clone() };
+        let selection = Selection::new(&self.registry, &any_rule);
+        checked.extend(
+            selection.within(rules).iter().filter(|one| !one.rule.shadow && !is_named(one)),
+        );
+        let (mut full, mut is_other_rule): (Option<CounterUsage>, _) = (None, false);
+        let read = self.reader.read(&checked, selection, now, |counter| {
+            let has_ban = full.as_ref().is_some_and(|full| full.banned_until.is_some());
+            if full.is_none() && counter.is_full() || !has_ban && counter.is_banned() {
+                is_other_rule = !is_named(&counter.limited);
+                full = Some(self.reader.describe(counter, now));
+            }
+        });
         let missing = read.await.unwrap_or_else(|error| Some(error.to_string()));
         let Some(full) = full else {
             return missing.map(|missing| {
@@ -193,8 +204,9 @@ impl RecordEditor {
             ));
         }
         let held = full.held.filter(|held| *held > 0).map(|held| format!(" and {held} held"));
+        let advice = if is_other_rule { "raise that rule too" } else { "raise it further" };
         Some(format!(
-            "it is still limited under {rule}, with {} used{} of {}; raise it further, or reset its usage",
+            "it is still limited under {rule}, with {} used{} of {}; {advice}, or reset its usage",
             full.used,
             held.unwrap_or_default(),
             full.limit

@@ -7,7 +7,7 @@ use crate::store::{Companion, FoundCounter, Key, Outcome};
 /// One live counter, as one rule sees it.
 pub struct LiveCounter<'r> {
     pub key: Key,
-    pub(super) limited: LimitedRule<'r>,
+    pub limited: LimitedRule<'r>,
     pub(super) entries: Vec<Entry>,
     pub limit: Limit,
     pub has_caller_limit: bool,

@@ -353,6 +353,45 @@ fn the_override_that_names_most_wins_and_then_the_newest() {
 }
 
 #[test]
+fn an_override_that_overlaps_another_says_which_wins() {
+    let servers = Servers::on("memory");
+    let warning = |id, entries: Value, amount: u64| {
+        let (status, answer) = servers.set(id, json!({"entries": entries, "amount": amount}));
+        assert_eq!(status, 200, "{answer}");
+        answer["warning"].as_str().unwrap_or_default().to_owned()
+    };
+    assert_eq!(warning("export", json!({"user": "ann", "path": "/export"}), 30), "");
+    assert_eq!(
+        warning("abuse", json!({"user": "ann"}), 0),
+        "the override export is more specific, and wins where both apply"
+    );
+    assert_eq!(servers.spend("user=ann,path=/export", 1), "OK 29/30");
+    assert_eq!(
+        warning("search", json!({"user": "ann", "path": "/search"}), 30),
+        "it wins over the block abuse, and lifts it where both apply"
+    );
+    // These meet other counters, or give the same limit.
+    assert_eq!(warning("other", json!({"user": "bob"}), 0), "");
+    assert_eq!(warning("same", json!({"user": "bob", "path": "/export"}), 0), "");
+    assert_eq!(warning("other", json!({"user": "bob"}), 0), "");
+}
+
+#[test]
+fn a_raise_of_the_wrong_rule_names_the_one_that_denies() {
+    let servers = Servers::on("memory");
+    servers.spend("team=red", 6);
+    let raise = |rule| {
+        let body = json!({"entries": {"team": "red"}, "rule": rule, "amount": 100});
+        servers.set("raise", body).1["warning"].clone()
+    };
+    assert_eq!(
+        raise("longer"),
+        "it is still limited under yearly, with 6 used of 5; raise that rule too, or reset its usage"
+    );
+    assert_eq!(raise("yearly"), Value::Null);
+}
+
+#[test]
 fn what_could_do_nothing_says_so() {
     let servers = Servers::on("memory");
     let ann = json!({"user": "ann"});

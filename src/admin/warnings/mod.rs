@@ -1,5 +1,7 @@
 //! Why a call that succeeds may not do what the operator expects.
 
+mod overrides;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -9,10 +11,9 @@ use tracing::warn;
 use super::Modes;
 use super::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{
-    Action, ActionList, Domain, Entry, Policy, Request, Rule, SafeText, Secrets, Timestamp,
-    ValueTest, format_range, parse_range,
+    Action, ActionList, Entry, Policy, Request, SafeText, Secrets, Timestamp, parse_range,
 };
-use crate::registry::{Override, OverrideRecord, Registry, Scope, Subject};
+use crate::registry::{Registry, Scope, Subject};
 use crate::store::Key;
 use crate::timing::Throttle;
 
@@ -22,9 +23,6 @@ const ALLOWLISTED: &str =
 
 pub const OVER_QUOTA: &str =
     "a spent counter in quota mode does not deny calls that have room in another quota group";
-const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests that have room in another quota group";
-const TOO_LARGE_FOR_OLDER_REPLICAS: &str = "replicas of a version whose limits end at 4294967295 cannot read this amount, and ignore the override";
-const MAX_COMPARED: usize = 100;
 const MAX_NAMED: usize = 30;
 
 /// Joins any warnings into one.
@@ -162,20 +160,6 @@ impl Warnings {
             .filter(|_| *key == self.registry.identities.ip && key != "masked_remote_address")
     }
 
-    /// Only a rule with ranges reads an address. To the others it is text.
-    fn misspelt_address(&self, scope: &Scope, within: &[LimitedRule<'_>]) -> Option<String> {
-        scope.entries.iter().find_map(|entry| {
-            let usual = format_range(self.address_in(entry)?);
-            let mut steps =
-                within.iter().filter(|_| usual != entry.value).flat_map(|one| &one.rule.steps);
-            steps.find(|step| {
-                entry.key == *step.key && !matches!(step.test, ValueTest::Ranges { .. })
-            })?;
-            let usual = self.secrets.value_of(&self.registry.identities.ip, &usual);
-            Some(format!("Envoy writes this address as {usual}, and only the same text matches"))
-        })
-    }
-
     /// Returns and logs a warning if a quota can deny nothing.
     pub fn ineffective_quota(&self, policy: &Policy) -> Option<String> {
         let (key, resources) = (&*self.registry.identities.api_key, policy.resources());
@@ -197,117 +181,5 @@ impl Warnings {
             warn!("{warning}");
         }
         Some(warning)
-    }
-
-    /// Why an override that meets these rules is sure to do nothing.
-    pub fn ineffective_override(
-        &self,
-        new: &Override,
-        within: &[LimitedRule<'_>],
-        now: Timestamp,
-    ) -> Option<String> {
-        if let Some(warning) = self.allowlisted(within, &new.scope, now) {
-            Some(warning + "; remove it from there")
-        } else if self.modes.shadow {
-            Some(SHADOW.into())
-        } else if within.iter().all(|limited| limited.rule.shadow) {
-            Some("every rule that it meets is in shadow mode, and denies nothing".into())
-        } else {
-            None
-        }
-    }
-
-    /// Why an override that meets these rules may do less than it seems to.
-    pub fn partly_effective_override(
-        &self,
-        new: &Override,
-        rules: &RulesInForce,
-        within: &[LimitedRule<'_>],
-        now: Timestamp,
-    ) -> Option<String> {
-        let is_idle = within.iter().all(|limited| new.apply(limited.limit) == limited.limit);
-        joined([
-            is_idle.then(|| "these are the limits that the rules have anyway".into()),
-            self.misspelt_address(&new.scope, within),
-            self.outranked(new, within, now),
-            self.gaps_in_block(new, rules, within),
-        ])
-    }
-
-    /// Says where an override asks for more than a rule can count, or than an older replica can read.
-    pub fn large_override(&self, new: &Override, within: &[LimitedRule<'_>]) -> Option<String> {
-        let OverrideRecord { amount, factor, .. } = new.record;
-        let mut cut = Vec::new();
-        for LimitedRule { rule, limit, .. } in within {
-            let most = limit.algorithm.max_amount();
-            let scaled = (limit.amount as f64 * factor.unwrap_or(1.0)).round() as u64;
-            if amount.unwrap_or(scaled) > most {
-                let parts = [self.secrets.title(rule), SafeText::public(most.to_string())];
-                cut.push(SafeText::join(parts, " to "));
-            }
-        }
-        let is_unreadable = amount.is_some_and(|amount| amount > u32::MAX.into());
-        joined([
-            (!cut.is_empty()).then(|| {
-                format!("it is cut to the most that a rule can count: {}", list(cut.into_iter()))
-            }),
-            is_unreadable.then(|| TOO_LARGE_FOR_OLDER_REPLICAS.into()),
-        ])
-    }
-
-    fn outranked(
-        &self,
-        new: &Override,
-        within: &[LimitedRule<'_>],
-        now: Timestamp,
-    ) -> Option<String> {
-        let records = self.registry.records();
-        let id = within.iter().find_map(|LimitedRule { domain, rule, .. }| {
-            let entries = Selection::new(&self.registry, &new.scope).whole_key(rule)?;
-            let chosen =
-                records.overrides.find(&domain.name, rule, rule.steps.iter().zip(&entries), now)?;
-            (chosen.record.id != new.record.id).then(|| SafeText::public(&chosen.record.id))
-        })?;
-        Some(format!("the override {id} names more, and wins where both apply"))
-    }
-
-    /// An override changes limits, so a block misses a request that its rules do not decide.
-    fn gaps_in_block(
-        &self,
-        new: &Override,
-        rules: &RulesInForce,
-        within: &[LimitedRule<'_>],
-    ) -> Option<String> {
-        let blocked: Vec<_> =
-            within.iter().filter(|one| new.apply(one.limit).amount == 0).collect();
-        if blocked.is_empty() {
-            return None;
-        }
-        let named = |what, rules: Vec<&Rule>| {
-            if rules.is_empty() {
-                return None;
-            }
-            let titles = list(rules.into_iter().map(|rule| self.secrets.title(rule)));
-            Some(format!("it does not block requests that {what}: {titles}"))
-        };
-        let covers = |(domain, rule): &(&Domain, &Rule)| {
-            Selection::new(&self.registry, &new.scope).covers(domain, rule)
-        };
-        let unlimited = rules.unlimited().filter(covers).map(|(_, rule)| rule);
-        // The comparison is bounded, since a block may meet any number of rules.
-        let stronger = rules.each().filter(|other| {
-            let gives_way = |one: &&LimitedRule<'_>| one.gives_way_to(other.0, other.1);
-            blocked.iter().take(MAX_COMPARED).all(gives_way) && !covers(other)
-        });
-        let is_in_quota_mode =
-            |one: &&LimitedRule<'_>| one.rule.is_in_quota_mode(self.modes.quota_mode);
-        joined([
-            named("meet an unlimited rule", unlimited.collect()),
-            named(
-                "also meet a rule that outweighs or replaces its own",
-                stronger.map(|(_, rule)| rule).collect(),
-            ),
-            blocked.iter().all(is_in_quota_mode).then(|| BLOCK_IN_QUOTA_MODE.into()),
-        ])
     }
 }
