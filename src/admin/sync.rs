@@ -61,7 +61,7 @@ impl RegistrySync {
             if let Err(error) = self.run_once().await {
                 failures += 1;
                 if failures == WARN_AFTER {
-                    warn!("cannot read the runtime limits, allowlist and quotas: {error}");
+                    warn!("cannot read the admin records: {error}");
                     has_warned = true;
                 }
                 if !*self.has_started.borrow() && self.is_unreachable(&error, failures) {
@@ -76,7 +76,7 @@ impl RegistrySync {
             }
             failures = 0;
             if std::mem::take(&mut has_warned) {
-                info!("the runtime limits, allowlist and quotas are up to date again");
+                info!("the admin records are up to date again");
             }
             if round == 0 {
                 self.purge(self.store.now()).await;

@@ -69,7 +69,7 @@ impl Readiness {
         let policy = publisher.policy().load_full();
         let is_restoring = publisher.remotes().any(|remote| remote.is_restoring());
         if (policy.is_partial || is_restoring) && !self.ready_before_config {
-            Some("no policy is loaded yet")
+            Some("no config is loaded yet")
         } else if self.ready_needs_config && policy.resources().is_empty() {
             Some("no config document is in force")
         } else if self.ready_needs_store && is_down(store) {

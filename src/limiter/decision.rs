@@ -49,7 +49,7 @@ pub enum Error {
     /// This is the caller's fault, and never an end user's.
     #[error("{0}")]
     Invalid(String),
-    #[error("no policy is loaded yet")]
+    #[error("no config is loaded yet")]
     NoPolicy,
     #[error(transparent)]
     Store(StoreError),

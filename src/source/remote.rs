@@ -75,7 +75,7 @@ impl RemoteStatus {
                 let effect = if self.is_awaited() {
                     "its rules are not in force yet"
                 } else {
-                    "the last policy stays"
+                    "its last config stays in force"
                 };
                 warn!("{effect}, since there is no contact with {cause}");
                 *state = State::Lost { since: Instant::now(), causes: vec![cause] };

@@ -39,7 +39,7 @@ impl TrafficWarnings {
         if let Some(error) = &decision.store_error
             && self.store_error.is_due(decision.now)
         {
-            warn!("answering without the store: {error}");
+            warn!("calls get the fallback answer: {error}");
         }
         self.leases.check_ends(decision);
         for count in decision.real_counts() {

@@ -53,7 +53,7 @@ fn a_replica_is_not_ready_until_it_has_100_000_quotas() {
     redis.run("ACL SETUSER default -hscan");
     let weir = serve(&redis.url());
     expect_counting(&weir);
-    weir.process.logged("cannot read the runtime limits");
+    weir.process.logged("cannot read the admin records");
     let health = weir.http.get("/healthcheck");
     assert!(health.status == 503 && health.body.contains("admin records"), "{health:?}");
     assert_eq!(weir.metric("weir_admin_records_loaded"), 0);

@@ -46,7 +46,7 @@ fn it_fails_with_the_cause() {
     fails(&address, "check that Weir is running");
 
     let server = Weir::start(weir(&format!("serve --xds {} --http-addr {address}", ads.address())));
-    fails(&address, "is not ready: no policy is loaded yet");
+    fails(&address, "is not ready: no config is loaded yet");
     ads.push("1", Vec::new(), 1);
     eventually("it is ready", || health(&address).0 == 0);
     fails(&server.grpc, "give --http-addr");

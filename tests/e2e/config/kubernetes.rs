@@ -77,7 +77,7 @@ fn a_silent_list_watch_or_status_write_is_given_up() {
     api.cluster().silences += 1;
     api.cluster().apply("shop/a", json!({}), limit(6));
     expect_status(&api, "shop/a", "ACCEPTED", 2);
-    weir.process.logged("the last policy stays, since there is no contact with the Kubernetes API: it has gone silent");
+    weir.process.logged("its last config stays in force, since there is no contact with the Kubernetes API: it has gone silent");
 }
 
 #[test]

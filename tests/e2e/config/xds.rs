@@ -26,7 +26,7 @@ fn snapshots_come_and_go_and_usage_stays() {
         &ads.address(),
         "--xds-node-id edge --xds-node-metadata a=1 --xds-header authorization:hunter2",
     );
-    assert_eq!(weir.ask("user=ann"), "Unavailable: no policy is loaded yet");
+    assert_eq!(weir.ask("user=ann"), "Unavailable: no config is loaded yet");
     assert_eq!(weir.http.get("/healthcheck").status, 503);
 
     ads.push("1", vec![users("app", 3), users("other", 1)], 1);
@@ -130,7 +130,10 @@ fn an_outage_is_logged_once_and_a_restarted_server_is_followed_under_the_same_ve
         });
         assert_eq!(weir.metric(CONNECTED), 0);
         assert_eq!(weir.ask("user=ann"), format!("OK {}/{}", 9 * round, 10 * round));
-        assert_eq!(weir.process.log().matches("the last policy stays").count(), round as usize);
+        assert_eq!(
+            weir.process.log().matches("its last config stays in force").count(),
+            round as usize
+        );
         ads = Ads::on(port, None);
     }
 }

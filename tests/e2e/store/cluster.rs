@@ -148,7 +148,7 @@ fn a_cluster_that_is_down_at_the_start_is_joined() {
     let weir =
         Weir::serve(&yearly(2), &format!("--store redis+cluster://{}", cluster.nodes[0].address()));
     assert!(weir.ask("user=a").contains("refused"));
-    weir.process.logged("cannot read the runtime limits");
+    weir.process.logged("cannot read the admin records");
     assert!(!weir.process.log().contains("Failed to connect"), "the redis crate logs each try");
     cluster.nodes[0].restart();
     expect_counting(&weir);

@@ -77,7 +77,7 @@ fn without_the_right_to_see_evictions_it_counts_and_warns() {
 fn records_that_cannot_be_read_are_logged_with_the_cause() {
     let redis = Redis::with("redis-server", "user default on nopass ~* +@all -@stream");
     let weir = Weir::serve(&yearly(2), &format!("--store {}", redis.url()));
-    let line = weir.process.logged("cannot read the runtime limits");
+    let line = weir.process.logged("cannot read the admin records");
     assert!(line.contains("WARN") && line.contains("xrevrange"), "{line}");
     expect_counting(&weir);
 
