@@ -45,6 +45,10 @@ pub fn note(root: &YamlNode, kind: &str) -> Option<&'static str> {
         "BackendTrafficPolicy" => {
             "Weir does not read it from a file; Envoy Gateway sends its global limits over xDS (--xds), and Envoy enforces local ones"
         }
+        "HTTPProxy" => {
+            "Contour gives its global descriptors to Envoy, and Weir counts them by the rules in another document; \
+             Envoy itself enforces a local limit"
+        }
         _ if GLOO_ROUTES.contains(&kind) => {
             "Gloo gives its rate limit actions to Envoy, and Weir counts what they send by the rules in `Settings` \
              or a RateLimitConfig; `check`, `explain` and `envoy` do not see these actions"

@@ -263,6 +263,10 @@ fn other_programs_settings_get_a_note_that_names_the_program() {
             "kind: ContourConfiguration\nspec: {rateLimitService: {domain: site}}".into(),
             "Contour uses",
         ),
+        (
+            "kind: HTTPProxy\nspec: {virtualhost: {rateLimitPolicy: {global: {}}}}".into(),
+            "Contour gives its global descriptors to Envoy",
+        ),
         (config_map(limitador), "Limitador's limits"),
         (limitador.into(), "Limitador's limits"),
         (format!("kind: Limitador\nspec: {{limits: {limitador}}}"), "Limitador's limits"),
