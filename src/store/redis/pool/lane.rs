@@ -194,6 +194,9 @@ impl Driver {
         let is_leader = link.leader.is_some();
         let mut heartbeat = pin!(when_woken(link.heartbeat(connection.clone())));
         let mut idle_check = pin!(sleep(MAX_IDLE));
+        // Tokio makes a system call for each new timer that is earlier than all those it had when it
+        // last slept. This one, which nothing waits for, spares later requests' timeouts that call.
+        let mut earliest_timer = pin!(sleep(Duration::ZERO));
         let mut window = Window::new(link.node.distance());
         let mut in_flight = Vec::new();
         let mut last_sent = Instant::now();
@@ -214,6 +217,9 @@ impl Driver {
             if may_send && is_due() {
                 let batch = queue.next_batch(&window, now);
                 if let Some(timeout) = batch.iter().map(|job| job.deadline.timeout).max() {
+                    if earliest_timer.deadline() <= now {
+                        earliest_timer.as_mut().reset(batch[0].deadline.end());
+                    }
                     let departure =
                         window.sent(batch.iter().map(|job| job.ops.len()).sum(), timeout);
                     let round_trip = link.round_trip(connection.clone(), batch, timeout);
