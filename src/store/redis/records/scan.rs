@@ -17,8 +17,7 @@ use crate::store::redis::shared_state::{Layout, SharedState};
 use crate::store::{FoundCounter, Key, Selector};
 
 const MARKER_LIFETIME_MS: u64 = 600_000;
-/// Decisions wait behind each page, so a page keeps Redis busy for about one round trip and no
-/// longer. A key takes Redis about this long.
+/// A key takes Redis about this long.
 const TIME_PER_KEY: Duration = Duration::from_micros(1);
 const MIN_PAGE_SIZE: usize = 100;
 const MAX_PAGE_SIZE: usize = 500;
@@ -111,6 +110,13 @@ pub(super) fn escape_glob(text: &str) -> String {
     escaped
 }
 
+/// Decisions wait behind each page, so a page keeps Redis busy for about as long as it travels. A near
+/// Redis gets small pages, and a distant one gets large pages that need fewer round trips.
+fn page_size(fastest_page: Option<Duration>) -> usize {
+    let keys = (fastest_page.unwrap_or_default() / 2).div_duration_f64(TIME_PER_KEY);
+    (keys as usize).clamp(MIN_PAGE_SIZE, MAX_PAGE_SIZE)
+}
+
 /// A search of one master.
 struct Scan<'a> {
     shared: &'a SharedState,
@@ -118,8 +124,8 @@ struct Scan<'a> {
     connection: MultiplexedConnection,
     /// This is `None` after the last page.
     cursor: Option<u64>,
-    /// This is known after the first page, which also measures a round trip.
-    page_size: Option<usize>,
+    /// How long the fastest page so far took. Slower ones only show that Redis had other work.
+    fastest_page: Option<Duration>,
     /// The keys that were written to every shard and have not been found yet. They reveal a proxy
     /// that silently searches only some of its shards.
     markers: Vec<String>,
@@ -137,7 +143,7 @@ impl<'a> Scan<'a> {
             selector,
             connection,
             cursor: Some(0),
-            page_size: None,
+            fastest_page: None,
             markers: Vec::new(),
         };
         if shared.layout() == Layout::Sharded {
@@ -166,13 +172,7 @@ impl<'a> Scan<'a> {
         let pattern = escape_glob(prefix) + &self.selector.glob();
         let mut scan = Pipeline::new();
         let start = Instant::now();
-        scan.cmd("SCAN").arg((
-            cursor,
-            "MATCH",
-            pattern,
-            "COUNT",
-            self.page_size.unwrap_or(MIN_PAGE_SIZE),
-        ));
+        scan.cmd("SCAN").arg((cursor, "MATCH", pattern, "COUNT", page_size(self.fastest_page)));
         let ((next, keys),): ((u64, Vec<Vec<u8>>),) = match self.query(&scan).await {
             // twemproxy hangs up, and Envoy answers in a shape of its own.
             Err(Failure::Other(cause))
@@ -183,11 +183,8 @@ impl<'a> Scan<'a> {
             result => result?,
         };
         self.cursor = (next != 0).then_some(next);
-        self.page_size.get_or_insert_with(|| {
-            let keys = start.elapsed().div_duration_f64(TIME_PER_KEY) as usize;
-            // The page's own keys are no part of the round trip.
-            keys.saturating_sub(MIN_PAGE_SIZE).clamp(MIN_PAGE_SIZE, MAX_PAGE_SIZE)
-        });
+        let took = start.elapsed();
+        self.fastest_page = Some(self.fastest_page.map_or(took, |fastest| fastest.min(took)));
 
         let mut keys: Vec<String> =
             keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect();
@@ -231,5 +228,23 @@ impl<'a> Scan<'a> {
     async fn query<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, Failure> {
         let replies = async { Ok(commands.query_async(&mut self.connection).await?) };
         self.shared.settings.with_timeout(replies).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_first_page_does_not_leave_the_pages_large() {
+        for (round_trip_micros, settled) in [(50, 100..=100), (300, 300..=330), (1000, 500..=500)] {
+            let mut fastest = Duration::from_millis(5);
+            for _ in 0..5 {
+                let in_redis = TIME_PER_KEY * page_size(Some(fastest)) as u32;
+                fastest = fastest.min(Duration::from_micros(round_trip_micros) + in_redis);
+            }
+            let size = page_size(Some(fastest));
+            assert!(settled.contains(&size), "{size} keys at {round_trip_micros} µs");
+        }
     }
 }
