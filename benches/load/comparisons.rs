@@ -11,6 +11,22 @@ use crate::support::process::output;
 
 pub const STORES: [Store; 2] = [Store::Memory, Store::Redis];
 
+pub const ALONE: Pace = Pace::FlatOut { in_flight: 1, connections: 1 };
+
+pub const MIXED: Load = Load {
+    domain: Some("default.mixed"),
+    descriptors: &[
+        &[("remote_address", "$")],
+        &[("plan", "paid"), ("user", "$")],
+        &[
+            ("generic_key", "solo.setDescriptor.uniqueValue"),
+            ("operation", "read"),
+            ("account", "$"),
+        ],
+    ],
+    ..USUAL
+};
+
 /// The floor, Weir on each store, and the baselines and peers.
 pub fn field(options: &Options) -> Vec<Server> {
     let mut servers = vec![Server::floor()];
@@ -48,12 +64,7 @@ pub fn rate(options: &Options) {
 }
 
 pub fn single(options: &Options) {
-    race(
-        "One call at a time",
-        &field(options),
-        Load { pace: Pace::FlatOut { in_flight: 1, connections: 1 }, ..USUAL },
-        options,
-    );
+    race("One call at a time", &field(options), Load { pace: ALONE, ..USUAL }, options);
 }
 
 pub fn denied(options: &Options) {
@@ -82,18 +93,7 @@ pub fn envoy(options: &Options) {
 }
 
 pub fn mixed(options: &Options) {
-    const MARKER: (&str, &str) = ("generic_key", "solo.setDescriptor.uniqueValue");
-    let descriptors: &[&[_]] = &[
-        &[("remote_address", "$")],
-        &[("plan", "paid"), ("user", "$")],
-        &[MARKER, ("operation", "read"), ("account", "$")],
-    ];
-    race(
-        "Three descriptors, with weights and a set",
-        &field(options)[..3],
-        Load { domain: Some("default.mixed"), descriptors, ..USUAL },
-        options,
-    );
+    race("Three descriptors, with weights and a set", &field(options)[..3], MIXED, options);
 }
 
 pub fn algorithms(options: &Options) {
@@ -128,22 +128,23 @@ pub fn leases(options: &Options) {
     }
 }
 
-pub fn rules(options: &Options) {
-    let config = |count| {
-        let rule = |value| {
-            format!(
-                "- key: user\n  value: \"{value}\"\n  rate_limit:\n    requests_per_unit: 1000000000\n    unit: hour\n"
-            )
-        };
+pub fn many_rules(count: u32) -> String {
+    let rule = |value| {
         format!(
-            "domain: bench\ndescriptors:\n{}{}",
-            (1..count).map(rule).collect::<String>(),
-            rule(0).replace("  value: \"0\"\n", "")
+            "- key: user\n  value: \"{value}\"\n  rate_limit:\n    requests_per_unit: 1000000000\n    unit: hour\n"
         )
     };
+    format!(
+        "domain: bench\ndescriptors:\n{}{}",
+        (1..count).map(rule).collect::<String>(),
+        rule(0).replace("  value: \"0\"\n", "")
+    )
+}
+
+pub fn rules(options: &Options) {
     // With 100,000 rules, each of the 10,000 keys reaches a rule of its own.
     let servers = [10, 10_000, 100_000].map(|count| {
-        Server::weir(Store::Memory, &config(count), "").named(&format!("{count} rules"))
+        Server::weir(Store::Memory, &many_rules(count), "").named(&format!("{count} rules"))
     });
     race("Many rules", &servers, USUAL, options);
 

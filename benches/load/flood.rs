@@ -10,7 +10,7 @@ use crate::Options;
 use crate::comparisons::field;
 use crate::connection::FIRST_GRPC_HEADERS;
 use crate::frame::{self, Framer};
-use crate::generator::USUAL;
+use crate::generator::{Load, USUAL};
 use crate::report::median;
 use crate::servers::Server;
 
@@ -76,7 +76,7 @@ impl Flood {
     /// closed, the slowest health check, and the closed-loop rate just afterwards as a share too.
     fn round(self, server: &Server, time: Duration) -> [f64; 4] {
         let closed_loop = || {
-            let run = USUAL.run(server.port, time / 2);
+            let run = Load { tolerates_hangs: server.is_peer, ..USUAL }.run(server.port, time / 2);
             (run.allowed + run.denied) as f64 / run.seconds
         };
         let capacity = closed_loop();

@@ -11,6 +11,8 @@ use crate::connection::{Answer, Connection, LEASE_KEY};
 
 /// A server that has said nothing for this long has failed.
 const SILENCE: Duration = Duration::from_secs(20);
+/// Where hangs are tolerated, the open calls are given up after this much silence.
+const HANG: Duration = Duration::from_secs(2);
 /// Any HTTP/2 server is likely to allow this many streams on one connection.
 const MAX_STREAMS: usize = 100;
 
@@ -41,6 +43,8 @@ pub struct Load {
     pub max_calls: u64,
     /// Whether each lease is returned at once. The two calls then count as one.
     pub ends_leases: bool,
+    /// Whether calls that are never answered count as errors, where they would end the benchmark.
+    pub tolerates_hangs: bool,
 }
 
 pub const USUAL: Load = Load {
@@ -50,6 +54,7 @@ pub const USUAL: Load = Load {
     pace: Pace::FlatOut { in_flight: 64, connections: 4 },
     max_calls: 100_000_000,
     ends_leases: false,
+    tolerates_hangs: false,
 };
 
 #[derive(Default)]
@@ -57,6 +62,8 @@ pub struct Run {
     pub allowed: u64,
     pub denied: u64,
     pub failed: u64,
+    /// When each call that failed was due.
+    pub failed_at: Vec<Instant>,
     pub seconds: f64,
     /// The latencies in nanoseconds, sorted.
     latencies: Vec<u32>,
@@ -119,8 +126,13 @@ impl Load {
                 .iter()
                 .map(|connection| PollFd::new(connection.socket.as_fd(), PollFlags::POLLIN))
                 .collect();
-            let ready = ppoll(&mut sockets, Some(next.unwrap_or(SILENCE).into()), None).unwrap();
-            assert!(ready > 0 || next.is_some(), "the server has stopped answering");
+            let silence = if self.tolerates_hangs { HANG } else { SILENCE };
+            let ready = ppoll(&mut sockets, Some(next.unwrap_or(silence).into()), None).unwrap();
+            if ready == 0 && next.is_none() {
+                assert!(self.tolerates_hangs, "the server has stopped answering");
+                run.failed += connections.iter().map(|one| one.in_flight() as u64).sum::<u64>();
+                break;
+            }
             let readable: Vec<bool> =
                 sockets.iter().map(|socket| socket.any() == Some(true)).collect();
             for (connection, _) in
@@ -132,11 +144,14 @@ impl Load {
                         return ends.push((due, id));
                     }
                     run.latencies.push((now - due).as_nanos().try_into().unwrap_or(u32::MAX));
-                    *match answer {
-                        Answer::Allowed => &mut run.allowed,
-                        Answer::Denied => &mut run.denied,
-                        Answer::Failed => &mut run.failed,
-                    } += 1;
+                    match answer {
+                        Answer::Allowed => run.allowed += 1,
+                        Answer::Denied => run.denied += 1,
+                        Answer::Failed => {
+                            run.failed += 1;
+                            run.failed_at.push(due);
+                        }
+                    }
                 });
                 for (due, id) in ends.drain(..) {
                     self.write_end(&id, &mut payload);

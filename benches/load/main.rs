@@ -15,6 +15,7 @@ mod servers;
 mod soak;
 #[path = "../../tests/support/mod.rs"]
 mod support;
+mod train;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -25,8 +26,11 @@ use clap::{Parser, ValueEnum};
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --")]
 pub struct Options {
-    /// What to measure. By default, all but freeze, flood, roll and soak.
+    /// What to measure. By default, all but freeze, flood, roll, soak and train.
     scenarios: Vec<Scenario>,
+    /// The build of Weir to measure, in place of the one that cargo made.
+    #[arg(long, value_name = "FILE")]
+    weir: Option<PathBuf>,
     /// Another server on 127.0.0.1, with its process and its Redis's for CPU and memory.
     #[arg(long = "peer", value_name = "NAME=PORT[,PID[,REDIS_PID]]")]
     peers: Vec<servers::Peer>,
@@ -100,6 +104,8 @@ enum Scenario {
     Roll,
     /// Ten minutes with everything on, with floods, and Redis killed and frozen on the way.
     Soak,
+    /// Typical traffic for an instrumented build, as `scripts/build-release` needs.
+    Train,
 }
 
 fn main() {
@@ -107,9 +113,12 @@ fn main() {
     if let Some(port) = options.floor {
         return floor::serve(port);
     }
-    let usual = Scenario::value_variants().iter().filter(|scenario| {
-        !matches!(scenario, Scenario::Freeze | Scenario::Flood | Scenario::Roll | Scenario::Soak)
-    });
+    if let Some(program) = &options.weir {
+        servers::set_program(program);
+    }
+    let only_by_name =
+        [Scenario::Freeze, Scenario::Flood, Scenario::Roll, Scenario::Soak, Scenario::Train];
+    let usual = Scenario::value_variants().iter().filter(|one| !only_by_name.contains(one));
     let scenarios = if options.scenarios.is_empty() {
         usual.copied().collect()
     } else {
@@ -141,6 +150,7 @@ fn main() {
             Scenario::Flood => flood::flood,
             Scenario::Roll => roll::roll,
             Scenario::Soak => soak::soak,
+            Scenario::Train => train::train,
         };
         run(&options);
     }

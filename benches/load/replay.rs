@@ -79,6 +79,17 @@ pub fn replay(_: &Options) {
     );
 }
 
+/// Replays a log in each format, and measures nothing.
+pub fn each_format(lines: u64) {
+    let config = NamedTempFile::with_suffix(".yaml").unwrap();
+    fs::write(&config, CONFIG).unwrap();
+    for format in ["Envoy", "JSON", "Combined"] {
+        let log = NamedTempFile::new().unwrap();
+        write_log(&mut BufWriter::new(log.as_file()), format, lines);
+        output(weir("replay --suggest").arg(config.path()).arg("--log").arg(log.path()));
+    }
+}
+
 /// Waits for a child to end, and returns its peak memory and its CPU time. The memory can be read only
 /// while it runs.
 fn watch(id: u32) -> (f64, f64) {

@@ -5,17 +5,28 @@ use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::str::FromStr;
+use std::sync::OnceLock;
 use std::time::Duration;
 use std::{fs, thread};
 
 use tempfile::TempDir;
 
-use crate::support::process::{Process, free_port, output, tool};
+use crate::support::process::{Process, Signal, free_port, output, tool};
 use crate::support::proxy::Proxy;
 use crate::support::redis::{Cluster, Redis};
 
-const WEIR: &str = env!("CARGO_BIN_EXE_weir");
 pub const CONFIG: &str = include_str!("limits.yaml");
+
+static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
+
+/// Chooses the build of Weir that is measured. This must come before any server starts.
+pub fn set_program(path: &Path) {
+    PROGRAM.set(path.into()).expect("no server should have started");
+}
+
+fn program() -> &'static Path {
+    PROGRAM.get_or_init(|| env!("CARGO_BIN_EXE_weir").into())
+}
 
 /// A server that somebody else started.
 #[derive(Clone)]
@@ -120,7 +131,7 @@ impl Server {
     }
 
     pub fn weir(store: Store, config: &str, flags: &str) -> Self {
-        Self::with_store(Path::new(WEIR), "Weir", store, config, flags)
+        Self::with_store(program(), "Weir", store, config, flags)
     }
 
     /// Another build of Weir.
@@ -141,7 +152,7 @@ impl Server {
 
     /// Weir, on a store that is running.
     pub fn on(name: &str, url: &str, config: &str, flags: &str) -> Self {
-        Self::serve(Path::new(WEIR), name, url, config, flags)
+        Self::serve(program(), name, url, config, flags)
     }
 
     pub fn serve(program: &Path, name: &str, url: &str, config: &str, flags: &str) -> Self {
@@ -158,6 +169,12 @@ impl Server {
     fn start(&mut self, command: &mut Command) {
         self.processes.push(Process::listening(command, self.port));
         self.pids.push(self.processes[0].id());
+    }
+
+    /// Lets the server end by itself, where a drop would kill it.
+    pub fn stop(mut self) {
+        self.processes[0].signal(Signal::SIGTERM);
+        assert!(self.processes[0].wait().success(), "{} did not stop cleanly", self.name);
     }
 
     pub fn config(&self) -> PathBuf {
@@ -237,7 +254,7 @@ impl Server {
 }
 
 pub fn weir(flags: &str) -> Command {
-    command(Path::new(WEIR), flags)
+    command(program(), flags)
 }
 
 fn command(program: &Path, flags: &str) -> Command {

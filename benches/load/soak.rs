@@ -8,6 +8,7 @@ mod ads;
 mod proto;
 
 use std::net::UdpSocket;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -22,11 +23,15 @@ use crate::{Options, flood};
 
 const MINUTES: u32 = 10;
 const SECOND: Duration = Duration::from_secs(1);
-/// The rate for each replica. It leaves two cores enough time for the races, which a timeout would
-/// spoil.
-const RATE: u32 = 4000;
+/// The rate for each replica. Three replicas, Redis and the load must leave two cores time to spare,
+/// or the soak would show only that the machine is overloaded.
+const RATE: u32 = 1500;
 /// Each replica also takes and ends this many leases a second.
-const LEASE_RATE: u32 = 500;
+const LEASE_RATE: u32 = 200;
+const PLAIN: Load =
+    Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(RATE), ..USUAL };
+const LEASED: Load =
+    Load { domain: Some("flight"), pace: Pace::Rate(LEASE_RATE), ends_leases: true, ..PLAIN };
 const LIMIT: u64 = 1000;
 const OVERRIDDEN: u64 = 700;
 
@@ -64,12 +69,14 @@ pub fn soak(_: &Options) {
 
     let (began, mut races) = (Instant::now(), [Races::default(), Races::default()]);
     thread::scope(|scope| {
-        let loads = servers.each_ref().map(|server| scope.spawn(|| steady(server)));
-        let leases = servers.each_ref().map(|server| scope.spawn(|| steady_leases(server)));
-        let mut floods = Vec::new();
+        let loads = servers
+            .each_ref()
+            .map(|server| [PLAIN, LEASED].map(|load| scope.spawn(move || steady(server, load))));
+        let (mut floods, mut flood_times, mut outage_times) = (Vec::new(), Vec::new(), Vec::new());
         let mut outages = [(200, Signal::SIGKILL), (380, Signal::SIGSTOP)].into_iter().peekable();
         for round in (1..).take_while(|_| began.elapsed() < MINUTES * 60 * SECOND) {
             if let Some((_, signal)) = outages.next_if(|(at, _)| began.elapsed() > *at * SECOND) {
+                let start = Instant::now();
                 redis.process.signal(signal);
                 thread::sleep(10 * SECOND);
                 match signal {
@@ -77,10 +84,13 @@ pub fn soak(_: &Options) {
                     _ => redis.process.signal(Signal::SIGCONT),
                 }
                 until_counting(&servers);
+                outage_times.push(around(start));
             }
             // Once in each minute, the next replica is flooded.
             if began.elapsed() > (floods.len() as u32 * 60 + 45) * SECOND {
+                let start = Instant::now();
                 floods.push(flood::burst(&servers[floods.len() % servers.len()], 2 * SECOND));
+                flood_times.push(around(start));
             }
             change(round, &ads, &servers);
             for (group, races) in groups.iter().zip(&mut races) {
@@ -89,27 +99,27 @@ pub fn soak(_: &Options) {
             thread::sleep(SECOND);
         }
         println!(
-            "| Replica | Calls | Errors, by minute | Timeouts | Config loads | Log lines | Resident MiB, by minute |"
+            "| Replica | Calls | Errors in outages | In floods | At other times | Config loads | Log lines | Resident MiB, by minute |"
         );
-        println!("| --- | ---: | --- | ---: | ---: | ---: | --- |");
-        for (server, load) in servers.iter().zip(loads) {
-            let (calls, errors, memory) = load.join().unwrap();
-            let [timeouts, loads, lines] = [
-                r#"weir_store_errors_total{kind="timeout"}"#,
-                "ratelimit_service_config_load_success",
-                "weir_decision_log_written_total",
-            ]
-            .map(|name| server.metric(name));
+        println!("| --- |{} --- |", " ---: |".repeat(6));
+        for (server, loads) in servers.iter().zip(loads) {
+            let [(plain, mut errors, memory), (leased, lease_errors, _)] =
+                loads.map(|load| load.join().unwrap());
+            errors.extend(lease_errors);
+            let (calls, [in_outages, in_floods]) = (
+                plain + leased,
+                [&outage_times, &flood_times].map(|times| take_within(&mut errors, times)),
+            );
+            let [loads, lines] =
+                ["ratelimit_service_config_load_success", "weir_decision_log_written_total"]
+                    .map(|name| server.metric(name));
             println!(
-                "| {} | {calls} | {errors:?} | {timeouts} | {loads} | {lines} | {memory:.0?} |",
-                server.name
+                "| {} | {calls} | {in_outages} | {in_floods} | {} | {loads} | {lines} | {memory:.0?} |",
+                server.name,
+                errors.len()
             );
         }
         println!("\n- Decided in time in each flood: {floods:.2?}");
-        for (server, leases) in servers.iter().zip(leases) {
-            let (requests, errors) = leases.join().unwrap();
-            println!("- Leases on {}: {requests} requests, {errors} errors", server.name);
-        }
     });
     for (store, Races { exact, with_errors }) in ["memory", "Redis"].into_iter().zip(races) {
         println!(
@@ -150,33 +160,28 @@ fn change(round: u64, ads: &Ads, servers: &[Server]) {
     }
 }
 
-/// Gives the calls, and for each minute the errors and the resident MiB.
-fn steady(server: &Server) -> (f64, Vec<u64>, Vec<f64>) {
-    let load = Load { domain: Some("brief"), keys: Keys::Fresh, pace: Pace::Rate(RATE), ..USUAL };
+/// Gives the calls, when each failed call was due, and the resident MiB after each minute.
+fn steady(server: &Server, load: Load) -> (f64, Vec<Instant>, Vec<f64>) {
     let (mut calls, mut errors, mut memory) = (0.0, Vec::new(), Vec::new());
+    // Each minute has new connections, since the server ends one after --max-connection-age.
     for _ in 0..MINUTES {
         let run = load.run(server.port, 60 * SECOND);
         assert_eq!(run.denied, 0, "a new user was denied");
         calls += run.calls();
-        errors.push(run.failed);
+        errors.extend(run.failed_at);
         memory.push(server.resident_mib());
     }
     (calls, errors, memory)
 }
 
-/// Gives the requests and the errors.
-fn steady_leases(server: &Server) -> (f64, u64) {
-    let (domain, pace) = (Some("flight"), Pace::Rate(LEASE_RATE));
-    let load = Load { domain, keys: Keys::Fresh, pace, ends_leases: true, ..USUAL };
-    let (mut requests, mut errors) = (0.0, 0);
-    // Each minute has new connections, since the server ends one after --max-connection-age.
-    for _ in 0..MINUTES {
-        let run = load.run(server.port, 60 * SECOND);
-        assert_eq!(run.denied, 0, "a new user got no slot");
-        requests += run.calls();
-        errors += run.failed;
-    }
-    (requests, errors)
+/// The time from `start` until now, widened for the calls that were on their way at either end.
+fn around(start: Instant) -> Range<Instant> {
+    start - SECOND / 10..Instant::now() + SECOND / 2
+}
+
+/// Removes the errors that fall in any of these times, and counts them.
+fn take_within(errors: &mut Vec<Instant>, times: &[Range<Instant>]) -> usize {
+    errors.extract_if(.., |due| times.iter().any(|time| time.contains(due))).count()
 }
 
 /// All of a store's replicas are sent more than a new user's limit, at once.
