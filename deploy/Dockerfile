@@ -1,21 +1,28 @@
 # From the top of the repository: docker build -f deploy/Dockerfile -t weir:0.2.0 .
-# The base must have apt, and a C library no older than the builder's.
+# Both images must have apt. The builder must have rustup, and a C library no newer than the base's.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
 
 FROM ${BUILD_IMAGE} AS build
+# With false, the build skips profile-guided optimization, and gives a slower server much sooner.
+ARG PGO=true
+# The training run counts in a real Redis.
+# hadolint ignore=DL3008
+RUN if [ "$PGO" = true ]; then \
+        apt-get update \
+        && apt-get install --yes --no-install-recommends redis-server \
+        && rm -rf /var/lib/apt/lists/* \
+        && rustup component add llvm-tools; \
+    fi
 WORKDIR /src
-# The dependencies, in a layer that only these two files invalidate. The empty program is
-# cleaned away, or cargo would take it for newer than the real sources.
-COPY Cargo.toml Cargo.lock ./
-RUN mkdir -p src benches/load \
-    && for stub in build.rs src/main.rs benches/load/main.rs; do echo 'fn main() {}' >"$stub"; done \
-    && cargo build --release --locked \
-    && cargo clean --release --locked --package weir
-COPY build.rs ./
-COPY proto proto
-COPY src src
-RUN cargo build --release --locked
+COPY . .
+RUN if [ "$PGO" = true ]; then \
+        scripts/build-release target/release; \
+    else \
+        cargo build --release --locked; \
+    fi \
+    && mv target/release/weir /weir \
+    && rm -rf target
 
 FROM ${BASE_IMAGE}
 # Debian drops old versions, so a pin would break the build, and the newest roots are wanted.
@@ -23,7 +30,7 @@ FROM ${BASE_IMAGE}
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/*
-COPY --from=build /src/target/release/weir /usr/local/bin/weir
+COPY --from=build /weir /usr/local/bin/weir
 # Deployments of envoyproxy/ratelimit name this command, and so need only a new image.
 RUN ln -s /usr/local/bin/weir /bin/ratelimit
 USER 65532:65532

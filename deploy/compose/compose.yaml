@@ -14,7 +14,7 @@ services:
       weir: { condition: service_healthy }
       upstream: { condition: service_started }
   weir:
-    build: { context: ../.., dockerfile: deploy/Dockerfile }
+    build: { context: ../.., dockerfile: deploy/Dockerfile, args: { PGO: "false" } }
     command: [weir, serve]
     environment:
       WEIR_CONFIG: /examples/quickstart.yaml
