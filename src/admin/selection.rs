@@ -136,6 +136,11 @@ impl<'a> Selection<'a> {
             && step.test.matches(&entry.value)
     }
 
+    /// Whether the rule has a step for each of these keys.
+    pub fn has_keys(self, rule: &Rule, keys: &[String]) -> bool {
+        keys.iter().all(|key| rule.steps.iter().any(|step| self.entry_key(rule, step) == key))
+    }
+
     /// Whether the scope names the rule, and each of its entries picks among the rule's counters.
     pub fn covers(self, domain: &Domain, rule: &Rule) -> bool {
         let is_used = |entry| rule.steps.iter().any(|step| self.is_keyed(rule, step, entry));

@@ -38,12 +38,14 @@ pub struct Override {
     pub scope: Scope,
 }
 
-/// Every override, indexed by id and by entry value.
+/// Every override, indexed by id, by entry value and by entry keys.
 #[derive(Default)]
 pub struct OverrideTable {
     by_id: BTreeMap<String, Arc<Override>>,
     /// Each override is indexed under one of its values: the one that had the fewest when it came.
     by_value: HashMap<Box<[u8]>, Vec<Arc<Override>>>,
+    /// Overrides are grouped by the keys of their entries, and in a group by id.
+    by_keys: HashMap<Vec<String>, BTreeMap<String, Arc<Override>>>,
 }
 
 impl Override {
@@ -57,6 +59,10 @@ impl Override {
 
     pub fn is_active(&self, now: Timestamp) -> bool {
         self.record.expires_at.timestamp_millis() > now.0 as i64
+    }
+
+    fn keys(&self) -> Vec<String> {
+        self.record.entries.keys().cloned().collect()
     }
 
     pub fn is_block(&self) -> bool {
@@ -124,6 +130,14 @@ impl OverrideTable {
                 }
             }
         }
+        if let Some(old) = old
+            && let hashbrown::hash_map::Entry::Occupied(mut group) = self.by_keys.entry(old.keys())
+        {
+            group.get_mut().remove(id);
+            if group.get().is_empty() {
+                group.remove();
+            }
+        }
         let Some(record) = record else { return };
         let new = Arc::new(Override::new(OverrideRecord { id: id.into(), ..record }));
         let bucket_size = |entry: &&Entry| self.by_value.get(&*entry.value).map_or(0, Vec::len);
@@ -132,7 +146,29 @@ impl OverrideTable {
                 self.by_value.entry(value).or_default().push(new.clone());
             }
         }
+        self.by_keys.entry(new.keys()).or_default().insert(id.into(), new.clone());
         self.by_id.insert(id.into(), new);
+    }
+
+    /// Gives every override that can apply to a counter with these entries, and may give others too.
+    /// `is_counted` says whether such a counter can have all of some keys.
+    pub fn near(
+        &self,
+        entries: &[Entry],
+        is_counted: impl Fn(&[String]) -> bool,
+    ) -> Vec<Arc<Override>> {
+        let mut found = Vec::new();
+        // An override with no further key must agree on the value under which it is indexed.
+        for value in entries.iter().flat_map(|entry| spellings(&entry.value)) {
+            found.extend_from_slice(self.by_value.get(&value).map_or(&[], Vec::as_slice));
+        }
+        for (keys, group) in &self.by_keys {
+            let is_further = |key: &String| entries.iter().all(|entry| entry.key != **key);
+            if keys.iter().any(is_further) && is_counted(keys) {
+                found.extend(group.values().cloned());
+            }
+        }
+        found
     }
 
     /// The override for the counter that a rule keeps for these steps and entries.

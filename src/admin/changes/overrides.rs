@@ -23,7 +23,7 @@ const MAX_CHANGES_SHOWN: usize = 100;
 pub struct OverrideSet {
     #[serde(flatten)]
     pub record: OverrideRecord,
-    /// The rules that it meets, up to 100.
+    /// The rules that it matches, up to 100.
     pub changes: Vec<LimitChange>,
     /// Why it may not be enforced, or may be lost.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -204,7 +204,14 @@ impl RecordEditor {
             ));
         }
         let held = full.held.filter(|held| *held > 0).map(|held| format!(" and {held} held"));
-        let advice = if is_other_rule { "raise that rule too" } else { "raise it further" };
+        let advice = if is_other_rule {
+            format!(
+                "if its requests also match that rule of {}, raise it too",
+                SafeText::public(&full.domain)
+            )
+        } else {
+            "raise it further".into()
+        };
         Some(format!(
             "it is still limited under {rule}, with {} used{} of {}; {advice}, or reset its usage",
             full.used,

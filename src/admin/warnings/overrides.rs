@@ -5,7 +5,7 @@ use crate::admin::selection::{LimitedRule, RulesInForce, Selection};
 use crate::policy::{Domain, Rule, SafeText, Timestamp, ValueTest, format_range};
 use crate::registry::{Override, OverrideRecord, Scope};
 
-const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests that have room in another quota group";
+const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not block requests for which another quota group has remaining quota";
 const TOO_LARGE_FOR_OLDER_REPLICAS: &str = "replicas of a version whose limits end at 4294967295 cannot read this amount, and ignore the override";
 const MAX_COMPARED: usize = 100;
 
@@ -22,7 +22,7 @@ impl Warnings {
         } else if self.modes.shadow {
             Some(SHADOW.into())
         } else if within.iter().all(|limited| limited.rule.shadow) {
-            Some("every rule that it meets is in shadow mode, and denies nothing".into())
+            Some("every rule that it matches is in shadow mode, and denies nothing".into())
         } else {
             None
         }
@@ -80,39 +80,49 @@ impl Warnings {
         })
     }
 
-    /// Names an override that wins over the new one, and a block that the new one lifts.
+    /// Names the overrides that win over the new one, and the blocks that it lifts or leaves in force.
     fn overlaps(
         &self,
         new: &Override,
         within: &[LimitedRule<'_>],
         now: Timestamp,
     ) -> Option<String> {
-        let (mut winner, mut lifted) = (None, None);
-        for other in self.registry.records().overrides.all() {
-            let other_wins = other.wins_over(new);
-            let is_wanted =
-                if other_wins { winner.is_none() } else { lifted.is_none() && other.is_block() };
-            if is_wanted && other.is_active(now) && self.disagree(new, other, within) {
-                let found = if other_wins { &mut winner } else { &mut lifted };
-                *found = Some(SafeText::public(&other.record.id));
+        let rules = &within[..within.len().min(MAX_COMPARED)];
+        let selection = Selection::new(&self.registry, &new.scope);
+        let is_counted =
+            |keys: &[String]| rules.iter().any(|one| selection.has_keys(one.rule, keys));
+        // The lock is let go before the comparisons, since decisions can queue behind it.
+        let others = self.registry.records().overrides.near(&new.scope.entries, is_counted);
+
+        let (mut winners, mut lifted, mut lasting) = (Vec::new(), Vec::new(), Vec::new());
+        for other in others {
+            if !other.is_active(now) || !new.scope.may_share_counters(&other.scope) {
+                continue;
+            }
+            let theirs = Selection::new(&self.registry, &other.scope);
+            let disagrees = rules.iter().any(|LimitedRule { domain, rule, limit }| {
+                theirs.covers(domain, rule) && new.apply(*limit) != other.apply(*limit)
+            });
+            let id = SafeText::public(&other.record.id);
+            if disagrees && other.wins_over(new) {
+                winners.push(id);
+            } else if disagrees && other.is_block() {
+                lifted.push(id);
+            } else if other.is_block()
+                && !new.is_block()
+                && other.record.entries == new.record.entries
+            {
+                lasting.push(id);
             }
         }
+        let named = |what, ids: Vec<SafeText>| {
+            (!ids.is_empty()).then(|| format!("{what}: {}", list(ids.into_iter())))
+        };
         joined([
-            winner
-                .map(|id| format!("the override {id} is more specific, and wins where both apply")),
-            lifted.map(|id| format!("it wins over the block {id}, and lifts it where both apply")),
+            named("more specific overrides win where they apply", winners),
+            named("it wins over these blocks where both apply", lifted),
+            named("these blocks still apply under other rules", lasting),
         ])
-    }
-
-    /// Whether two overrides give different limits to some counter of these rules.
-    fn disagree(&self, one: &Override, other: &Override, rules: &[LimitedRule<'_>]) -> bool {
-        if !one.scope.may_share_counters(&other.scope) {
-            return false;
-        }
-        let selection = Selection::new(&self.registry, &other.scope);
-        rules.iter().take(MAX_COMPARED).any(|LimitedRule { domain, rule, limit }| {
-            selection.covers(domain, rule) && one.apply(*limit) != other.apply(*limit)
-        })
     }
 
     /// An override changes limits, so a block misses a request that its rules do not decide.
@@ -146,9 +156,9 @@ impl Warnings {
         let is_in_quota_mode =
             |one: &&LimitedRule<'_>| one.rule.is_in_quota_mode(self.modes.quota_mode);
         joined([
-            named("meet an unlimited rule", unlimited.collect()),
+            named("match an unlimited rule", unlimited.collect()),
             named(
-                "also meet a rule that outweighs or replaces its own",
+                "also match a rule that outweighs or replaces its own",
                 stronger.map(|(_, rule)| rule).collect(),
             ),
             blocked.iter().all(is_in_quota_mode).then(|| BLOCK_IN_QUOTA_MODE.into()),

@@ -63,7 +63,7 @@ function overrideRow({ id, shown, domain, amount, factor, reason, created_by: wh
 export const lifetime = (override) => roughly((Date.parse(override.expires_at) - Date.parse(override.created_at)) / 1000);
 
 /**
- * Sets an override, and gives the server's answer with the other overrides in force.
+ * Sets an override, and gives the server's answer.
  * @param {Scope} scope @param {number} amount @param {(name: string) => string} field
  */
 export async function putOverride(scope, amount, field) {
@@ -74,13 +74,12 @@ export async function putOverride(scope, amount, field) {
   const fresh = Array.from(crypto.getRandomValues(new Uint8Array(6)), (byte) => byte.toString(16).padStart(2, "0")).join("");
   const id = all.find((one) => key(one) === key(scope))?.id ?? fresh;
   const body = { ...scope, amount, ttl: field("ttl"), reason: field("reason") };
-  const set = await ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
-  return { set, others: all.filter((one) => one.id !== id) };
+  return ask("PUT", `admin/overrides/${encodeURIComponent(id)}`, body);
 }
 
 /** @param {Scope} scope @param {string} subject @param {(name: string) => string} field */
 export async function setOverride(scope, subject, field) {
-  const { set } = await putOverride(scope, Number(field("amount")), field);
+  const set = await putOverride(scope, Number(field("amount")), field);
   const [change] = set.changes;
   return { done: `${subject} is at ${allowance(change.to, change)} for ${lifetime(set)}, in place of ${allowance(change.from, change)}.`, warning: set.warning };
 }

@@ -190,7 +190,7 @@ fn it_is_right_about_runtime_limits_quotas_and_an_outage() {
     redis.process.kill();
     assert!(weir.ask("user=a").starts_with("Unavailable"));
     browser.shows(".legend", "Errors");
-    browser.shows(".legend", "without the store");
+    browser.shows(".legend", "fallback answers");
     browser.until("document.querySelector('#chart .failed').getBBox().height > 0");
     browser.shows("#override-error", "Cannot read the overrides");
     browser.resize(375, 700);
@@ -356,7 +356,7 @@ fn a_block_that_would_miss_says_so() {
     browser.fill("#search input", "client=acme");
     browser.click("#block");
     browser.submit("[name=reason]", "abuse");
-    browser.shows("#outcome", "The override import is more specific");
+    browser.shows("#outcome", "more specific overrides win where they apply: import");
     assert_eq!(ask_everywhere(&weir, "acme"), ["OK 49/50", "OVER 0/0", "OVER 0/0"]);
 }
 

@@ -361,19 +361,25 @@ fn an_override_that_overlaps_another_says_which_wins() {
         answer["warning"].as_str().unwrap_or_default().to_owned()
     };
     assert_eq!(warning("export", json!({"user": "ann", "path": "/export"}), 30), "");
+    assert_eq!(warning("import", json!({"user": "ann", "path": "/import"}), 30), "");
     assert_eq!(
         warning("abuse", json!({"user": "ann"}), 0),
-        "the override export is more specific, and wins where both apply"
+        "more specific overrides win where they apply: export, import"
     );
     assert_eq!(servers.spend("user=ann,path=/export", 1), "OK 29/30");
     assert_eq!(
         warning("search", json!({"user": "ann", "path": "/search"}), 30),
-        "it wins over the block abuse, and lifts it where both apply"
+        "it wins over these blocks where both apply: abuse"
     );
     // These meet other counters, or give the same limit.
     assert_eq!(warning("other", json!({"user": "bob"}), 0), "");
     assert_eq!(warning("same", json!({"user": "bob", "path": "/export"}), 0), "");
     assert_eq!(warning("other", json!({"user": "bob"}), 0), "");
+
+    for id in ["export", "import", "search"] {
+        assert_eq!(servers.end(id), 204);
+    }
+    assert_eq!(warning("abuse", json!({"user": "ann"}), 0), "");
 }
 
 #[test]
@@ -386,9 +392,11 @@ fn a_raise_of_the_wrong_rule_names_the_one_that_denies() {
     };
     assert_eq!(
         raise("longer"),
-        "it is still limited under yearly, with 6 used of 5; raise that rule too, or reset its usage"
+        "it is still limited under yearly, with 6 used of 5; if its requests also match that rule of app, raise it too, or reset its usage"
     );
     assert_eq!(raise("yearly"), Value::Null);
+    servers.set("abuse", json!({"entries": {"team": "red"}, "rule": "longer", "amount": 0}));
+    assert_eq!(raise("yearly"), "these blocks still apply under other rules: abuse");
 }
 
 #[test]
