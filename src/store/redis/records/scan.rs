@@ -110,7 +110,7 @@ pub(super) fn escape_glob(text: &str) -> String {
     escaped
 }
 
-/// Decisions wait behind each page, so a page keeps Redis busy for about as long as it travels. A near
+/// Decisions wait behind each page, so a page keeps Redis busy for no longer than it travels. A near
 /// Redis gets small pages, and a distant one gets large pages that need fewer round trips.
 fn page_size(fastest_page: Option<Duration>) -> usize {
     let keys = (fastest_page.unwrap_or_default() / 2).div_duration_f64(TIME_PER_KEY);
@@ -235,16 +235,22 @@ impl<'a> Scan<'a> {
 mod tests {
     use super::*;
 
+    /// The size of the sixth page, if the first is held up by this much.
+    fn settled_size(round_trip_micros: u64, first_delay: Duration) -> usize {
+        let time = |keys| Duration::from_micros(round_trip_micros) + TIME_PER_KEY * keys as u32;
+        let mut fastest = time(page_size(None)) + first_delay;
+        for _ in 0..4 {
+            fastest = fastest.min(time(page_size(Some(fastest))));
+        }
+        page_size(Some(fastest))
+    }
+
     #[test]
-    fn a_slow_first_page_does_not_leave_the_pages_large() {
-        for (round_trip_micros, settled) in [(50, 100..=100), (300, 300..=330), (1000, 500..=500)] {
-            let mut fastest = Duration::from_millis(5);
-            for _ in 0..5 {
-                let in_redis = TIME_PER_KEY * page_size(Some(fastest)) as u32;
-                fastest = fastest.min(Duration::from_micros(round_trip_micros) + in_redis);
-            }
-            let size = page_size(Some(fastest));
-            assert!(settled.contains(&size), "{size} keys at {round_trip_micros} µs");
+    fn pages_follow_the_distance_even_after_a_slow_first_one() {
+        for first_delay in [Duration::ZERO, Duration::from_millis(5)] {
+            assert_eq!(settled_size(50, first_delay), MIN_PAGE_SIZE);
+            assert!((190..330).contains(&settled_size(300, first_delay)));
+            assert_eq!(settled_size(1000, first_delay), MAX_PAGE_SIZE);
         }
     }
 }
