@@ -63,12 +63,12 @@ pub fn flood(options: &Options) {
     }
 }
 
-/// Floods a server at twice its rate, and gives the share of that rate which it decided in time.
-pub fn burst(server: &Server, time: Duration) -> f64 {
+/// Floods a server at twice its rate. Gives the share of that rate which it decided in time, and
+/// whether it closed a connection.
+pub fn burst(server: &Server, time: Duration) -> (f64, bool) {
     let flood = Flood { multiple: 2.0, deadline: Duration::from_millis(100), is_traced: false };
     let [in_time, closed, ..] = flood.round(server, time);
-    assert!(closed == 0.0, "{} closed a connection", server.name);
-    in_time
+    (in_time, closed > 0.0)
 }
 
 impl Flood {

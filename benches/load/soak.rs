@@ -89,7 +89,10 @@ pub fn soak(_: &Options) {
             // Once in each minute, the next replica is flooded.
             if began.elapsed() > (floods.len() as u32 * 60 + 45) * SECOND {
                 let start = Instant::now();
-                floods.push(flood::burst(&servers[floods.len() % servers.len()], 2 * SECOND));
+                let server = &servers[floods.len() % servers.len()];
+                let (in_time, has_closed) = flood::burst(server, 2 * SECOND);
+                assert!(!has_closed, "{} closed a connection", server.name);
+                floods.push(in_time);
                 flood_times.push(around(start));
             }
             change(round, &ads, &servers);
