@@ -47,7 +47,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: More than 1% of decisions are made without the store.
+          summary: More than 1% of calls get the fallback answer.
       - alert: WeirSlow
         expr: histogram_quantile(0.99, sum by (le) (rate(ratelimit_service_response_time_seconds_bucket[5m]))) > 0.01
         for: 10m

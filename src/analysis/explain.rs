@@ -1,4 +1,4 @@
-//! Says which rules a request would meet and why it would miss the others, counting nothing.
+//! Says which rules a request would match and why it would miss the others, counting nothing.
 
 use std::{ptr, slice};
 
@@ -295,7 +295,7 @@ fn describe_match(
 fn when_a_quota_denies(groups: &QuotaGroups<'_>) -> String {
     match groups.groups.len() {
         _ if groups.has_unlimited_group() => {
-            "in quota mode, and never denies this call: another quota group is all in shadow mode, so it always has room".into()
+            "in quota mode, and never denies this call: another quota group is all in shadow mode, so it always has remaining quota".into()
         }
         1 => "in quota mode, and in this call's only quota group, so it denies when it is over".into(),
         count => format!(

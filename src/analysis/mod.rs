@@ -1,6 +1,6 @@
 //! Answers questions about a policy that need no server.
 //!
-//! - `explain` says which rules a request would meet, and why it would miss the others.
+//! - `explain` says which rules a request would match, and why it would miss the others.
 //!   `explain_http` follows a request through Envoy for it, and `lease_notes` has its words for slots, reservations and bans.
 //! - `lint` finds rules and actions that can never do anything, and `lease_lint` those about leases.
 //!   `gateway_lint` does that with the actions in Envoy's own config.

@@ -44,7 +44,7 @@ pub fn shared_limit_notes(policy: &Policy, secrets: &Secrets) -> Vec<String> {
         };
         // Without actions, only the gateway knows which descriptors it sends together.
         let condition =
-            if rate_limits.is_empty() { "if one request can meet both rules, " } else { "" };
+            if rate_limits.is_empty() { "if one request can match both rules, " } else { "" };
         notes.push(format!(
             "{}: {condition}requests that `{}` denies still count against `{}`, so one client can use that \
              limit up for all who share it; give it `countDenied: false`, or serve with \
@@ -191,7 +191,7 @@ fn conditions(rate_limit: &ActionList) -> impl Iterator<Item = (&HeaderMatcher, 
     rate_limit.only_when.iter().map(|matcher| (matcher, !matcher.invert)).chain(of_actions)
 }
 
-/// Whether no request can meet both conditions.
+/// Whether no request can match both conditions.
 fn contradict(
     (one, one_passes): (&HeaderMatcher, bool),
     (other, other_passes): (&HeaderMatcher, bool),

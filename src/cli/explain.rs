@@ -1,4 +1,4 @@
-//! `weir explain`, which shows the rules that a request would meet.
+//! `weir explain`, which shows the rules that a request would match.
 
 use std::net::IpAddr;
 use std::process::ExitCode;
@@ -172,8 +172,8 @@ fn describe_descriptor(sent: &SentDescriptor) -> Vec<String> {
     }
     match sent.cost {
         Some(0) if sent.ends_leases => lines.push("    costs 0".into()),
-        Some(0) if sent.notes.is_empty() => lines.push("    only checks for room".into()),
-        Some(0) => lines.push("    checks for room".into()),
+        Some(0) if sent.notes.is_empty() => lines.push("    is only a check (a cost of 0)".into()),
+        Some(0) => lines.push("    is a check (a cost of 0)".into()),
         Some(cost) => lines.push(format!("    costs {cost}")),
         None => {}
     }

@@ -49,7 +49,7 @@ enum Command {
     Check(check::Check),
     /// Print the Envoy configuration that sends what the files' rules count.
     Envoy(envoy::Envoy),
-    /// Show which rules a request would meet, and why it would miss the others.
+    /// Show which rules a request would match, and why it would miss the others.
     Explain(Box<explain::Explain>),
     /// See who is limited on a running server, and change it.
     Admin(Box<admin::Admin>),

@@ -6,7 +6,7 @@ use super::auth::Operator;
 use super::{ApiError, State};
 use crate::observe::unmatched::UnmatchedShapes;
 
-/// The domains and keys of descriptors that met no rule on this replica
+/// The domains and keys of descriptors that matched no rule on this replica
 #[utoipa::path(get, path = "/admin/unmatched", tag = "status", security(("token" = [])),
     responses((status = 200, description = "Most frequent first", body = UnmatchedShapes)))]
 pub async fn unmatched(app: State, _: Operator) -> Result<Json<UnmatchedShapes>, ApiError> {

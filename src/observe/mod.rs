@@ -8,7 +8,7 @@
 //! - `decision_log` writes a line for each denial, or for every call.
 //! - `log_queue` keeps the program's own log from blocking, and `drain` bounds a stop's wait for it.
 //! - `traces` makes a span of each call.
-//! - `unmatched` lists the descriptors that meet no rule.
+//! - `unmatched` lists the descriptors that match no rule.
 //! - `warnings` logs what traffic shows to be wrong with the setup.
 
 pub mod decision_log;

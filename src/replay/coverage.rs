@@ -179,7 +179,7 @@ impl Coverage {
         }
         self.input_gap(rule, entries, inputs).or_else(|| {
             let Doubted { requests, reason, .. } = ways.doubts.get(&rule.address())?;
-            let reason = format!("{} may have met it: {reason}", count(*requests, "request"));
+            let reason = format!("{} may have matched it: {reason}", count(*requests, "request"));
             Some(Gap { is_total: false, reason })
         })
     }

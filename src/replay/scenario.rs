@@ -102,7 +102,7 @@ fn unjudged(sending: &Sending, explanation: &Explanation) -> Option<String> {
     let entry = unknown.find(|one| claims_none || !one.awaits_filter).map(|one| &one.reason);
     let script = explanation.script.as_ref().filter(|_| claims_none).map(|name| {
         format!(
-            "the filter `{name}` runs first, and may change the request so that it meets a rule"
+            "the filter `{name}` runs first, and may change the request so that it matches a rule"
         )
     });
     let reason = entry.or(explanation.unknown.first()).or(script.as_ref())?;
@@ -112,19 +112,19 @@ fn unjudged(sending: &Sending, explanation: &Explanation) -> Option<String> {
 /// What became of one step's requests.
 struct Outcome<'a> {
     allowed: u32,
-    met: Vec<&'a Rule>,
+    matched: Vec<&'a Rule>,
     denying: Vec<&'a Rule>,
 }
 
 impl<'a> Outcome<'a> {
     fn new(allowed: u32, policy: &'a Policy, tallies: &Tallies) -> Self {
-        let mut outcome = Self { allowed, met: Vec::new(), denying: Vec::new() };
+        let mut outcome = Self { allowed, matched: Vec::new(), denying: Vec::new() };
         let rules = policy.resources().iter().flat_map(|resource| resource.rules());
         for rule in rules.chain([&*NO_RULE]) {
             let Some(tally) = tallies.find(rule.address()).map(|index| &tallies.all[index]) else {
                 continue;
             };
-            outcome.met.extend((tally.hits > 0).then_some(rule));
+            outcome.matched.extend((tally.hits > 0).then_some(rule));
             outcome.denying.extend((tally.denials.count > 0 && !rule.shadow).then_some(rule));
         }
         outcome
@@ -145,17 +145,20 @@ impl<'a> Outcome<'a> {
                 .join(" and ")
         };
         let is_typed = matches!(sending.subject, Subject::Descriptors { .. });
-        if *unmatched && !self.met.is_empty() {
-            return Some(format!("expected it to meet no rule, but it met {}", names(&self.met)));
+        if *unmatched && !self.matched.is_empty() {
+            return Some(format!(
+                "expected it to match no rule, but it matched {}",
+                names(&self.matched)
+            ));
         }
-        if !unmatched && self.met.is_empty() {
+        if !unmatched && self.matched.is_empty() {
             return Some(
-                "it met no rule; if that is right, say `expect: { unmatched: true }`".into(),
+                "it matched no rule; if that is right, say `expect: { unmatched: true }`".into(),
             );
         }
         if !unmatched && is_typed && explanation.descriptors.iter().any(|one| one.reason.is_some())
         {
-            return Some("one of its descriptors met no rule".into());
+            return Some("one of its descriptors matched no rule".into());
         }
         if let Some(expected) = allowed.filter(|expected| *expected != self.allowed) {
             let by = if self.denying.is_empty() {
@@ -172,7 +175,7 @@ impl<'a> Outcome<'a> {
         }
         let wanted = rule.as_deref()?;
         let (verb, rules) =
-            if self.allowed < times { ("deny", &self.denying) } else { ("apply", &self.met) };
+            if self.allowed < times { ("deny", &self.denying) } else { ("apply", &self.matched) };
         let is_it =
             |rule: &&Rule| rule.to_string() == wanted || *Secrets::none().title(rule) == *wanted;
         (!rules.iter().any(is_it)).then(|| {

@@ -36,7 +36,7 @@ pub fn of_routes(feed: &Feed<'_>, requests: u64) -> Vec<String> {
     let mut warnings = Vec::new();
     if signs.without_route > 0 {
         warnings.push(format!(
-            "Envoy's config has no route for {} that an upstream may have answered, so no rule met them. Is the log from this Envoy?",
+            "Envoy's config has no route for {} that an upstream may have answered, so no rule matched them. Is the log from this Envoy?",
             count(signs.without_route, "request")
         ));
     }
@@ -63,17 +63,17 @@ fn of_rewrites(rewrites: &Rewrites, lacks_original_path: bool) -> Vec<String> {
     let mut warnings = Vec::new();
     if let Some(origin) = &rewrites.host_or_path {
         warnings.push(format!(
-            "The route at {origin} rewrites the host or the path. If the log has them as rewritten, requests may meet the wrong route."
+            "The route at {origin} rewrites the host or the path. If the log has them as rewritten, requests may match the wrong route."
         ));
     }
     if let Some(origin) = rewrites.kept_path.as_ref().filter(|_| lacks_original_path) {
         warnings.push(format!(
-            "The route at {origin} rewrites the path. If the log has it as rewritten, requests may meet the wrong route. Log %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% in the field `original_path`."
+            "The route at {origin} rewrites the path. If the log has it as rewritten, requests may match the wrong route. Log %REQ(X-ENVOY-ORIGINAL-PATH?:PATH)% in the field `original_path`."
         ));
     }
     if let Some((origin, name)) = &rewrites.header {
         warnings.push(format!(
-            "On the route at {origin}, Envoy adds or removes the header {} before the log is written, so requests may meet the wrong route or have the wrong address.",
+            "On the route at {origin}, Envoy adds or removes the header {} before the log is written, so requests may match the wrong route or have the wrong address.",
             SafeText::public(name)
         ));
     }

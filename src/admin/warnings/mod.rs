@@ -21,8 +21,7 @@ pub const SHADOW: &str = "this replica runs with --shadow, so it denies nothing"
 const ALLOWLISTED: &str =
     "this identity is on the allowlist, so no limit applies to it and nothing is counted";
 
-pub const OVER_QUOTA: &str =
-    "a spent counter in quota mode does not deny calls that have room in another quota group";
+pub const OVER_QUOTA: &str = "a spent counter in quota mode does not deny calls for which another quota group has remaining quota";
 const MAX_NAMED: usize = 30;
 
 /// Joins any warnings into one.

@@ -56,7 +56,7 @@ enum Task {
     /// Manage runtime limits.
     #[command(subcommand)]
     Limits(limits::Limits),
-    /// Show the shapes of descriptors that met no rule on this replica.
+    /// Show the shapes of descriptors that matched no rule on this replica.
     Unmatched,
     /// Print the rules in force as a config file, for check, explain, replay and test.
     Export,

@@ -100,7 +100,7 @@ impl Set {
                 [domain, rule, rate(from), now]
             },
         );
-        Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It meets no rule."))
+        Ok(report.table(["DOMAIN", "RULE", "USUALLY", "NOW"], rows, "It matches no rule."))
     }
 }
 

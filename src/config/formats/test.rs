@@ -193,7 +193,7 @@ fn expectation(node: &YamlNode, times: u32) -> Result<'_, Expectation> {
     };
     let (rule, unmatched) = (fields.text("rule")?.map(String::from), fields.flag("unmatched")?);
     if unmatched && rule.is_some() {
-        return Err(node.problem("a request that is `unmatched` meets no `rule`"));
+        return Err(node.problem("a request that is `unmatched` matches no `rule`"));
     }
     Ok(Expectation { allowed, rule, unmatched })
 }

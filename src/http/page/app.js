@@ -65,7 +65,7 @@ function breachRow(breach) {
     return element("td", element("time", isToday ? date.toLocaleTimeString([], { hour12: false }) : date.toLocaleDateString()));
   };
   const counter = element("td.lead", element("code", breach.counter), element("p.quiet", breach.domain));
-  return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", breach.notEnforcedReason === "QUOTA_MODE" ? "another group had room" : "shadow")), time(breach.until));
+  return element("tr", time(breach.at), counter, element("td", breach.limit, " ", breach.enforced ? "" : element("span.badge.warn", breach.notEnforcedReason === "QUOTA_MODE" ? "another group had quota left" : "shadow")), time(breach.until));
 }
 
 /** @param {DocumentReport} report */

@@ -1,4 +1,4 @@
-// The shapes of descriptors that met no rule.
+// The shapes of descriptors that matched no rule.
 
 import { element, find, updateRows } from "./dom.js";
 import { ask } from "./server.js";

@@ -65,14 +65,14 @@ impl ScrapeValues {
             gauge("weir_store_memory_max_bytes", "A Redis node's maxmemory, if it has one.", max),
             gauge(
                 "weir_source_connected",
-                "0 while a source of config is not heard, so that the policy may be stale.",
+                "0 while a source of config is not connected, so the config may be stale.",
                 self.sources.iter().map(|(source, is_connected)| {
                     (vec![("source", *source)], u64::from(*is_connected))
                 }),
             ),
             gauge(
                 "weir_admin_records_loaded",
-                "0 until this replica has read the runtime limits, overrides, quotas and allowlist.",
+                "0 until this replica has read the admin records.",
                 one(self.has_admin_records.into()),
             ),
             measure(

@@ -1,4 +1,4 @@
-//! The shapes of descriptors that meet no rule: their domain and keys, and never their values.
+//! The shapes of descriptors that match no rule: their domain and keys, and never their values.
 //!
 //! A decision only counts. `nearest` compares a shape with all the rules, and does so only when
 //! someone asks.
@@ -30,7 +30,7 @@ const MAX_SHAPES: usize = 500;
 const QUIET_SECONDS: u64 = 600;
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
-/// A bounded table of the shapes that have met no rule.
+/// A bounded table of the shapes that have matched no rule.
 #[derive(Default)]
 pub struct Unmatched {
     table: RwLock<Table>,
@@ -58,13 +58,13 @@ struct Shape {
 struct Tally {
     shape: Shape,
     count: AtomicU64,
-    /// When it last met no rule, in Unix seconds, and under which policy.
+    /// When it last matched no rule, in Unix seconds, and under which policy.
     second: AtomicU64,
     generation: AtomicU64,
     is_warned_of: AtomicBool,
 }
 
-/// A descriptor that met no rule, without its scope entry and set marker.
+/// A descriptor that matched no rule, without its scope entry and set marker.
 pub struct Miss<'a> {
     pub domain: &'a [u8],
     pub entries: &'a [Entry],
@@ -223,7 +223,7 @@ impl Unmatched {
         let more = new.count();
         let keys: Vec<&str> = shape.keys.iter().map(|key| &**key).collect();
         let mut text = format!(
-            "descriptors with the keys {keys:?} meet no rule of domain {:?}",
+            "descriptors with the keys {keys:?} match no rule of domain {:?}",
             &*shape.domain
         );
         text += &match rules.nearest(shape) {

@@ -24,7 +24,7 @@ fn shapes(weir: &Weir) -> Value {
 fn shapes_are_counted_with_the_nearest_rule_and_no_value() {
     let weir = Weir::serve(CONFIG, "--admin-open");
     weir.ask("user=hunter2");
-    let warning = weir.process.logged("meet no rule");
+    let warning = weir.process.logged("match no rule");
     assert!(warning.contains("WARN") && warning.contains("the nearest is `user_id`"), "{warning}");
 
     weir.http.send("PUT", "/admin/rate-limit/quota/known/tier", json!({"tier": "free"}));

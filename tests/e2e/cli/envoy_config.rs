@@ -327,7 +327,7 @@ fn a_request_that_a_later_filter_refused_is_counted() {
     for (earlier, method) in [(&http_filter("rbac.v3.RBAC"), "GET"), (&cors, "OPTIONS")] {
         let (denied, reason) = around(earlier, method);
         assert!(
-            denied == 1 && reason.contains("1 request may have met it: Envoy answered"),
+            denied == 1 && reason.contains("1 request may have matched it: Envoy answered"),
             "{reason}"
         );
     }

@@ -73,7 +73,10 @@ fn it_takes_raw_descriptors_for_files_with_no_actions() {
 #[test]
 fn it_shows_costs_and_what_comes_after_the_response() {
     let flags = "examples/token-budget.yaml -H x-team:a";
-    expect(flags, &["checks for room reserves 60", "its cost %RESP(x-tokens)% is not a number"]);
+    expect(
+        flags,
+        &["is a check (a cost of 0) reserves 60", "its cost %RESP(x-tokens)% is not a number"],
+    );
     expect(
         &format!("{flags} --response-header X-Tokens:60"),
         &["costs 60 after the response", "its cost replaces the request's reservation"],
@@ -88,6 +91,6 @@ fn it_shows_slots_and_bans() {
     );
     expect(
         "examples/login-ban.yaml --path /login",
-        &["only checks for room", "denies all of that counter's requests for 1h"],
+        &["is only a check (a cost of 0)", "denies all of that counter's requests for 1h"],
     );
 }

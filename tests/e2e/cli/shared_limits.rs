@@ -12,7 +12,7 @@ fn the_note_is_true_and_its_advice_works() {
              - {{key: site, value: all, rate_limit: {{unit: year, requests_per_unit: 5{setting}}}}}\n"
         );
         let (status, printed) = run_on_files(&[("a.yaml", &config)], "check --strict");
-        let note = "a.yaml:4: if one request can meet both rules, requests that `ip` denies \
+        let note = "a.yaml:4: if one request can match both rules, requests that `ip` denies \
                     still count against `site=all`";
         let named = [note, "`countDenied: false`"].map(|text| printed.contains(text));
         assert_eq!((status, named), (0, [has_note; 2]), "{printed}");

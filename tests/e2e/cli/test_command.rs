@@ -76,12 +76,12 @@ fn a_failure_has_its_line_and_what_explain_says() {
         ),
         (
             "request: {headers: {x-usr: ann}}, expect: {allowed: 1}",
-            &["it met no rule", "header x-user is absent"],
+            &["it matched no rule", "header x-user is absent"],
         ),
-        ("request: {}", &["it met no rule"]),
-        ("descriptors: [user=a, usr=a]", &["one of its descriptors met no rule"]),
+        ("request: {}", &["it matched no rule"]),
+        ("descriptors: [user=a, usr=a]", &["one of its descriptors matched no rule"]),
         ("descriptors: [user=a], domain: other", &["the domain is unknown"]),
-        ("ANN, expect: {unmatched: true}", &["but it met `user`"]),
+        ("ANN, expect: {unmatched: true}", &["but it matched `user`"]),
         (
             "ANN, expect: {rule: budget}",
             &["expected the rule `budget` to apply, but only `user` did"],

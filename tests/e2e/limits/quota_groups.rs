@@ -109,7 +109,7 @@ fn usage_and_events_say_when_a_spent_quota_did_not_deny() {
     (0..4).for_each(|_| assert!(server.ask(&call).starts_with("OK")));
     let usage = server.http.get("/admin/usage?entry=team=red&rule=big").json();
     assert_eq!(usage["counters"][0]["quota_mode"], true, "{usage}");
-    assert!(usage["warning"].as_str().unwrap().contains("room in another quota group"));
+    assert!(usage["warning"].as_str().unwrap().contains("another quota group has remaining quota"));
     let table =
         output(&mut weir(&format!("admin usage team=red --server http://{}", server.http.address)));
     assert!(table.contains("OVER QUOTA") && !table.contains("LIMITED"), "{table}");
