@@ -184,6 +184,10 @@ impl RecordEditor {
         );
         let (mut full, mut is_other_rule): (Option<CounterUsage>, _) = (None, false);
         let read = self.reader.read(&checked, selection, now, |counter| {
+            // A block has a warning of its own, and no reset would lift it.
+            if counter.limit.capacity == 0 {
+                return;
+            }
             let has_ban = full.as_ref().is_some_and(|full| full.banned_until.is_some());
             if full.is_none() && counter.is_full() || !has_ban && counter.is_banned() {
                 is_other_rule = !is_named(&counter.limited);
