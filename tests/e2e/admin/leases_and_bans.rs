@@ -283,13 +283,16 @@ fn a_lifted_ban_does_not_come_back_in_an_outage() {
 
 #[test]
 fn a_rule_without_these_fields_costs_no_further_reads() {
-    let redis = Redis::start();
+    type LoggedCommand = (u64, u64, u64, Vec<Vec<u8>>, String, String);
+    let redis = Redis::with("redis-server", "slowlog-log-slower-than 0\nslowlog-max-len 10000");
     let servers = Servers::on(&redis.url());
     servers.spend("plain=ann", 1);
+    // A scan may take several pages, and only its first has the cursor 0.
     let scans = |query| {
-        let before = redis.calls("scan");
+        redis.run("SLOWLOG RESET");
         assert_eq!(servers.counters(query).len(), 1);
-        redis.calls("scan") - before
+        let log: Vec<LoggedCommand> = redis.query("SLOWLOG GET 10000");
+        log.iter().filter(|(_, _, _, words, ..)| words[0] == b"SCAN" && words[1] == b"0").count()
     };
     assert_eq!([scans("usage?entry=plain=ann"), scans("top?rule=plain")], [0, 1]);
     assert_eq!(redis.calls("zrangebyscore"), 0);

@@ -94,7 +94,7 @@ fn every_flag_variable_and_metric_that_is_named_exists() {
     // Those of cargo, curl, apt, Envoy, Redis, Docker, Python, the test script and the benchmark.
     let others = "release locked path workspace no-install-recommends yes appendonly maxmemory maxmemory-policy disable-hot-restart \
                   requirepass interval timeout start-period package build-arg namespace create-namespace set set-file \
-                  fail-with-body retry retry-all-errors bind overwrite peer baseline chart time rounds build from bench quick \
+                  fail-with-body retry retry-all-errors bind overwrite weir peer baseline chart time rounds build from bench quick \
                   for wait lib cluster";
 
     let names = Regex::new(r"[^\w-]--([a-z][a-z-]+[a-z])\b|\bWEIR_([A-Z_]+)|\b((?:weir|ratelimit_service)_[a-z_]+[a-z])\b").unwrap();
