@@ -76,7 +76,7 @@ pub fn exact(options: &Options) {
     for server in &field(options)[1..] {
         let run = Load { domain: Some("exact"), keys: Keys::Among(1), max_calls: 5000, ..USUAL }
             .run(server.port, Duration::from_secs(30));
-        println!("- {}: {}, with {} errors", server.name, run.allowed, run.failed);
+        println!("- {}: {}, with {} errors", server.name, run.allowed, run.failed());
     }
 }
 

@@ -36,7 +36,7 @@ pub fn compare(title: &str, entrants: &[(&Server, Load)], options: &Options) -> 
                 p50,
                 p99,
                 p999,
-                run.failed as f64,
+                run.failed() as f64,
             ]);
         }
     }

@@ -73,7 +73,7 @@ fn roll_from(old: &Path, time: Duration) {
             *admitted += race(&replicas, domain, LASTING_USER, limit / 5);
         }
         let names = format!("{}, {}", replicas[0].name, replicas[1].name);
-        println!("| {names} | {} | {} | {} |", run.calls(), run.failed, DOMAINS.len());
+        println!("| {names} | {} | {} | {} |", run.calls(), run.failed(), DOMAINS.len());
     }
     assert_eq!(lasting, DOMAINS.map(|(.., limit)| limit));
     println!("\nA user who called throughout was admitted exactly the limit in each domain.");

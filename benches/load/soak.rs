@@ -208,7 +208,7 @@ fn race(user: u64, group: &[Server], races: &mut Races) {
         let runs: Vec<_> =
             group.iter().map(|server| scope.spawn(|| load.run(server.port, 30 * SECOND))).collect();
         let runs = runs.into_iter().map(|run| run.join().unwrap());
-        runs.fold((0, 0), |sum, run| (sum.0 + run.allowed, sum.1 + run.failed))
+        runs.fold((0, 0), |sum, run| (sum.0 + run.allowed, sum.1 + run.failed()))
     });
     assert!(allowed == limit || allowed < limit && failed > 0, "{domain}: {allowed} of {limit}");
     *if failed == 0 { &mut races.exact } else { &mut races.with_errors } += 1;

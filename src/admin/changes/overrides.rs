@@ -179,9 +179,10 @@ impl RecordEditor {
             |limited: &LimitedRule<'_>| new.scope.includes(&limited.domain.name, limited.rule);
         let any_rule = Scope { rule: None, ..new.scope.clone() };
         let selection = Selection::new(&self.registry, &any_rule);
-        checked.extend(
-            selection.within(rules).iter().filter(|one| !one.rule.shadow && !is_named(one)),
-        );
+        if new.scope.rule.is_some() {
+            let all = selection.within(rules);
+            checked.extend(all.iter().filter(|one| !one.rule.shadow && !is_named(one)));
+        }
         let (mut full, mut is_other_rule): (Option<CounterUsage>, _) = (None, false);
         let read = self.reader.read(&checked, selection, now, |counter| {
             // A block has a warning of its own, and no reset would lift it.

@@ -9,6 +9,11 @@ const BLOCK_IN_QUOTA_MODE: &str = "its rules are in quota mode, so it does not b
 const TOO_LARGE_FOR_OLDER_REPLICAS: &str = "replicas of a version whose limits end at 4294967295 cannot read this amount, and ignore the override";
 const MAX_COMPARED: usize = 100;
 
+/// Lists the names after these words, if there are any.
+fn named(words: &str, names: Vec<SafeText>) -> Option<String> {
+    (!names.is_empty()).then(|| format!("{words}: {}", list(names.into_iter())))
+}
+
 impl Warnings {
     /// Why an override that meets these rules is sure to do nothing.
     pub fn ineffective_override(
@@ -115,9 +120,6 @@ impl Warnings {
                 lasting.push(id);
             }
         }
-        let named = |what, ids: Vec<SafeText>| {
-            (!ids.is_empty()).then(|| format!("{what}: {}", list(ids.into_iter())))
-        };
         joined([
             named("more specific overrides win where they apply", winners),
             named("it wins over these blocks where both apply", lifted),
@@ -137,17 +139,11 @@ impl Warnings {
         if blocked.is_empty() {
             return None;
         }
-        let named = |what, rules: Vec<&Rule>| {
-            if rules.is_empty() {
-                return None;
-            }
-            let titles = list(rules.into_iter().map(|rule| self.secrets.title(rule)));
-            Some(format!("it does not block requests that {what}: {titles}"))
-        };
+        let title = |(_, rule): (&Domain, &Rule)| self.secrets.title(rule);
         let covers = |(domain, rule): &(&Domain, &Rule)| {
             Selection::new(&self.registry, &new.scope).covers(domain, rule)
         };
-        let unlimited = rules.unlimited().filter(covers).map(|(_, rule)| rule);
+        let unlimited = rules.unlimited().filter(covers).map(title);
         // The comparison is bounded, since a block may meet any number of rules.
         let stronger = rules.each().filter(|other| {
             let gives_way = |one: &&LimitedRule<'_>| one.gives_way_to(other.0, other.1);
@@ -156,10 +152,10 @@ impl Warnings {
         let is_in_quota_mode =
             |one: &&LimitedRule<'_>| one.rule.is_in_quota_mode(self.modes.quota_mode);
         joined([
-            named("match an unlimited rule", unlimited.collect()),
+            named("it does not block requests that match an unlimited rule", unlimited.collect()),
             named(
-                "also match a rule that outweighs or replaces its own",
-                stronger.map(|(_, rule)| rule).collect(),
+                "it does not block requests that also match a rule that outweighs or replaces its own",
+                stronger.map(title).collect(),
             ),
             blocked.iter().all(is_in_quota_mode).then(|| BLOCK_IN_QUOTA_MODE.into()),
         ])
